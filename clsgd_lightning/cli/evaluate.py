@@ -1,0 +1,57 @@
+"""`clsgd evaluate`."""
+
+import argparse
+import json
+from pathlib import Path
+
+import numpy as np
+
+from clsgd_lightning.cli.denoise import require_rate
+from clsgd_lightning.cli.priors import prior_from, require_signal
+from clsgd_lightning.errors import UserError, require_positive
+from clsgd_lightning.priors.prior import Prior
+from clsgd_lightning.reporting.metrics import score_prior
+from clsgd_lightning.reporting.report import score_table
+from clsgd_lightning.restoration.denoising import check_sigma
+from clsgd_lightning.signals.dataset import Example
+from clsgd_lightning.signals.folders import SUFFIXES, find_files, signal_of
+from clsgd_lightning.signals.image_files import read_image
+from clsgd_lightning.signals.levels import to_unit
+from clsgd_lightning.signals.sound_files import read_sound
+from clsgd_lightning.signals.tables import read_table
+
+
+def _examples(path: Path, prior: Prior, options: argparse.Namespace) -> list[Example]:
+    require_signal(path, signal := signal_of(path), prior)
+    if signal == "points":
+        return [Example(path.name, read_table(path, options.decimal, options.header)[0])]
+    if signal == "audio":
+        sound = read_sound(path)
+        require_rate(path, sound.rate, prior)
+        parts = list(sound.samples.T.copy())
+    else:
+        parts = []
+        for page in read_image(path):
+            pixels = to_unit(page.pixels)
+            coloured = page.colour == "RGB" and np.ptp(page.pixels, axis=2).any()  # grey saved as RGB is grey
+            parts += (
+                [pixels] if coloured else list(np.moveaxis(pixels[..., : 1 if page.colour == "RGB" else None], 2, 0))
+            )
+    return [Example(path.name + f" [{index + 1}]" * (len(parts) > 1), part) for index, part in enumerate(parts)]
+
+
+def run(options: argparse.Namespace) -> None:
+    sigma, prior = require_positive("--sigma", options.sigma), prior_from(options)
+    files = [file for root in options.inputs for file in find_files(root, SUFFIXES[prior.layout.signal])]
+    examples = [example for file in files for example in _examples(file, prior, options)]
+    if prior.layout.signal == "images" and max(example.clean.max() for example in examples) > 3:
+        raise UserError("PSNR is taken with peak 1, and these images go far beyond it. Scale them to [0, 1].")
+    if prior.layout.signal != "audio":  # a sound's range depends on its level
+        check_sigma(prior, sigma, 1 / prior.layout.unit)
+    figures = score_prior(prior, examples, sigma, options.quality, options.seed).figures
+    if options.json:
+        print(json.dumps(figures, indent=2))
+    else:
+        print(
+            score_table(f"σ = {sigma:.4g}", [*((row["name"], row) for row in figures["examples"]), ("mean", figures)])
+        )

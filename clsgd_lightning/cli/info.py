@@ -1,0 +1,48 @@
+"""`clsgd info`."""
+
+import argparse
+from pathlib import Path
+
+from clsgd_lightning.priors.file import load_prior
+from clsgd_lightning.signals.layout import Layout
+from clsgd_lightning.sketching.sketch import load_sketch
+from clsgd_lightning.storage import read_description, read_file, reporting_damage
+
+
+def _sketch_facts(path: Path) -> dict[str, object]:
+    sketch = load_sketch(path)
+    return {
+        "vectors": sketch.layout,
+        "dimension d": sketch.dimension,
+        "count n": f"{sketch.count:,} ({sketch.keep:.2%} of those available)",
+        "size m": f"{sketch.size:,}",
+        "compression": f"{sketch.compression_ratio:,.1f} (n·d / m)",
+        "noise in the data": f"σ = {sketch.noise_sigma * sketch.layout.unit:.4g}",
+        "seed": sketch.seed,
+        "datasets merged": len(sketch.sources),
+    }
+
+
+def _prior_facts(path: Path) -> dict[str, object]:
+    tensors, description = read_file(path, "prior")
+    if "." not in str(description.get("model")):  # a user's own network is described without importing it
+        load_prior(path)
+    with reporting_damage(path):
+        layout, sigmas = Layout(**description["layout"]), description["sigma_range"]
+        return {
+            "vectors": layout,
+            "model": f"{description['model']} {description.get('arguments', '')}",
+            "parameters": f"{sum(tensor.numel() for tensor in tensors.values()):,}",
+            "σ": "any" if sigmas is None else f"{sigmas[0] * layout.unit:.4g} to {sigmas[1] * layout.unit:.4g}",
+            "denoiser": description["estimator"]["method"],
+            **description["notes"],
+        }
+
+
+def run(options: argparse.Namespace) -> None:
+    (path,) = options.inputs
+    description = read_description(path)
+    facts = _sketch_facts(path) if description["format"] == "sketch" else _prior_facts(path)
+    print(f"{path}: a {description['format']}, format version {description['version']}, {path.stat().st_size:,} bytes")
+    for name, value in facts.items():
+        print("".join(letter if letter.isprintable() else "?" for letter in f"  {name:<18} {value}"))

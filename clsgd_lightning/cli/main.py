@@ -1,0 +1,86 @@
+"""The `clsgd` command. Each subcommand's module is imported only when it runs."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from pathlib import Path
+
+from clsgd_lightning.cli.console import exiting_on_mistakes, set_up_console
+
+_HYDRA_COMMANDS = {
+    "train": "sketch a dataset, train a prior and report on it (Hydra overrides)",
+    "sketch": "sketch a dataset into output=FILE (Hydra overrides)",
+}
+
+
+def _add_prior_options(parser: argparse.ArgumentParser, sigma_help: str, sigma_required: bool = False) -> None:
+    parser.add_argument(
+        "--prior", type=Path, metavar="FILE", help="a prior.safetensors (default: the packaged image prior)"
+    )
+    parser.add_argument("--sigma", metavar="S", required=sigma_required, help=f"{sigma_help}, such as 0.07 or 25/255")
+    parser.add_argument("--quality", choices=("fast", "default", "best"), default="default", help="for images")
+    parser.add_argument("--fast", dest="quality", action="store_const", const="fast", help="short for --quality fast")
+    parser.add_argument("--device", default="cpu", help="a torch device, such as cuda (default: cpu)")
+    parser.add_argument("--network", metavar="MODULE.CLASS", help="import this class for a prior with your own network")
+
+
+def _add_table_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--decimal", choices=("point", "comma"), help="the decimal mark of a table (default: detected)")
+    parser.add_argument("--header", action=argparse.BooleanOptionalAction, help="whether a table names its columns")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="clsgd", description="Learn a prior from a sketch of your data, and restore signals with it."
+    )
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary in _HYDRA_COMMANDS.items():
+        commands.add_parser(name, help=summary)
+
+    def command(name: str, summary: str, inputs: str, count: str | int = "+") -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=summary, description=summary.capitalize() + ".")
+        sub.add_argument("inputs", nargs=count, type=Path, metavar=inputs)
+        return sub
+
+    denoise = command("denoise", "denoise images, sounds or point tables, or folders of them", "INPUT")
+    denoise.add_argument("-o", "--output", required=True, help="a file for one input, or else a folder")
+    _add_prior_options(denoise, "the noise's standard deviation (default: estimated)")
+    _add_table_options(denoise)
+
+    restore = command("restore", "deblur, inpaint or upscale an image", "INPUT", 1)
+    restore.add_argument("-o", "--output", type=Path, required=True)
+    damage = restore.add_mutually_exclusive_group(required=True)
+    damage.add_argument(
+        "--blur", metavar="KERNEL", help="a kernel (image, .npy or .csv), or a Gaussian's deviation in pixels"
+    )
+    damage.add_argument(
+        "--mask", type=Path, help="an image or .npy: white where pixels are known, black where they are lost"
+    )
+    damage.add_argument("--upscale", type=int, metavar="N")
+    _add_prior_options(restore, "the input's noise (default: estimated)")
+
+    evaluate = command("evaluate", "add noise to clean files, denoise them and print the scores", "CLEAN")
+    _add_prior_options(evaluate, "the noise to add", sigma_required=True)
+    _add_table_options(evaluate)
+    evaluate.add_argument("--seed", type=int, default=0, help="of the noise")
+    evaluate.add_argument("--json", action="store_true")
+
+    command("info", "describe a sketch or a prior", "FILE", 1)
+    command("merge", "add sketches that share their frequencies", "SKETCH").add_argument(
+        "-o", "--output", type=Path, required=True
+    )
+    compare = command("compare", "tabulate and plot runs", "RUN_OR_SWEEP_DIR")
+    compare.add_argument("-o", "--output", type=Path, help="the page (default: comparison.html in the first directory)")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    arguments = list(sys.argv[1:] if argv is None else argv)
+    set_up_console()
+    with exiting_on_mistakes():
+        if arguments and arguments[0] in _HYDRA_COMMANDS:
+            import_module("clsgd_lightning.cli.hydra_app").launch(arguments[0], arguments[1:])
+        else:
+            options = build_parser().parse_args(arguments)
+            import_module(f"clsgd_lightning.cli.{options.command}").run(options)

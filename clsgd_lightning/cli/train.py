@@ -1,0 +1,159 @@
+"""`clsgd train`: data → sketch → prior → report, in one run directory."""
+
+import json
+import os
+import shlex
+import shutil
+import time
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from omegaconf import DictConfig
+
+from clsgd_lightning import ranks
+from clsgd_lightning.cli.building import build
+from clsgd_lightning.cli.console import also_logging_to, log
+from clsgd_lightning.cli.job import Job
+from clsgd_lightning.cli.outcome import publish, run_metrics
+from clsgd_lightning.cli.recipe import Recipe
+from clsgd_lightning.cli.scoring import score_stages
+from clsgd_lightning.cli.sketch import compute_sketch
+from clsgd_lightning.cli.stages import Stages
+from clsgd_lightning.cli.tracking import tracking
+from clsgd_lightning.errors import TrainingError, UserError, require_count
+from clsgd_lightning.files import write_atomically
+from clsgd_lightning.restoration.images import quality_named
+from clsgd_lightning.signals.dataset import Dataset
+from clsgd_lightning.signals.layout import Layout
+from clsgd_lightning.sketching.sketch import Sketch, load_sketch
+from clsgd_lightning.sketching.streaming import MAX_SIZE
+from clsgd_lightning.training.checkpoints import StoppedError
+
+
+def run(job: Job, device: torch.device) -> float | None:
+    config, sketch_path = job.config, job.directory / "sketch.safetensors"
+    if config.output is not None:
+        raise UserError("output= is for `clsgd sketch`. Choose a run's directory with hydra.run.dir=.")
+    source = sketch_path if job.resumed and ranks.on_first_rank(sketch_path.exists) else config.sketch.file
+    sketch = None if source is None else ranks.on_first_rank(lambda: load_sketch(source))
+    dataset = _dataset(config, sketch)
+    _check_settings(config, sketch.layout if sketch else dataset.layout)
+    validation, test = (dataset.examples("validation"), dataset.examples("test")) if dataset else ([], [])
+    ranks.on_first_rank(lambda: _prepare_directory(job))
+
+    with also_logging_to(job.directory / "train.log") if ranks.rank() == 0 else nullcontext(), tracking(job) as tracker:
+        stages, failure = Stages(job, device, tracker.loggers), None
+        try:
+            sketch, sketch_seconds = _sketch_stage(job, sketch, dataset, device)
+            stages.train(Recipe(config, sketch))
+        except (StoppedError, KeyboardInterrupt):
+            log.warning("Stopped. Continue with: clsgd train %s", shlex.quote(f"resume={job.directory}"))
+            raise KeyboardInterrupt from None
+        except TrainingError as error:
+            failure = str(error)
+        if ranks.world_size() > 1:  # rank 0 finishes alone, on the threads of all local ranks
+            first = ranks.rank() == 0
+            dist.destroy_process_group()
+            if not first:
+                return None
+            torch.set_num_threads(
+                min(os.cpu_count() or 1, torch.get_num_threads() * int(os.environ.get("LOCAL_WORLD_SIZE", "1")))
+            )
+        assert sketch is not None
+        for prior in stages.priors.values():
+            prior.to(device)
+        results = score_stages(config, stages.priors, dataset, validation, test)
+        data = (
+            dataset.describe()
+            if dataset and config.sketch.file is None
+            else f"the sketch {Path(config.sketch.file or sketch_path).name}"
+        )
+        metrics = run_metrics(job, sketch, stages, results, failure)
+        metrics["data"] = data
+        metrics["seconds"]["sketch"] = sketch_seconds
+        publish(job, stages, results, test, metrics, tracker)
+        return metrics["validation_snr_gain_db"]
+
+
+def _dataset(config: DictConfig, sketch: Sketch | None) -> Any:
+    """With a sketch at hand the data only serves to score, and may be absent."""
+    if sketch is None:
+        return build(config.dataset)
+    settings = config.dataset.copy()
+    if "path" in settings:
+        if settings.path is not None and not Path(settings.path).exists():
+            log.warning("%s is not there, so none of it is scored.", settings.path)
+            settings.path = None
+        own_data = settings.path or settings.test_path or settings.validation_path
+        if sketch.layout.signal == "points" and settings.path is None and own_data:
+            settings.path, settings.hold_out = own_data, False
+        if not own_data and sketch.layout.signal != "images" and (config.sketch.file or config.dataset.path):
+            return None
+        if "rate" in settings:
+            settings.rate = sketch.layout.rate
+    dataset = build(settings)
+    if dataset.layout.signal != sketch.layout.signal or (
+        dataset.layout.signal == "points" and dataset.layout.size != sketch.layout.size
+    ):
+        raise UserError(
+            f"The sketch is of {sketch.layout}, and the dataset gives {dataset.layout}. Choose another dataset=."
+        )
+    return dataset
+
+
+def _check_settings(config: DictConfig, layout: Layout) -> None:
+    """Builds every stage on a toy sketch, so that a bad setting fails before the real one is computed."""
+    require_count("sketch.size", config.sketch.size, 1, MAX_SIZE)
+    quality_named(config.denoiser.quality)
+    build(config.frequencies)
+    vectors, frequencies = torch.randn(2, 16, layout.dimension, dtype=torch.float64)
+    Recipe(config, Sketch.of(vectors, frequencies, layout)).check()
+
+
+def _prepare_directory(job: Job) -> None:
+    """An earlier run's results in the same directory must not pass for this one's."""
+    if job.resumed:
+        return
+    if (job.directory / "run.json").exists():
+        earlier = job.directory / f"replaced-{time.strftime('%Y%m%d-%H%M%S')}"
+        earlier.mkdir(exist_ok=True)
+        log.warning("This directory held a run, which is now in %s.", earlier)
+        for name in (
+            "stages",
+            "checkpoints",
+            "figures",
+            "prior.safetensors",
+            "sketch.safetensors",
+            "metrics.json",
+            "report.html",
+            "run.json",
+        ):
+            if (path := job.directory / name).exists():
+                (shutil.copy if str(path) in job.config.sketch.values() else shutil.move)(path, earlier / name)
+    job.save()
+
+
+def _sketch_stage(
+    job: Job, given: Sketch | None, dataset: Dataset | None, device: torch.device
+) -> tuple[Sketch, float]:
+    path, record, started = (
+        job.directory / "sketch.safetensors",
+        job.directory / "stages" / "sketch.json",
+        time.monotonic(),
+    )
+    if given is None:
+        assert dataset is not None
+        given = compute_sketch(job.config, dataset, device)
+    sketch = given
+
+    def keep() -> float:
+        if not record.exists():
+            if str(path) != job.config.sketch.file:
+                sketch.save(path)
+            write_atomically(record, json.dumps({"seconds": time.monotonic() - started}))
+        return json.loads(record.read_text())["seconds"]
+
+    return sketch, ranks.on_first_rank(keep)

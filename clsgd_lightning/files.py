@@ -1,0 +1,52 @@
+"""Where files go, and how they are written without losing what was there."""
+
+import os
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from platformdirs import user_cache_path
+
+from clsgd_lightning.errors import UserError
+
+
+def cache_dir() -> Path:
+    return Path(os.environ.get("CLSGD_CACHE") or user_cache_path("clsgd"))
+
+
+@contextmanager
+def atomic_path(path: str | Path) -> Iterator[Path]:
+    """A temporary path to write, which replaces `path` once it is whole and on disk."""
+    path = Path(path)
+    partial = path.with_name(f".partial-{uuid.uuid4().hex[:12]}{path.suffix}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            yield partial
+            with partial.open("rb+") as written:
+                os.fsync(written.fileno())
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+    except OSError as error:
+        raise UserError(f"Cannot write {path}: {error.strerror or error}.") from error
+
+
+def write_atomically(path: str | Path, content: bytes | str) -> None:
+    with atomic_path(path) as partial:
+        partial.write_bytes(content.encode(errors="replace") if isinstance(content, str) else content)
+
+
+def refuse_overwriting(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
+    """Compares inodes, so that links and case-insensitive disks are seen through."""
+
+    def identity(path: Path) -> tuple[int, int]:
+        status = path.stat()
+        return status.st_dev, status.st_ino
+
+    sources = {identity(path): path for path in inputs if path.exists()}
+    for output in outputs:
+        if output.exists() and identity(output) in sources:
+            source = sources[identity(output)]
+            raise UserError(f"The output would replace the input {source}. Choose another name.")

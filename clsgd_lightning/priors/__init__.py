@@ -1,0 +1,1 @@
+"""Densities μ ∝ exp(−R): networks, the Gaussian mixture, and their file."""

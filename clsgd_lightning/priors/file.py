@@ -1,0 +1,92 @@
+"""Prior files. A file names its network's class, but never causes an import."""
+
+from dataclasses import asdict
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from clsgd_lightning.errors import UserError
+from clsgd_lightning.priors.mixture import MixturePrior
+from clsgd_lightning.priors.network_prior import NetworkPrior
+from clsgd_lightning.priors.networks import ConditionalNetwork, ReluNetwork
+from clsgd_lightning.priors.prior import Estimator, Prior
+from clsgd_lightning.signals.layout import Layout
+from clsgd_lightning.storage import read_file, reporting_damage, require_shapes, write_file
+
+DEFAULT_PRIOR = Path(__file__).with_name("default.safetensors")
+_BUILT_IN: dict[str, type[nn.Module]] = {"relu": ReluNetwork, "conditional": ConditionalNetwork}
+
+
+def save_prior(prior: Prior, path: str | Path) -> None:
+    description: dict[str, Any] = {
+        "model": "mixture",
+        "layout": prior.layout.as_dict(),
+        "sigma_range": prior.sigma_range,
+        "estimator": asdict(prior.estimator),
+        "notes": prior.notes,
+    }
+    if isinstance(prior, NetworkPrior):
+        kind = type(prior.network)
+        names = {built_in: name for name, built_in in _BUILT_IN.items()}
+        description["model"] = names.get(kind, f"{kind.__module__}.{kind.__qualname__}")
+        description["arguments"] = getattr(prior.network, "arguments", {})
+    write_file(path, "prior", prior.state_dict(), description)
+
+
+def load_prior(path: str | Path | None = None, network_class: type[nn.Module] | None = None) -> Prior:
+    """The prior in a file, or the packaged one. A user's own network needs its `network_class`."""
+    path = DEFAULT_PRIOR if path is None else path
+    tensors, description = read_file(path, "prior")
+    model = str(description.get("model"))
+    if "." in model and network_class is None:
+        raise UserError(
+            f"{path} uses the network class {model}. If you trust that code, pass it: "
+            f"--network {model}, or load_prior(path, network_class=…)."
+        )
+    with reporting_damage(path):
+        layout = Layout(**description["layout"])
+        if model == "mixture":
+            prior: Prior = _mixture(tensors, layout, description)
+        else:
+            kind = network_class if network_class and "." in model else _BUILT_IN[model]
+            prior = _network_prior(tensors, layout, description, kind)
+        prior.estimator = Estimator(**description["estimator"])
+        prior.notes = {str(key): str(value) for key, value in description["notes"].items()}
+        return prior.eval()
+
+
+@cache
+def default_prior() -> Prior:
+    return load_prior()
+
+
+def _mixture(tensors: dict[str, Tensor], layout: Layout, description: dict[str, Any]) -> MixturePrior:
+    (k, s), d = tensors["weights"].shape, layout.dimension
+    require_shapes(
+        tensors, {"weights": (k, s), "scales": (k, s), "means": (k, d), "axes": (k, d, d), "variances": (k, d)}
+    )
+    if min(tensors[name].min().item() for name in ("weights", "scales", "variances")) <= 0:
+        raise ValueError("its weights, scales and variances are not all positive")
+    if description["sigma_range"] is None:
+        raise ValueError("it has no range of σ")
+    return MixturePrior(layout, description["sigma_range"], **{name: value.float() for name, value in tensors.items()})
+
+
+def _network_prior(
+    tensors: dict[str, Tensor], layout: Layout, description: dict[str, Any], kind: type[nn.Module]
+) -> NetworkPrior:
+    def build() -> NetworkPrior:
+        return NetworkPrior(kind(layout.dimension, **description["arguments"]), layout, description["sigma_range"])
+
+    if kind in _BUILT_IN.values():
+        with torch.device("meta"):  # so that absurd widths allocate nothing
+            require_shapes(tensors, {name: tuple(value.shape) for name, value in build().state_dict().items()})
+    with torch.random.fork_rng(devices=[]):
+        prior = build()
+    prior.load_state_dict(tensors)
+    if prior.deviation <= 0:
+        raise ValueError("its scale is not positive")
+    return prior

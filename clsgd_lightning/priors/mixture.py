@@ -1,0 +1,109 @@
+"""A full-covariance Gaussian mixture, whose sketch, density and posterior mean have closed forms."""
+
+import math
+
+import torch
+from torch import Generator, Tensor
+
+from clsgd_lightning.priors.prior import Prior, SigmaRange
+from clsgd_lightning.signals.layout import Layout
+
+_ENTRIES_PER_TILE = 1 << 20
+_LOWEST_EXPONENT = -40.0  # keeps exp() clear of denormals, which are a hundred times slower
+
+
+def gaussian_sketch(weights: Tensor, scales: Tensor, spreads: Tensor, phases: Tensor | None) -> Tensor:
+    """Σ_ks π_ks exp(−c_ks·ωᵀΣ_kω/2 − j⟨ω, μ_k⟩), from π and c (K, S), ωᵀΣ_kω and ⟨ω, μ_k⟩ (K, m)."""
+    exponents = (-0.5 * scales[:, :, None] * spreads[:, None]).clamp_min(_LOWEST_EXPONENT)
+    magnitudes = (weights[:, :, None] * exponents.exp()).sum(dim=1)
+    if phases is None:
+        return torch.complex(magnitudes.sum(dim=0), spreads.new_zeros(spreads.shape[1]))
+    return torch.complex((magnitudes * phases.cos()).sum(dim=0), -(magnitudes * phases.sin()).sum(dim=0))
+
+
+def quadratic_forms(covariances: Tensor, frequencies: Tensor) -> Tensor:
+    """ωᵀΣ_kω as one product: (K, d, d), (m, d) → (K, m)."""
+    rows, columns = torch.triu_indices(*covariances.shape[1:], device=frequencies.device)
+    transposed = frequencies.T.contiguous()
+    products = torch.cat([transposed[row] * transposed[row:] for row in range(len(transposed))])
+    upper = covariances.flatten(1).index_select(1, rows * len(transposed) + columns)
+    return (upper * (1 + (rows != columns))) @ products
+
+
+class MixturePrior(Prior):
+    """Σ_ks weights[k, s] · N(means[k], scales[k, s] · Σ_k), with Σ_k = axes[k] diag(variances[k]) axes[k]ᵀ.
+
+    K shapes at S scales each give heavy tails for the price of K Gaussians. S = 1 is the usual mixture.
+    """
+
+    weights: Tensor
+    scales: Tensor
+    means: Tensor
+    axes: Tensor
+    variances: Tensor
+
+    def __init__(
+        self,
+        layout: Layout,
+        sigma_range: SigmaRange,
+        weights: Tensor,
+        scales: Tensor,
+        means: Tensor,
+        axes: Tensor,
+        variances: Tensor,
+    ) -> None:
+        super().__init__(layout, sigma_range)
+        tensors = {"weights": weights, "scales": scales, "means": means, "axes": axes, "variances": variances}
+        for name, tensor in tensors.items():
+            self.register_buffer(name, tensor.detach().contiguous())
+
+    def sketch(self, frequencies: Tensor, sigma: float = 0.0) -> Tensor:
+        """The sketch (m,) of the mixture plus noise σ."""
+        spreads = quadratic_forms((self.axes * self.variances[:, None]) @ self.axes.mT, frequencies)
+        phases = self.means @ frequencies.T if self.means.any() else None
+        damping = torch.exp(-0.5 * sigma**2 * frequencies.square().sum(dim=1))
+        return gaussian_sketch(self.weights, self.scales, spreads, phases) * damping
+
+    def sample(self, sigma: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
+        """Points of the mixture plus noise, and ∇R of the Gaussian that each came from.
+
+        sigma (G, B, 1) → two of (G·B, d). The B points of a group share a Gaussian. The groups are
+        a systematic sample of the Gaussians, which is unbiased and steadier than a random one.
+        """
+        groups, per_group, _ = sigma.shape
+        quantiles = (torch.randperm(groups, generator=generator) + torch.rand(1, generator=generator)) / groups
+        cumulative = self.weights.flatten().cumsum(0)
+        chosen = torch.searchsorted(cumulative, quantiles.to(self.device)).clamp_max(len(cumulative) - 1)
+        shape = chosen // self.weights.shape[1]
+        variances = self.scales.flatten()[chosen, None] * self.variances[shape]
+        deviations = (variances[:, None] + sigma**2).sqrt()
+        normal = torch.randn(groups, per_group, self.layout.dimension, generator=generator).to(self.device)
+        axes = self.axes[shape].mT
+        points = (normal * deviations) @ axes + self.means[shape, None]
+        return points.flatten(0, 1), ((normal / deviations) @ axes).flatten(0, 1)
+
+    def _evaluate(self, x: Tensor, sigma: float, with_gradient: bool) -> Tensor:
+        shapes, d = self.variances.shape
+        precisions = 1 / (self.scales[:, :, None] * self.variances[:, None] + sigma**2)
+        constants = self.weights.log() + 0.5 * (precisions / (2 * math.pi)).log().sum(dim=2)
+        all_axes = self.axes.transpose(0, 1).reshape(d, -1)
+        offsets = -(self.means[:, None] @ self.axes).flatten()
+        results = []
+        for tile in x.split(max(64, _ENTRIES_PER_TILE // (shapes * d))):
+            coordinates = torch.addmm(offsets, tile, all_axes).view(-1, shapes, d).transpose(0, 1)
+            log_joint = constants[:, None] - 0.5 * (coordinates * coordinates) @ precisions.mT
+            top = log_joint.amax(dim=(0, 2), keepdim=True).detach()
+            joint = (log_joint - top).clamp_min(_LOWEST_EXPONENT).exp()
+            total = joint.sum(dim=(0, 2), keepdim=True)
+            if with_gradient:
+                pulls = (joint / total) @ precisions * coordinates
+                results.append(pulls.transpose(0, 1).reshape(len(tile), -1) @ all_axes.T)
+            else:
+                results.append(-(total.log() + top).flatten())
+        return torch.cat(results)
+
+    def forward(self, x: Tensor, sigma: float = 0.0) -> Tensor:
+        return self._evaluate(x, sigma, with_gradient=False)
+
+    def gradient(self, x: Tensor, sigma: float = 0.0) -> Tensor:
+        return self._evaluate(x.detach(), sigma, with_gradient=True)

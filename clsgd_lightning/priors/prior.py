@@ -1,0 +1,74 @@
+"""What every prior offers: a value and a gradient, at a noise level."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from clsgd_lightning.errors import UserError, require_choice, require_positive
+from clsgd_lightning.signals.layout import Layout
+
+SigmaRange = tuple[float, float]
+
+
+def checked_range(sigma_range: object) -> SigmaRange:
+    if not isinstance(sigma_range, list | tuple) or len(sigma_range) != 2:
+        raise UserError(f"The range of σ must be [lowest, highest], not {sigma_range!r}.")
+    low, high = (require_positive("Each end of the range of σ", end) for end in sigma_range)
+    if low > high:
+        raise UserError(f"The range of σ must be [lowest, highest], not [{low:g}, {high:g}].")
+    return low, high
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """How a prior denoises.
+
+    posterior: v + s·(E[u | v] − v).
+    variational: the minimiser of ‖u − v‖² + λR(u), with λ = 2σ²s, so that s = 1 is the MAP estimate.
+    strengths: (σ, s) pairs chosen on validation data; s is interpolated between them, and 1 without any.
+    """
+
+    method: str = "posterior"
+    strengths: tuple[tuple[float, float], ...] = ()
+
+    def __post_init__(self) -> None:
+        require_choice("denoiser.method", self.method, ("posterior", "variational"))
+        pairs = [(require_positive("σ", sigma), require_positive("The strength", s)) for sigma, s in self.strengths]
+        object.__setattr__(self, "strengths", tuple(sorted(pairs)))
+
+    def strength(self, sigma: float) -> float:
+        if not self.strengths:
+            return 1.0
+        return math.exp(np.interp(math.log(sigma), *np.log(self.strengths).T))
+
+
+class Prior(nn.Module):
+    """R(x, σ) = −log of the density of the data plus noise σ, up to a constant.
+
+    x (P, d) and σ are in the units of the layout's vectors. `sigma_range` is what the prior was
+    trained for; None means that R ignores σ.
+    """
+
+    def __init__(self, layout: Layout, sigma_range: SigmaRange | None) -> None:
+        super().__init__()
+        self.layout = layout
+        self.sigma_range = None if sigma_range is None else checked_range(sigma_range)
+        self.estimator = Estimator()
+        self.notes: dict[str, str] = {}
+
+    @property
+    def device(self) -> torch.device:
+        return next(self.buffers()).device
+
+    def forward(self, x: Tensor, sigma: float = 0.0) -> Tensor:
+        """R, of shape (P,)."""
+        raise NotImplementedError
+
+    def gradient(self, x: Tensor, sigma: float = 0.0) -> Tensor:
+        """∇R, of shape (P, d), detached."""
+        with torch.inference_mode(False), torch.enable_grad():
+            x = x.detach().clone().requires_grad_()
+            return torch.autograd.grad(self(x, sigma).sum(), x)[0]

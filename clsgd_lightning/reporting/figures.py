@@ -1,0 +1,118 @@
+"""The figures of a run. File names stay out of them, since fonts lack many scripts."""
+
+import io
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
+from scipy.ndimage import uniform_filter
+
+from clsgd_lightning.priors.prior import Prior
+
+LABELS = {
+    "mixture": "Mixture",
+    "warm_start": "Warm start",
+    "clsgd": "CL-SGD",
+    "total_variation": "Total variation",
+    "non_local_means": "Non-local means",
+    "bayes_limit": "Bayes limit",
+}
+_CURVES = {"loss": "loss", "sketch_error": "held-back sketch error", "effective_fraction": "effective sample size / P"}
+_DENSITY_POINTS = 1 << 15
+
+
+def png(figure: Figure) -> bytes:
+    content = io.BytesIO()
+    figure.savefig(content, format="png", dpi=100)
+    return content.getvalue()
+
+
+def curves(histories: Mapping[str, Sequence[Mapping[str, float]]]) -> Figure:
+    panels = [(stage, key) for stage, history in histories.items() for key in _CURVES if key in history[-1]]
+    rows = -(-len(panels) // 3)
+    figure = Figure((12, 2.8 * rows), layout="constrained")
+    for index, (stage, key) in enumerate(panels, 1):
+        steps, values = zip(*((entry["step"], entry[key]) for entry in histories[stage] if key in entry), strict=True)
+        axes = figure.add_subplot(rows, 3, index, xlabel="step", title=f"{LABELS[stage]}: {_CURVES[key]}")
+        axes.plot(steps, values)
+        axes.set_yscale("log" if min(values) > 0 and max(values) > 10 * min(values) else "linear")
+        axes.grid(alpha=0.3)
+    return figure
+
+
+def images(panels: Mapping[str, np.ndarray]) -> Figure:
+    """Grey images side by side, above zooms on the first one's busiest spot."""
+    clean = next(iter(panels.values()))
+    side = min(64, *clean.shape)
+    detail = uniform_filter(np.abs(clean - uniform_filter(clean, 7)), side)
+    centre = np.unravel_index(detail.argmax(), clean.shape)
+    top, left = (
+        int(np.clip(middle - side // 2, 0, end - side)) for middle, end in zip(centre, clean.shape, strict=True)
+    )
+    aspect = float(np.clip(clean.shape[0] / clean.shape[1], 0.4, 1.5))
+    figure = Figure((2.9 * len(panels), 2.9 * (1 + aspect) + 0.4), layout="constrained")
+    grid = figure.subplots(2, len(panels), squeeze=False, height_ratios=[aspect, 1])
+    limits = {"cmap": "gray", "vmin": min(0, clean.min()), "vmax": max(1, clean.max())}
+    for (title, image), (whole, zoom) in zip(panels.items(), grid.T, strict=True):
+        whole.imshow(image, **limits)
+        whole.add_patch(Rectangle((left, top), side, side, fill=False, color="tab:orange"))
+        whole.set_title(title)
+        zoom.imshow(image[top : top + side, left : left + side], interpolation="nearest", **limits)
+        whole.axis("off")
+        zoom.axis("off")
+    return figure
+
+
+def waveforms(clean: np.ndarray, noisy: np.ndarray, estimate: np.ndarray, rate: int) -> Figure:
+    figure = Figure((12, 5.5), layout="constrained")
+    start = max(0, min(int(np.abs(clean).argmax()), len(clean) - 160))
+    time = 1000 * np.arange(len(clean)) / rate
+    spans = {"Whole clip": slice(None, None, 1 + len(clean) // 50_000), "Zoom": slice(start, start + 160)}
+    for axes, (title, span) in zip(figure.subplots(2), spans.items(), strict=True):
+        for label, wave, colour in (
+            ("noisy", noisy, "0.75"),
+            ("clean", clean, "black"),
+            ("denoised", estimate, "tab:red"),
+        ):
+            axes.plot(time[span], wave[span], color=colour, linewidth=0.9, label=label)
+        axes.set(title=title, xlabel="ms")
+    figure.axes[0].legend(ncols=3, loc="upper right")
+    return figure
+
+
+def _plane(points: np.ndarray) -> np.ndarray:
+    """(2, n): the first two coordinates, or the one coordinate against the row number."""
+    return points[:, :2].T if points.shape[1] > 1 else np.stack([points[:, 0], np.arange(len(points))])
+
+
+def point_clouds(clean: np.ndarray, noisy: np.ndarray, estimate: np.ndarray) -> Figure:
+    figure = Figure((10, 5), layout="constrained")
+    panels = {"Noisy": noisy, "Denoised": estimate}
+    for axes, (title, points) in zip(figure.subplots(1, 2, sharex=True, sharey=True), panels.items(), strict=True):
+        axes.scatter(*_plane(clean[:2000]), s=2, color="0.6", label="clean")
+        axes.scatter(*_plane(points[:700]), s=6, color="tab:red", label=title.lower())
+        axes.set_title(title)
+        axes.legend(loc="upper right")
+    return figure
+
+
+@torch.no_grad()
+def densities(data: np.ndarray, priors: Mapping[str, Prior]) -> Figure:
+    """Vectors (n, 2 or 3) beside each prior's density, summed over the third coordinate if there is one."""
+    figure = Figure((4 * (1 + len(priors)), 4), layout="constrained")
+    first, *others = figure.subplots(1, 1 + len(priors), sharex=True, sharey=True)
+    first.scatter(*_plane(data[:5000]), s=2)
+    first.set_title("Held-out data")
+    margin, side = 0.1 * np.ptp(data, axis=0), 180 if data.shape[1] == 2 else 48
+    ticks = np.linspace(data.min(axis=0) - margin, data.max(axis=0) + margin, side).T
+    nodes = np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1).reshape(-1, data.shape[1])
+    for axes, (stage, prior) in zip(others, priors.items(), strict=True):
+        sigma = prior.sigma_range[0] if prior.sigma_range else 0.0
+        tiles = prior.layout.to_vectors(nodes).to(prior.device).split(_DENSITY_POINTS)
+        density = torch.cat([-prior(tile, sigma) for tile in tiles]).softmax(0).view(side, side, -1).sum(2)
+        axes.pcolormesh(ticks[0], ticks[1], density.cpu().numpy().T, cmap="magma")
+        smoothing = f" at σ = {sigma * prior.layout.unit:.3g}" if sigma else ""
+        axes.set_title(f"{LABELS[stage]}: exp(−R){smoothing}")
+    return figure

@@ -1,0 +1,66 @@
+"""An image prior as deepinv's `Denoiser` and `Prior`, on images (B, C, H, W). Needs the `deepinv` extra."""
+
+from typing import Any
+
+import deepinv
+import torch
+from torch import Tensor
+from torch.nn.functional import unfold
+
+from clsgd_lightning.errors import UserError
+from clsgd_lightning.priors.file import load_prior
+from clsgd_lightning.priors.prior import Prior
+from clsgd_lightning.restoration.images import colour_basis, denoise_channels, quality_named
+from clsgd_lightning.signals.dct import patch_basis
+
+
+def _image_prior(prior: Prior | None) -> Prior:
+    prior = load_prior() if prior is None else prior
+    if prior.layout.signal != "images":
+        raise UserError(f"deepinv needs an image prior, and this one is for {prior.layout}.")
+    return prior
+
+
+def _per_image(value: float | Tensor, images: Tensor) -> list[float]:
+    return torch.as_tensor(value).flatten().expand(len(images)).tolist()
+
+
+class SketchDenoiser(deepinv.models.Denoiser):
+    """D(x, σ), with σ a number or one for each image. It is not differentiable."""
+
+    def __init__(self, prior: Prior | None = None, quality: str = "fast") -> None:
+        super().__init__()
+        self.prior, self.quality = _image_prior(prior), quality_named(quality)
+
+    def forward(self, x: Tensor, sigma: float | Tensor, **_: Any) -> Tensor:
+        result, basis = x.detach().clone(), colour_basis(x.shape[1])
+        for image, level in zip(result, _per_image(sigma, x), strict=True):
+            denoise_channels(image.permute(1, 2, 0), self.prior, [level] * len(basis), basis, self.quality)
+        return result
+
+
+class SketchPrior(deepinv.optim.Prior):
+    """g(x, σ) = Σ_patches R(patch, σ) / p², which counts each pixel once. deepinv's autograd gives ∇g.
+
+    prox_{γg} is approximated by the denoiser for noise √γ.
+    """
+
+    def __init__(self, prior: Prior | None = None) -> None:
+        super().__init__()
+        self.denoiser = SketchDenoiser(prior)
+        self.explicit_prior = True
+
+    def fn(self, x: Tensor, sigma_denoiser: float | Tensor | None = None, *_: Any, **__: Any) -> Tensor:
+        prior = self.denoiser.prior
+        size, lowest = prior.layout.size, prior.sigma_range[0] if prior.sigma_range else 0.0
+        planes = torch.einsum("kc,bchw->bkhw", colour_basis(x.shape[1]).to(x), x)
+        values = []
+        for image, level in zip(
+            planes, _per_image(lowest if sigma_denoiser is None else sigma_denoiser, x), strict=True
+        ):
+            patches = unfold(image[:, None], size).mT.flatten(0, 1).float()
+            values.append(prior(patches @ patch_basis(size).T.to(patches), max(level, lowest)).sum() / size**2)
+        return torch.stack(values).to(x.dtype)
+
+    def prox(self, x: Tensor, *_: Any, gamma: float | Tensor = 1.0, **__: Any) -> Tensor:
+        return self.denoiser(x, gamma**0.5)

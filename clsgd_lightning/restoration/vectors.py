@@ -1,0 +1,70 @@
+"""Denoising vectors one by one: the posterior mean, and the paper's variational problem."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from clsgd_lightning.errors import UserError
+from clsgd_lightning.priors.network_prior import NetworkPrior
+from clsgd_lightning.priors.prior import Prior
+
+VectorDenoiser = Callable[[Tensor], Tensor]
+MAX_QUADRATURE_DIMENSION = 3
+_QUADRATURE_POINTS = 1 << 15
+_VARIATIONAL_STEPS = 50
+
+
+def check_method(prior: Prior, method: str) -> None:
+    if method == "posterior" and prior.sigma_range is None and prior.layout.dimension > MAX_QUADRATURE_DIMENSION:
+        raise UserError(
+            f"Above dimension {MAX_QUADRATURE_DIMENSION}, the posterior mean needs network=conditional. "
+            "Use that, or denoiser.method=variational."
+        )
+
+
+def vector_denoiser(prior: Prior, sigma: float) -> VectorDenoiser:
+    """The prior's own estimator for noise σ, from noisy vectors (P, d) to estimates (P, d)."""
+    method, strength = prior.estimator.method, prior.estimator.strength(sigma)
+    check_method(prior, method)
+    if method == "variational":
+        return lambda noisy: variational(prior, noisy, 2 * sigma**2 * strength, sigma)
+    if prior.sigma_range is not None:
+        # Tweedie's formula: E[u | v] = v − σ²∇R(v, σ).
+        return lambda noisy: noisy.add(prior.gradient(noisy, sigma), alpha=-strength * sigma**2)
+    assert isinstance(prior, NetworkPrior)
+    mean = _quadrature(prior, sigma)
+    return lambda noisy: noisy.lerp(mean(noisy), strength)
+
+
+def variational(prior: Prior, noisy: Tensor, weight: float, sigma: float) -> Tensor:
+    """Minimises ‖u − v‖² + λR(u) for each row v, from u = v. σ only sets the length of the steps.
+
+    Adam, since a ReLU network's gradient jumps and its curvature is unknown.
+    """
+    smoothing = prior.sigma_range[0] if prior.sigma_range else 0.0
+    estimate = noisy.detach().clone()
+    optimizer = torch.optim.Adam([estimate], betas=(0.6, 0.9), eps=1e-6 * sigma)
+    for step in range(_VARIATIONAL_STEPS):
+        optimizer.param_groups[0]["lr"] = 0.1 * sigma * (1 + math.cos(math.pi * step / _VARIATIONAL_STEPS))
+        estimate.grad = 2 * (estimate - noisy) + weight * prior.gradient(estimate, smoothing)
+        optimizer.step()
+    return estimate.detach()
+
+
+@torch.no_grad()
+def _quadrature(prior: NetworkPrior, sigma: float) -> VectorDenoiser:
+    """E[u | v] as a sum over Sobol points of the prior's box."""
+    cube = torch.quasirandom.SobolEngine(prior.layout.dimension, True, 0).draw(_QUADRATURE_POINTS)
+    nodes = prior.low + (prior.high - prior.low) * cube.to(prior.device)
+    energies = prior(nodes)
+    likely = energies < energies.min() + 20
+    nodes = nodes[likely]
+    constants = -energies[likely] - nodes.square().sum(dim=1) / (2 * sigma**2)
+
+    def mean(noisy: Tensor) -> Tensor:
+        logits = (torch.addmm(constants, tile, nodes.T, alpha=sigma**-2) for tile in noisy.split(64))
+        return torch.cat([(tile - tile.amax(1, keepdim=True)).clamp_min(-40).softmax(1) @ nodes for tile in logits])
+
+    return mean

@@ -1,0 +1,1 @@
+"""Files to vectors and back: images, sounds, tables and synthetic points."""

@@ -1,0 +1,172 @@
+"""Sound files, or a synthesised string, as a stream of frames or bands."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.signal import resample_poly
+from torch import Tensor
+
+from clsgd_lightning.errors import UserError, require_choice, require_count
+from clsgd_lightning.ranks import map_over_ranks
+from clsgd_lightning.signals.bands import split_bands
+from clsgd_lightning.signals.dataset import Dataset, Example, Split, Survey, digest, sample_positions, seeded
+from clsgd_lightning.signals.dct import frame_basis
+from clsgd_lightning.signals.folders import SOUND_SUFFIXES, find_files
+from clsgd_lightning.signals.layout import Layout
+from clsgd_lightning.signals.noise import estimate_sound_noise, parse_noise_setting
+from clsgd_lightning.signals.sound_files import Sound, read_sound
+
+Clip = Sequence[int] | None
+_SYNTHESIS_RATE = 16_000
+_HELD_OUT_SECONDS = 10
+
+
+def plucked_string(seed: int, seconds: float = 1.0) -> np.ndarray:
+    """A stiff string near G♯4, plucked at a random place: partials that die faster the higher they are."""
+    rng = np.random.default_rng(seed)
+    time = np.arange(int(seconds * _SYNTHESIS_RATE)) / _SYNTHESIS_RATE
+    order = np.arange(1, 17)[:, None]
+    frequency = 415 * rng.uniform(0.98, 1.02) * order * np.sqrt(1 + 1e-4 * order**2)
+    amplitude = np.sin(np.pi * order * rng.uniform(0.15, 0.25)) / order**1.5
+    phase = 2 * np.pi * (frequency * time + rng.random(order.shape))
+    return (amplitude * np.exp(-(1 + order) * time) * np.sin(phase)).sum(axis=0)
+
+
+def _clip_slice(name: str, clip: Clip) -> slice:
+    if clip is None:
+        return slice(None)
+    if not isinstance(clip, Sequence) or len(clip) != 2:
+        raise UserError(f"dataset.{name} must be [first sample, end], not {clip!r}.")
+    start = require_count(f"The start of dataset.{name}", clip[0], 0)
+    return slice(start, require_count(f"The end of dataset.{name}", clip[1], start + 1))
+
+
+class AudioDataset(Dataset):
+    """Each sound is mixed to mono, cut to its clip, centred and scaled to peak 1.
+
+    vectors: "frames" of `frame_size` samples, or the paper's "bands".
+    frames: about how many vectors to sketch; None takes them all.
+    rate: sounds are resampled to it; None takes the first file's.
+    hold_out: without a `test_path`, test on the last of several files. Without a `validation_path`,
+        validate on the first file's `validation_clip`, or else on every fifth stretch of it.
+    """
+
+    def __init__(
+        self,
+        path: str | Path | None = None,
+        vectors: str = "frames",
+        frame_size: int = 32,
+        frames: int | None = 1_000_000,
+        rate: int | None = None,
+        clip: Clip = None,
+        validation_path: str | Path | None = None,
+        validation_clip: Clip = None,
+        test_path: str | Path | None = None,
+        test_clip: Clip = None,
+        hold_out: bool = False,
+        noise_sigma: float | str = 0.0,
+    ) -> None:
+        kind = require_choice("dataset.vectors", vectors, ("frames", "bands"))
+        self.frames = None if frames is None else require_count("dataset.frames", frames)
+        self.noise_sigma = parse_noise_setting(noise_sigma)
+        if self.noise_sigma and kind == "bands":
+            raise UserError("Noise in the bands is not white, so dataset.noise_sigma needs dataset.vectors=frames.")
+        self.path = path
+        self.clips = {
+            "sketch": _clip_slice("clip", clip),
+            "validation": _clip_slice("validation_clip", validation_clip),
+            "test": _clip_slice("test_clip", test_clip),
+        }
+        # An int stands for the synthesised note of that seed.
+        self.sources: list[Path | int] = [0] if path is None else list(find_files(path, SOUND_SUFFIXES))
+        self.splits: dict[Split, list[Path | int]] = {"validation": [], "test": []}
+        self.reserves_stretches = False
+        if path is None:
+            self.splits = {"validation": [1], "test": [2]}
+        elif hold_out and not self.noise_sigma:
+            if test_path is None and len(self.sources) > 1:
+                self.splits["test"] = [self.sources.pop()]
+            self.splits["validation"] = self.sources[:1]
+            self.reserves_stretches = validation_path is None and validation_clip is None
+        self.given: dict[Split, str | Path | None] = {"validation": validation_path, "test": test_path}
+        for split, given in self.given.items():
+            if given is not None:
+                self.splits[split] = list(find_files(given, SOUND_SUFFIXES))
+        size = 3 if kind == "bands" else require_count("dataset.frame_size", frame_size, 2)
+        self.layout = Layout(kind, size, self._sound(self.sources[0]).rate if rate is None else rate)
+        self.span = 1 if kind == "bands" else size
+
+    def describe(self) -> str:
+        if self.path is None:
+            return "a synthesised plucked string (set dataset.path to use recordings)"
+        return f"{len(self.sources)} sounds from {Path(str(self.path)).name}"
+
+    @staticmethod
+    def _sound(source: Path | int) -> Sound:
+        return (
+            Sound(plucked_string(source)[:, None], _SYNTHESIS_RATE) if isinstance(source, int) else read_sound(source)
+        )
+
+    def _load(self, source: Path | int, split: str) -> tuple[np.ndarray, float]:
+        """The normalised clip (T,), and the gain that took."""
+        sound, clip = self._sound(source), self.clips[split]
+        samples = sound.samples.mean(axis=1)
+        if sound.rate != self.layout.rate:
+            samples = resample_poly(samples, self.layout.rate, sound.rate)
+        if len(samples) < (clip.stop or 0) or len(samples[clip]) < self.span:
+            raise UserError(f"{source} has {len(samples)} samples, too few for a frame or for the {split} clip.")
+        samples = samples[clip] - samples[clip].mean()
+        gain = 1 / (float(np.abs(samples).max()) or 1.0)
+        return (samples * gain).astype(np.float32), gain
+
+    def _stretches(self, samples: np.ndarray) -> list[np.ndarray]:
+        count = min(20, len(samples) // (8 * self.span))
+        return np.array_split(samples, count) if count >= 5 else [samples]
+
+    def _pieces(self, part: int) -> list[np.ndarray]:
+        samples, _ = self._load(self.sources[part], "sketch")
+        if part == 0 and self.reserves_stretches:
+            return [piece for index, piece in enumerate(self._stretches(samples)) if index % 5 != 1]
+        return [samples]
+
+    def _inspect(self, part: int) -> tuple[str, int]:
+        pieces = self._pieces(part)
+        return digest(*pieces), sum(len(piece) - self.span + 1 for piece in pieces)
+
+    def survey(self) -> Survey:
+        parts, counts = zip(*map_over_ranks(self._inspect, range(len(self.sources))), strict=True)
+        keep = min(1.0, self.frames / sum(counts)) if self.frames else 1.0
+        return Survey(self.layout, parts, sum(counts), keep)
+
+    def read(self, part: int, survey: Survey, seed: int) -> Iterator[Tensor]:
+        rng, layout = seeded(survey.parts[part], seed), survey.layout
+        for piece in self._pieces(part):
+            if layout.kind == "bands":
+                rows, basis = split_bands(piece, layout.rate or 0), torch.eye(3)
+            else:
+                rows, basis = sliding_window_view(piece, layout.size), frame_basis(layout.size)
+            for positions in sample_positions(len(rows), survey.keep, rng):
+                yield torch.from_numpy(rows[positions]) @ basis.T
+
+    def noise_level(self, survey: Survey) -> float:
+        if not self.noise_sigma:
+            return 0.0
+        clips = (self._load(source, "sketch") for source in self.sources[:: max(1, len(self.sources) // 32)])
+        if isinstance(self.noise_sigma, str):
+            return float(np.median([estimate_sound_noise(samples) for samples, _ in clips]))
+        return self.noise_sigma * float(np.median([gain for _, gain in clips]))
+
+    def examples(self, split: Split) -> list[Example]:
+        limit = _HELD_OUT_SECONDS * (self.layout.rate or 0)
+        if split == "validation" and self.reserves_stretches:
+            reserved = self._stretches(self._load(self.sources[0], "sketch")[0])[1::5]
+            return [Example(f"held-out stretch {index}", piece[: limit // 4]) for index, piece in enumerate(reserved)]
+        examples = []
+        for source in self.splits[split]:
+            name = source.name if isinstance(source, Path) else "synthesised string"
+            samples, _ = self._load(source, split)
+            examples.append(Example(name, samples if self.given[split] else samples[:limit]))
+        return examples

@@ -1,0 +1,134 @@
+"""A folder of images as a stream of patches."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import torch
+from numpy.lib.stride_tricks import sliding_window_view
+from torch import Tensor
+
+from clsgd_lightning.errors import UserError, require_count
+from clsgd_lightning.ranks import map_over_ranks
+from clsgd_lightning.signals.dataset import Dataset, Example, Split, Survey, digest, sample_positions, seeded
+from clsgd_lightning.signals.dct import patch_basis, patch_symmetries
+from clsgd_lightning.signals.folders import IMAGE_SUFFIXES, find_files, hold_out_files
+from clsgd_lightning.signals.image_files import read_image
+from clsgd_lightning.signals.layout import Layout
+from clsgd_lightning.signals.levels import exposure_gain, grey_planes
+from clsgd_lightning.signals.noise import estimate_image_noise, parse_noise_setting
+from clsgd_lightning.signals.photographs import bundled_photographs
+
+_HELD_OUT_FILES = 4
+_HELD_OUT_SIDE = 512
+
+
+def read_planes(path: Path) -> tuple[list[np.ndarray], float]:
+    """A file's grey planes (H, W) brought to about [0, 1], and the gain that took."""
+    pages = read_image(path)
+    planes = [plane for page in pages for plane in grey_planes(page.pixels, page.colour)]
+    gain = min(exposure_gain(plane, pages[0].pixels.dtype) for plane in [p for p in planes if p.any()] or planes)
+    return [plane * gain for plane in planes], gain
+
+
+def central_crop(image: np.ndarray, side: int) -> np.ndarray:
+    top, left = (max(0, (length - side) // 2) for length in image.shape[:2])
+    return image[top : top + side, left : left + side].copy()
+
+
+def image_examples(paths: list[Path], side: int | None = None) -> list[Example]:
+    """Each file's first grey plane, or its central `side` × `side` pixels."""
+    examples = []
+    for path in paths:
+        plane = read_planes(path)[0][0].astype(np.float32)
+        examples.append(Example(path.name, central_crop(plane, side) if side else plane))
+    return examples
+
+
+class ImageDataset(Dataset):
+    """Grey patches of the images under `path`, or of scikit-image's photographs without one.
+
+    patches: about how many to sketch, spread evenly over the images; None takes them all.
+    symmetric: flip and turn each patch at random.
+    hold_out: keep up to eight files (a fifth at most) out of the sketch, to validate and test on.
+    """
+
+    def __init__(
+        self,
+        path: str | Path | None = None,
+        patch_size: int = 7,
+        patches: int | None = 1_000_000,
+        symmetric: bool = True,
+        validation_path: str | Path | None = None,
+        test_path: str | Path | None = None,
+        hold_out: bool = False,
+        noise_sigma: float | str = 0.0,
+    ) -> None:
+        self.layout = Layout("patches", require_count("dataset.patch_size", patch_size, 2, 32))
+        self.patches = None if patches is None else require_count("dataset.patches", patches)
+        self.symmetric = symmetric
+        self.noise_sigma = parse_noise_setting(noise_sigma)
+        self.path = path
+        self.given = {"validation": validation_path, "test": test_path}
+        self.files = bundled_photographs("sketch") if path is None else find_files(path, IMAGE_SUFFIXES)
+        # Noisy images cannot stand for the truth, so none is held out.
+        held = min(_HELD_OUT_FILES, len(self.files) // 10) if hold_out and not self.noise_sigma else 0
+        self.files, self.held_out = hold_out_files(self.files, held)
+
+    def describe(self) -> str:
+        source = "that ship with scikit-image" if self.path is None else f"from {Path(str(self.path)).name}"
+        return f"{len(self.files)} images {source}"
+
+    def _inspect(self, path: Path) -> tuple[str, int]:
+        size = self.layout.size
+        planes, _ = read_planes(path)
+        for height, width in (plane.shape for plane in planes):
+            if min(height, width) < size:
+                raise UserError(
+                    f"{path} is {width}×{height}, smaller than a {size}×{size} patch. "
+                    "Remove it, or lower dataset.patch_size."
+                )
+        return digest(*planes), sum((p.shape[0] - size + 1) * (p.shape[1] - size + 1) for p in planes)
+
+    def survey(self) -> Survey:
+        parts, counts = zip(*map_over_ranks(self._inspect, self.files), strict=True)
+        for path in self.held_out["validation"] + self.held_out["test"]:
+            self._inspect(path)
+        keep = min(1.0, self.patches / sum(counts)) if self.patches else 1.0
+        return Survey(self.layout, parts, sum(counts), keep, self.symmetric)
+
+    def read(self, part: int, survey: Survey, seed: int) -> Iterator[Tensor]:
+        size = survey.layout.size
+        bases = patch_symmetries(size)[: 8 if survey.symmetric else 1] @ patch_basis(size)
+        rng = seeded(survey.parts[part], seed)
+        for plane in read_planes(self.files[part])[0]:
+            windows = sliding_window_view(plane, (size, size))
+            for positions in sample_positions(windows.shape[0] * windows.shape[1], survey.keep, rng):
+                patches = windows[np.divmod(rng.permutation(positions), windows.shape[1])].reshape(len(positions), -1)
+                centred = torch.from_numpy(patches - patches.mean(axis=1, keepdims=True)).float()
+                groups = zip(centred.tensor_split(len(bases)), bases[rng.permutation(len(bases))], strict=True)
+                yield torch.cat([group @ basis.T for group, basis in groups])
+
+    def noise_level(self, survey: Survey) -> float:
+        if not self.noise_sigma:
+            return 0.0
+        levels = []
+        for path in self.files[:: max(1, len(self.files) // 32)]:
+            planes, gain = read_planes(path)
+            if isinstance(self.noise_sigma, str):
+                levels.append(estimate_image_noise(planes[0]))
+            else:
+                levels.append(self.noise_sigma * gain * _luminance_noise(path))
+        return float(np.median(levels))
+
+    def examples(self, split: Split) -> list[Example]:
+        if (path := self.given[split]) is not None:
+            return image_examples(find_files(path, IMAGE_SUFFIXES))
+        return image_examples(self.held_out[split] or bundled_photographs(split), _HELD_OUT_SIDE)
+
+
+def _luminance_noise(path: Path) -> float:
+    """The share of independent noise on each channel that is left in a file's grey plane."""
+    if read_image(path)[0].colour != "RGB":
+        return 1.0
+    return float(np.linalg.norm(grey_planes(np.eye(3)[None], "RGB")[0]))

@@ -1,0 +1,71 @@
+"""How a signal is cut into vectors. A sketch records it, and its priors inherit it."""
+
+import math
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from clsgd_lightning.errors import UserError, require_choice, require_count, require_positive
+
+MAX_DIMENSION = 1024
+_SIGNALS = {"patches": "images", "frames": "audio", "bands": "audio", "points": "points"}
+
+
+@dataclass(frozen=True)
+class Layout:
+    """
+    patches: `size` × `size` pixels, as DCT coefficients without the mean (d = size² − 1)
+    frames: `size` samples at `rate` Hz, as DCT coefficients
+    bands: one sample at `rate` Hz, as the paper's three Butterworth bands
+    points: `size` coordinates x, as (x − offset) / unit
+    """
+
+    kind: str
+    size: int
+    rate: int | None = None
+    offset: tuple[float, ...] = ()
+    unit: float = 1.0
+
+    def __post_init__(self) -> None:
+        require_choice("The kind of vectors", self.kind, tuple(_SIGNALS))
+        smallest = 2 if self.kind == "patches" else 1
+        object.__setattr__(self, "size", require_count(f"The size of {self.kind}", self.size, smallest))
+        object.__setattr__(self, "unit", require_positive("The unit", self.unit))
+        object.__setattr__(self, "offset", tuple(float(value) for value in self.offset))
+        if self.dimension > MAX_DIMENSION:
+            raise UserError(f"{self} have dimension {self.dimension:,}; the limit is {MAX_DIMENSION}.")
+        if self.signal == "audio":
+            object.__setattr__(self, "rate", require_count("The sample rate", self.rate, 1000, 768_000))
+        if self.kind == "bands" and (self.size != 3 or (self.rate or 0) <= 7500):
+            raise UserError("The paper's bands are three, and need a sample rate above 7,500 Hz.")
+        if len(self.offset) not in (0, self.size) or not all(map(math.isfinite, self.offset)):
+            raise UserError(f"The offset must be {self.size} finite numbers.")
+
+    def __str__(self) -> str:
+        return {
+            "patches": f"{self.size}×{self.size} image patches",
+            "frames": f"audio frames of {self.size} samples at {self.rate} Hz",
+            "bands": f"three audio bands at {self.rate} Hz",
+            "points": f"points of dimension {self.size}",
+        }[self.kind]
+
+    @property
+    def signal(self) -> str:
+        return _SIGNALS[self.kind]
+
+    @property
+    def dimension(self) -> int:
+        return self.size**2 - 1 if self.kind == "patches" else self.size
+
+    def to_vectors(self, points: np.ndarray) -> Tensor:
+        """Points (n, d) → float32 vectors. The offset goes first, in float64, to keep precision."""
+        return torch.from_numpy((np.asarray(points, np.float64) - (self.offset or 0.0)) / self.unit).float()
+
+    def to_points(self, vectors: Tensor) -> np.ndarray:
+        return vectors.cpu().double().numpy() * self.unit + (self.offset or 0.0)
+
+    def as_dict(self) -> dict[str, Any]:
+        return asdict(self)

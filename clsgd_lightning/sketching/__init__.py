@@ -1,0 +1,1 @@
+"""Vectors to a sketch: frequencies, the Fourier kernel, `Sketch` and its file."""

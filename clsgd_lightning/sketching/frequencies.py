@@ -1,0 +1,88 @@
+"""Laws of random frequencies. Each takes its scale from the data's covariance.
+
+Every law is stated by the spread of the phase ⟨ω, x⟩ over the data, in radians, so the same
+settings suit data in any units.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Generator, Tensor
+
+from clsgd_lightning.errors import UserError, require_positive
+
+
+class FrequencyLaw(Protocol):
+    def draw(self, count: int, covariance: Tensor, generator: Generator) -> Tensor:
+        """covariance (d, d) → frequencies (count, d), independent of each other."""
+        ...
+
+
+@dataclass(frozen=True)
+class _Isotropic:
+    """ω = r·u, with u uniform on the sphere and r in units of `spread` / the data's deviation."""
+
+    spread: float = 3.0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "spread", require_positive("frequencies.spread", self.spread))
+
+    def radii(self, count: int, dimension: int, generator: Generator) -> Tensor:
+        raise NotImplementedError
+
+    def draw(self, count: int, covariance: Tensor, generator: Generator) -> Tensor:
+        directions = torch.randn(count, len(covariance), generator=generator)
+        radii = self.radii(count, len(covariance), generator) * self.spread / covariance.diag().mean().sqrt()
+        return (directions * (radii / directions.norm(dim=1))[:, None]).float()
+
+
+class Gaussian(_Isotropic):
+    def radii(self, count: int, dimension: int, generator: Generator) -> Tensor:
+        return torch.randn(count, dimension, generator=generator).square().mean(dim=1).sqrt()
+
+
+class FoldedGaussian(_Isotropic):
+    """r = |N(0, 1)|, which keeps low frequencies in any dimension."""
+
+    def radii(self, count: int, dimension: int, generator: Generator) -> Tensor:
+        return torch.randn(count, generator=generator).abs()
+
+
+class AdaptedRadius(_Isotropic):
+    """p(r) ∝ √(r² + r⁴/4) · exp(−r²/2) (Keriven et al., 2018)."""
+
+    def radii(self, count: int, dimension: int, generator: Generator) -> Tensor:
+        r = torch.linspace(0, 7, 20_000)
+        density = (r**2 + r**4 / 4).sqrt() * torch.exp(-(r**2) / 2)
+        return r[torch.multinomial(density, count, replacement=True, generator=generator)]
+
+
+@dataclass(frozen=True)
+class MultiScale:
+    """Each phase's deviation is log-uniform in [low, high], for data with heavy tails.
+
+    `whitened` is the share of directions drawn in the whitened space; the rest are isotropic.
+    """
+
+    low: float = 0.3
+    high: float = 6.0
+    whitened: float = 0.5
+
+    def __post_init__(self) -> None:
+        for name in ("low", "high", "whitened"):
+            value = require_positive(f"frequencies.{name}", getattr(self, name), allow_zero=name == "whitened")
+            object.__setattr__(self, name, value)
+        if self.low > self.high or self.whitened > 1:
+            raise UserError("frequencies.low must not exceed frequencies.high, nor frequencies.whitened 1.")
+
+    def draw(self, count: int, covariance: Tensor, generator: Generator) -> Tensor:
+        variances, axes = torch.linalg.eigh(covariance.double())
+        variances = variances.clamp_min(1e-4 * variances.mean())
+        directions = torch.randn(count, len(variances), generator=generator)
+        whitened = torch.rand(count, generator=generator) < self.whitened
+        directions[whitened] = directions[whitened] @ ((axes / variances.sqrt()) @ axes.T).float()
+        deviations = (directions @ (axes * variances.sqrt()).float()).norm(dim=1)
+        spreads = self.low * torch.exp(torch.rand(count, generator=generator) * math.log(self.high / self.low))
+        return directions * (spreads / deviations)[:, None]

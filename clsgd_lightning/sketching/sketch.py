@@ -1,0 +1,160 @@
+"""A sketch, its file, and the exact sum of sketches."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from clsgd_lightning.errors import UserError, require_count, require_positive
+from clsgd_lightning.signals.layout import Layout
+from clsgd_lightning.sketching.kernel import fourier_sum
+from clsgd_lightning.storage import read_file, reporting_damage, require_shapes, write_file
+
+_MOMENTS = ("mean", "second_moment", "low", "high")
+
+
+@dataclass(frozen=True, eq=False)
+class Sketch:
+    """z_l = mean of exp(−j⟨ω_l, x⟩) over `count` vectors, and what else training needs of them.
+
+    frequencies (m, d) float32, values (m,) complex128; mean, low, high (d,) and second_moment (d, d) float64.
+    noise_sigma: white noise that the sketched vectors already carried.
+    keep, symmetric, seed: how vectors were picked, so that new data can be picked alike.
+    sources: a hash of each dataset in it, so that none is merged in twice.
+    """
+
+    frequencies: Tensor
+    values: Tensor
+    count: int
+    mean: Tensor
+    second_moment: Tensor
+    low: Tensor
+    high: Tensor
+    layout: Layout
+    noise_sigma: float = 0.0
+    keep: float = 1.0
+    symmetric: bool = False
+    seed: int = 0
+    sources: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, vectors: Tensor, frequencies: Tensor, layout: Layout | None = None) -> "Sketch":
+        """The sketch of vectors (n, d) held in memory, on their device."""
+        values = fourier_sum(vectors, frequencies.to(vectors.device)).cpu().to(torch.complex128)
+        x, count = vectors.cpu().double(), len(vectors)
+        layout = layout or Layout("points", x.shape[1])
+        return cls(frequencies.cpu(), values / count, count, x.mean(0), x.T @ x / count, x.amin(0), x.amax(0), layout)
+
+    @property
+    def size(self) -> int:
+        return len(self.frequencies)
+
+    @property
+    def dimension(self) -> int:
+        return self.layout.dimension
+
+    @property
+    def compression_ratio(self) -> float:
+        """n·d / m, the numbers sketched for each one kept."""
+        return self.count * self.dimension / self.size
+
+    @property
+    def covariance(self) -> Tensor:
+        """Of the data without its noise, (d, d), kept positive definite."""
+        variances, axes = torch.linalg.eigh(self.second_moment - self.mean.outer(self.mean))
+        floor = max(1e-6 * float(variances.mean()), 0.02 * self.noise_sigma**2, 1e-20)
+        return ((axes * (variances - self.noise_sigma**2).clamp_min(floor)) @ axes.T).float()
+
+    @property
+    def box(self) -> tuple[Tensor, Tensor]:
+        """The domain of uniform grids: the data's bounds (d,), with a margin."""
+        margin = 0.05 * (self.high - self.low) + 0.05 * self.covariance.diag().mean().sqrt()
+        return (self.low - margin).float(), (self.high + margin).float()
+
+    def plus(self, other: "Sketch") -> "Sketch":
+        """The sketch of both datasets, unchecked: see `merge`."""
+        count = self.count + other.count
+        own, others = self.count / count, other.count / count
+        return replace(
+            self,
+            count=count,
+            values=own * self.values + others * other.values,
+            mean=own * self.mean + others * other.mean,
+            second_moment=own * self.second_moment + others * other.second_moment,
+            low=self.low.minimum(other.low),
+            high=self.high.maximum(other.high),
+            sources=self.sources + other.sources,
+        )
+
+    def save(self, path: str | Path) -> None:
+        tensors = {name: getattr(self, name) for name in ("frequencies", *_MOMENTS)}
+        tensors["values"] = torch.view_as_real(self.values)
+        description = {name: getattr(self, name) for name in ("count", "noise_sigma", "keep", "symmetric", "seed")}
+        write_file(path, "sketch", tensors, description | {"layout": self.layout.as_dict(), "sources": self.sources})
+
+
+def require_sketch_name(output: Path) -> None:
+    """No data file ends like this, so none can be overwritten by a slip."""
+    if output.is_dir() or (output.exists() and output.suffix != ".safetensors"):
+        raise UserError(f"{output} exists, and is not a sketch. Give a file name ending in .safetensors.")
+
+
+def load_sketch(path: str | Path) -> Sketch:
+    tensors, description = read_file(path, "sketch")
+    with reporting_damage(path):
+        layout = Layout(**description["layout"])
+        d, m = layout.dimension, require_count("its size", len(tensors["frequencies"]))
+        shapes = {"frequencies": (m, d), "values": (m, 2), "second_moment": (d, d)}
+        require_shapes(tensors, shapes | dict.fromkeys(("mean", "low", "high"), (d,)))
+        mean, second_moment, low, high = (tensors[name].double() for name in _MOMENTS)
+        values = torch.view_as_complex(tensors["values"].double())
+        if values.abs().max() > 1.001 or (low > high).any() or (second_moment.diag() < 0).any():
+            raise ValueError("its values are not the moments of any data")
+        if (keep := require_positive("keep", description["keep"])) > 1:
+            raise ValueError("it keeps more than all of the data")
+        return Sketch(
+            tensors["frequencies"].float(),
+            values,
+            require_count("count", description["count"], 1, 2**63),
+            mean,
+            second_moment,
+            low,
+            high,
+            layout,
+            require_positive("noise_sigma", description["noise_sigma"], allow_zero=True),
+            keep,
+            bool(description["symmetric"]),
+            require_count("seed", description["seed"], 0),
+            tuple(str(source) for source in description["sources"]),
+        )
+
+
+def _mismatch(first: Sketch, other: Sketch) -> str | None:
+    if str(first.layout) != str(other.layout):
+        return f"it is of {other.layout}, not of {first.layout}"
+    if first.size != other.size:
+        return f"it has {other.size} frequencies, not {first.size}"
+    if not torch.equal(first.frequencies, other.frequencies):
+        return "its frequencies differ"
+    if first.layout != other.layout:
+        return "its points have another offset or unit"
+    if first.noise_sigma != other.noise_sigma:
+        return f"its data has noise σ = {other.noise_sigma:.4g}, not {first.noise_sigma:.4g}"
+    if first.symmetric != other.symmetric:
+        return "only one of the two has its patches flipped and turned"
+    return None
+
+
+def merge(sketches: Sequence[Sketch], names: Sequence[str] | None = None) -> Sketch:
+    """The sketch of all the data together."""
+    names = names or [f"sketch {index + 1}" for index in range(len(sketches))]
+    total = sketches[0]
+    for name, sketch in zip(names[1:], sketches[1:], strict=True):
+        if reason := _mismatch(total, sketch):
+            raise UserError(f"Cannot merge {name} with {names[0]}: {reason}. Make it with sketch.like={names[0]}.")
+        if set(total.sources) & set(sketch.sources):
+            raise UserError(f"Cannot merge {name}: its data is in an earlier sketch, and would count twice.")
+        total = total.plus(sketch)
+    return total

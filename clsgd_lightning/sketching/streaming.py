@@ -1,0 +1,176 @@
+"""The one pass over a dataset, divided among ranks, cached by content, and resumable."""
+
+import logging
+import time
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, replace
+from functools import reduce
+from pathlib import Path
+
+import torch
+from filelock import FileLock
+from torch import Tensor
+
+from clsgd_lightning import ranks
+from clsgd_lightning.errors import UserError, require_count
+from clsgd_lightning.progress import progress_bar
+from clsgd_lightning.signals.dataset import Dataset, Survey, digest
+from clsgd_lightning.sketching.frequencies import FrequencyLaw, MultiScale
+from clsgd_lightning.sketching.sketch import Sketch, load_sketch
+from clsgd_lightning.storage import FORMAT_VERSIONS
+
+log = logging.getLogger(__name__)
+
+MAX_SIZE = 4_000_000
+MAX_FREQUENCY_ENTRIES = 500_000_000
+_PILOT_PARTS = 64
+_PILOT_VECTORS_PER_PART = 2048
+_SECONDS_BETWEEN_SAVES = 30.0
+
+
+@dataclass(frozen=True)
+class _Plan:
+    """Everything that determines a sketch."""
+
+    survey: Survey
+    frequencies: Tensor
+    noise_sigma: float
+    seed: int
+
+    def key(self) -> str:
+        survey = self.survey
+        settings = [survey.layout.as_dict(), survey.keep, survey.symmetric, self.noise_sigma, self.seed]
+        return digest(FORMAT_VERSIONS["sketch"], list(survey.parts), settings, self.frequencies.numpy())
+
+
+def sketch_dataset(
+    dataset: Dataset,
+    size: int = 10_000,
+    frequencies: FrequencyLaw | None = None,
+    seed: int = 0,
+    like: Sketch | None = None,
+    cache: Path | None = None,
+    device: str | torch.device = "cpu",
+    progress: bool = True,
+) -> Sketch:
+    """Sketches a dataset at `size` frequencies. Under torch.distributed, every rank must call it.
+
+    like: take this sketch's frequencies, seed and share of the vectors, so that the two can merge.
+    cache: a folder that keeps finished sketches and the progress of interrupted ones.
+    """
+    size = require_count("sketch.size", size, 1, MAX_SIZE)
+    seed = require_count("sketch.seed", seed, 0, 2**63 - 1)
+    survey = dataset.survey()
+    if like is None:
+        plan = ranks.on_first_rank(lambda: _fresh_plan(dataset, survey, size, frequencies or MultiScale(), seed))
+    else:
+        plan = _plan_like(dataset, survey, like)
+    if cache is None:
+        return _compute(dataset, plan, device, progress, None)
+
+    path = cache / f"{plan.key()}.safetensors"
+    with _lock(path) if ranks.rank() == 0 else nullcontext():
+        sketch = ranks.on_first_rank(lambda: _load_if_whole(path))
+        if sketch is not None:
+            log.info("Reusing the cached sketch of %s.", dataset.describe())
+            return sketch
+        partial = path.with_suffix(f".{ranks.rank()}of{ranks.world_size()}.partial")
+        computed = _compute(dataset, plan, device, progress, partial)
+        ranks.on_first_rank(lambda: computed.save(path))
+        partial.unlink(missing_ok=True)
+        return computed
+
+
+def _lock(path: Path) -> AbstractContextManager[object]:
+    """Jobs that want the same sketch wait for the first."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise UserError(f"Cannot use the cache {path.parent}: {error.strerror}. Set sketch.cache.") from error
+    return FileLock(path.with_suffix(".lock"))
+
+
+def _load_if_whole(path: Path) -> Sketch | None:
+    try:
+        return load_sketch(path)
+    except UserError:
+        return None
+
+
+def _fresh_plan(dataset: Dataset, survey: Survey, size: int, law: FrequencyLaw, seed: int) -> _Plan:
+    if size * survey.layout.dimension > MAX_FREQUENCY_ENTRIES:
+        limit = MAX_FREQUENCY_ENTRIES // survey.layout.dimension
+        raise UserError(f"sketch.size must be at most {limit:,} for {survey.layout}, not {size:,}.")
+    pilot, count = [], len(survey.parts)
+    for part in range(0, count, -(-count // _PILOT_PARTS)):
+        for chunk in dataset.read(part, replace(survey, keep=max(survey.keep, 0.01)), seed):
+            pilot.append(chunk[:: -(-len(chunk) // _PILOT_VECTORS_PER_PART)].double())
+            break
+    vectors = torch.cat(pilot) if pilot else torch.zeros(1, 1)
+    centred = vectors - vectors.mean(0)
+    covariance = centred.T @ centred / len(centred)
+    if covariance.trace() < 1e-14:
+        raise UserError(f"The data ({dataset.describe()}) is constant, so there is nothing to learn.")
+    # Rounded, so that the order of a threaded sum cannot change the frequencies and miss the cache.
+    scale = covariance.diag().mean().float().double()
+    covariance = (covariance / scale).round(decimals=6) * scale
+    frequencies = law.draw(size, covariance, torch.Generator().manual_seed(seed))
+    return _Plan(survey, frequencies, dataset.noise_level(survey), seed)
+
+
+def _plan_like(dataset: Dataset, survey: Survey, like: Sketch) -> _Plan:
+    if str(survey.layout) != str(like.layout):
+        raise UserError(
+            f"sketch.like is of {like.layout}, and this dataset gives {survey.layout}. Use the same dataset settings."
+        )
+    survey = replace(survey, layout=like.layout, keep=like.keep, symmetric=like.symmetric)
+    inherit_noise = dataset.noise_sigma == "auto" and like.noise_sigma > 0
+    return _Plan(
+        survey, like.frequencies, like.noise_sigma if inherit_noise else dataset.noise_level(survey), like.seed
+    )
+
+
+def _compute(dataset: Dataset, plan: _Plan, device: str | torch.device, progress: bool, partial: Path | None) -> Sketch:
+    log.info("Sketching %s at %s frequencies.", dataset.describe(), f"{len(plan.frequencies):,}")
+    shares = ranks.on_every_rank(lambda: _own_share(dataset, plan, device, progress and ranks.rank() == 0, partial))
+    if not (sketches := [share for share in shares if share is not None]):
+        raise UserError(f"No vector was picked from {dataset.describe()}. Give more data.")
+    return replace(
+        reduce(Sketch.plus, sketches),
+        noise_sigma=plan.noise_sigma,
+        keep=plan.survey.keep,
+        symmetric=plan.survey.symmetric,
+        seed=plan.seed,
+        sources=(digest(sorted(plan.survey.parts)),),
+    )
+
+
+def _own_share(
+    dataset: Dataset, plan: _Plan, device: str | torch.device, progress: bool, partial: Path | None
+) -> Sketch | None:
+    """This rank's parts. A partial sketch's one source is the number of parts it has finished."""
+    survey, frequencies = plan.survey, plan.frequencies.to(device)
+    parts = range(ranks.rank(), len(survey.parts), ranks.world_size())
+    finished = _load_if_whole(partial) if partial else None
+    done, count = (int(finished.sources[0]), finished.count) if finished else (0, 0)
+    expected = round(survey.vectors * survey.keep / ranks.world_size())
+    saved_at = time.monotonic()
+    try:
+        with progress_bar("sketch", expected, progress, initial=count, unit="vec", unit_scale=True) as bar:
+            for position in range(done, len(parts)):
+                total = finished
+                for chunk in dataset.read(parts[position], survey, plan.seed):
+                    piece = Sketch.of(chunk.to(device), frequencies, survey.layout)
+                    total = piece if total is None else total.plus(piece)
+                    bar.total = max(bar.total, bar.n + len(chunk))
+                    bar.update(len(chunk))
+                finished = total and replace(total, sources=(str(position + 1),))
+                if partial and finished and time.monotonic() - saved_at > _SECONDS_BETWEEN_SAVES:
+                    finished.save(partial)
+                    saved_at = time.monotonic()
+            bar.total = bar.n
+    except KeyboardInterrupt:
+        if partial and finished:
+            finished.save(partial)
+        raise
+    return finished

@@ -1,0 +1,1 @@
+"""A sketch to a prior: the datamodule, its samplers, and one LightningModule for each algorithm."""

@@ -1,0 +1,109 @@
+"""What the CL-SGD algorithms share: the model's sketch on a grid, and the signs of a collapse."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from clsgd_lightning.errors import TrainingError, require_positive
+from clsgd_lightning.priors.network_prior import NetworkPrior
+from clsgd_lightning.ranks import logsumexp_over_ranks, sum_over_ranks
+from clsgd_lightning.sketching.kernel import weighted_sketch
+from clsgd_lightning.training.datamodule import Batch, Grid
+from clsgd_lightning.training.stage import Stage
+from clsgd_lightning.training.targets import relative_error
+
+STEPS_TO_JUDGE = 200  # a shorter run may simply not have learned yet
+POOR_SKETCH_ERROR = 0.5
+_FEWEST_EFFECTIVE = 0.02
+
+
+class GridSketch(NamedTuple):
+    """values (B,), and Σ w² over the grid: for weights that sum to 1, one over the effective sample size."""
+
+    values: Tensor
+    square_weights: Tensor
+
+
+class CLSGD(Stage):
+    """Fits `prior` to the sketch of a `SketchDataModule`.
+
+    alpha: the paper's fixed normalisation of μ = exp(−R) on uniform grids. None finds it at each step.
+    """
+
+    name = "clsgd"
+    rate_settings = "optimizer.learning_rate and optimizer.matrix_rate"
+    remedy = "raise batch.points"
+    second_grid: str | None = None
+
+    def __init__(
+        self,
+        prior: NetworkPrior,
+        learning_rate: float = 3e-3,
+        matrix_rate: float | None = None,
+        alpha: float | None = None,
+    ) -> None:
+        super().__init__(learning_rate, matrix_rate)
+        self.prior = prior.train()
+        self.alpha = None if alpha is None else require_positive("algorithm.alpha", alpha)
+        self._held_back: Batch | None = None
+
+    def grid_sketch(self, grid: Grid, batch: Batch, alpha: float | None = None) -> GridSketch:
+        """Σ_i w_i Φ(p_i) over the points of all ranks.
+
+        With α, w = α·μ_θ(p)/P, which is the paper's B_p α μ_θ(p). Without, w is normalised to sum to 1.
+        Under importance sampling w ∝ μ_θ/q, and the proposal's known sketch is a control variate:
+        Σ (w_i − 1/P) Φ(p_i) + S q.
+        """
+        log_weights = -self.prior(grid.points, batch.sigma)
+        if grid.log_proposal is not None:
+            log_weights, alpha = log_weights - grid.log_proposal, None
+        if alpha is None:
+            weights = (log_weights - logsumexp_over_ranks(log_weights)).clamp_min(-40).exp()
+        else:
+            weights = log_weights.clamp_min(-40).exp() * (alpha / grid.total)
+        offset = 0 if batch.control is None else 1 / grid.total
+        part = weighted_sketch(weights - offset, grid.points, batch.target.frequencies)
+        total = sum_over_ranks(torch.cat([part, weights.square().sum()[None].to(part.dtype)]))
+        values = total[:-1] if batch.control is None else total[:-1] + batch.control
+        return GridSketch(values * batch.target.damping, total[-1].real)
+
+    def measure(self) -> dict[str, float]:
+        if self._held_back is None:
+            trainer: Any = self.trainer
+            self._held_back = self.transfer_batch_to_device(trainer.datamodule.held_back_batch(), self.device, 0)
+        batch = self._held_back
+        estimate = self.grid_sketch(batch.p, batch)
+        size = 1 / float(estimate.square_weights)
+        return {
+            "sketch_error": relative_error(estimate.values, batch.target),
+            "effective_sample_size": size,
+            "effective_fraction": size / batch.p.total,
+        }
+
+    def check_fit(self, finished: bool) -> None:
+        first, last, step = self.history[0], self.history[-1], self.global_step
+        recent = self.history[-1:] if finished else self.history[-4:]
+        if not finished and (step < STEPS_TO_JUDGE or step < self.trainer.max_steps / 3):
+            return
+        importance = self._held_back is not None and self._held_back.control is not None
+        few = _FEWEST_EFFECTIVE if importance else 3 / _grid_size(last)
+        best = max(entry["effective_fraction"] for entry in self.history)
+        degenerate = all(entry["effective_fraction"] < few for entry in recent)
+        if degenerate and (step >= STEPS_TO_JUDGE or best > 10 * few):
+            symptom = f"the effective sample size is {last['effective_sample_size']:.1f} of {_grid_size(last)} points"
+        elif (
+            finished
+            and step >= STEPS_TO_JUDGE
+            and last["sketch_error"] > max(POOR_SKETCH_ERROR, 0.9 * first["sketch_error"])
+        ):
+            symptom = f"the error on held-back frequencies is {last['sketch_error']:.0%} of the sketch"
+        else:
+            return
+        remedies = [f"Lower {self.rate_settings}", self.remedy]
+        remedies += ["set algorithm.alpha=null"] * (self.alpha is not None) + ["use sampler=mixture"] * (not importance)
+        raise TrainingError(f"CL-SGD collapsed by step {step}: {symptom}. {', or '.join(remedies)}.")
+
+
+def _grid_size(entry: dict[str, float]) -> int:
+    return round(entry["effective_sample_size"] / entry["effective_fraction"])

@@ -1,0 +1,103 @@
+"""A sketch as a source of batches. A batch is a random grid, never data."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from pytorch_lightning import LightningDataModule
+from torch import Generator, Tensor
+from torch.utils.data import DataLoader
+
+from clsgd_lightning import ranks
+from clsgd_lightning.errors import require_count
+from clsgd_lightning.priors.prior import SigmaRange
+from clsgd_lightning.sketching.sketch import Sketch
+from clsgd_lightning.training.samplers import Sampler, UniformSampler, require_memory
+from clsgd_lightning.training.steps import generator_for, step_loader
+from clsgd_lightning.training.targets import Target, Targets
+
+_HELD_BACK_POINTS = 4096
+
+
+class Grid(NamedTuple):
+    """This rank's points (P / N, d) of a grid of `total` = P, and log q there under importance sampling."""
+
+    points: Tensor
+    total: int
+    log_proposal: Tensor | None = None
+
+
+class Batch(NamedTuple):
+    """p is the step's grid and q Algorithm 4's second one. `control` (B,) is the proposal's sketch."""
+
+    target: Target
+    sigma: float
+    p: Grid
+    q: Grid | None = None
+    control: Tensor | None = None
+
+
+class SketchDataModule(LightningDataModule):
+    """points: P, over all ranks together. frequencies: how many a step fits; None takes them all.
+
+    sigma_range: each step fits the data plus noise of a log-uniform σ in it. None takes the range
+    of the prior in training, or no noise if that prior is not conditional.
+    """
+
+    def __init__(
+        self,
+        sketch: Sketch,
+        sampler: Sampler | None = None,
+        points: int = 1024,
+        frequencies: int | None = None,
+        sigma_range: SigmaRange | None = None,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        self.targets, self.box = Targets(sketch), sketch.box
+        self.sampler = sampler or UniformSampler()
+        self.points = require_count("batch.points", points, 2 * ranks.world_size())
+        require_memory(self.points // ranks.world_size(), f"batch.points={self.points}", "Lower it.")
+        self.frequencies = None if frequencies is None else require_count("batch.frequencies", frequencies)
+        self.sigma_range, self.seed = sigma_range, require_count("seed", seed, 0)
+        self.second_grid: str | None = None
+
+    def train_dataloader(self) -> DataLoader[Any]:
+        if self.trainer is not None:
+            module: Any = self.trainer.lightning_module
+            self.sigma_range = self.sigma_range or module.prior.sigma_range
+            self.second_grid = module.second_grid
+            if self.sampler.proposal is not None:
+                self.sampler.proposal.to(self.trainer.strategy.root_device)
+        return step_loader(self.batch, self.trainer)
+
+    def batch(self, step: int) -> Batch:
+        generator = generator_for(self.seed, "target", step)
+        sigma = self._sigma(float(torch.rand((), generator=generator)))
+        target = self.targets.draw(self.frequencies, sigma, generator)
+        p, q = self._grid(self.points, sigma, generator_for(self.seed, "grid", step)), None
+        if self.second_grid is not None:  # the previous grid is drawn again from its seed, at this step's σ
+            key = ("grid", step - 1) if self.second_grid == "previous" else ("fresh grid", step)
+            q = self._grid(self.points, sigma, generator_for(self.seed, *key))
+        return Batch(target, sigma, p, q, self._control(target, sigma))
+
+    def held_back_batch(self) -> Batch:
+        """A fixed grid and the frequencies that no step fits, at the middle σ."""
+        sigma = self._sigma(0.5)
+        target = self.targets.held_back(sigma)
+        grid = self._grid(max(self.points, _HELD_BACK_POINTS), sigma, generator_for(self.seed, "held back", 0))
+        return Batch(target, sigma, grid, None, self._control(target, sigma))
+
+    def _sigma(self, quantile: float) -> float:
+        low, high = self.sigma_range or (0.0, 0.0)
+        return low if low == high else low * math.exp(quantile * math.log(high / low))
+
+    def _grid(self, count: int, sigma: float, generator: Generator) -> Grid:
+        """Ranks take different rows of one draw, so that N ranks see exactly the grid of one."""
+        joined = self.sampler.draw(count, self.box, sigma, generator)
+        points, proposal = ranks.own_share(joined), self.sampler.proposal
+        return Grid(points, len(joined), None if proposal is None else -proposal(points, sigma))
+
+    def _control(self, target: Target, sigma: float) -> Tensor | None:
+        proposal = self.sampler.proposal
+        return None if proposal is None else proposal.sketch(target.frequencies.to(proposal.device), sigma)

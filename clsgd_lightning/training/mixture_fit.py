@@ -1,0 +1,103 @@
+"""A Gaussian mixture fitted to the sketch, through its closed form."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils.data import DataLoader
+
+from clsgd_lightning import ranks
+from clsgd_lightning.errors import TrainingError, require_count
+from clsgd_lightning.priors.mixture import MixturePrior, gaussian_sketch, quadratic_forms
+from clsgd_lightning.priors.prior import SigmaRange
+from clsgd_lightning.sketching.sketch import Sketch
+from clsgd_lightning.training.clsgd import POOR_SKETCH_ERROR, STEPS_TO_JUDGE
+from clsgd_lightning.training.stage import Stage
+from clsgd_lightning.training.steps import generator_for, step_loader
+from clsgd_lightning.training.targets import Target, Targets, relative_error
+
+
+class MixtureFit(Stage):
+    """`components` covariances at `scales` scales each, learned as factors in the whitened space.
+
+    Patches and frames are centred by nature, so only points and bands learn means.
+    """
+
+    name = "mixture"
+    rate_settings = "mixture.learning_rate"
+    root: Tensor
+    centre: Tensor
+
+    def __init__(
+        self,
+        sketch: Sketch,
+        components: int = 32,
+        scales: int = 1,
+        frequencies: int = 1024,
+        learning_rate: float = 0.02,
+        seed: int = 0,
+    ) -> None:
+        super().__init__(learning_rate)
+        d = sketch.dimension
+        k = require_count("mixture.components", components, 1, min(4096, 200_000_000 // d**2))
+        s = require_count("mixture.scales", scales, 1, 16)
+        self.frequencies = require_count("mixture.frequencies", frequencies, ranks.world_size())
+        self.layout, self.targets, self.seed = sketch.layout, Targets(sketch), require_count("seed", seed, 0)
+        variances, axes = torch.linalg.eigh(sketch.covariance.double())
+        self.register_buffer("root", ((axes * variances.clamp_min(0).sqrt()) @ axes.T).float())
+        self.register_buffer("centre", sketch.mean.float())
+
+        generator = generator_for(self.seed, "mixture", -1)
+        centred = sketch.layout.kind in ("patches", "frames")
+        first_scales = torch.linspace(-5, 1.5, k) if centred and k > 1 else torch.full((k,), float(k) ** (-1 / d)).log()
+        self.factors = nn.Parameter(torch.eye(d) + 0.3 * torch.randn(k, d, d, generator=generator) / d**0.5)
+        self.log_scales = nn.Parameter(first_scales[:, None] + torch.arange(s) - (s - 1) / 2)
+        self.logits = nn.Parameter(torch.zeros(k, s))
+        self.means = None if centred else nn.Parameter(0.7 * torch.randn(k, d, generator=generator))
+
+    def train_dataloader(self) -> DataLoader[Any]:
+        def draw(step: int) -> Target:
+            target = self.targets.draw(self.frequencies, 0.0, generator_for(self.seed, "mixture", step))
+            return Target(*map(ranks.own_share, target))
+
+        return step_loader(draw, self.trainer)
+
+    def _weights(self) -> Tensor:
+        return self.logits.flatten().softmax(0).view_as(self.logits)
+
+    def _means(self) -> Tensor | None:
+        return None if self.means is None else self.centre + self.means @ self.root
+
+    def model_sketch(self, target: Target) -> Tensor:
+        spreads = quadratic_forms(self.factors @ self.factors.mT, target.frequencies @ self.root)
+        phases = None if (means := self._means()) is None else means @ target.frequencies.T
+        return gaussian_sketch(self._weights(), self.log_scales.exp(), spreads, phases) * target.damping
+
+    def training_step(self, target: Target, batch_idx: int) -> Tensor:
+        with torch.autocast(self.device.type, enabled=False):
+            residual = self.model_sketch(target) - target.values
+        squares = residual.real**2 + (0 if self.means is None else residual.imag**2)
+        # An entry's sampling variance is (1 − |z|²)/n. The logarithm keeps gradients of one size as the fit improves.
+        variances = (1 - target.values.abs() ** 2).clamp_min(1e-3)
+        return (ranks.sum_over_ranks((squares / variances).sum()) / self.frequencies + 1e-14).log()
+
+    def measure(self) -> dict[str, float]:
+        target = self.transfer_batch_to_device(self.targets.held_back(0.0), self.device, 0)
+        return {"sketch_error": relative_error(self.model_sketch(target), target)}
+
+    def check_fit(self, finished: bool) -> None:
+        error, first = self.history[-1]["sketch_error"], self.history[0]["sketch_error"]
+        if finished and self.global_step >= STEPS_TO_JUDGE and error > max(POOR_SKETCH_ERROR, first):
+            raise TrainingError(
+                f"The mixture collapsed: its error on held-back frequencies is {error:.0%} of the sketch. "
+                "Lower mixture.learning_rate, or raise sketch.size."
+            )
+
+    @torch.no_grad()
+    def to_prior(self, sigma_range: SigmaRange) -> MixturePrior:
+        factors = (self.root @ self.factors).cpu().double()
+        variances, axes = torch.linalg.eigh(factors @ factors.mT)
+        variances = variances.maximum(1e-7 * variances.amax(dim=1, keepdim=True)).float()
+        means = torch.zeros_like(variances) if (learned := self._means()) is None else learned.cpu()
+        weights, scales = self._weights().cpu().clamp_min(1e-12), self.log_scales.cpu().clamp(-20, 20).exp()
+        return MixturePrior(self.layout, sigma_range, weights, scales, means, axes.float(), variances)

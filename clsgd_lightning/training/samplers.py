@@ -1,0 +1,82 @@
+"""Where a grid's points fall."""
+
+import math
+import os
+
+import torch
+from torch import Generator, Tensor
+
+from clsgd_lightning.errors import UserError, require_count
+from clsgd_lightning.priors.mixture import MixturePrior
+
+Box = tuple[Tensor, Tensor]
+_BYTES_PER_POINT = 8192  # activations and their gradients in a network of the paper's size
+_POINTS_PER_GAUSSIAN = 8
+
+
+def require_memory(points: int, what: str, remedy: str) -> None:
+    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 16 << 30
+    if points * _BYTES_PER_POINT > memory / 2:
+        raise UserError(f"{what} does not fit in this machine's {memory >> 30} GB of memory. {remedy}")
+
+
+class Sampler:
+    """`proposal` is the mixture q that the points come from, or None if they cover the box evenly."""
+
+    proposal: MixturePrior | None = None
+
+    def draw(self, count: int, box: Box, sigma: float, generator: Generator) -> Tensor:
+        """Points (count, d). The box is widened to hold the data plus noise σ."""
+        low, high = box[0] - 3 * sigma, box[1] + 3 * sigma
+        return low + (high - low) * self.in_unit_cube(count, len(low), generator)
+
+    def in_unit_cube(self, count: int, dimension: int, generator: Generator) -> Tensor:
+        raise NotImplementedError
+
+
+class UniformSampler(Sampler):
+    """The paper's independent uniform points."""
+
+    def in_unit_cube(self, count: int, dimension: int, generator: Generator) -> Tensor:
+        return torch.rand(count, dimension, generator=generator)
+
+
+class SobolSampler(Sampler):
+    """Sobol points under a random shift: each is uniform, and together they leave no gaps."""
+
+    def __init__(self) -> None:
+        self._sequences: dict[tuple[int, int], Tensor] = {}
+
+    def in_unit_cube(self, count: int, dimension: int, generator: Generator) -> Tensor:
+        if (count, dimension) not in self._sequences:
+            self._sequences[count, dimension] = torch.quasirandom.SobolEngine(dimension, True, 0).draw(count)
+        return (self._sequences[count, dimension] + torch.rand(dimension, generator=generator)) % 1
+
+
+class RegularSampler(Sampler):
+    """The same regular grid at every step, whatever count is asked for."""
+
+    def __init__(self, points_per_axis: int, dimension: int) -> None:
+        side = require_count("batch.points_per_axis", points_per_axis, 2)
+        require_memory(
+            side**dimension,
+            f"A regular grid of {side}^{dimension} points",
+            "Use algorithm=naive or algorithm=unbiased, whose random grids do not grow with the dimension.",
+        )
+        self._points = torch.cartesian_prod(*[(torch.arange(side) + 0.5) / side] * dimension).view(-1, dimension)
+
+    def in_unit_cube(self, count: int, dimension: int, generator: Generator) -> Tensor:
+        return self._points
+
+
+class MixtureSampler(Sampler):
+    """Importance sampling from a mixture fitted to the same sketch, smoothed by σ."""
+
+    proposal: MixturePrior
+
+    def __init__(self, proposal: MixturePrior) -> None:
+        self.proposal = proposal
+
+    def draw(self, count: int, box: Box, sigma: float, generator: Generator) -> Tensor:
+        shape = (math.ceil(count / _POINTS_PER_GAUSSIAN), _POINTS_PER_GAUSSIAN, 1)
+        return self.proposal.sample(torch.full(shape, sigma, device=self.proposal.device), generator)[0][:count]

@@ -1,0 +1,82 @@
+"""What every stage of training shares: the schedule, the curves and the check for divergence."""
+
+import math
+from typing import Any
+
+import torch
+from pytorch_lightning import LightningModule
+
+from clsgd_lightning.errors import TrainingError, UserError, require_positive
+from clsgd_lightning.training.muon import MuonAdam
+
+CHECKPOINT_VERSION = 1
+_MEASUREMENTS = 40
+_WARM_UP_STEPS = 30
+
+
+class Stage(LightningModule):
+    """Runs for the trainer's `max_steps`, with a cosine schedule. `history` holds its curves.
+
+    matrix_rate: Muon's rate for weight matrices; None leaves them to Adam too.
+    """
+
+    name: str
+    rate_settings: str
+
+    def __init__(self, learning_rate: float, matrix_rate: float | None = None) -> None:
+        super().__init__()
+        self.learning_rate = require_positive("learning_rate", learning_rate)
+        self.matrix_rate = None if matrix_rate is None else require_positive("matrix_rate", matrix_rate)
+        self.history: list[dict[str, float]] = []
+
+    def measure(self) -> dict[str, float]:
+        """Figures of the fit, the same on every rank."""
+        return {}
+
+    def check_fit(self, finished: bool) -> None:
+        """Raises TrainingError if `history` shows a collapse."""
+
+    def make_optimizer(self) -> torch.optim.Optimizer:
+        if self.matrix_rate is not None:
+            return MuonAdam(self.parameters(), self.learning_rate, self.matrix_rate)
+        return torch.optim.Adam(self.parameters(), self.learning_rate, (0.9, 0.99), 1e-12)
+
+    def configure_optimizers(self) -> Any:
+        if (steps := self.trainer.max_steps) < 1:
+            raise UserError("Random grids never run out, so the Trainer needs max_steps.")
+
+        def factor(step: int) -> float:
+            return min(1, (step + 1) / _WARM_UP_STEPS) * (1 + math.cos(math.pi * min(1, step / steps))) / 2
+
+        optimizer = self.make_optimizer()
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def on_train_start(self) -> None:
+        if not self.history:
+            self._record({})
+
+    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+        step, steps = self.global_step, self.trainer.max_steps
+        if step % max(10, steps // _MEASUREMENTS) and step != steps:
+            return
+        figures = self._record({"loss": float(outputs["loss"])})
+        self.log_dict(figures, logger=False, prog_bar=True, batch_size=1)
+        weights_are_finite = all(parameter.isfinite().all() for parameter in self.parameters())
+        if not weights_are_finite or not all(map(math.isfinite, figures.values())):
+            raise TrainingError(f"The {self.name} stage diverged by step {step}. Lower {self.rate_settings}.")
+        self.check_fit(finished=step == steps)
+
+    @torch.no_grad()
+    def _record(self, figures: dict[str, float]) -> dict[str, float]:
+        figures = figures | self.measure()
+        self.history.append({"step": self.global_step, **figures})
+        for logger in self.loggers:
+            logger.log_metrics({f"{self.name}/{key}": value for key, value in figures.items()}, self.global_step)
+        return figures
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["clsgd"] = {"version": CHECKPOINT_VERSION, "stage": self.name, "history": self.history}
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.history = checkpoint["clsgd"]["history"]

@@ -1,0 +1,67 @@
+"""A network taught the mixture's score, on the mixture's own samples. It needs no data either."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader
+
+from clsgd_lightning import ranks
+from clsgd_lightning.errors import TrainingError, require_count
+from clsgd_lightning.priors.mixture import MixturePrior
+from clsgd_lightning.priors.network_prior import NetworkPrior, fast_dtype
+from clsgd_lightning.training.clsgd import STEPS_TO_JUDGE
+from clsgd_lightning.training.stage import Stage
+from clsgd_lightning.training.steps import generator_for, step_loader
+
+_GROUP = 16
+
+
+class WarmStart(Stage):
+    """Minimises σ²‖∇R(y, σ) − g‖², where g is ∇R of the one Gaussian that y was drawn from.
+
+    Given y, the mean of g is the mixture's own ∇R, so the minimiser is the same as with the whole
+    mixture as teacher, at a cost that does not grow with the number of components.
+    """
+
+    name = "warm_start"
+    rate_settings = "warm_start.learning_rate and warm_start.matrix_rate"
+
+    def __init__(
+        self,
+        prior: NetworkPrior,
+        mixture: MixturePrior,
+        points: int = 1024,
+        learning_rate: float = 3e-3,
+        matrix_rate: float | None = 0.02,
+        seed: int = 0,
+    ) -> None:
+        super().__init__(learning_rate, matrix_rate)
+        self.prior, self.mixture = prior.train(), mixture.train()
+        self.groups = require_count("warm_start.points", points, _GROUP) // _GROUP
+        self.seed = require_count("seed", seed, 0)
+
+    def _draw(self, step: int) -> tuple[Tensor, ...]:
+        assert self.mixture.sigma_range is not None
+        low, high = self.prior.sigma_range or (self.mixture.sigma_range[0],) * 2
+        generator = generator_for(self.seed, "warm start", step)
+        sigma = (low * (high / low) ** torch.rand(self.groups, _GROUP, 1, generator=generator)).to(self.device)
+        return tuple(map(ranks.own_share, (*self.mixture.sample(sigma, generator), sigma.view(-1, 1))))
+
+    def train_dataloader(self) -> DataLoader[Any]:
+        return step_loader(self._draw, self.trainer)
+
+    def training_step(self, batch: tuple[Tensor, ...], batch_idx: int) -> Tensor:
+        points, wanted, sigma = batch
+        points = points.detach().requires_grad_()
+        halved = fast_dtype(self.device) == torch.bfloat16 and self.prior.layout.kind == "patches"
+        with torch.autocast(self.device.type, torch.bfloat16, enabled=halved):
+            energy = self.prior(points, sigma)
+        (gradient,) = torch.autograd.grad(energy.sum(), points, create_graph=True)
+        errors = ((gradient - wanted) * sigma).square().mean(dim=1)
+        return ranks.sum_over_ranks(errors.sum()) / (self.groups * _GROUP)
+
+    def check_fit(self, finished: bool) -> None:
+        # A gradient of zero scores at most 1.
+        if finished and self.global_step >= STEPS_TO_JUDGE and self.history[-1]["loss"] > 1:
+            raise TrainingError(f"The warm start diverged. Lower {self.rate_settings}.")

@@ -1,0 +1,2 @@
+_target_: clsgd_lightning.training.naive.GridDescent
+alpha: null

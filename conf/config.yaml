@@ -1,0 +1,75 @@
+# A dataset's file adjusts these settings to its kind of signal, and an experiment overlays both.
+defaults:
+  - _self_
+  - frequencies: multiscale
+  - network: conditional
+  - algorithm: naive
+  - sampler: mixture
+  - trainer: cpu
+  - logger: wandb
+  - dataset: images
+  - experiment: null
+  - search: null
+  - override hydra/job_logging: none
+
+seed: 0
+resume: null  # a run directory to continue
+output: null  # the file that `clsgd sketch` writes
+
+sketch:
+  size: 10000  # m
+  seed: ${seed}
+  file: null   # train on this sketch, instead of sketching the dataset
+  like: null   # reuse this sketch's frequencies, so that the two can be merged
+  cache: null  # null: the user's cache folder
+
+prior:
+  sigma_range: null  # [lowest, highest]; null: a third of the lowest evaluated σ to twice the highest
+  scale_invariant: false  # whether the signal looks alike at any contrast, as images and sounds do
+
+mixture:
+  components: 32
+  scales: 1
+  steps: 1500
+  frequencies: 1024
+  learning_rate: 0.02
+
+warm_start:
+  steps: 1500  # 0: CL-SGD starts from random weights
+  points: 1024
+  learning_rate: 3e-3
+  matrix_rate: 0.02
+
+batch:
+  points: 1024         # P, over all ranks
+  frequencies: 2048    # fitted at each step; null: all
+  points_per_axis: 20  # for algorithm=grid
+
+optimizer:  # of CL-SGD
+  learning_rate: 3e-5
+  matrix_rate: null  # Muon's rate for weight matrices; null: Adam for all
+
+trainer:
+  max_steps: 300  # of CL-SGD
+  precision: 32-true
+  checkpoint_seconds: 60
+  timeout_seconds: 1800  # how long a rank waits for the others
+  progress: true
+
+denoiser:
+  method: auto     # posterior, variational; auto takes the posterior mean where it can
+  strength: null   # a number, or "tuned" on validation data; null tunes λ and leaves the posterior mean alone
+  quality: default
+
+evaluation:
+  sigmas: null  # null, for points: 0.3 and 0.4 of the data's standard deviation
+  baselines: true
+
+hydra:
+  job:
+    name: clsgd
+    chdir: false
+  run:
+    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}
+  sweep:
+    dir: outputs/${now:%Y-%m-%d}/sweep-${now:%H-%M-%S-%f}

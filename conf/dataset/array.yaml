@@ -1,0 +1,10 @@
+# @package _global_
+dataset:
+  _target_: clsgd_lightning.signals.arrays.ArrayDataset
+  path: null
+  validation_path: null
+  test_path: null
+  hold_out: true
+  noise_sigma: 0
+  decimal: null  # point or comma; null: detected
+  header: null   # true or false; null: detected

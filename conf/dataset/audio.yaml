@@ -1,0 +1,26 @@
+# @package _global_
+dataset:
+  _target_: clsgd_lightning.signals.audio.AudioDataset
+  path: null  # null: a synthesised plucked string
+  validation_path: null
+  test_path: null
+  hold_out: true
+  noise_sigma: 0
+  vectors: frames  # or the paper's bands
+  frame_size: 32
+  frames: 500000  # null: all
+  rate: null      # null: the first file's
+  clip: null      # [first sample, end]
+  validation_clip: null
+  test_clip: null
+prior:
+  scale_invariant: true
+  sigma_range: [0.01, 0.4]
+mixture:
+  components: 8
+  scales: 3
+  steps: 1000
+warm_start:
+  steps: 800
+evaluation:
+  sigmas: [0.1]

@@ -1,0 +1,20 @@
+# @package _global_
+dataset:
+  _target_: clsgd_lightning.signals.images.ImageDataset
+  path: null  # null: the photographs that ship with scikit-image
+  validation_path: null
+  test_path: null
+  hold_out: true
+  noise_sigma: 0
+  patch_size: 7
+  patches: 500000  # null: all
+  symmetric: true
+sketch:
+  size: 30000
+prior:
+  scale_invariant: true
+  sigma_range: [2/255, 65/255]
+mixture:
+  scales: 3
+evaluation:
+  sigmas: [0.07]

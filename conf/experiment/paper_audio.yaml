@@ -1,0 +1,26 @@
+# @package _global_
+# The paper's sizes, network, uniform grids and variational denoiser. docs/paper.md lists the departures.
+defaults:
+  - override /frequencies: folded_gaussian
+  - override /network: relu
+  - override /sampler: uniform
+  - override /dataset: audio
+warm_start:
+  steps: 0
+denoiser:
+  method: variational
+dataset:
+  vectors: bands
+  clip: [4000, 6000]
+  validation_clip: [2000, 4000]
+  test_clip: [3000, 5000]
+sketch:
+  size: 200
+batch:
+  points: 4000
+  frequencies: null
+  points_per_axis: 20
+optimizer:
+  learning_rate: 3e-3
+trainer:
+  max_steps: 1000

@@ -1,0 +1,28 @@
+# @package _global_
+# The paper's sizes, network, uniform grids and variational denoiser. docs/paper.md lists the departures.
+defaults:
+  - override /frequencies: folded_gaussian
+  - override /network: relu
+  - override /sampler: uniform
+  - override /dataset: images
+warm_start:
+  steps: 0
+denoiser:
+  method: variational
+dataset:
+  patch_size: 3
+  patches: 4000000
+sketch:
+  size: 10000
+mixture:
+  components: 10
+  scales: 1
+network:
+  widths: [64, 64, 128, 196, 196]
+batch:
+  points: 80000
+  frequencies: null
+optimizer:
+  learning_rate: 1e-3
+trainer:
+  max_steps: 10000

@@ -1,0 +1,23 @@
+# @package _global_
+# The paper's sizes, network, uniform grids and variational denoiser. docs/paper.md lists the departures.
+defaults:
+  - override /frequencies: folded_gaussian
+  - override /network: relu
+  - override /sampler: uniform
+  - override /dataset: spiral
+warm_start:
+  steps: 0
+denoiser:
+  method: variational
+sketch:
+  size: 500
+batch:
+  points: ${oc.select:paper_points.${hydra:runtime.choices.algorithm},1600}
+  frequencies: null
+  points_per_axis: 30
+paper_points:
+  unbiased: 1000
+optimizer:
+  learning_rate: 3e-3
+trainer:
+  max_steps: 2000

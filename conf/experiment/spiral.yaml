@@ -1,0 +1,15 @@
+# @package _global_
+# CL-SGD from random weights on Sobol grids, with the posterior mean.
+defaults:
+  - override /network: relu
+  - override /sampler: sobol
+  - override /dataset: spiral
+warm_start:
+  steps: 0
+batch:
+  frequencies: 512
+optimizer:
+  learning_rate: 3e-3
+  matrix_rate: 0.01
+trainer:
+  max_steps: 1500

@@ -1,0 +1,2 @@
+_target_: clsgd_lightning.sketching.frequencies.FoldedGaussian
+spread: 4

@@ -1,0 +1,2 @@
+_target_: clsgd_lightning.sketching.frequencies.Gaussian
+spread: 2

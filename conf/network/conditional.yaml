@@ -1,0 +1,3 @@
+_target_: clsgd_lightning.priors.networks.ConditionalNetwork
+widths: [256, 128, 128]
+relative: ${prior.scale_invariant}
