@@ -46,11 +46,11 @@ batch:
   points_per_axis: 20  # for algorithm=grid
 
 optimizer:  # of CL-SGD
-  learning_rate: 3e-5
+  learning_rate: 5e-6  # small after a warm start; experiments from random weights raise it
   matrix_rate: null  # Muon's rate for weight matrices; null: Adam for all
 
 trainer:
-  max_steps: 300  # of CL-SGD
+  max_steps: 200  # of CL-SGD
   precision: 32-true
   checkpoint_seconds: 60
   timeout_seconds: 1800  # how long a rank waits for the others
@@ -59,7 +59,8 @@ trainer:
 denoiser:
   method: auto     # posterior, variational; auto takes the posterior mean where it can
   strength: null   # a number, or "tuned" on validation data; null tunes λ and leaves the posterior mean alone
-  quality: default
+  quality: default  # fast, default or best, for images
+  whiten_bands: true  # the variational data term knows that noise in audio bands is correlated; false is the paper's
 
 evaluation:
   sigmas: null  # null, for points: 0.3 and 0.4 of the data's standard deviation

@@ -60,9 +60,8 @@ def estimator(config: DictConfig, prior: Prior) -> Estimator:
         method = "posterior" if tractable else "variational"
     check_method(prior, method)
     strength = config.denoiser.strength
-    if strength in (None, "tuned"):
-        return Estimator(method)
-    return Estimator(method, ((1.0, require_positive("denoiser.strength", strength)),))
+    fixed = () if strength in (None, "tuned") else ((1.0, require_positive("denoiser.strength", strength)),)
+    return Estimator(method, fixed, bool(config.denoiser.whiten_bands))
 
 
 def network_prior(config: DictConfig, sketch: Sketch) -> NetworkPrior:

@@ -40,12 +40,22 @@ def _protect_path(override: str, multirun: bool) -> str:
     )
 
 
-def _dataset_of(sketch_file: str) -> str:
+def _dataset_of(sketch_file: str, given: dict[str, str]) -> list[str]:
+    """Overrides that cut data as the sketch's was cut, where the user has not chosen otherwise."""
     from clsgd_lightning.cli.priors import dataset_for
     from clsgd_lightning.sketching.sketch import load_sketch
 
     layout = load_sketch(Path(sketch_file.strip("'\"")).expanduser()).layout
-    return dataset_for(layout.signal)
+    name = dataset_for(layout.signal)
+    if given.get("dataset", None if "experiment" in given else name) != name:
+        return []
+    settings = {
+        "patches": {"patch_size": layout.size},
+        "frames": {"frame_size": layout.size, "rate": layout.rate},
+        "bands": {"vectors": "bands", "rate": layout.rate},
+    }.get(layout.kind, {})
+    wanted = {"dataset": name} | {f"dataset.{key}": value for key, value in settings.items()}
+    return [f"{key}={value}" for key, value in wanted.items() if key not in given]
 
 
 def hydra_arguments(command: str, arguments: list[str]) -> list[str]:
@@ -62,10 +72,12 @@ def hydra_arguments(command: str, arguments: list[str]) -> list[str]:
     multirun = bool({"-m", "--multirun"} & set(flags)) or "search" in given
     if multirun and (command == "sketch" or "resume" in given or "TORCHELASTIC_RUN_ID" in os.environ):
         raise UserError("A sweep (-m) works with `clsgd train` alone: not with resume= or under torchrun.")
+    if {"--cfg", "-c", "--info", "-i"} & set(flags):  # Hydra cannot show a config and sweep at once
+        flags = [flag for flag in flags if flag not in ("-m", "--multirun")]
     overrides = [_protect_path(override, multirun) for override in overrides]
-    source = given.get("sketch.file", "null")
-    if source != "null" and not {"dataset", "experiment"} & set(given) and not (multirun and "," in source):
-        overrides.append(f"dataset={_dataset_of(source)}")
+    source = given.get("sketch.file", given.get("sketch.like", "null"))
+    if source not in ("", "null") and not (multirun and "," in source):
+        overrides += _dataset_of(source, given)
     if command == "sketch" or given.get("resume", "null") != "null" or os.environ.get("RANK", "0") != "0":
         overrides += _NO_OUTPUT
     return overrides + flags

@@ -92,7 +92,8 @@ def publish(
     tracker.record(metrics, media)
     if collapsed:
         raise TrainingError(
-            f"{metrics['message']}\nNo prior was written. The curves are in {job.directory / 'report.html'}"
+            f"{metrics['message']}\nNo prior was written; finished stages are in stages/. "
+            f"The curves are in {job.directory / 'report.html'}"
         )
     for table in stage_tables(metrics):
         print(table)

@@ -44,7 +44,7 @@ def run(options: argparse.Namespace) -> None:
     pages = read_image(source)
     for loss in check_format(options.output, pages):
         log.warning("Warning: %s", loss)
-    operators = [operator_for(page.pixels.shape[:2], blur, mask, options.upscale) for page in pages]
+    operators = [operator_for(page.pixels, blur, mask, options.upscale) for page in pages]
     with file_progress(source, len(pages)) as progress:
         for index, (page, operator) in enumerate(zip(pages, operators, strict=True)):
             pixels = restore_pixels(

@@ -79,7 +79,9 @@ def _network_prior(
     tensors: dict[str, Tensor], layout: Layout, description: dict[str, Any], kind: type[nn.Module]
 ) -> NetworkPrior:
     def build() -> NetworkPrior:
-        return NetworkPrior(kind(layout.dimension, **description["arguments"]), layout, description["sigma_range"])
+        network: Any = kind(layout.dimension, **description["arguments"])
+        network.arguments = description["arguments"]
+        return NetworkPrior(network, layout, description["sigma_range"])
 
     if kind in _BUILT_IN.values():
         with torch.device("meta"):  # so that absurd widths allocate nothing

@@ -29,10 +29,12 @@ class Estimator:
     posterior: v + s·(E[u | v] − v).
     variational: the minimiser of ‖u − v‖² + λR(u), with λ = 2σ²s, so that s = 1 is the MAP estimate.
     strengths: (σ, s) pairs chosen on validation data; s is interpolated between them, and 1 without any.
+    whiten_bands: on audio bands, whose noise is correlated, measure ‖u − v‖² by that noise's covariance.
     """
 
     method: str = "posterior"
     strengths: tuple[tuple[float, float], ...] = ()
+    whiten_bands: bool = True
 
     def __post_init__(self) -> None:
         require_choice("denoiser.method", self.method, ("posterior", "variational"))

@@ -32,7 +32,7 @@ def tune_strength(prior: Prior, validation: Sequence[Example], sigmas: Sequence[
     figure = "band_snr_gain_db" if prior.layout.kind == "bands" else "snr_gain_db"
 
     def loss(log_strength: float, sigma: float) -> float:
-        prior.estimator = Estimator(original.method, ((1.0, math.exp(log_strength)),))
+        prior.estimator = replace(original, strengths=((1.0, math.exp(log_strength)),))
         return -score_prior(prior, examples, sigma, quality, VALIDATION_SEED).figures[figure]
 
     bounds = np.log(_STRENGTH_BOUNDS[original.method])
@@ -41,7 +41,7 @@ def tune_strength(prior: Prior, validation: Sequence[Example], sigmas: Sequence[
     finally:
         prior.estimator = original
     levels = [sigma / prior.layout.unit for sigma in sigmas]
-    return Estimator(original.method, tuple(zip(levels, np.exp(found).tolist(), strict=True)))
+    return replace(original, strengths=tuple(zip(levels, np.exp(found).tolist(), strict=True)))
 
 
 def _total_variation(noisy: np.ndarray, sigma: float, weight: float) -> np.ndarray:

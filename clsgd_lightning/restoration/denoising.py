@@ -16,7 +16,7 @@ from clsgd_lightning.restoration.images import Quality, colour_basis, denoise_ch
 from clsgd_lightning.restoration.patches import TILE, Progress
 from clsgd_lightning.restoration.vectors import vector_denoiser
 from clsgd_lightning.signals.levels import exposure_gain, from_unit, require_pixels, to_unit
-from clsgd_lightning.signals.noise import estimate_image_noise, estimate_sound_noise
+from clsgd_lightning.signals.noise import estimate_chroma_noise, estimate_image_noise, estimate_sound_noise
 
 log = logging.getLogger(__name__)
 Signal = TypeVar("Signal", np.ndarray, Tensor)
@@ -128,8 +128,12 @@ def denoise_pixels(
     gain = exposure_gain(image, pixels.dtype)
     basis = colour_basis(pixels.shape[2]) if colour else torch.eye(pixels.shape[2])
     if sigma is None:
-        # Each plane has its own estimate: cameras and codecs leave less noise in colour than in brightness.
-        sigmas = [estimate_image_noise(image @ direction.astype(image.dtype)) for direction in basis.numpy()]
+        sigmas: list[float] = []
+        for direction in basis.numpy():
+            plane = image @ direction.astype(image.dtype)
+            is_chroma = (direction < -0.1).any()
+            sigmas.append(estimate_chroma_noise(plane, sigmas[0]) if is_chroma else estimate_image_noise(plane))
+        del plane
         sigmas = [level if level * gain > _NO_NOISE else 0.0 for level in sigmas]
         overall = math.sqrt(np.mean(np.square(sigmas)))
         log.info("Estimated σ = %.4g (%.3g/255)%s", overall, 255 * overall, "" if overall else ": nothing to remove.")

@@ -33,8 +33,8 @@ class Quality:
 
 
 QUALITIES = {
-    "fast": Quality((), overlap=2.5),
-    "default": Quality(((0.3, 0.45),), overlap=3, coarse=True),
+    "fast": Quality(((0.3, 0.45),), overlap=2),
+    "default": Quality(((0.5, 0.6), (0.25, 0.35)), overlap=2.7, coarse=True),
     "best": Quality(((0.5, 0.6), (0.25, 0.35)), overlap=4, coarse=True, pooled=True),
 }
 
@@ -96,8 +96,9 @@ def denoise_plane(
         correction = interpolate(_blurred(small - _halved(estimate))[None, None], scale_factor=2, mode="bilinear")[0, 0]
         estimate[: correction.shape[0], : correction.shape[1]] += correction
     if quality.pooled:
-        for _ in range(2):
-            estimate = pool_similar_patches(noisy, estimate, sigma, progress=share(3))
+        # A little of the residual in the first guide lets back repeated detail that the prior smoothed away.
+        estimate = pool_similar_patches(noisy, estimate.lerp_(noisy, 0.13), 1.1 * sigma, stride=5, progress=share(3))
+        estimate = pool_similar_patches(noisy, estimate, sigma, progress=share(3))
     return estimate
 
 

@@ -13,7 +13,14 @@ from clsgd_lightning.priors.file import default_prior
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.restoration.denoising import Signal, as_array, check_sigma, image_channels, like
 from clsgd_lightning.restoration.images import colour_basis, plane_unit, quality_named, scaled_pass
-from clsgd_lightning.restoration.operators import Masking, Operator, blur_operator, downscale_operator, mask_operator
+from clsgd_lightning.restoration.operators import (
+    Convolution,
+    Masking,
+    Operator,
+    blur_operator,
+    downscale_operator,
+    mask_operator,
+)
 from clsgd_lightning.restoration.patches import Progress
 from clsgd_lightning.signals.levels import exposure_gain, from_unit, require_pixels, to_unit
 from clsgd_lightning.signals.noise import estimate_image_noise
@@ -32,8 +39,8 @@ class Schedule:
     weight: float
 
 
-_MASKING = Schedule(0.12, 0.02, 1.0)
-_CONVOLUTION = Schedule(0.1, 0.04, 0.5)
+_DEBLURRING = Schedule(0.2, 0.07, 0.5)
+_FILLING = Schedule(0.1, 0.04, 0.5)  # for lost pixels, whether to a mask or to downscaling
 
 
 def _data_step(operator: Operator, y: np.ndarray, anchor: np.ndarray, pull: float, start: np.ndarray) -> np.ndarray:
@@ -54,7 +61,8 @@ def restore_plane(
     y: np.ndarray, operator: Operator, prior: Prior, sigma: float, quality: str, progress: Progress | None = None
 ) -> np.ndarray:
     """y = Ax + noise σ, a float32 plane in about [0, 1] → the visible part of x."""
-    schedule, iterations = _MASKING if isinstance(operator, Masking) else _CONVOLUTION, _ITERATIONS[quality]
+    filling = isinstance(operator, Masking) or (isinstance(operator, Convolution) and operator.stride > 1)
+    schedule, iterations = _FILLING if filling else _DEBLURRING, _ITERATIONS[quality]
     stride = quality_named("default").stride(prior)
     x = z = operator.first_guess(y)
     dual = np.zeros_like(x)
@@ -71,15 +79,16 @@ def restore_plane(
 
 
 def operator_for(
-    shape: tuple[int, ...], blur: np.ndarray | float | None, mask: np.ndarray | None, upscale: int | None
+    pixels: np.ndarray, blur: np.ndarray | float | None, mask: np.ndarray | None, upscale: int | None
 ) -> Operator:
+    shape = pixels.shape[:2]
     if sum(choice is not None for choice in (blur, mask, upscale)) != 1:
         raise UserError("Give exactly one of blur, mask and upscale.")
     if upscale is not None:
         operator = downscale_operator(upscale)
         require_pixels("The upscaled image", shape[0] * shape[1] * operator.stride**2)
         return operator
-    return mask_operator(mask, shape) if mask is not None else blur_operator(0 if blur is None else blur, shape)
+    return mask_operator(mask, shape) if mask is not None else blur_operator(0 if blur is None else blur, pixels)
 
 
 def restore_pixels(
@@ -139,7 +148,7 @@ def restore(
     array = as_array(observed)
     pixels, colours = image_channels(array, channel_axis)
     kernel = blur if blur is None or isinstance(blur, int | float) else as_array(blur).astype(np.float64)
-    operator = operator_for(pixels.shape[:2], kernel, None if mask is None else as_array(mask * 1), upscale)
+    operator = operator_for(pixels, kernel, None if mask is None else as_array(mask * 1), upscale)
     restored = restore_pixels(pixels[..., :colours], operator, prior, level, quality)
     result = np.dstack([restored, enlarged(pixels[..., colours:], restored.shape[0] // pixels.shape[0])])
     return like(result[..., 0] if array.ndim == 2 else np.moveaxis(result, -1, channel_axis), observed)

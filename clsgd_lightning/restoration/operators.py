@@ -4,6 +4,7 @@ import math
 from typing import Protocol
 
 import numpy as np
+from scipy.fft import irfft2, rfft2
 from scipy.ndimage import distance_transform_edt, gaussian_filter, zoom
 from scipy.signal import fftconvolve
 
@@ -53,6 +54,39 @@ class Convolution:
         return x[top : x.shape[0] - bottom, left : x.shape[1] - right]
 
 
+class CircularConvolution:
+    """A blur that wraps around the borders, as one made through the FFT does."""
+
+    def __init__(self, kernel: np.ndarray, shape: tuple[int, ...]) -> None:
+        centred = np.roll(
+            np.pad(kernel, [(0, n - k) for n, k in zip(shape, kernel.shape, strict=True)]),
+            [-(k // 2) for k in kernel.shape],
+            (0, 1),
+        )
+        self.transfer = rfft2(centred.astype(np.float32))
+
+    def forward(self, x: np.ndarray) -> np.ndarray:
+        return irfft2(rfft2(x) * self.transfer, x.shape)
+
+    def adjoint(self, y: np.ndarray) -> np.ndarray:
+        return irfft2(rfft2(y) * self.transfer.conj(), y.shape)
+
+    def first_guess(self, y: np.ndarray) -> np.ndarray:
+        return y
+
+    def visible(self, x: np.ndarray) -> np.ndarray:
+        return x
+
+
+def wraps_around(blurred: np.ndarray) -> bool:
+    """Whether an image (H, W, …) runs as smoothly across opposite borders as it does just inside them."""
+    if min(blurred.shape[:2]) < 4:
+        return False
+    rims = (np.take(blurred, [-2, -1, 0, 1], axis).astype(np.float64).swapaxes(0, axis) for axis in (0, 1))
+    steps = (np.square(np.diff(rim, axis=0)).reshape(3, -1).mean(axis=1) for rim in rims)
+    return all(seam <= before + after for before, seam, after in steps)
+
+
 class Masking:
     """Keeps the pixels where `known` is true."""
 
@@ -83,18 +117,20 @@ def gaussian_kernel(deviation: float) -> np.ndarray:
     return np.outer(bell, bell) / bell.sum() ** 2
 
 
-def blur_operator(blur: np.ndarray | float, shape: tuple[int, ...]) -> Convolution:
+def blur_operator(blur: np.ndarray | float, blurred: np.ndarray) -> Operator:
     """From a kernel, which is scaled to sum to 1, or from a Gaussian's deviation in pixels."""
+    shape = blurred.shape[:2]
     if not isinstance(blur, np.ndarray):
         deviation = require_positive("The blur", blur)
-        if 8 * deviation > min(shape):
+        if 8 * deviation + 3 > min(shape):
             raise UserError(f"A blur of {deviation:g} pixels is too wide for an image of {shape[1]}×{shape[0]}.")
-        return Convolution(gaussian_kernel(deviation))
+        blur = gaussian_kernel(deviation)
     if blur.ndim != 2 or blur.shape[0] >= max(2, shape[0]) or blur.shape[1] >= max(2, shape[1]):
         raise UserError(f"The kernel has shape {blur.shape}. It must be 2-D, and smaller than the image, {shape}.")
     if not blur.sum() > 1e-3 * np.abs(blur).sum():
         raise UserError("The kernel must have a positive sum, as a blur does.")
-    return Convolution(blur / blur.sum())
+    kernel = blur / blur.sum()
+    return CircularConvolution(kernel, shape) if wraps_around(blurred) else Convolution(kernel)
 
 
 def mask_operator(mask: np.ndarray, shape: tuple[int, ...]) -> Masking:

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from clsgd_lightning.restoration.patches import Canvas, Progress, corners, patch_offsets
 
-_RADIUS = 18
+_RADIUS = 20
+_GROUPS_PER_SEARCH = 32  # a search compares each of its groups with the whole band under all of them
 _GROUPS_PER_TILE = 128
 
 
@@ -50,7 +51,8 @@ def pool_similar_patches(
     noisy, guide = noisy.contiguous(), guide.contiguous()
     for row in rows.tolist():
         for tile in columns.to(device).split(_GROUPS_PER_TILE):
-            pixels = _similar(guide, row, tile, size, group)[:, :, None] + offsets
+            found = [_similar(guide, row, part, size, group) for part in tile.split(_GROUPS_PER_SEARCH)]
+            pixels = torch.cat(found)[:, :, None] + offsets
             x, y = guide.take(pixels), noisy.take(pixels)
             mean = x.mean(dim=1, keepdim=True)
             x, y = x - mean, y - (mean + y.mean(dim=1, keepdim=True)) / 2

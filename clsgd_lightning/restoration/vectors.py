@@ -29,7 +29,8 @@ def vector_denoiser(prior: Prior, sigma: float) -> VectorDenoiser:
     method, strength = prior.estimator.method, prior.estimator.strength(sigma)
     check_method(prior, method)
     if method == "variational":
-        return lambda noisy: variational(prior, noisy, 2 * sigma**2 * strength, sigma)
+        metric = _data_metric(prior)
+        return lambda noisy: variational(prior, noisy, 2 * sigma**2 * strength, sigma, metric)
     if prior.sigma_range is not None:
         # Tweedie's formula: E[u | v] = v − σ²∇R(v, σ).
         return lambda noisy: noisy.add(prior.gradient(noisy, sigma), alpha=-strength * sigma**2)
@@ -38,9 +39,18 @@ def vector_denoiser(prior: Prior, sigma: float) -> VectorDenoiser:
     return lambda noisy: noisy.lerp(mean(noisy), strength)
 
 
-def variational(prior: Prior, noisy: Tensor, weight: float, sigma: float) -> Tensor:
+def _data_metric(prior: Prior) -> Tensor | None:
+    if prior.layout.kind != "bands" or not prior.estimator.whiten_bands:
+        return None
+    from clsgd_lightning.signals.bands import band_noise_covariance  # SciPy's filters are slow to import
+
+    return torch.from_numpy(band_noise_covariance(prior.layout.rate or 0)).inverse().to(prior.device)
+
+
+def variational(prior: Prior, noisy: Tensor, weight: float, sigma: float, metric: Tensor | None = None) -> Tensor:
     """Minimises ‖u − v‖² + λR(u) for each row v, from u = v. σ only sets the length of the steps.
 
+    With a `metric` M (d, d), the first term is (u − v)ᵀM(u − v).
     Adam, since a ReLU network's gradient jumps and its curvature is unknown.
     """
     smoothing = prior.sigma_range[0] if prior.sigma_range else 0.0
@@ -48,7 +58,8 @@ def variational(prior: Prior, noisy: Tensor, weight: float, sigma: float) -> Ten
     optimizer = torch.optim.Adam([estimate], betas=(0.6, 0.9), eps=1e-6 * sigma)
     for step in range(_VARIATIONAL_STEPS):
         optimizer.param_groups[0]["lr"] = 0.1 * sigma * (1 + math.cos(math.pi * step / _VARIATIONAL_STEPS))
-        estimate.grad = 2 * (estimate - noisy) + weight * prior.gradient(estimate, smoothing)
+        misfit = estimate - noisy if metric is None else (estimate - noisy) @ metric
+        estimate.grad = 2 * misfit + weight * prior.gradient(estimate, smoothing)
         optimizer.step()
     return estimate.detach()
 

@@ -9,3 +9,9 @@ def split_bands(samples: np.ndarray, rate: int) -> np.ndarray:
     low = sosfilt(butter(4, 1500, fs=rate, output="sos"), samples)
     middle = sosfilt(butter(4, 3750, fs=rate, output="sos"), samples - low)
     return np.stack([low, middle, samples - low - middle], axis=1).astype(np.float32)
+
+
+def band_noise_covariance(rate: int) -> np.ndarray:
+    """(3, 3), of the bands of unit white noise: the Gram matrix of their impulse responses."""
+    responses = split_bands(np.eye(1, rate // 10)[0], rate)
+    return responses.T @ responses

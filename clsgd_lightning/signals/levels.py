@@ -58,14 +58,14 @@ def exposure_gain(image: np.ndarray, dtype: np.dtype) -> float:
     peak = max(-float(image.min()), float(image.max()))
     if 0 < peak <= 0.25:
         return 2.0 ** math.floor(-math.log2(peak))
-    if peak <= 1:
+    if peak <= 1 and np.ptp(image) <= 1:
         return 1.0
     # Block means, so that noise on an ordinary image is not taken for a wider range.
     block = min(8, *image.shape[:2])
     rows, columns = image.shape[0] // block, image.shape[1] // block
     blocks = image[: rows * block, : columns * block].reshape(rows, block, columns, block, -1)
     means = blocks.mean(axis=(1, 3), dtype=np.float64)
-    if np.abs(means).max() <= 1.5 and peak < 3:
+    if np.ptp(means) <= 1.4 and peak < 3:
         return 1.0
     span = max(float(np.ptp(means)), 5 * float(image[::3, ::3].std(dtype=np.float64)))
     return 2.0 ** round(-math.log2(span)) if span > 0 else 1.0

@@ -6,8 +6,11 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from clsgd_lightning.errors import UserError, require_positive
+from clsgd_lightning.signals.dct import patch_basis
 
-_MAX_WINDOWS = 60_000
+_MAX_WINDOWS = 40_000
+_QUIET_SHARE = 0.1
+_FEWEST_QUIET = 200
 
 
 def parse_noise_setting(value: float | str) -> float | str:
@@ -21,41 +24,72 @@ def _spread_windows(signal: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return windows[np.unravel_index(chosen, grid)].reshape(len(chosen), -1).astype(np.float64)
 
 
-def _noise_floor(windows: np.ndarray) -> float:
-    """The smallest eigenvalues of the windows' covariance belong to the noise.
+def _finest_detail(plane: np.ndarray, known: np.ndarray | None = None) -> float:
+    """The deviation of high DCT frequencies in the windows whose low ones are quietest (Ponomarenko et al., 2007).
 
-    They spread evenly about σ², so the largest are dropped until their mean is no more than
-    their median (Chen, Zhu and Heng, 2015).
+    White noise is independent between the two, so picking the windows does not bias it.
     """
-    windows = windows[np.ptp(windows, axis=1) > 0]  # borders and silence carry no noise
-    if len(windows) < 2 * windows.shape[1]:
+    size = min(8, min(plane.shape) // 2)
+    windows = _spread_windows(plane, (size, size))
+    if known is not None:
+        windows = windows[_spread_windows(known, (size, size)).all(axis=1)]
+    if len(windows) < (1 if known is None else _FEWEST_QUIET):
+        return 0.0
+    # Clipped and blank windows would pass for quiet ones.
+    blank = ((windows == windows.min()) | (windows == windows.max())).mean(axis=1) > 0.05
+    blank |= np.ptp(windows, axis=1) == 0
+    if np.count_nonzero(~blank) > max(_FEWEST_QUIET, len(windows) // 10):
+        windows = windows[~blank]
+    power = ((windows - windows.mean(axis=1, keepdims=True)) @ patch_basis(size).numpy().T) ** 2
+    high = np.add.outer(np.arange(size), np.arange(size)).ravel()[1:] > size
+    quietest = np.argsort(power[:, ~high].sum(axis=1))[: max(_FEWEST_QUIET, int(_QUIET_SHARE * len(power)))]
+    return math.sqrt(np.median(power[quietest][:, high].mean(axis=0)))
+
+
+def _by_octave(plane: np.ndarray) -> list[float]:
+    """The white noise that would explain the finest detail at full, half and quarter size."""
+    levels = [_finest_detail(plane)]
+    while len(levels) < 3 and min(plane.shape) >= 48:
+        even = plane[: plane.shape[0] // 2 * 2, : plane.shape[1] // 2 * 2]
+        plane = (even[::2, ::2] + even[1::2, ::2] + even[::2, 1::2] + even[1::2, 1::2]) / 2
+        levels.append(_finest_detail(plane))
+    return levels
+
+
+def estimate_image_noise(plane: np.ndarray, known: np.ndarray | None = None) -> float:
+    """σ of a grey plane (H, W), from windows that lie wholly in `known`; 0 if there are too few."""
+    if min(plane.shape) < 6:
+        raise UserError("The image is too small to estimate its noise. Give sigma.")
+    if known is not None:
+        return _finest_detail(plane, known)
+    full, *coarser = _by_octave(plane)
+    # Compression and demosaicing remove the finest noise. The rest still shows as a flat spectrum
+    # over the next two octaves, where an image's own detail would double.
+    if len(coarser) == 2 and coarser[1] < 1.3 * coarser[0] and min(coarser) > 1.2 * full:
+        return min(coarser)
+    return full
+
+
+def estimate_chroma_noise(plane: np.ndarray, brightness_noise: float) -> float:
+    """σ of a colour difference (H, W). JPEG and WebP keep only its coarse noise, so every octave is asked."""
+    levels = _by_octave(plane)
+    return max(levels[0], min(max(levels), brightness_noise))
+
+
+def estimate_sound_noise(samples: np.ndarray) -> float:
+    """σ of a mono sound (T,), from the smallest eigenvalues of the covariance of its windows.
+
+    Those of the noise spread evenly about σ², so the largest are dropped until their mean is no
+    more than their median (Chen, Zhu and Heng, 2015).
+    """
+    size = min(64, len(samples) // 16)
+    if size < 4:
+        raise UserError("The sound is too short to estimate its noise. Give sigma.")
+    windows = _spread_windows(samples, (size,))
+    windows = windows[np.ptp(windows, axis=1) > 0]  # digital silence carries no noise
+    if len(windows) < 2 * size:
         return 0.0
     variances = np.linalg.eigvalsh(np.cov(windows, rowvar=False)).clip(0)
     while len(variances) > 2 and variances.mean() > np.median(variances):
         variances = variances[:-1]
     return math.sqrt(variances.mean())
-
-
-def estimate_image_noise(plane: np.ndarray, known: np.ndarray | None = None) -> float:
-    """σ of a grey plane (H, W), from windows that lie wholly in `known`; 0 if there are too few."""
-    size = min(7, min(plane.shape) // 3)
-    if size < 2:
-        raise UserError("The image is too small to estimate its noise. Give sigma.")
-    windows = _spread_windows(plane, (size, size))
-    if known is not None:
-        windows = windows[_spread_windows(known, (size, size)).all(axis=1)]
-        if not len(windows):
-            return 0.0
-    # Windows that touch the extremes many times are clipped, and show too little noise.
-    clipped = ((windows == windows.min()) | (windows == windows.max())).mean(axis=1) > 0.1
-    if np.count_nonzero(~clipped) > max(20 * size**2, len(windows) // 10):
-        windows = windows[~clipped]
-    return _noise_floor(windows)
-
-
-def estimate_sound_noise(samples: np.ndarray) -> float:
-    """σ of a mono sound (T,)."""
-    size = min(64, len(samples) // 16)
-    if size < 4:
-        raise UserError("The sound is too short to estimate its noise. Give sigma.")
-    return _noise_floor(_spread_windows(samples, (size,)))

@@ -6,8 +6,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from clsgd_lightning.sketching import fused
-
 
 def tiled_wave_sums(columns: Tensor, rows: Tensor, a: Tensor, b: Tensor) -> Tensor:
     """`fused.wave_sums` in plain torch, for any device and for float64."""
@@ -33,6 +31,8 @@ def _wave_sums(columns: Tensor, rows: Tensor, a: Tensor, b: Tensor) -> Tensor:
     columns, rows, a, b = (tensor.detach().to(dtype) for tensor in (columns, rows, a, b))
     if not columns.is_cpu or dtype != torch.float32:
         return tiled_wave_sums(columns, rows, a, b)
+    from clsgd_lightning.sketching import fused  # Numba is slow to import, and denoising does not need it
+
     if missing := -len(rows) % fused.ROWS:
         rows, a, b = pad(rows, (0, 0, 0, missing)), pad(a, (0, missing)), pad(b, (0, missing))
     sums = torch.zeros(2, len(columns), dtype=torch.float64)

@@ -48,10 +48,11 @@ class CLSGD(Stage):
         self.alpha = None if alpha is None else require_positive("algorithm.alpha", alpha)
         self._held_back: Batch | None = None
 
-    def grid_sketch(self, grid: Grid, batch: Batch, alpha: float | None = None) -> GridSketch:
+    def grid_sketch(self, grid: Grid, batch: Batch, alpha: float | None = None, hold_sum: bool = False) -> GridSketch:
         """Σ_i w_i Φ(p_i) over the points of all ranks.
 
-        With α, w = α·μ_θ(p)/P, which is the paper's B_p α μ_θ(p). Without, w is normalised to sum to 1.
+        With α, w = α·μ_θ(p)/P, which is the paper's B_p α μ_θ(p). Without, w is normalised to sum to 1,
+        and `hold_sum` treats that normaliser as a constant in the gradient.
         Under importance sampling w ∝ μ_θ/q, and the proposal's known sketch is a control variate:
         Σ (w_i − 1/P) Φ(p_i) + S q.
         """
@@ -59,7 +60,8 @@ class CLSGD(Stage):
         if grid.log_proposal is not None:
             log_weights, alpha = log_weights - grid.log_proposal, None
         if alpha is None:
-            weights = (log_weights - logsumexp_over_ranks(log_weights)).clamp_min(-40).exp()
+            log_sum = logsumexp_over_ranks(log_weights.detach() if hold_sum else log_weights)
+            weights = (log_weights - log_sum).clamp_min(-40).exp()
         else:
             weights = log_weights.clamp_min(-40).exp() * (alpha / grid.total)
         offset = 0 if batch.control is None else 1 / grid.total
@@ -89,8 +91,9 @@ class CLSGD(Stage):
         importance = self._held_back is not None and self._held_back.control is not None
         few = _FEWEST_EFFECTIVE if importance else 3 / _grid_size(last)
         best = max(entry["effective_fraction"] for entry in self.history)
-        degenerate = all(entry["effective_fraction"] < few for entry in recent)
-        if degenerate and (step >= STEPS_TO_JUDGE or best > 10 * few):
+        # A warm start may begin with uneven weights and still denoise well; only a fall is a collapse.
+        fallen = all(entry["effective_fraction"] < min(few, best / 3) for entry in recent)
+        if fallen and (step >= STEPS_TO_JUDGE or importance):
             symptom = f"the effective sample size is {last['effective_sample_size']:.1f} of {_grid_size(last)} points"
         elif (
             finished

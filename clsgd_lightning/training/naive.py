@@ -15,8 +15,9 @@ class NaiveCLSGD(CLSGD):
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         z = batch.target.values
-        estimate = self.grid_sketch(batch.p, batch, self.alpha).values
-        if self.alpha is None and batch.control is None:
+        find_alpha = self.alpha is None and batch.control is None
+        estimate = self.grid_sketch(batch.p, batch, self.alpha, hold_sum=find_alpha).values
+        if find_alpha:
             # α_p = |⟨B_p μ, z⟩| / ‖B_p μ‖², held constant in the gradient.
             fixed = estimate.detach()
             estimate = estimate * (fixed.vdot(z).abs() / fixed.vdot(fixed).real)

@@ -19,8 +19,8 @@ prior:
 mixture:
   components: 8
   scales: 3
-  steps: 1000
+  steps: 600
 warm_start:
-  steps: 800
+  steps: 600
 evaluation:
   sigmas: [0.1]

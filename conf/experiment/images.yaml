@@ -9,6 +9,7 @@ sketch:
   size: 50000
 mixture:
   components: 64
-  steps: 2500
+  steps: 1200  # more would fit the sketch's sampling noise
+  learning_rate: 0.012
 warm_start:
-  steps: 3500
+  steps: 3000

@@ -21,4 +21,4 @@ optimizer:
   learning_rate: 3e-3
   matrix_rate: 0.01
 trainer:
-  max_steps: 2000
+  max_steps: 1500

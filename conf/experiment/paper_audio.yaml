@@ -12,8 +12,10 @@ denoiser:
 dataset:
   vectors: bands
   clip: [4000, 6000]
-  validation_clip: [2000, 4000]
+  validation_clip: [0, 4000]
   test_clip: [3000, 5000]
+frequencies:
+  spread: 1
 sketch:
   size: 200
 batch:
@@ -23,4 +25,4 @@ batch:
 optimizer:
   learning_rate: 3e-3
 trainer:
-  max_steps: 1000
+  max_steps: 600

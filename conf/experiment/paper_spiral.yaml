@@ -9,6 +9,8 @@ warm_start:
   steps: 0
 denoiser:
   method: variational
+frequencies:
+  spread: 6
 sketch:
   size: 500
 batch:
@@ -20,4 +22,4 @@ paper_points:
 optimizer:
   learning_rate: 3e-3
 trainer:
-  max_steps: 2000
+  max_steps: 1500

@@ -12,4 +12,4 @@ optimizer:
   learning_rate: 3e-3
   matrix_rate: 0.01
 trainer:
-  max_steps: 1500
+  max_steps: 1200

@@ -1,0 +1,196 @@
+"""Quality, cost and speed against the peers: Train400 → Set12. Needs `peers`. Finished runs are reused."""
+
+import argparse
+import json
+import time
+from functools import partial
+from pathlib import Path
+
+import bm3d
+import numpy as np
+import tifffile
+from measuring import hardware, markdown, publish, spread, train
+from omegaconf import OmegaConf
+from PIL import Image
+from pytorch_lightning import Trainer
+from scipy.ndimage import convolve
+from skimage.restoration import inpaint_biharmonic, richardson_lucy, wiener
+
+from clsgd_lightning import denoise, load_prior, load_sketch, restore
+from clsgd_lightning.reporting.metrics import add_noise, psnr, score, score_prior
+from clsgd_lightning.reporting.tuning import tuned_peers
+from clsgd_lightning.restoration.operators import gaussian_kernel
+from clsgd_lightning.signals.images import ImageDataset, image_examples
+from clsgd_lightning.training.datamodule import SketchDataModule
+from clsgd_lightning.training.samplers import MixtureSampler
+from clsgd_lightning.training.unbiased import UnbiasedCLSGD
+
+SIGMAS = {"15/255": 15 / 255, "0.07": 0.07, "25/255": 25 / 255, "50/255": 50 / 255}
+
+
+def run(name, experiment, *overrides):
+    """The run's directory, and its metrics."""
+    directory = options.output / name
+    paths = [f"dataset.path={options.data / 'Train400'}", f"dataset.test_path={options.data / 'Set12'}"]
+    return directory, train(directory, f"experiment={experiment}", *paths, "sketch.seed=0", *overrides)
+
+
+def ours(prior, quality="default"):
+    return lambda noisy, sigma: denoise(noisy, prior, sigma, quality=quality)
+
+
+def mean_psnr(denoiser, sigma):
+    return score(denoiser, test, sigma, "images").figures["psnr_db"]
+
+
+def quality_table():
+    peers = {sigma: tuned_peers(validation, sigma) for sigma in (5 / 255, 60 / 255, *SIGMAS.values())}
+    methods = {
+        "total variation": (lambda noisy, sigma: peers[sigma]["total_variation"](noisy, sigma), ""),
+        "non-local means": (lambda noisy, sigma: peers[sigma]["non_local_means"](noisy, sigma), ""),
+        "BM3D": (bm3d.bm3d, ""),
+        "packaged prior, σ estimated": (lambda noisy, sigma: denoise(noisy), ""),
+    }
+    for experiment, qualities in (("images", ["default"]), ("images_best", ["default", "best"])):
+        directory, metrics = run(f"{experiment}-0", experiment)
+        cost = f"{metrics['seconds']['sketch']:.0f} + {metrics['seconds']['train']:.0f}"
+        prior = load_prior(directory / "prior.safetensors")
+        methods |= {f"`{experiment}`, quality {quality}": (ours(prior, quality), cost) for quality in qualities}
+    rows = []
+    for name, (denoiser, cost) in methods.items():
+        started = time.perf_counter()
+        scores = [f"{mean_psnr(denoiser, sigma):.2f}" for sigma in SIGMAS.values()]
+        rows.append([name, *scores, f"{(time.perf_counter() - started) / len(SIGMAS):.1f}", cost])
+    table = markdown(["PSNR, dB, at σ =", *SIGMAS, "seconds for Set12", "sketch + training, s"], rows)
+    ends = [
+        [name, *(f"{mean_psnr(methods[name][0], s / 255):.2f}" for s in (5, 60))]
+        for name in ("non-local means", "`images`, quality default")
+    ]
+    return f"{table}\n{markdown(['at the ends of the range', '5/255', '60/255'], ends)}\n{hardware()}.\n"
+
+
+def unbiased_after_warm_start(directory):
+    """The last stage again, with the other algorithm and the same settings."""
+    config = OmegaConf.create(json.loads((directory / "run.json").read_text())["settings"])
+    prior, mixture = (load_prior(directory / "stages" / f"{name}.safetensors") for name in ("warm_start", "mixture"))
+    sketch = load_sketch(directory / "sketch.safetensors")
+    data = SketchDataModule(
+        sketch, MixtureSampler(mixture), config.batch.points, config.batch.frequencies, seed=config.seed
+    )
+    quiet = {
+        "logger": False,
+        "enable_checkpointing": False,
+        "enable_progress_bar": False,
+        "enable_model_summary": False,
+    }
+    Trainer(accelerator="cpu", max_steps=config.trainer.max_steps, **quiet).fit(
+        UnbiasedCLSGD(prior, **config.optimizer), datamodule=data
+    )
+    return prior
+
+
+def ablation_table():
+    labels = {
+        "mixture": "mixture",
+        "warm_start": "warm start",
+        "clsgd": "then naive CL-SGD",
+        "unbiased": "or unbiased CL-SGD",
+    }
+    scores = {stage: [] for stage in labels}
+    for seed in range(3):
+        directory, metrics = run(f"images-{seed}", "images", f"seed={seed}", f"evaluation.baselines={seed == 0}")
+        for stage, entries in metrics["stages"].items():
+            scores[stage].append(entries[0]["psnr_db"])
+        scores["unbiased"].append(score_prior(unbiased_after_warm_start(directory), test, 0.07).figures["psnr_db"])
+    rows = [
+        [label, spread(scores[stage]), spread(np.subtract(scores[stage], scores["warm_start"]), 3)]
+        for stage, label in labels.items()
+    ]
+    return markdown(["stage", "PSNR at σ = 0.07, dB", "against the warm start"], rows)
+
+
+def noisy_table():
+    folder = options.output / "noisy-Train400"
+    folder.mkdir(parents=True, exist_ok=True)
+    for index, example in enumerate(image_examples(dataset.files)):
+        tifffile.imwrite(folder / f"{index:03}.tif", add_noise(example.clean, 0.07, index, seed=2))
+    directory, noisy = run(
+        "images-noisy", "images", f"dataset.path={folder}", "dataset.noise_sigma=auto", "evaluation.baselines=false"
+    )
+    found = load_sketch(directory / "sketch.safetensors").noise_sigma
+    runs = {"clean images": run("images-0", "images")[1], f"noisy images (σ estimated as {found:.4f})": noisy}
+    rows = [
+        [name, *(f"{entries[0]['psnr_db']:.2f}" for entries in metrics["stages"].values())]
+        for name, metrics in runs.items()
+    ]
+    return markdown(["learned from", "mixture", "warm start", "CL-SGD"], rows)
+
+
+def resized(image, factor):
+    size = tuple(int(length * factor) for length in image.shape[::-1])
+    return np.array(Image.fromarray(image).resize(size, Image.Resampling.BICUBIC))
+
+
+def restoration_table():
+    prior, kernel = load_prior(run("images-0", "images")[0] / "prior.safetensors"), gaussian_kernel(1.6)
+
+    def known(image):
+        return np.random.default_rng(0).random(image.shape) < 0.5
+
+    def lucy(y, iterations):  # padded periodically, as the blur was
+        return richardson_lucy(np.pad(y.clip(1e-6), 32, "wrap"), kernel, iterations)[32:-32, 32:-32]
+
+    # Each task: the damage, our arguments, and each peer's candidate settings. The blur is circular, as Wiener assumes.
+    tasks = {
+        "deblurring": (
+            lambda x: add_noise(convolve(x, kernel, mode="wrap"), 0.01),
+            lambda y: {"blur": kernel, "sigma": 0.01},
+            {
+                "Wiener": [partial(wiener, psf=kernel, balance=balance) for balance in np.geomspace(1e-3, 0.1, 13)],
+                "Richardson–Lucy": [partial(lucy, iterations=count) for count in (5, 10, 15, 20, 30, 50)],
+            },
+        ),
+        "inpainting": (
+            lambda x: x * known(x),
+            lambda y: {"mask": known(y)},
+            {"biharmonic": [lambda y: inpaint_biharmonic(y, ~known(y))]},
+        ),
+        "2× upscaling": (
+            partial(resized, factor=0.5),
+            lambda y: {"upscale": 2},
+            {"bicubic": [partial(resized, factor=2)]},
+        ),
+    }
+    rows = []
+    for task, (damage, arguments, peers) in tasks.items():
+
+        def quality(method, examples, damage=damage):
+            return np.mean([psnr(example.clean, method(damage(example.clean))) for example in examples])
+
+        methods = {
+            name: max(candidates, key=partial(quality, examples=validation)) for name, candidates in peers.items()
+        }
+        methods["`images` prior"] = lambda y, arguments=arguments: restore(y, prior, **arguments(y))
+        for name, method in methods.items():
+            started = time.perf_counter()
+            rows.append([task, name, f"{quality(method, test):.2f}", f"{time.perf_counter() - started:.1f}"])
+    return markdown(["task", "method", "PSNR, dB", "seconds for Set12"], rows)
+
+
+if __name__ == "__main__":
+    tables = {
+        "quality": quality_table,
+        "ablation": ablation_table,
+        "noisy": noisy_table,
+        "restoration": restoration_table,
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, required=True, help="the folder with Train400 and Set12")
+    parser.add_argument("--only", nargs="+", choices=tables, default=list(tables))
+    parser.add_argument("--output", type=Path, default=Path("outputs/peers"))
+    parser.add_argument("--page", help="a docs page to update")
+    options = parser.parse_args()
+    dataset = ImageDataset(options.data / "Train400", test_path=options.data / "Set12", hold_out=True)
+    validation, test = dataset.examples("validation"), dataset.examples("test")
+    for name in options.only:
+        publish(options.page, name, tables[name]())

@@ -1,0 +1,87 @@
+"""What the benchmark scripts share."""
+
+import json
+import os
+import platform
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import torch
+
+CLSGD = [sys.executable, "-m", "clsgd_lightning"]
+
+
+def hardware():
+    info = Path("/proc/cpuinfo")
+    names = (
+        [line.split(":")[1].strip() for line in info.read_text().splitlines() if "model name" in line]
+        if info.exists()
+        else []
+    )
+    name = names[0] if names else platform.processor()
+    vectors = torch.backends.cpu.get_cpu_capability()
+    return f"{name}, {torch.get_num_threads()} threads, {vectors}, torch {torch.__version__}"
+
+
+def best_times(jobs, repeats=3):
+    """Seconds of each job's fastest run. The jobs take turns, so that a slow spell hits them all."""
+    times = dict.fromkeys(jobs, float("inf"))
+    for _ in range(repeats):
+        for name, job in jobs.items():
+            started = time.perf_counter()
+            job()
+            times[name] = min(times[name], time.perf_counter() - started)
+    return times
+
+
+def run_measured(command, **environment):
+    """Runs a command, and returns its seconds and its peak memory in GB."""
+    # Through a small parent: a child starts with the peak memory of the process that forks it.
+    parent = (
+        "import resource, subprocess, sys; code = subprocess.run(sys.argv[1:], stdout=sys.stderr).returncode;"
+        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss); sys.exit(code)"
+    )
+    started = time.perf_counter()
+    result = subprocess.run(
+        [sys.executable, "-c", parent, *map(str, command)], capture_output=True, text=True, env=os.environ | environment
+    )
+    if result.returncode:
+        raise RuntimeError(result.stderr[-2000:])
+    return time.perf_counter() - started, int(result.stdout) / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+
+
+def train(directory, *overrides, **environment):
+    """The metrics of `clsgd train`, collapsed or not. A run already in `directory` is reused."""
+    path, peak = Path(directory) / "metrics.json", None
+    if not path.exists():
+        print("clsgd train", *overrides, file=sys.stderr, flush=True)
+        try:
+            _, peak = run_measured(
+                [*CLSGD, "train", *overrides, "logger=csv", f"hydra.run.dir={directory}"], **environment
+            )
+        except RuntimeError:
+            if not path.exists():
+                raise
+    return json.loads(path.read_text()) | {"peak_gb": peak}
+
+
+def spread(values, digits=2):
+    """Mean ± standard deviation."""
+    deviation = f" ± {np.std(values, ddof=1):.{digits}f}" if len(values) > 1 else ""
+    return f"{np.mean(values):.{digits}f}{deviation}"
+
+
+def markdown(header, rows):
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in [header, ["---"] * len(header), *rows]) + "\n"
+
+
+def publish(page, name, text):
+    """Prints a table, and puts it between its markers in a docs page if one is given."""
+    print(f"## {name}\n{text}", flush=True)
+    if page:
+        start, end = f"<!-- {name} -->\n", f"<!-- /{name} -->"
+        before, _, rest = Path(page).read_text().partition(start)
+        Path(page).write_text(before + start + text + end + rest.partition(end)[2])

@@ -1,0 +1,181 @@
+"""Runs the paper's experiments and ours, and writes their tables. Finished runs are reused."""
+
+import argparse
+import json
+from pathlib import Path
+
+import numpy as np
+from measuring import hardware, markdown, publish, spread, train
+
+from clsgd_lightning import load_prior
+from clsgd_lightning.priors.prior import Estimator
+from clsgd_lightning.reporting.metrics import score_prior
+from clsgd_lightning.reporting.tuning import tune_strength
+from clsgd_lightning.signals.audio import AudioDataset
+from clsgd_lightning.signals.images import image_examples
+
+# The paper's own figures, in dB.
+PAPER_SPIRAL = {"grid": "2.07 / 1.61", "naive": "1.95 / 1.58", "unbiased": "2.89 / 2.45"}
+PAPER_AUDIO = {"grid": "1.36", "naive": "1.49", "unbiased": "1.97"}
+PAPER_IMAGES = {"mixture": "30.11 / 28.62", "naive": "30.21 / 28.47", "unbiased": "no gain"}
+
+
+def runs(experiment, algorithm, *overrides, seeds=None, name=None):
+    return [
+        train(
+            options.output / f"{name or experiment}-{algorithm}-{seed}",
+            f"experiment={experiment}",
+            f"algorithm={algorithm}",
+            f"seed={seed}",
+            *overrides,
+        )
+        for seed in range(seeds or options.seeds)
+    ]
+
+
+def cell(results, read, digits=2):
+    finished = [read(run) for run in results if run["status"] != "collapsed"]
+    collapsed = len(results) - len(finished)
+    return (spread(finished, digits) if finished else "") + (f" ({collapsed} collapsed)" if collapsed else "")
+
+
+def figure(results, key, index=0):
+    return cell(results, lambda run: run["evaluation"][index][key])
+
+
+def seconds(results):
+    return f"{np.mean([run['seconds']['train'] for run in results]):.0f}"
+
+
+def spiral_table():
+    rows = []
+    for experiment, algorithms in (("paper_spiral", PAPER_SPIRAL), ("spiral", ("naive", "unbiased"))):
+        for algorithm in algorithms:
+            results = runs(experiment, algorithm)
+            paper = PAPER_SPIRAL[algorithm] if experiment == "paper_spiral" else ""
+            rows.append(
+                [
+                    f"`{experiment}`",
+                    algorithm,
+                    paper,
+                    *(figure(results, "snr_gain_db", i) for i in (0, 1)),
+                    seconds(results),
+                ]
+            )
+    rows.append(
+        [
+            "Bayes limit",
+            "",
+            "",
+            *(f"{entry['snr_gain_db']:.2f}" for entry in results[0]["baselines"]["bayes_limit"]),
+            "",
+        ]
+    )
+    return markdown(["experiment", "algorithm", "paper", "σ = 0.15", "σ = 0.2", "training, s"], rows)
+
+
+def plain_data_term(directory):
+    """The gains of a trained prior under the paper's unweighted ‖u − v‖², with λ chosen again."""
+    settings = json.loads((directory / "run.json").read_text())["settings"]["dataset"]
+    dataset = AudioDataset(**{key: value for key, value in settings.items() if key != "_target_"})
+    prior = load_prior(directory / "prior.safetensors")
+    prior.estimator = Estimator("variational", whiten_bands=False)
+    prior.estimator = tune_strength(prior, dataset.examples("validation"), [0.1], "default")
+    return score_prior(prior, dataset.examples("test"), 0.1).figures
+
+
+def audio_table():
+    path, rows = f"dataset.path={options.data / 'nsynth'}", []
+    for algorithm, paper in PAPER_AUDIO.items():
+        results = runs("paper_audio", algorithm, path)
+        rows.append(
+            [
+                "`paper_audio`",
+                algorithm,
+                paper,
+                figure(results, "band_snr_gain_db"),
+                figure(results, "snr_gain_db"),
+                seconds(results),
+            ]
+        )
+        plain = [plain_data_term(options.output / f"paper_audio-{algorithm}-{seed}") for seed in range(len(results))]
+        gains = [spread([entry[key] for entry in plain]) for key in ("band_snr_gain_db", "snr_gain_db")]
+        rows.append(["with the paper's data term", algorithm, paper, *gains, ""])
+    results = runs(
+        "audio",
+        "naive",
+        path,
+        "dataset.clip=[4000,6000]",
+        "dataset.validation_clip=[6000,8000]",
+        "dataset.test_clip=[3000,5000]",
+    )
+    for stage, label in (("mixture", "its mixture"), ("warm_start", "its warm start"), ("clsgd", "naive")):
+        gain = cell(results, lambda run, stage=stage: run["stages"][stage][0]["snr_gain_db"])
+        rows.append(["`audio`", label, "", "", gain, seconds(results) if stage == "clsgd" else ""])
+    return markdown(["experiment", "algorithm", "paper", "bands", "waveform", "training, s"], rows)
+
+
+def image_row(experiment, label, paper, results, stage, time):
+    def each(key, index, digits):
+        return cell(results, lambda run: run["stages"][stage][0]["examples"][index][key], digits)
+
+    contrast = cell(results, lambda run: run["stages"][stage][0]["contrast"], 3)
+    return [f"`{experiment}`", label, paper, each("psnr_db", 0, 2), each("psnr_db", 1, 2), contrast, time]
+
+
+def images_table():
+    data = [
+        f"dataset.path={options.data / 'Train400'}",
+        f"dataset.test_path={options.data / 'classic'}",
+        "sketch.seed=0",
+        "evaluation.baselines=false",
+    ]
+    results = {algorithm: runs("images_3x3", algorithm, *data) for algorithm in ("naive", "unbiased")}
+    mixture_time = f"{np.mean([run['seconds']['mixture'] for run in results['naive']]):.0f}"
+    rows = [
+        image_row("images_3x3", "mixture of 10", PAPER_IMAGES["mixture"], results["naive"], "mixture", mixture_time)
+    ]
+    rows += [image_row("images_3x3", name, "", group, "clsgd", seconds(group)) for name, group in results.items()]
+    uniform = runs("paper_images", "naive", *data, f"trainer.max_steps={options.paper_steps}", seeds=1)
+    rows.append(
+        image_row(
+            "paper_images",
+            f"naive, {options.paper_steps} steps",
+            PAPER_IMAGES["naive"],
+            uniform,
+            "clsgd",
+            seconds(uniform),
+        )
+    )
+    table = markdown(["experiment", "algorithm", "paper", "cameraman", "pirate", "contrast", "training, s"], rows)
+
+    set12 = image_examples(sorted((options.data / "Set12").iterdir()))
+    rows = []
+    for name, group in results.items():
+        priors = [
+            load_prior(options.output / f"images_3x3-{name}-{seed}" / "prior.safetensors") for seed in range(len(group))
+        ]
+        rows.append([name, ", ".join(f"{score_prior(prior, set12, 0.07).figures['psnr_db']:.2f}" for prior in priors)])
+    step = uniform[0]["seconds"]["clsgd"] / options.paper_steps
+    cost = f"A step of `paper_images` takes {step:.1f} s, so 10,000 steps would take {step * 1e4 / 3600:.1f} hours."
+    return f"{table}\n{cost}\n\n" + markdown(["`images_3x3`", "Set12 at σ = 0.07, each seed"], rows)
+
+
+if __name__ == "__main__":
+    tables = {"spiral": spiral_table, "audio": audio_table, "images": images_table}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, help="the folder with Train400, Set12, classic and nsynth")
+    parser.add_argument("--only", nargs="+", choices=tables, help="default: all, or the spiral alone without --data")
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--paper-steps", type=int, default=30, help="of paper_images, to match the time of images_3x3")
+    parser.add_argument("--output", type=Path, default=Path("outputs/reproduce"))
+    parser.add_argument("--page", help="a docs page to update")
+    options = parser.parse_args()
+    wanted = options.only or (list(tables) if options.data else ["spiral"])
+    if wanted != ["spiral"] and not (options.data and options.data.is_dir()):
+        parser.error("the audio and image experiments need --data, the folder with Train400, Set12, classic and nsynth")
+    for name in wanted:
+        text = f"{tables[name]()}\n{hardware()}.\n"
+        (options.output / f"{name}.md").write_text(text)
+        publish(options.page, name, text)
+        print(f"Wrote {options.output / name}.md")

@@ -1,0 +1,102 @@
+import logging
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+# One thread for each test process, so that two workers and their subprocesses share two cores.
+os.environ["OMP_NUM_THREADS"] = "1"
+os.environ["CLSGD_CACHE"] = CACHE = tempfile.mkdtemp(prefix="clsgd-tests-")
+
+import numpy as np  # noqa: E402
+import pytest  # noqa: E402
+import torch  # noqa: E402
+from hypothesis import settings  # noqa: E402
+from PIL import Image  # noqa: E402
+from skimage import data  # noqa: E402
+
+from clsgd_lightning.cli.main import main  # noqa: E402
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.load_profile("seeded")
+
+CLSGD = [sys.executable, "-m", "clsgd_lightning"]
+FIXTURES = Path(__file__).parent / "fixtures"
+TINY = [
+    "sketch.size=200",
+    "mixture.components=4",
+    "mixture.steps=40",
+    "warm_start.points=64",
+    "batch.points=128",
+    "network.widths=[16,16]",
+    "trainer.max_steps=30",
+    "evaluation.baselines=false",
+]
+TINY_SPIRAL = ["dataset.points=40000", "dataset.test_points=300", *TINY]
+
+
+def pytest_unconfigure():
+    shutil.rmtree(CACHE, ignore_errors=True)
+
+
+@pytest.fixture(autouse=True)
+def seeded_in_own_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    torch.manual_seed(0)
+    yield
+    logging.getLogger("clsgd_lightning").handlers.clear()  # they hold this test's stderr
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture(scope="session")
+def camera():
+    return data.camera()[60:188, 160:288] / 255
+
+
+@pytest.fixture
+def photos(tmp_path):
+    folder = tmp_path / "photos"
+    folder.mkdir()
+    for index in range(6):
+        Image.fromarray(data.astronaut()[60 * index :][:48, 150:214]).save(folder / f"{index}.png")
+    return folder
+
+
+@pytest.fixture
+def clsgd(capsys):
+    """Runs the command in this process, and returns what it prints."""
+
+    def run(*arguments):
+        main([str(argument) for argument in arguments])
+        return capsys.readouterr().out
+
+    return run
+
+
+@pytest.fixture
+def refused(clsgd):
+    """Runs a command that must fail, and returns its message."""
+
+    def run(*arguments):
+        with pytest.raises(SystemExit) as stopped:
+            clsgd(*arguments)
+        assert isinstance(stopped.value.code, str)
+        return stopped.value.code
+
+    return run
+
+
+def run_process(*arguments, **options):
+    result = subprocess.run([*CLSGD, *map(str, arguments)], capture_output=True, text=True, timeout=240, **options)
+    assert result.returncode == 0, result.stderr
+    return result
+
+
+def psnr(clean, estimate):
+    return -10 * np.log10(np.mean((np.asarray(clean, float) - np.asarray(estimate, float)) ** 2))

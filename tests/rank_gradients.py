@@ -1,0 +1,54 @@
+"""Run by test_distributed.py, alone and under torchrun: saves the first gradient of every kind of stage."""
+
+import os
+import sys
+
+import torch
+from pytorch_lightning import Callback, Trainer
+
+from clsgd_lightning import Sketch
+from clsgd_lightning.priors.network_prior import NetworkPrior
+from clsgd_lightning.priors.networks import ConditionalNetwork
+from clsgd_lightning.training.datamodule import SketchDataModule
+from clsgd_lightning.training.mixture_fit import MixtureFit
+from clsgd_lightning.training.naive import NaiveCLSGD
+from clsgd_lightning.training.samplers import MixtureSampler, UniformSampler
+from clsgd_lightning.training.unbiased import UnbiasedCLSGD
+from clsgd_lightning.training.warm_start import WarmStart
+
+
+class KeepGradient(Callback):
+    def on_before_optimizer_step(self, trainer, module, optimizer):
+        self.gradient = torch.cat([parameter.grad.flatten() for parameter in module.parameters()])
+
+
+def first_gradient(module, datamodule=None):
+    size, keep = int(os.environ.get("WORLD_SIZE", 1)), KeepGradient()
+    options = {
+        "devices": size,
+        "strategy": "ddp" if size > 1 else "auto",
+        "logger": False,
+        "enable_checkpointing": False,
+    }
+    Trainer(accelerator="cpu", max_steps=1, callbacks=[keep], **options).fit(module, datamodule=datamodule)
+    return keep.gradient
+
+
+def network():
+    torch.manual_seed(1)
+    return NetworkPrior.for_sketch(ConditionalNetwork(2, [16, 16], relative=False), sketch, (0.2, 0.5))
+
+
+torch.manual_seed(0)
+sketch = Sketch.of(torch.rand(2000, 2) ** 2, 5 * torch.randn(101, 2))
+mixture = MixtureFit(sketch, 3).to_prior((0.2, 0.5))
+gradients = {
+    "mixture": first_gradient(MixtureFit(sketch, 3)),
+    "warm start": first_gradient(WarmStart(network(), mixture)),
+}
+for algorithm in (NaiveCLSGD, UnbiasedCLSGD):
+    for sampler, alpha in ((UniformSampler(), None), (UniformSampler(), 5), (MixtureSampler(mixture), None)):
+        name = f"{algorithm.__name__}, {type(sampler).__name__}, α = {alpha}"
+        gradients[name] = first_gradient(algorithm(network(), alpha=alpha), SketchDataModule(sketch, sampler, 301))
+if os.environ.get("RANK", "0") == "0":
+    torch.save(gradients, sys.argv[1])

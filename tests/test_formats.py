@@ -1,0 +1,109 @@
+"""Released formats keep opening, and damaged files get a clear error."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from conftest import FIXTURES
+from hypothesis import given
+from hypothesis import strategies as st
+from safetensors import safe_open
+from safetensors.torch import load_file, save_file
+
+from clsgd_lightning import UserError, denoise, load_prior, load_sketch
+
+V1 = FIXTURES / "v1"
+READERS = {"sketch": load_sketch, "mixture": load_prior, "conditional": load_prior, "relu": load_prior}
+kinds = st.sampled_from(list(READERS))
+
+
+def parts(kind):
+    with safe_open(V1 / f"{kind}.safetensors", "pt") as file:
+        return load_file(V1 / f"{kind}.safetensors"), json.loads(file.metadata()["clsgd"])
+
+
+def reopen(kind, tensors, description):
+    save_file(tensors, "edited.safetensors", {"clsgd": json.dumps(description)})
+    return READERS[kind]("edited.safetensors")
+
+
+@pytest.mark.parametrize("kind", ["mixture", "conditional", "relu"])
+def test_version_1_priors_denoise_as_they_did(kind):
+    expected = json.loads((V1 / "expected.json").read_text())
+    result = denoise(np.array(expected["noisy"]), load_prior(V1 / f"{kind}.safetensors"), 0.15)
+    np.testing.assert_allclose(result, expected[kind], atol=2e-3)
+
+
+def test_version_1_sketch_is_the_spiral():
+    sketch = load_sketch(V1 / "sketch.safetensors")
+    turn = np.linspace(0, 1, 5000)
+    curve = (0.3 + 0.7 * turn) * np.array([np.cos(2 * np.pi * turn), np.sin(2 * np.pi * turn)])
+    assert sketch.count == 40_000
+    np.testing.assert_allclose(sketch.values, np.exp(-1j * sketch.frequencies.numpy() @ curve).mean(1), atol=0.02)
+
+
+def test_version_1_checkpoint_resumes(clsgd):
+    shutil.copytree(V1 / "run", "run")
+    clsgd("train", "resume=run")
+    resumed, finished = load_prior("run/prior.safetensors"), load_prior(V1 / "conditional.safetensors")
+    torch.testing.assert_close(resumed.state_dict(), finished.state_dict(), atol=1e-3, rtol=0)
+
+
+@given(kinds, st.floats(0, 0.999))
+def test_truncated_files(kind, share):
+    content = (V1 / f"{kind}.safetensors").read_bytes()
+    Path("cut").write_bytes(content[: int(share * len(content))])
+    with pytest.raises(UserError, match="truncated"):
+        READERS[kind]("cut")
+
+
+@given(kinds, st.integers(0, 99), st.sampled_from(["nan", "longer", "extra axis", "missing", "integer"]))
+def test_tampered_tensors(kind, index, damage):
+    tensors, description = parts(kind)
+    name = sorted(tensors)[index % len(tensors)]
+    tensor = tensors.pop(name)
+    changed = {
+        "nan": tensor * torch.nan,
+        "longer": torch.cat([tensor.flatten()] * 2),
+        "extra axis": tensor[None],
+        "integer": tensor.long(),
+    }
+    with pytest.raises(UserError, match="damaged"):
+        reopen(kind, tensors | ({name: changed[damage]} if damage in changed else {}), description)
+
+
+@given(kinds, st.integers(0, 99), st.sampled_from([None, -1, 10**30, "x", [], {}, [[1]], float("nan")]))
+def test_a_tampered_description_never_escapes_as_another_error(kind, index, value):
+    tensors, description = parts(kind)
+    fields = [
+        (section, key)
+        for section in (description, *(v for v in description.values() if isinstance(v, dict)))
+        for key in section
+    ]
+    section, key = fields[index % len(fields)]
+    section[key] = value
+    try:
+        opened = reopen(kind, tensors, description)
+    except UserError as error:
+        assert "edited.safetensors" in str(error)
+    else:
+        assert opened.layout.dimension == 2
+
+
+def test_newer_absurd_foreign_and_mistaken_files(refused):
+    tensors, description = parts("relu")
+    with pytest.raises(UserError, match="Upgrade"):
+        reopen("relu", tensors, description | {"version": 2})
+    with pytest.raises(UserError, match="damaged"):
+        reopen("relu", tensors, description | {"arguments": {"widths": [8192] * 32}})
+    with pytest.raises(UserError, match="If you trust that code"):
+        reopen("relu", tensors, description | {"model": "os.system"})
+    with pytest.raises(UserError, match="is a sketch, and a prior is needed"):
+        load_prior(V1 / "sketch.safetensors")
+    save_file(tensors, "foreign.safetensors")
+    torch.save(tensors, "pickled.pt")
+    for name in ("foreign.safetensors", "pickled.pt"):
+        assert "not a clsgd sketch or prior" in refused("info", name)
