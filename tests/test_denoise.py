@@ -4,6 +4,7 @@ import torch
 from conftest import psnr
 from hypothesis import given
 from hypothesis import strategies as st
+from PIL import Image
 from skimage import data
 from skimage.restoration import denoise_nl_means
 
@@ -85,3 +86,16 @@ def test_progress_adds_up_to_one(noisy):
     shares = []
     denoise(np.dstack([noisy] * 3), sigma=0.07, quality="best", progress=shares.append)
     assert sum(shares) == pytest.approx(1)
+
+
+def test_sigma_of_twelve_bit_data_in_either_reading(noisy):
+    samples = np.uint16(4095 * noisy.clip(0, 1))
+    with pytest.warns(NoiseRangeWarning, match="fraction of 4096"):
+        assert np.array_equal(denoise(samples, sigma=0.07), denoise(samples, sigma=0.07 / 16))
+
+
+def test_noise_is_found_behind_jpeg_compression(rng):
+    clean = data.chelsea()[:256, :256]
+    Image.fromarray(np.uint8((clean + 20 * rng.standard_normal(clean.shape)).clip(0, 255))).save("a.jpg", quality=80)
+    noisy = np.array(Image.open("a.jpg"))
+    assert psnr(clean, denoise(noisy)) > psnr(clean, noisy) + 4

@@ -120,3 +120,12 @@ def test_held_out_images_are_not_sketched(rng):
     ]
     assert [len(group) for group in groups] == [16, 2, 2]
     assert len(set.union(*groups)) == 20
+
+
+@pytest.mark.parametrize("setting", ["auto", 100 / 65535])
+def test_dark_and_bright_noisy_files_are_sketched_at_one_noise_level(rng, setting):
+    for index, level in enumerate((900, 4000, 15_000)):
+        Image.fromarray(np.uint16(level + 100 * rng.standard_normal((150, 150)))).save(f"{index}.png")
+    sketch = sketch_dataset(ImageDataset(".", 3, None, noise_sigma=setting), 100)
+    pure_noise = torch.exp(-0.5 * sketch.noise_sigma**2 * sketch.frequencies.square().sum(1))
+    assert (sketch.values - pure_noise).abs().max() < 0.03

@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from clsgd_lightning.errors import UserError
+from clsgd_lightning.files import cache_dir
 
 log = logging.getLogger("clsgd_lightning")
 
@@ -18,6 +19,8 @@ def set_up_console() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
+    for name, folder in (("MPLCONFIGDIR", "matplotlib"), ("TORCHINDUCTOR_CACHE_DIR", "torch")):
+        os.environ.setdefault(name, str(cache_dir() / folder))  # or these libraries make folders elsewhere
     if not log.handlers:
         log.addHandler(logging.StreamHandler())
     log.setLevel(logging.INFO)

@@ -32,6 +32,9 @@ from clsgd_lightning.sketching.sketch import Sketch, load_sketch
 from clsgd_lightning.sketching.streaming import MAX_SIZE
 from clsgd_lightning.training.checkpoints import StoppedError
 
+_RESULTS = ["stages", "checkpoints", "figures", "metrics.json", "report.html", "run.json"]
+_RESULTS += ["prior.safetensors", "sketch.safetensors"]
+
 
 def run(job: Job, device: torch.device) -> float | None:
     config, sketch_path = job.config, job.directory / "sketch.safetensors"
@@ -54,28 +57,28 @@ def run(job: Job, device: torch.device) -> float | None:
             raise KeyboardInterrupt from None
         except TrainingError as error:
             failure = str(error)
-        if ranks.world_size() > 1:  # rank 0 finishes alone, on the threads of all local ranks
-            first = ranks.rank() == 0
-            dist.destroy_process_group()
-            if not first:
-                return None
-            torch.set_num_threads(
-                min(os.cpu_count() or 1, torch.get_num_threads() * int(os.environ.get("LOCAL_WORLD_SIZE", "1")))
-            )
+        if not _leave_to_first_rank():
+            return None
         assert sketch is not None
         for prior in stages.priors.values():
             prior.to(device)
         results = score_stages(config, stages.priors, dataset, validation, test)
-        data = (
-            dataset.describe()
-            if dataset and config.sketch.file is None
-            else f"the sketch {Path(config.sketch.file or sketch_path).name}"
-        )
         metrics = run_metrics(job, sketch, stages, results, failure)
-        metrics["data"] = data
+        sketched_here = dataset is not None and config.sketch.file is None
+        metrics["data"] = dataset.describe() if sketched_here else f"the sketch {Path(source).name}"
         metrics["seconds"]["sketch"] = sketch_seconds
         publish(job, stages, results, test, metrics, tracker)
         return metrics["validation_snr_gain_db"]
+
+
+def _leave_to_first_rank() -> bool:
+    """Whether this is the rank that scores and reports. It takes over the other local ranks' threads."""
+    first = ranks.rank() == 0
+    if ranks.world_size() > 1:
+        dist.destroy_process_group()
+        threads = torch.get_num_threads() * int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
+        torch.set_num_threads(min(os.cpu_count() or 1, threads))
+    return first
 
 
 def _dataset(config: DictConfig, sketch: Sketch | None) -> Any:
@@ -121,16 +124,7 @@ def _prepare_directory(job: Job) -> None:
         earlier = job.directory / f"replaced-{time.strftime('%Y%m%d-%H%M%S')}"
         earlier.mkdir(exist_ok=True)
         log.warning("This directory held a run, which is now in %s.", earlier)
-        for name in (
-            "stages",
-            "checkpoints",
-            "figures",
-            "prior.safetensors",
-            "sketch.safetensors",
-            "metrics.json",
-            "report.html",
-            "run.json",
-        ):
+        for name in _RESULTS:
             if (path := job.directory / name).exists():
                 (shutil.copy if str(path) in job.config.sketch.values() else shutil.move)(path, earlier / name)
     job.save()
@@ -139,11 +133,8 @@ def _prepare_directory(job: Job) -> None:
 def _sketch_stage(
     job: Job, given: Sketch | None, dataset: Dataset | None, device: torch.device
 ) -> tuple[Sketch, float]:
-    path, record, started = (
-        job.directory / "sketch.safetensors",
-        job.directory / "stages" / "sketch.json",
-        time.monotonic(),
-    )
+    path, record = job.directory / "sketch.safetensors", job.directory / "stages" / "sketch.json"
+    started = time.monotonic()
     if given is None:
         assert dataset is not None
         given = compute_sketch(job.config, dataset, device)

@@ -15,7 +15,7 @@ from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.restoration.images import Quality, colour_basis, denoise_channels, gain_into_range, quality_named
 from clsgd_lightning.restoration.patches import TILE, Progress
 from clsgd_lightning.restoration.vectors import vector_denoiser
-from clsgd_lightning.signals.levels import exposure_gain, from_unit, require_pixels, to_unit
+from clsgd_lightning.signals.levels import exposure_gain, from_unit, full_scale, require_pixels, to_unit
 from clsgd_lightning.signals.noise import estimate_chroma_noise, estimate_image_noise, estimate_sound_noise
 
 log = logging.getLogger(__name__)
@@ -95,12 +95,12 @@ def image_channels(array: np.ndarray, channel_axis: int) -> tuple[np.ndarray, in
     return pixels, 3 if pixels.shape[2] >= 3 else 1
 
 
-def check_sigma(prior: Prior, sigma: float, gain: float, estimated: bool = False) -> None:
+def check_sigma(prior: Prior, sigma: float, gain: float, estimated: bool = False, allow_less: bool = False) -> None:
     """Warns when σ·gain is outside the prior's range, and refuses it far above."""
     if prior.sigma_range is None:
         return
     low, high = (end / gain for end in prior.sigma_range)
-    if 0.999 * low <= sigma <= 1.001 * high:
+    if (estimated or allow_less or 0.999 * low <= sigma) and sigma <= 1.001 * high:
         return
     message = f"σ = {sigma:.4g} is outside the prior's range, which is {low:.4g} to {high:.4g} for this input."
     points = prior.layout.signal == "points"
@@ -111,6 +111,18 @@ def check_sigma(prior: Prior, sigma: float, gain: float, estimated: bool = False
         raise UserError(message + (hint if sigma >= 1 and prior.layout.signal == "images" else " Give a smaller σ."))
     effect = "The result may be poor." if points else "The signal is rescaled to fit, which may cost quality."
     warnings.warn(f"{message} {effect}", NoiseRangeWarning, stacklevel=4)
+
+
+def sigma_of_full_scale(sigma: float, plane: np.ndarray, dtype: np.dtype, gain: float) -> float:
+    """For 12-bit data in a 16-bit file, σ may be meant as a fraction of either. The noise itself tells which."""
+    if dtype.kind == "f" or gain == 1 or not 0 < sigma < 1 or min(plane.shape) < 8:
+        return sigma
+    if sigma <= estimate_image_noise(plane) * math.sqrt(gain):
+        return sigma
+    top = round(full_scale(dtype) / gain)
+    message = f"σ = {sigma:.4g} of full scale is far above this image's noise, so it is taken as a fraction of {top}."
+    warnings.warn(message, NoiseRangeWarning, stacklevel=4)
+    return sigma / gain
 
 
 def denoise_pixels(
@@ -138,7 +150,8 @@ def denoise_pixels(
         overall = math.sqrt(np.mean(np.square(sigmas)))
         log.info("Estimated σ = %.4g (%.3g/255)%s", overall, 255 * overall, "" if overall else ": nothing to remove.")
     else:
-        sigmas, overall = [sigma] * len(basis), sigma
+        overall = sigma_of_full_scale(sigma, image[..., 0], pixels.dtype, gain)
+        sigmas = [overall] * len(basis)
     if overall == 0:
         return pixels.copy()
     if gain > 1 and prior.sigma_range:  # a dark image is not brightened beyond what its noise allows

@@ -11,7 +11,14 @@ from torch import Tensor
 from clsgd_lightning.errors import UserError, require_positive
 from clsgd_lightning.priors.file import default_prior
 from clsgd_lightning.priors.prior import Prior
-from clsgd_lightning.restoration.denoising import Signal, as_array, check_sigma, image_channels, like
+from clsgd_lightning.restoration.denoising import (
+    Signal,
+    as_array,
+    check_sigma,
+    image_channels,
+    like,
+    sigma_of_full_scale,
+)
 from clsgd_lightning.restoration.images import colour_basis, plane_unit, quality_named, scaled_pass
 from clsgd_lightning.restoration.operators import (
     Convolution,
@@ -108,8 +115,9 @@ def restore_pixels(
     if sigma is None:
         sigma = float(np.mean([estimate_image_noise(image[..., c], known) for c in range(image.shape[2])]))
         log.info("Estimated σ = %.4g (%.3g/255)", sigma, 255 * sigma)
-    elif prior.sigma_range and sigma * gain > prior.sigma_range[1]:
-        check_sigma(prior, sigma, min(gain, 1.0))
+    else:
+        sigma = sigma_of_full_scale(sigma, image[..., 0], pixels.dtype, gain)
+        check_sigma(prior, sigma, min(gain, 1.0), allow_less=True)
     tick = None if progress is None else lambda done: progress(done / len(basis))
     planes = []
     for direction in basis:

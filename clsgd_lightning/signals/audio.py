@@ -1,6 +1,8 @@
 """Sound files, or a synthesised string, as a stream of frames or bands."""
 
+import math
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +18,7 @@ from clsgd_lightning.signals.dataset import Dataset, Example, Split, Survey, dig
 from clsgd_lightning.signals.dct import frame_basis
 from clsgd_lightning.signals.folders import SOUND_SUFFIXES, find_files
 from clsgd_lightning.signals.layout import Layout
-from clsgd_lightning.signals.noise import estimate_sound_noise, parse_noise_setting
+from clsgd_lightning.signals.noise import estimate_sound_noise, parse_noise_setting, require_noise
 from clsgd_lightning.signals.sound_files import Sound, read_sound
 
 Clip = Sequence[int] | None
@@ -126,14 +128,16 @@ class AudioDataset(Dataset):
         count = min(20, len(samples) // (8 * self.span))
         return np.array_split(samples, count) if count >= 5 else [samples]
 
-    def _pieces(self, part: int) -> list[np.ndarray]:
-        samples, _ = self._load(self.sources[part], "sketch")
+    def _pieces(self, part: int, noise_sigma: float = 0.0) -> list[np.ndarray]:
+        samples, gain = self._load(self.sources[part], "sketch")
+        if noise_sigma:  # a gain of each file's own would give each another noise level
+            samples = samples * (noise_sigma / (self._noise[0] * gain))
         if part == 0 and self.reserves_stretches:
             return [piece for index, piece in enumerate(self._stretches(samples)) if index % 5 != 1]
         return [samples]
 
     def _inspect(self, part: int) -> tuple[str, int]:
-        pieces = self._pieces(part)
+        pieces = self._pieces(part, 1.0 if self.noise_sigma else 0.0)
         return digest(*pieces), sum(len(piece) - self.span + 1 for piece in pieces)
 
     def survey(self) -> Survey:
@@ -143,7 +147,7 @@ class AudioDataset(Dataset):
 
     def read(self, part: int, survey: Survey, seed: int) -> Iterator[Tensor]:
         rng, layout = seeded(survey.parts[part], seed), survey.layout
-        for piece in self._pieces(part):
+        for piece in self._pieces(part, survey.noise_sigma):
             if layout.kind == "bands":
                 rows, basis = split_bands(piece, layout.rate or 0), torch.eye(3)
             else:
@@ -151,13 +155,20 @@ class AudioDataset(Dataset):
             for positions in sample_positions(len(rows), survey.keep, rng):
                 yield torch.from_numpy(rows[positions]) @ basis.T
 
+    @cached_property
+    def _noise(self) -> tuple[float, float]:
+        """The noise as a fraction of full scale, and the gain that suits the files."""
+        levels, gains = [], []
+        for source in self.sources[:: max(1, len(self.sources) // 32)]:
+            samples, gain = self._load(source, "sketch")
+            gains.append(gain)
+            levels.append(
+                estimate_sound_noise(samples) / gain if isinstance(self.noise_sigma, str) else self.noise_sigma
+            )
+        return require_noise(float(np.median(levels))), float(np.median(gains))
+
     def noise_level(self, survey: Survey) -> float:
-        if not self.noise_sigma:
-            return 0.0
-        clips = (self._load(source, "sketch") for source in self.sources[:: max(1, len(self.sources) // 32)])
-        if isinstance(self.noise_sigma, str):
-            return float(np.median([estimate_sound_noise(samples) for samples, _ in clips]))
-        return self.noise_sigma * float(np.median([gain for _, gain in clips]))
+        return math.prod(self._noise) if self.noise_sigma else 0.0
 
     def examples(self, split: Split) -> list[Example]:
         limit = _HELD_OUT_SECONDS * (self.layout.rate or 0)

@@ -30,6 +30,7 @@ class Survey:
 
     parts: a content hash of each file or block, the unit of work that ranks divide.
     keep: the fraction of the vectors that is sketched.
+    noise_sigma: the noise in the vectors. Noisy images and sounds are all scaled to carry this much.
     """
 
     layout: Layout
@@ -37,6 +38,7 @@ class Survey:
     vectors: int
     keep: float = 1.0
     symmetric: bool = False
+    noise_sigma: float = 0.0
 
 
 class Dataset(ABC):

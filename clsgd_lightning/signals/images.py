@@ -1,6 +1,8 @@
 """A folder of images as a stream of patches."""
 
+import math
 from collections.abc import Iterator
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +18,7 @@ from clsgd_lightning.signals.folders import IMAGE_SUFFIXES, find_files, hold_out
 from clsgd_lightning.signals.image_files import read_image
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.signals.levels import exposure_gain, grey_planes
-from clsgd_lightning.signals.noise import estimate_image_noise, parse_noise_setting
+from clsgd_lightning.signals.noise import estimate_image_noise, parse_noise_setting, require_noise
 from clsgd_lightning.signals.photographs import bundled_photographs
 
 _HELD_OUT_FILES = 4
@@ -81,14 +83,14 @@ class ImageDataset(Dataset):
 
     def _inspect(self, path: Path) -> tuple[str, int]:
         size = self.layout.size
-        planes, _ = read_planes(path)
+        planes, gain = read_planes(path)
         for height, width in (plane.shape for plane in planes):
             if min(height, width) < size:
                 raise UserError(
                     f"{path} is {width}×{height}, smaller than a {size}×{size} patch. "
                     "Remove it, or lower dataset.patch_size."
                 )
-        return digest(*planes), sum((p.shape[0] - size + 1) * (p.shape[1] - size + 1) for p in planes)
+        return digest(*planes, gain), sum((p.shape[0] - size + 1) * (p.shape[1] - size + 1) for p in planes)
 
     def survey(self) -> Survey:
         parts, counts = zip(*map_over_ranks(self._inspect, self.files), strict=True)
@@ -101,25 +103,32 @@ class ImageDataset(Dataset):
         size = survey.layout.size
         bases = patch_symmetries(size)[: 8 if survey.symmetric else 1] @ patch_basis(size)
         rng = seeded(survey.parts[part], seed)
-        for plane in read_planes(self.files[part])[0]:
-            windows = sliding_window_view(plane, (size, size))
+        planes, gain = read_planes(self.files[part])
+        # A gain of each file's own would give each another noise level.
+        rescale = survey.noise_sigma / (self._noise[0] * gain) if survey.noise_sigma else 1.0
+        for plane in planes:
+            windows = sliding_window_view(plane * rescale, (size, size))
             for positions in sample_positions(windows.shape[0] * windows.shape[1], survey.keep, rng):
                 patches = windows[np.divmod(rng.permutation(positions), windows.shape[1])].reshape(len(positions), -1)
                 centred = torch.from_numpy(patches - patches.mean(axis=1, keepdims=True)).float()
                 groups = zip(centred.tensor_split(len(bases)), bases[rng.permutation(len(bases))], strict=True)
                 yield torch.cat([group @ basis.T for group, basis in groups])
 
-    def noise_level(self, survey: Survey) -> float:
-        if not self.noise_sigma:
-            return 0.0
-        levels = []
+    @cached_property
+    def _noise(self) -> tuple[float, float]:
+        """The noise in the grey planes as a fraction of full scale, and the gain that suits the files."""
+        levels, gains = [], []
         for path in self.files[:: max(1, len(self.files) // 32)]:
             planes, gain = read_planes(path)
+            gains.append(gain)
             if isinstance(self.noise_sigma, str):
-                levels.append(estimate_image_noise(planes[0]))
+                levels.append(estimate_image_noise(planes[0]) / gain)
             else:
-                levels.append(self.noise_sigma * gain * _luminance_noise(path))
-        return float(np.median(levels))
+                levels.append(self.noise_sigma * _luminance_noise(path))
+        return require_noise(float(np.median(levels))), float(np.median(gains))
+
+    def noise_level(self, survey: Survey) -> float:
+        return math.prod(self._noise) if self.noise_sigma else 0.0
 
     def examples(self, split: Split) -> list[Example]:
         if (path := self.given[split]) is not None:

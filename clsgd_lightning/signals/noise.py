@@ -17,6 +17,12 @@ def parse_noise_setting(value: float | str) -> float | str:
     return "auto" if value == "auto" else require_positive("dataset.noise_sigma", value, allow_zero=True)
 
 
+def require_noise(estimate: float) -> float:
+    if estimate == 0:
+        raise UserError("dataset.noise_sigma=auto finds no noise in the data. Set it to 0.")
+    return estimate
+
+
 def _spread_windows(signal: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     windows = sliding_window_view(signal, shape)
     grid = windows.shape[: signal.ndim]

@@ -34,12 +34,18 @@ class _Plan:
 
     survey: Survey
     frequencies: Tensor
-    noise_sigma: float
     seed: int
 
-    def key(self) -> str:
+    def key(self, dataset: Dataset) -> str:
         survey = self.survey
-        settings = [survey.layout.as_dict(), survey.keep, survey.symmetric, self.noise_sigma, self.seed]
+        settings = [
+            survey.layout.as_dict(),
+            survey.keep,
+            survey.symmetric,
+            survey.noise_sigma,
+            dataset.noise_sigma,
+            self.seed,
+        ]
         return digest(FORMAT_VERSIONS["sketch"], list(survey.parts), settings, self.frequencies.numpy())
 
 
@@ -68,7 +74,7 @@ def sketch_dataset(
     if cache is None:
         return _compute(dataset, plan, device, progress, None)
 
-    path = cache / f"{plan.key()}.safetensors"
+    path = cache / f"{plan.key(dataset)}.safetensors"
     with _lock(path) if ranks.rank() == 0 else nullcontext():
         sketch = ranks.on_first_rank(lambda: _load_if_whole(path))
         if sketch is not None:
@@ -101,6 +107,7 @@ def _fresh_plan(dataset: Dataset, survey: Survey, size: int, law: FrequencyLaw, 
     if size * survey.layout.dimension > MAX_FREQUENCY_ENTRIES:
         limit = MAX_FREQUENCY_ENTRIES // survey.layout.dimension
         raise UserError(f"sketch.size must be at most {limit:,} for {survey.layout}, not {size:,}.")
+    survey = replace(survey, noise_sigma=dataset.noise_level(survey))
     pilot, count = [], len(survey.parts)
     for part in range(0, count, -(-count // _PILOT_PARTS)):
         for chunk in dataset.read(part, replace(survey, keep=max(survey.keep, 0.01)), seed):
@@ -115,7 +122,7 @@ def _fresh_plan(dataset: Dataset, survey: Survey, size: int, law: FrequencyLaw, 
     scale = covariance.diag().mean().float().double()
     covariance = (covariance / scale).round(decimals=6) * scale
     frequencies = law.draw(size, covariance, torch.Generator().manual_seed(seed))
-    return _Plan(survey, frequencies, dataset.noise_level(survey), seed)
+    return _Plan(survey, frequencies, seed)
 
 
 def _plan_like(dataset: Dataset, survey: Survey, like: Sketch) -> _Plan:
@@ -124,10 +131,9 @@ def _plan_like(dataset: Dataset, survey: Survey, like: Sketch) -> _Plan:
             f"sketch.like is of {like.layout}, and this dataset gives {survey.layout}. Use the same dataset settings."
         )
     survey = replace(survey, layout=like.layout, keep=like.keep, symmetric=like.symmetric)
-    inherit_noise = dataset.noise_sigma == "auto" and like.noise_sigma > 0
-    return _Plan(
-        survey, like.frequencies, like.noise_sigma if inherit_noise else dataset.noise_level(survey), like.seed
-    )
+    rescalable = dataset.noise_sigma and like.noise_sigma and like.layout.signal != "points"
+    noise_sigma = like.noise_sigma if rescalable else dataset.noise_level(survey)
+    return _Plan(replace(survey, noise_sigma=noise_sigma), like.frequencies, like.seed)
 
 
 def _compute(dataset: Dataset, plan: _Plan, device: str | torch.device, progress: bool, partial: Path | None) -> Sketch:
@@ -137,7 +143,7 @@ def _compute(dataset: Dataset, plan: _Plan, device: str | torch.device, progress
         raise UserError(f"No vector was picked from {dataset.describe()}. Give more data.")
     return replace(
         reduce(Sketch.plus, sketches),
-        noise_sigma=plan.noise_sigma,
+        noise_sigma=plan.survey.noise_sigma,
         keep=plan.survey.keep,
         symmetric=plan.survey.symmetric,
         seed=plan.seed,
