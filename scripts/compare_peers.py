@@ -99,7 +99,9 @@ def ablation_table():
     scores = {stage: [] for stage in labels}
     sketch = run("images-0", "images")[0] / "sketch.safetensors"
     for seed in range(3):
-        directory, metrics = run(f"images-{seed}", "images", f"seed={seed}", f"sketch.file={sketch}", "evaluation.baselines=false")
+        directory, metrics = run(
+            f"images-{seed}", "images", f"seed={seed}", f"sketch.file={sketch}", "evaluation.baselines=false"
+        )
         for stage, entries in metrics["stages"].items():
             scores[stage].append(entries[0]["psnr_db"])
         scores["unbiased"].append(score_prior(unbiased_after_warm_start(directory), test, 0.07).figures["psnr_db"])

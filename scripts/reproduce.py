@@ -80,7 +80,7 @@ def plain_data_term(directory):
     dataset = AudioDataset(**{key: value for key, value in settings.items() if key != "_target_"})
     prior = load_prior(directory / "prior.safetensors")
     prior.estimator = Estimator("variational", whiten_bands=False)
-    prior.estimator = tune_strength(prior, dataset.examples("validation"), [0.1], "default")
+    prior.estimator = tune_strength(prior, dataset.examples("validation"), [0.1])
     return score_prior(prior, dataset.examples("test"), 0.1).figures
 
 
@@ -167,7 +167,7 @@ if __name__ == "__main__":
     parser.add_argument("--data", type=Path, help="the folder with Train400, Set12, classic and nsynth")
     parser.add_argument("--only", nargs="+", choices=tables, help="default: all, or the spiral alone without --data")
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--paper-steps", type=int, default=30, help="of paper_images, to match the time of images_3x3")
+    parser.add_argument("--paper-steps", type=int, default=15, help="of paper_images, to match the time of images_3x3")
     parser.add_argument("--output", type=Path, default=Path("outputs/reproduce"))
     parser.add_argument("--page", help="a docs page to update")
     options = parser.parse_args()

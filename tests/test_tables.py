@@ -56,6 +56,7 @@ def test_text_and_npy_give_the_same_sketch():
         ("1,234;5\n2,500;6\n", "decimals or thousands"),
         (",x,y\n0,1.5,2\n1,3.5,4\n", "row index"),
         ("0,1\n1.5,2.5\n", "header or a point"),
+        ("x,y,z\n1,2,\n3,4,\n", "'z' has no values"),
         ("x,y\n", "no rows of numbers"),
         ("", "no rows of numbers"),
     ],

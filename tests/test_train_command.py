@@ -28,7 +28,14 @@ def test_images_from_folder_to_report(photos, train, clsgd, camera):
     Path("test").mkdir()
     Image.fromarray(np.uint8(255 * camera)).save("test/<b>$x$ 写真.png")
     small = ["dataset.patch_size=3", "sketch.size=1000", "mixture.steps=200", "warm_start.steps=200"]
-    metrics = train(f"dataset.path={photos}", "dataset.test_path=test", *TINY, *small, "evaluation.baselines=true")
+    metrics = train(
+        f"dataset.path={photos}",
+        "dataset.test_path=test",
+        *TINY,
+        *small,
+        "evaluation.baselines=true",
+        "denoiser.quality=best",
+    )
     assert metrics["status"] == "ok" and list(metrics["stages"]) == ["mixture", "warm_start", "clsgd"]
     assert metrics["evaluation"][0]["psnr_db"] > 27.5
     assert set(metrics["baselines"]) == {"total_variation", "non_local_means"}

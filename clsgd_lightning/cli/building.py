@@ -61,7 +61,7 @@ def estimator(config: DictConfig, prior: Prior) -> Estimator:
     check_method(prior, method)
     strength = config.denoiser.strength
     fixed = () if strength in (None, "tuned") else ((1.0, require_positive("denoiser.strength", strength)),)
-    return Estimator(method, fixed, bool(config.denoiser.whiten_bands))
+    return Estimator(method, fixed, bool(config.denoiser.whiten_bands), config.denoiser.quality)
 
 
 def network_prior(config: DictConfig, sketch: Sketch) -> NetworkPrior:

@@ -86,7 +86,7 @@ def _denoise_file(source: Path, target: Path, prior: Prior, sigma: float | None,
                 target, replace(sound, samples=denoise_sound(sound.samples, prior, sigma, progress))
             )
     else:
-        pages, quality = read_image(source), quality_named(options.quality)
+        pages, quality = read_image(source), quality_named(options.quality or prior.estimator.quality)
         for loss in image_writing.check_format(target, pages):
             log.warning("Warning: %s", loss)
         with file_progress(source, len(pages)) as progress:

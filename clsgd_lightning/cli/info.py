@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 from clsgd_lightning.priors.file import load_prior
+from clsgd_lightning.priors.prior import Estimator
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.sketching.sketch import load_sketch
 from clsgd_lightning.storage import read_description, read_file, reporting_damage
@@ -35,6 +36,7 @@ def _prior_facts(path: Path) -> dict[str, object]:
             "parameters": f"{sum(tensor.numel() for tensor in tensors.values()):,}",
             "σ": "any" if sigmas is None else f"{sigmas[0] * layout.unit:.4g} to {sigmas[1] * layout.unit:.4g}",
             "denoiser": description["estimator"]["method"],
+            "quality": Estimator(**description["estimator"]).quality,
             **description["notes"],
         }
 

@@ -19,7 +19,7 @@ def _add_prior_options(parser: argparse.ArgumentParser, sigma_help: str, sigma_r
         "--prior", type=Path, metavar="FILE", help="a prior.safetensors (default: the packaged image prior)"
     )
     parser.add_argument("--sigma", metavar="S", required=sigma_required, help=f"{sigma_help}, such as 0.07 or 25/255")
-    parser.add_argument("--quality", choices=("fast", "default", "best"), default="default", help="for images")
+    parser.add_argument("--quality", choices=("fast", "default", "best"), help="for images (default: the prior's own)")
     parser.add_argument("--fast", dest="quality", action="store_const", const="fast", help="short for --quality fast")
     parser.add_argument("--device", default="cpu", help="a torch device, such as cuda (default: cpu)")
     parser.add_argument("--network", metavar="MODULE.CLASS", help="import this class for a prior with your own network")

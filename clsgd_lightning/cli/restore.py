@@ -41,15 +41,13 @@ def run(options: argparse.Namespace) -> None:
         is_number = options.blur.lstrip("-").replace(".", "", 1).isdigit()
         blur = require_positive("--blur", options.blur) if is_number else _read_plane(Path(options.blur))
     mask = None if options.mask is None else _read_plane(options.mask)
-    pages = read_image(source)
+    pages, quality = read_image(source), options.quality or prior.estimator.quality
     for loss in check_format(options.output, pages):
         log.warning("Warning: %s", loss)
     operators = [operator_for(page.pixels, blur, mask, options.upscale) for page in pages]
     with file_progress(source, len(pages)) as progress:
         for index, (page, operator) in enumerate(zip(pages, operators, strict=True)):
-            pixels = restore_pixels(
-                page.pixels, operator, prior, sigma, options.quality, page.colour != "channels", progress
-            )
+            pixels = restore_pixels(page.pixels, operator, prior, sigma, quality, page.colour != "channels", progress)
             alpha = None if page.alpha is None else enlarged(page.alpha, options.upscale or 1)
             # A description such as ImageJ's states the old size.
             options_kept = {

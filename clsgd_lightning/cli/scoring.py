@@ -29,7 +29,7 @@ def score_stages(
     test: list[Example],
 ) -> Results:
     """Also gives each prior its estimator."""
-    results, quality = Results(), config.denoiser.quality
+    results = Results()
     if not priors:
         return results
     layout = next(iter(priors.values())).layout
@@ -41,15 +41,15 @@ def score_stages(
         needs_tuning = prior.estimator.method == "variational" or layout.kind == "bands"
         if config.denoiser.strength == "tuned" or (config.denoiser.strength is None and needs_tuning):
             if validation:
-                prior.estimator = tune_strength(prior, validation, sigmas, quality)
+                prior.estimator = tune_strength(prior, validation, sigmas)
             else:
                 log.warning("There is no validation data, so the strength stays at 1. Set dataset.validation_path.")
         if validation:
             examples = trimmed(validation, layout.signal, 256)
-            scores = [score_prior(prior, examples, sigma, quality, VALIDATION_SEED) for sigma in sigmas]
+            scores = [score_prior(prior, examples, sigma, seed=VALIDATION_SEED) for sigma in sigmas]
             results.validation_gains[name] = float(np.mean([item.figures["snr_gain_db"] for item in scores]))
         if test:
-            results.stages[name] = [score_prior(prior, test, sigma, quality) for sigma in sigmas]
+            results.stages[name] = [score_prior(prior, test, sigma) for sigma in sigmas]
     if test and config.evaluation.baselines:
         for sigma in sigmas:
             peers = tuned_peers(validation, sigma) if layout.signal == "images" else {}

@@ -64,6 +64,20 @@ class MixturePrior(Prior):
         damping = torch.exp(-0.5 * sigma**2 * frequencies.square().sum(dim=1))
         return gaussian_sketch(self.weights, self.scales, spreads, phases) * damping
 
+    def with_background(self, share: float) -> "MixturePrior":
+        """This mixture, with `share` of its mass moved to one Gaussian of twice its overall covariance."""
+        mean = self.weights.sum(dim=1) @ self.means
+        offsets = self.means - mean
+        shapes = (self.axes * self.variances[:, None]) @ self.axes.mT
+        within = torch.einsum("ks,kij->ij", self.weights * self.scales, shapes)
+        variances, axes = torch.linalg.eigh(2 * (within + (self.weights.sum(dim=1) * offsets.T) @ offsets))
+        ones = torch.ones_like(self.weights[0])
+        own = ((1 - share) * self.weights, self.scales, self.means, self.axes, self.variances)
+        added = (share * ones / len(ones), ones, mean, axes, variances.clamp_min(1e-7 * variances.max()))
+        assert self.sigma_range is not None
+        tensors = (torch.cat([old, new[None]]) for old, new in zip(own, added, strict=True))
+        return MixturePrior(self.layout, self.sigma_range, *tensors)
+
     def sample(self, sigma: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
         """Points of the mixture plus noise, and ∇R of the Gaussian that each came from.
 

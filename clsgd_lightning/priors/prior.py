@@ -30,14 +30,17 @@ class Estimator:
     variational: the minimiser of ‖u − v‖² + λR(u), with λ = 2σ²s, so that s = 1 is the MAP estimate.
     strengths: (σ, s) pairs chosen on validation data; s is interpolated between them, and 1 without any.
     whiten_bands: on audio bands, whose noise is correlated, measure ‖u − v‖² by that noise's covariance.
+    quality: the effort spent on images, unless the caller asks for another.
     """
 
     method: str = "posterior"
     strengths: tuple[tuple[float, float], ...] = ()
     whiten_bands: bool = True
+    quality: str = "default"
 
     def __post_init__(self) -> None:
         require_choice("denoiser.method", self.method, ("posterior", "variational"))
+        require_choice("denoiser.quality", self.quality, ("fast", "default", "best"))
         pairs = [(require_positive("σ", sigma), require_positive("The strength", s)) for sigma, s in self.strengths]
         object.__setattr__(self, "strengths", tuple(sorted(pairs)))
 

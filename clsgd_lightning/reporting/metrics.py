@@ -95,7 +95,7 @@ def score(
 
 
 def score_prior(
-    prior: Prior, examples: Sequence[Example], sigma: float, quality: str = "default", seed: int = 0
+    prior: Prior, examples: Sequence[Example], sigma: float, quality: str | None = None, seed: int = 0
 ) -> Score:
     def denoiser(noisy: np.ndarray, level: float) -> np.ndarray:
         return denoise(noisy, prior, level, quality=quality)

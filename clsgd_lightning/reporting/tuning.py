@@ -26,14 +26,14 @@ def trimmed(examples: Sequence[Example], signal: str, side: int) -> list[Example
     return [replace(example, clean=example.clean[: side**2]) for example in examples[:4]]
 
 
-def tune_strength(prior: Prior, validation: Sequence[Example], sigmas: Sequence[float], quality: str) -> Estimator:
+def tune_strength(prior: Prior, validation: Sequence[Example], sigmas: Sequence[float]) -> Estimator:
     """The prior's estimator, with the best strength at each σ."""
     original, examples = prior.estimator, trimmed(validation, prior.layout.signal, 80)
     figure = "band_snr_gain_db" if prior.layout.kind == "bands" else "snr_gain_db"
 
     def loss(log_strength: float, sigma: float) -> float:
         prior.estimator = replace(original, strengths=((1.0, math.exp(log_strength)),))
-        return -score_prior(prior, examples, sigma, quality, VALIDATION_SEED).figures[figure]
+        return -score_prior(prior, examples, sigma, seed=VALIDATION_SEED).figures[figure]
 
     bounds = np.log(_STRENGTH_BOUNDS[original.method])
     try:

@@ -51,7 +51,7 @@ def denoise(
     prior: Prior | None = None,
     sigma: float | str | None = None,
     *,
-    quality: str = "default",
+    quality: str | None = None,
     channel_axis: int = -1,
     tile: int = TILE,
     progress: Progress | None = None,
@@ -64,12 +64,16 @@ def denoise(
     prior: the packaged image prior by default.
     sigma: the noise's standard deviation, as a fraction of full scale for integers and in the
         array's own units for floats and points. It is estimated by default, except for points.
-    quality: "fast", "default" or "best", for images.
+    quality: "fast", "default" or "best", for images. A prior has its own default.
     tile: how many patches are denoised at once.
     progress: called with shares of the work that add up to 1.
     """
     prior = default_prior() if prior is None else prior
-    array, settings, tile = as_array(noisy), quality_named(quality), require_count("tile", tile)
+    array, settings, tile = (
+        as_array(noisy),
+        quality_named(quality or prior.estimator.quality),
+        require_count("tile", tile),
+    )
     level = None if sigma is None else require_positive("sigma", sigma, allow_zero=True)
     if prior.layout.signal == "points":
         return like(denoise_points(array, prior, level), noisy)

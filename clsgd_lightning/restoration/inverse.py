@@ -139,7 +139,7 @@ def restore(
     blur: np.ndarray | Tensor | float | None = None,
     mask: np.ndarray | Tensor | None = None,
     upscale: int | None = None,
-    quality: str = "default",
+    quality: str | None = None,
     channel_axis: int = -1,
 ) -> Signal:
     """Undoes one degradation of an image (H, W) or (H, W, C). The other arguments are as for `denoise`.
@@ -151,7 +151,7 @@ def restore(
     prior = default_prior() if prior is None else prior
     if prior.layout.signal != "images":
         raise UserError(f"Restoring needs an image prior, and this one is for {prior.layout}.")
-    quality_named(quality)
+    quality_named(quality := quality or prior.estimator.quality)
     level = None if sigma is None else require_positive("sigma", sigma, allow_zero=True)
     array = as_array(observed)
     pixels, colours = image_channels(array, channel_axis)

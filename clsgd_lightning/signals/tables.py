@@ -134,6 +134,9 @@ class Table:
         self.margin = min(next(i for i, cell in enumerate(cells) if cell) for _, cells in sample[first:])
         if first and len(sample[first - 1][1]) == self.width:
             self.names = sample[first - 1][1][self.margin :]
+        if first and self.delimiter != " " and len(sample[first - 1][1]) > self.width > 1:
+            line, names = sample[first - 1]
+            raise UserError(f"{self.path}, line {line}: the column {names[-1][:40]!r} has no values. Remove it.")
         if self.names and not self.names[0]:
             raise UserError(f"{self.path}: the first column has no name, like a row index. Remove or name it.")
         if header is None and not self.names and self.width > 1:

@@ -6,7 +6,7 @@ import os
 import torch
 from torch import Generator, Tensor
 
-from clsgd_lightning.errors import UserError, require_count
+from clsgd_lightning.errors import UserError, require_count, require_positive
 from clsgd_lightning.priors.mixture import MixturePrior
 
 Box = tuple[Tensor, Tensor]
@@ -70,12 +70,18 @@ class RegularSampler(Sampler):
 
 
 class MixtureSampler(Sampler):
-    """Importance sampling from a mixture fitted to the same sketch, smoothed by σ."""
+    """Importance sampling from a mixture fitted to the same sketch, smoothed by σ.
+
+    background: the share of points drawn from one broad Gaussian. They bound the weights around a
+    thin mixture, where the model could otherwise put mass unseen. It only helps in a few dimensions.
+    """
 
     proposal: MixturePrior
 
-    def __init__(self, proposal: MixturePrior) -> None:
-        self.proposal = proposal
+    def __init__(self, proposal: MixturePrior, background: float = 0.0) -> None:
+        if (background := require_positive("sampler.background", background, allow_zero=True)) >= 1:
+            raise UserError(f"sampler.background must be below 1, not {background:g}.")
+        self.proposal = proposal.with_background(background) if background else proposal
 
     def draw(self, count: int, box: Box, sigma: float, generator: Generator) -> Tensor:
         shape = (math.ceil(count / _POINTS_PER_GAUSSIAN), _POINTS_PER_GAUSSIAN, 1)
