@@ -43,6 +43,7 @@ warm_start:
 batch:
   points: 1024         # P, over all ranks
   frequencies: 2048    # fitted at each step; null: all
+  background: 0.1      # for sampler=mixture: the share of points from one broad Gaussian
   points_per_axis: 20  # for algorithm=grid
 
 optimizer:  # of CL-SGD

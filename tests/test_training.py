@@ -77,6 +77,12 @@ def test_a_conditional_network_learns_through_the_mixture(sketch, mixture, algor
     assert loss_against_bayes_db(prior) < 0.5
 
 
+def test_a_background_lets_a_plain_network_learn_through_the_mixture(sketch, mixture):
+    prior, sampler = NetworkPrior.for_sketch(ReluNetwork(2, [48, 48]), sketch), MixtureSampler(mixture, 0.1)
+    fit(NaiveCLSGD(prior, matrix_rate=0.02), 500, SketchDataModule(sketch, sampler, 512, sigma_range=(0.05, 0.05)))
+    assert loss_against_bayes_db(prior) < 0.35
+
+
 def test_mixed_precision_trains(sketch):
     prior = NetworkPrior.for_sketch(ReluNetwork(2, [48, 48]), sketch)
     module = fit(NaiveCLSGD(prior, matrix_rate=0.02), 150, SketchDataModule(sketch, points=512), precision="bf16-mixed")

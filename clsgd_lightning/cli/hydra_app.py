@@ -49,11 +49,12 @@ def _dataset_of(sketch_file: str, given: dict[str, str]) -> list[str]:
     name = dataset_for(layout.signal)
     if given.get("dataset", None if "experiment" in given else name) != name:
         return []
-    settings = {
+    by_kind: dict[str, dict[str, object]] = {
         "patches": {"patch_size": layout.size},
         "frames": {"frame_size": layout.size, "rate": layout.rate},
         "bands": {"vectors": "bands", "rate": layout.rate},
-    }.get(layout.kind, {})
+    }
+    settings = by_kind.get(layout.kind, {})
     wanted = {"dataset": name} | {f"dataset.{key}": value for key, value in settings.items()}
     return [f"{key}={value}" for key, value in wanted.items() if key not in given]
 

@@ -79,8 +79,8 @@ class MixtureSampler(Sampler):
     proposal: MixturePrior
 
     def __init__(self, proposal: MixturePrior, background: float = 0.0) -> None:
-        if (background := require_positive("sampler.background", background, allow_zero=True)) >= 1:
-            raise UserError(f"sampler.background must be below 1, not {background:g}.")
+        if (background := require_positive("batch.background", background, allow_zero=True)) >= 1:
+            raise UserError(f"batch.background must be below 1, not {background:g}.")
         self.proposal = proposal.with_background(background) if background else proposal
 
     def draw(self, count: int, box: Box, sigma: float, generator: Generator) -> Tensor:

@@ -22,5 +22,7 @@ mixture:
   steps: 600
 warm_start:
   steps: 600
+batch:
+  background: 0
 evaluation:
   sigmas: [0.1]

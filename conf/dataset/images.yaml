@@ -16,5 +16,7 @@ prior:
   sigma_range: [2/255, 65/255]
 mixture:
   scales: 3
+batch:
+  background: 0
 evaluation:
   sigmas: [0.07]

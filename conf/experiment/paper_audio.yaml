@@ -21,6 +21,7 @@ sketch:
 batch:
   points: 4000
   frequencies: null
+  background: 0.1
   points_per_axis: 20
 optimizer:
   learning_rate: 3e-3

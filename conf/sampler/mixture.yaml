@@ -1,2 +1,2 @@
 _target_: clsgd_lightning.training.samplers.MixtureSampler
-background: 0
+background: ${batch.background}
