@@ -1,14 +1,16 @@
 """Estimates of the white noise in a signal."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
+import torch
 from numpy.lib.stride_tricks import sliding_window_view
 
 from clsgd_lightning.errors import UserError, require_positive
 from clsgd_lightning.signals.dct import patch_basis
 
-_MAX_WINDOWS = 40_000
+_MAX_WINDOWS = 20_000
 _QUIET_SHARE = 0.1
 _FEWEST_QUIET = 200
 
@@ -46,20 +48,23 @@ def _finest_detail(plane: np.ndarray, known: np.ndarray | None = None) -> float:
     blank |= np.ptp(windows, axis=1) == 0
     if np.count_nonzero(~blank) > max(_FEWEST_QUIET, len(windows) // 10):
         windows = windows[~blank]
-    power = ((windows - windows.mean(axis=1, keepdims=True)) @ patch_basis(size).numpy().T) ** 2
+    # In torch: NumPy's BLAS threads would go on spinning against the denoiser's.
+    centred = torch.from_numpy(windows - windows.mean(axis=1, keepdims=True))
+    power = (centred @ patch_basis(size).double().T).square_().numpy()
     high = np.add.outer(np.arange(size), np.arange(size)).ravel()[1:] > size
     quietest = np.argsort(power[:, ~high].sum(axis=1))[: max(_FEWEST_QUIET, int(_QUIET_SHARE * len(power)))]
     return math.sqrt(np.median(power[quietest][:, high].mean(axis=0)))
 
 
-def _by_octave(plane: np.ndarray) -> list[float]:
+def _by_octave(plane: np.ndarray) -> Iterator[float]:
     """The white noise that would explain the finest detail at full, half and quarter size."""
-    levels = [_finest_detail(plane)]
-    while len(levels) < 3 and min(plane.shape) >= 48:
+    yield _finest_detail(plane)
+    for _ in range(2):
+        if min(plane.shape) < 48:
+            return
         even = plane[: plane.shape[0] // 2 * 2, : plane.shape[1] // 2 * 2]
         plane = (even[::2, ::2] + even[1::2, ::2] + even[::2, 1::2] + even[1::2, 1::2]) / 2
-        levels.append(_finest_detail(plane))
-    return levels
+        yield _finest_detail(plane)
 
 
 def estimate_image_noise(plane: np.ndarray, known: np.ndarray | None = None) -> float:
@@ -68,17 +73,18 @@ def estimate_image_noise(plane: np.ndarray, known: np.ndarray | None = None) -> 
         raise UserError("The image is too small to estimate its noise. Give sigma.")
     if known is not None:
         return _finest_detail(plane, known)
-    full, *coarser = _by_octave(plane)
+    octaves = _by_octave(plane)
+    full, half = next(octaves), next(octaves, 0.0)
     # Compression and demosaicing remove the finest noise. The rest still shows as a flat spectrum
     # over the next two octaves, where an image's own detail would double.
-    if len(coarser) == 2 and coarser[1] < 1.3 * coarser[0] and min(coarser) > 1.2 * full:
-        return min(coarser)
+    if half > 1.2 * full and 1.2 * full < (quarter := next(octaves, 0.0)) < 1.3 * half:
+        return min(half, quarter)
     return full
 
 
 def estimate_chroma_noise(plane: np.ndarray, brightness_noise: float) -> float:
     """σ of a colour difference (H, W). JPEG and WebP keep only its coarse noise, so every octave is asked."""
-    levels = _by_octave(plane)
+    levels = list(_by_octave(plane))
     return max(levels[0], min(max(levels), brightness_noise))
 
 
