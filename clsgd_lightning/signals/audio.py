@@ -18,7 +18,7 @@ from clsgd_lightning.signals.dataset import Dataset, Example, Split, Survey, dig
 from clsgd_lightning.signals.dct import frame_basis
 from clsgd_lightning.signals.folders import SOUND_SUFFIXES, find_files
 from clsgd_lightning.signals.layout import Layout
-from clsgd_lightning.signals.noise import estimate_sound_noise, parse_noise_setting, require_noise
+from clsgd_lightning.signals.noise import estimate_sound_noise, parse_noise_setting, typical_noise
 from clsgd_lightning.signals.sound_files import Sound, read_sound
 
 Clip = Sequence[int] | None
@@ -155,17 +155,15 @@ class AudioDataset(Dataset):
             for positions in sample_positions(len(rows), survey.keep, rng):
                 yield torch.from_numpy(rows[positions]) @ basis.T
 
+    def _noise_and_gain(self, source: Path | int) -> tuple[float, float]:
+        samples, gain = self._load(source, "sketch")
+        if isinstance(self.noise_sigma, str):
+            return estimate_sound_noise(samples) / gain, gain
+        return self.noise_sigma, gain
+
     @cached_property
     def _noise(self) -> tuple[float, float]:
-        """The noise as a fraction of full scale, and the gain that suits the files."""
-        levels, gains = [], []
-        for source in self.sources[:: max(1, len(self.sources) // 32)]:
-            samples, gain = self._load(source, "sketch")
-            gains.append(gain)
-            levels.append(
-                estimate_sound_noise(samples) / gain if isinstance(self.noise_sigma, str) else self.noise_sigma
-            )
-        return require_noise(float(np.median(levels))), float(np.median(gains))
+        return typical_noise(self.sources, self._noise_and_gain)
 
     def noise_level(self, survey: Survey) -> float:
         return math.prod(self._noise) if self.noise_sigma else 0.0

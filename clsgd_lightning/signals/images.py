@@ -18,7 +18,7 @@ from clsgd_lightning.signals.folders import IMAGE_SUFFIXES, find_files, hold_out
 from clsgd_lightning.signals.image_files import read_image
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.signals.levels import exposure_gain, grey_planes
-from clsgd_lightning.signals.noise import estimate_image_noise, parse_noise_setting, require_noise
+from clsgd_lightning.signals.noise import estimate_image_noise, parse_noise_setting, typical_noise
 from clsgd_lightning.signals.photographs import bundled_photographs
 
 _HELD_OUT_FILES = 4
@@ -114,18 +114,15 @@ class ImageDataset(Dataset):
                 groups = zip(centred.tensor_split(len(bases)), bases[rng.permutation(len(bases))], strict=True)
                 yield torch.cat([group @ basis.T for group, basis in groups])
 
+    def _noise_and_gain(self, path: Path) -> tuple[float, float]:
+        planes, gain = read_planes(path)
+        if isinstance(self.noise_sigma, str):
+            return estimate_image_noise(planes[0]) / gain, gain
+        return self.noise_sigma * _luminance_noise(path), gain
+
     @cached_property
     def _noise(self) -> tuple[float, float]:
-        """The noise in the grey planes as a fraction of full scale, and the gain that suits the files."""
-        levels, gains = [], []
-        for path in self.files[:: max(1, len(self.files) // 32)]:
-            planes, gain = read_planes(path)
-            gains.append(gain)
-            if isinstance(self.noise_sigma, str):
-                levels.append(estimate_image_noise(planes[0]) / gain)
-            else:
-                levels.append(self.noise_sigma * _luminance_noise(path))
-        return require_noise(float(np.median(levels))), float(np.median(gains))
+        return typical_noise(self.files, self._noise_and_gain)
 
     def noise_level(self, survey: Survey) -> float:
         return math.prod(self._noise) if self.noise_sigma else 0.0

@@ -1,7 +1,8 @@
 """Estimates of the white noise in a signal."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -10,6 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from clsgd_lightning.errors import UserError, require_positive
 from clsgd_lightning.signals.dct import patch_basis
 
+File = TypeVar("File")
 _MAX_WINDOWS = 20_000
 _QUIET_SHARE = 0.1
 _FEWEST_QUIET = 200
@@ -19,10 +21,12 @@ def parse_noise_setting(value: float | str) -> float | str:
     return "auto" if value == "auto" else require_positive("dataset.noise_sigma", value, allow_zero=True)
 
 
-def require_noise(estimate: float) -> float:
-    if estimate == 0:
+def typical_noise(files: Sequence[File], measure: Callable[[File], tuple[float, float]]) -> tuple[float, float]:
+    """The medians, over a sample of the files, of the noise as a fraction of full scale and of the gain."""
+    level, gain = np.median([measure(file) for file in files[:: max(1, len(files) // 32)]], axis=0).tolist()
+    if level == 0:
         raise UserError("dataset.noise_sigma=auto finds no noise in the data. Set it to 0.")
-    return estimate
+    return level, gain
 
 
 def _spread_windows(signal: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
