@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from clsgd_lightning.errors import UserError
+    from clsgd_lightning.noise.model import load_noise
+    from clsgd_lightning.noise.pooled import estimate_noise
     from clsgd_lightning.priors.file import load_prior, save_prior
     from clsgd_lightning.restoration.denoising import denoise
     from clsgd_lightning.restoration.inverse import restore
@@ -15,6 +17,8 @@ __all__ = [
     "Sketch",
     "UserError",
     "denoise",
+    "estimate_noise",
+    "load_noise",
     "load_prior",
     "load_sketch",
     "merge",
@@ -28,6 +32,8 @@ _MODULES = {
     "Sketch": "sketching.sketch",
     "UserError": "errors",
     "denoise": "restoration.denoising",
+    "estimate_noise": "noise.pooled",
+    "load_noise": "noise.model",
     "load_prior": "priors.file",
     "load_sketch": "sketching.sketch",
     "merge": "sketching.sketch",

@@ -40,7 +40,7 @@ def cell(results, read, digits=2):
 
 
 def figure(results, key, index=0):
-    return cell(results, lambda run: run["evaluation"][index][key])
+    return cell(results, lambda run: list(run["stages"].values())[-1][index][key])
 
 
 def seconds(results):
@@ -78,7 +78,7 @@ def plain_data_term(directory):
     """The gains of a trained prior under the paper's unweighted ‖u − v‖², with λ chosen again."""
     settings = json.loads((directory / "run.json").read_text())["settings"]["dataset"]
     dataset = AudioDataset(**{key: value for key, value in settings.items() if key != "_target_"})
-    prior = load_prior(directory / "prior.safetensors")
+    prior = load_prior(directory / "stages" / "clsgd.safetensors")
     prior.estimator = Estimator("variational", whiten_bands=False)
     prior.estimator = tune_strength(prior, dataset.examples("validation"), [0.1])
     return score_prior(prior, dataset.examples("test"), 0.1).figures

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+from clsgd_lightning.signals.noise import estimate_image_noise
 from conftest import psnr
 from hypothesis import given
 from hypothesis import strategies as st
@@ -11,7 +12,6 @@ from skimage.restoration import denoise_nl_means
 from clsgd_lightning import UserError, denoise, load_prior
 from clsgd_lightning.priors.file import DEFAULT_PRIOR
 from clsgd_lightning.restoration.denoising import NoiseRangeWarning
-from clsgd_lightning.signals.noise import estimate_image_noise
 
 
 @pytest.fixture

@@ -6,18 +6,23 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
+
+import numpy as np
 
 from clsgd_lightning.cli.console import log
 from clsgd_lightning.cli.priors import prior_from, require_signal, sigma_from
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.files import refuse_overwriting
+from clsgd_lightning.noise.model import NoiseModel
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.progress import progress_bar
-from clsgd_lightning.restoration.denoising import denoise_pixels, denoise_points, denoise_sound
+from clsgd_lightning.restoration.denoising import checked_strength, denoise_points, denoise_sound, require_image_prior
 from clsgd_lightning.restoration.images import quality_named
-from clsgd_lightning.restoration.patches import Progress
+from clsgd_lightning.restoration.noise_choice import checked_noise
+from clsgd_lightning.restoration.patches import TILE, Progress
+from clsgd_lightning.restoration.pixels import denoise_pixels
 from clsgd_lightning.signals import image_writing, sound_files, tables
 from clsgd_lightning.signals.folders import SUFFIXES, find_files, signal_of
 from clsgd_lightning.signals.image_files import read_image
@@ -70,32 +75,51 @@ def file_progress(path: Path, total: float = 1) -> Iterator[Progress]:
         yield lambda share: bar.update(min(share, total - bar.n))
 
 
-def _denoise_file(source: Path, target: Path, prior: Prior, sigma: float | None, options: argparse.Namespace) -> None:
+@dataclass(frozen=True)
+class Request:
+    """What is done to each file."""
+
+    prior: Prior
+    sigma: float | None
+    noise: NoiseModel | str
+    strength: float
+    options: argparse.Namespace
+
+
+def _denoise_file(source: Path, target: Path, request: Request) -> tuple[np.ndarray, np.ndarray, NoiseModel | None]:
+    """Before, after and the noise; of a stack, the middle page."""
+    prior, sigma, strength, options = request.prior, request.sigma, request.strength, request.options
     require_signal(source, signal := signal_of(source), prior)
     if signal == "points":
         tables.check_format(target)
         rows, names = tables.read_table(source, options.decimal, options.header)
-        tables.write_table(target, denoise_points(rows, prior, sigma), names)
-    elif signal == "audio":
+        tables.write_table(target, points := denoise_points(rows, prior, sigma, strength), names)
+        return rows, points, None
+    if signal == "audio":
         sound = sound_files.read_sound(source)
         for loss in sound_files.check_format(target, sound):
             log.warning("Warning: %s", loss)
         require_rate(source, sound.rate, prior)
         with file_progress(source) as progress:
-            sound_files.write_sound(
-                target, replace(sound, samples=denoise_sound(sound.samples, prior, sigma, progress))
+            samples = denoise_sound(sound.samples, prior, sigma, progress, strength)
+        sound_files.write_sound(target, replace(sound, samples=samples))
+        return sound.samples, samples, None
+    pages, quality = read_image(source), quality_named(options.quality or prior.estimator.quality)
+    for loss in image_writing.check_format(target, pages):
+        log.warning("Warning: %s", loss)
+    before, models = pages[len(pages) // 2].pixels, []
+    with file_progress(source, len(pages)) as progress:
+        for index, page in enumerate(pages):
+            colour = page.colour != "channels"
+            pixels, model = denoise_pixels(
+                page.pixels, prior, sigma, quality, colour, TILE, progress, request.noise, strength
             )
-    else:
-        pages, quality = read_image(source), quality_named(options.quality or prior.estimator.quality)
-        for loss in image_writing.check_format(target, pages):
-            log.warning("Warning: %s", loss)
-        with file_progress(source, len(pages)) as progress:
-            for index, page in enumerate(pages):
-                pixels = denoise_pixels(
-                    page.pixels, prior, sigma, quality, page.colour != "channels", progress=progress
-                )
-                pages[index] = page.with_pixels(pixels)
-        image_writing.write_image(target, pages)
+            pages[index] = page.with_pixels(pixels)
+            models.append(model)
+    image_writing.write_image(target, pages)
+    if sigma is None:
+        log.info("%s: %s", source, models[len(pages) // 2])
+    return before, pages[len(pages) // 2].pixels, models[len(pages) // 2]
 
 
 def require_rate(path: Path, rate: int, prior: Prior) -> None:
@@ -109,18 +133,35 @@ def require_rate(path: Path, rate: int, prior: Prior) -> None:
 def run(options: argparse.Namespace) -> None:
     sigma, prior = sigma_from(options), prior_from(options)
     pairs, failures = plan_outputs(options.inputs, options.output, prior.layout.signal)
+    request = Request(prior, sigma, checked_noise(options.noise, sigma), checked_strength(options.strength), options)
+    require_image_prior(prior, request.noise)
     refuse_overwriting(
-        [target for _, target in pairs], [source for source, _ in pairs] + [options.prior] * bool(options.prior)
+        [target for _, target in pairs] + [options.report] * bool(options.report),
+        [source for source, _ in pairs] + [Path(path) for path in (options.prior, options.noise) if path],
     )
+    report = None
+    if options.report:
+        from clsgd_lightning.reporting.denoising import DenoisingReport  # Matplotlib is slow to import
+
+        report = DenoisingReport(options.report, prior.layout)
     total = len(pairs) + len(failures)
     for source, target in pairs:
         try:
-            _denoise_file(source, target, prior, sigma, options)
+            before, after, model = _denoise_file(source, target, request)
         except (UserError, MemoryError) as error:
             cause = str(error) if isinstance(error, UserError) else "There is not enough memory for it."
             failures.append(cause if str(source) in cause else f"{source}: {cause}")
         else:
+            if request.strength and sigma is None and np.array_equal(before, after, equal_nan=True):
+                log.warning(
+                    "Warning: no noise was found in %s, so it is unchanged. If you see some, give --sigma.", source
+                )
             print(f"{source} -> {target}", flush=True)
+            if report:
+                report.add(str(source), before, after, model)
+    if report:
+        report.write(failures)
+        print(f"Report: {options.report}")
     if failures:
         raise UserError(
             failures[0] if total == 1 else "\n  ".join([f"{len(failures)} of {total} inputs failed:", *failures])

@@ -12,7 +12,7 @@ from clsgd_lightning.errors import UserError, require_positive
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.reporting.metrics import score_prior
 from clsgd_lightning.reporting.report import score_table
-from clsgd_lightning.restoration.denoising import check_sigma
+from clsgd_lightning.restoration.noise_choice import check_sigma
 from clsgd_lightning.signals.dataset import Example
 from clsgd_lightning.signals.folders import SUFFIXES, find_files, signal_of
 from clsgd_lightning.signals.image_files import read_image
@@ -44,6 +44,8 @@ def run(options: argparse.Namespace) -> None:
     sigma, prior = require_positive("--sigma", options.sigma), prior_from(options)
     files = [file for root in options.inputs for file in find_files(root, SUFFIXES[prior.layout.signal])]
     examples = [example for file in files for example in _examples(file, prior, options)]
+    if not all(np.isfinite(example.clean).all() for example in examples):
+        raise UserError("The clean files hold NaN or infinity, which cannot be scored. Fill those values first.")
     if prior.layout.signal == "images" and max(example.clean.max() for example in examples) > 3:
         raise UserError("PSNR is taken with peak 1, and these images go far beyond it. Scale them to [0, 1].")
     if prior.layout.signal != "audio":  # a sound's range depends on its level

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
 
+from clsgd_lightning.choices import QUALITY_NAMES
 from clsgd_lightning.cli.console import exiting_on_mistakes, set_up_console
 
 _HYDRA_COMMANDS = {
@@ -19,10 +20,15 @@ def _add_prior_options(parser: argparse.ArgumentParser, sigma_help: str, sigma_r
         "--prior", type=Path, metavar="FILE", help="a prior.safetensors (default: the packaged image prior)"
     )
     parser.add_argument("--sigma", metavar="S", required=sigma_required, help=f"{sigma_help}, such as 0.07 or 25/255")
-    parser.add_argument("--quality", choices=("fast", "default", "best"), help="for images (default: the prior's own)")
+    parser.add_argument("--quality", choices=QUALITY_NAMES, help="for images (default: the prior's own)")
     parser.add_argument("--fast", dest="quality", action="store_const", const="fast", help="short for --quality fast")
     parser.add_argument("--device", default="cpu", help="a torch device, such as cuda (default: cpu)")
     parser.add_argument("--network", metavar="MODULE.CLASS", help="import this class for a prior with your own network")
+
+
+def _add_noise_option(parser: argparse.ArgumentParser) -> None:
+    text = "for images: estimate it (default), estimate one level of white noise, or take it from `clsgd noise -o`"
+    parser.add_argument("--noise", default="auto", metavar="auto|white|FILE", help=text)
 
 
 def _add_table_options(parser: argparse.ArgumentParser) -> None:
@@ -45,8 +51,14 @@ def build_parser() -> argparse.ArgumentParser:
 
     denoise = command("denoise", "denoise images, sounds or point tables, or folders of them", "INPUT")
     denoise.add_argument("-o", "--output", required=True, help="a file for one input, or else a folder")
-    _add_prior_options(denoise, "the noise's standard deviation (default: estimated)")
+    _add_prior_options(denoise, "white noise of this standard deviation (default: the noise is estimated)")
+    _add_noise_option(denoise)
+    denoise.add_argument("--strength", default="1", metavar="X", help="1 is the estimate; less keeps more grain")
+    denoise.add_argument("--report", type=Path, metavar="FILE.html", help="before, after, and what was removed")
     _add_table_options(denoise)
+
+    noise = command("noise", "measure the noise that images from one source share", "INPUT")
+    noise.add_argument("-o", "--output", type=Path, metavar="FILE.json", help="keep it, for --noise FILE")
 
     restore = command("restore", "deblur, inpaint or upscale an image", "INPUT", 1)
     restore.add_argument("-o", "--output", type=Path, required=True)
@@ -59,6 +71,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     damage.add_argument("--upscale", type=int, metavar="N")
     _add_prior_options(restore, "the input's noise (default: estimated)")
+    _add_noise_option(restore)
 
     evaluate = command("evaluate", "add noise to clean files, denoise them and print the scores", "CLEAN")
     _add_prior_options(evaluate, "the noise to add", sigma_required=True)

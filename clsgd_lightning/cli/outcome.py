@@ -14,50 +14,55 @@ from clsgd_lightning.errors import TrainingError
 from clsgd_lightning.files import write_atomically
 from clsgd_lightning.priors.file import save_prior
 from clsgd_lightning.reporting import figures
+from clsgd_lightning.reporting.figures import LABELS
 from clsgd_lightning.reporting.html import Media
 from clsgd_lightning.reporting.report import showcase, stage_tables, write_report
 from clsgd_lightning.signals.dataset import Example
 from clsgd_lightning.sketching.sketch import Sketch
 from clsgd_lightning.training.clsgd import POOR_SKETCH_ERROR, STEPS_TO_JUDGE
 
-_LARGEST_LOSS_DB = 1.0
+_NEGLIGIBLE_LOSS_DB = 0.05  # a later stage is the faster prior, so it wins a tie
 
 
-def _verdict(stages: Stages, results: Results, failure: str | None) -> tuple[str, str | None]:
-    if failure:
-        return "collapsed", failure
-    final = list(stages.priors)[-1]
-    last, gains = stages.histories[final][-1], results.validation_gains
-    if final == "clsgd" and "warm_start" in gains and gains[final] < gains["warm_start"] - _LARGEST_LOSS_DB:
-        loss = gains["warm_start"] - gains[final]
-        return (
-            "collapsed",
-            f"CL-SGD lost {loss:.1f} dB against its warm start on validation data. "
-            "Lower optimizer.learning_rate, or use sampler=mixture.",
-        )
-    if gains.get(final, 1) <= 0:
-        message = (
-            f"The prior does not denoise: it gains {gains[final]:.2f} dB on validation data. "
+def _kept_stage(stages: Stages, gains: dict[str, float]) -> str | None:
+    """The last finished stage that no earlier one beats on validation data."""
+    best = max(gains.values(), default=0.0)
+    return next((name for name in reversed(stages.priors) if gains.get(name, best) >= best - _NEGLIGIBLE_LOSS_DB), None)
+
+
+def _verdict(stages: Stages, results: Results, failure: str | None) -> tuple[str, str | None, str | None]:
+    """The status, the stage that is the run's prior, and what the user should know."""
+    gains = results.validation_gains
+    if (kept := _kept_stage(stages, gains)) is None:
+        return "collapsed", None, failure
+    last, fit = list(stages.priors)[-1], stages.histories[kept][-1]
+    if gains.get(kept, 1) <= 0:
+        message = failure or (
+            f"The prior does not denoise: it gains {gains[kept]:.2f} dB on validation data. "
             "Train for longer, or lower the learning rate."
         )
-        return ("collapsed" if last["step"] >= STEPS_TO_JUDGE else "underfitted"), message
-    if last.get("sketch_error", 0) > POOR_SKETCH_ERROR:
-        return (
-            "underfitted",
-            f"The prior misses {last['sketch_error']:.0%} of the held-back sketch. "
-            "Raise trainer.max_steps or batch.points.",
-        )
-    return "ok", None
+        failed = failure or fit["step"] >= STEPS_TO_JUDGE
+        return ("collapsed", None, message) if failed else ("underfitted", kept, message)
+    instead = f"The prior is that of an earlier stage: {LABELS[kept].lower()}."
+    if failure:
+        return "recovered", kept, f"{failure} {instead}"
+    if kept != last:
+        return "ok", kept, f"{LABELS[last]} lost {gains[kept] - gains[last]:.2f} dB on validation data. {instead}"
+    if fit.get("sketch_error", 0) > POOR_SKETCH_ERROR:
+        missed = f"The prior misses {fit['sketch_error']:.0%} of the held-back sketch."
+        return "underfitted", kept, f"{missed} Raise trainer.max_steps or batch.points."
+    return "ok", kept, None
 
 
 def run_metrics(job: Job, sketch: Sketch, stages: Stages, results: Results, failure: str | None) -> dict[str, Any]:
-    status, message = _verdict(stages, results, failure)
-    final = "" if failure else list(stages.priors)[-1]
+    status, kept, message = _verdict(stages, results, failure)
+    final = kept or ""
     scored = {name: [item.figures for item in scores] for name, scores in results.stages.items()}
     method = stages.priors[final].estimator.method if final else "none"
     return {
         "status": status,
         "message": message,
+        "kept_stage": kept,
         "settings": job.summary(),
         "seconds": {"train": sum(stages.seconds.values()), **stages.seconds},
         "sketch": {
@@ -84,9 +89,13 @@ def publish(
         prior.notes = {"data": metrics["data"], "stage": name, "algorithm": str(job.choices["algorithm"])}
         save_prior(prior, job.directory / "stages" / f"{name}.safetensors")
     if not collapsed:
-        save_prior(list(stages.priors.values())[-1], job.directory / "prior.safetensors")
+        save_prior(stages.priors[metrics["kept_stage"]], job.directory / "prior.safetensors")
     write_atomically(job.directory / "metrics.json", json.dumps(metrics, indent=2))
-    media = showcase(stages.priors, test, results.baselines | results.stages) if results.stages else []
+    media = (
+        showcase(stages.priors, test, results.baselines | results.stages, metrics["kept_stage"])
+        if results.stages
+        else []
+    )
     media.append(Media("curves.png", "Training curves", figures.png(figures.curves(stages.histories))))
     write_report(job.directory, metrics, media, OmegaConf.to_yaml(job.config))
     tracker.record(metrics, media)

@@ -12,6 +12,7 @@ from clsgd_lightning.cli.priors import prior_from, require_signal, sigma_from
 from clsgd_lightning.errors import UserError, require_positive
 from clsgd_lightning.files import refuse_overwriting
 from clsgd_lightning.restoration.inverse import enlarged, operator_for, restore_pixels
+from clsgd_lightning.restoration.noise_choice import checked_noise
 from clsgd_lightning.signals.folders import signal_of
 from clsgd_lightning.signals.image_files import read_image
 from clsgd_lightning.signals.image_writing import check_format, write_image
@@ -34,7 +35,8 @@ def run(options: argparse.Namespace) -> None:
         raise UserError(f"clsgd restore works on images, and {source} is not one.")
     require_signal(source, "images", prior)
     refuse_overwriting(
-        [options.output], [Path(path) for path in (source, options.blur, options.mask, options.prior) if path]
+        [options.output],
+        [Path(path) for path in (source, options.blur, options.mask, options.prior, options.noise) if path],
     )
     blur: np.ndarray | float | None = None
     if options.blur is not None:
@@ -44,10 +46,13 @@ def run(options: argparse.Namespace) -> None:
     pages, quality = read_image(source), options.quality or prior.estimator.quality
     for loss in check_format(options.output, pages):
         log.warning("Warning: %s", loss)
+    noise = checked_noise(options.noise, sigma)
     operators = [operator_for(page.pixels, blur, mask, options.upscale) for page in pages]
     with file_progress(source, len(pages)) as progress:
         for index, (page, operator) in enumerate(zip(pages, operators, strict=True)):
-            pixels = restore_pixels(page.pixels, operator, prior, sigma, quality, page.colour != "channels", progress)
+            pixels = restore_pixels(
+                page.pixels, operator, prior, sigma, quality, page.colour != "channels", progress, noise
+            )
             alpha = None if page.alpha is None else enlarged(page.alpha, options.upscale or 1)
             # A description such as ImageJ's states the old size.
             options_kept = {

@@ -1,6 +1,7 @@
 """The end of `clsgd train`: tune on validation data, judge the run, and score every stage on test data."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from omegaconf import DictConfig
@@ -9,7 +10,7 @@ from clsgd_lightning.cli import building
 from clsgd_lightning.cli.console import log
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.reporting.metrics import Score, score, score_prior
-from clsgd_lightning.reporting.tuning import VALIDATION_SEED, trimmed, tune_strength, tuned_peers
+from clsgd_lightning.reporting.tuning import VALIDATION_SEED, trimmed, tune_strength, tuned_peers, typical_contrast
 from clsgd_lightning.signals.dataset import Dataset, Example
 from clsgd_lightning.signals.spiral import SpiralDataset, bayes_estimate
 
@@ -36,8 +37,11 @@ def score_stages(
     sigmas = building.evaluation_sigmas(config, layout)
     if validation or test:
         log.info("Scoring on %d validation and %d test examples.", len(validation), len(test))
+    calibration: dict[str, Any] = {}
+    if layout.signal == "images" and validation and (contrast := typical_contrast(validation, sigmas[0])):
+        calibration["contrast"] = contrast
     for name, prior in priors.items():
-        prior.estimator = building.estimator(config, prior)
+        prior.estimator = replace(building.estimator(config, prior), **calibration)
         needs_tuning = prior.estimator.method == "variational" or layout.kind == "bands"
         if config.denoiser.strength == "tuned" or (config.denoiser.strength is None and needs_tuning):
             if validation:

@@ -60,7 +60,7 @@ class Tracker:
         for item in media:
             kind = wandb.Audio if item.is_sound else wandb.Image
             self.run.log({f"figures/{item.name}": kind(str(directory / "figures" / item.name), caption=item.caption)})
-        summary = {key: metrics[key] for key in ("status", "validation_snr_gain_db")}
+        summary = {key: metrics[key] for key in ("status", "kept_stage", "validation_snr_gain_db")}
         summary |= {f"seconds/{stage}": seconds for stage, seconds in metrics["seconds"].items()}
         for method, entries in ({"test": metrics["evaluation"]} | metrics["stages"] | metrics["baselines"]).items():
             for entry in entries:

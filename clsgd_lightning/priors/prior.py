@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from clsgd_lightning.choices import QUALITY_NAMES
 from clsgd_lightning.errors import UserError, require_choice, require_positive
 from clsgd_lightning.signals.layout import Layout
 
@@ -31,16 +32,22 @@ class Estimator:
     strengths: (σ, s) pairs chosen on validation data; s is interpolated between them, and 1 without any.
     whiten_bands: on audio bands, whose noise is correlated, measure ‖u − v‖² by that noise's covariance.
     quality: the effort spent on images, unless the caller asks for another.
+    refinement: what follows the first pass over an image: more "passes", or a "wiener" filter, which suits photographs.
+    contrast: the range of the training images. Each image is brought to it, so that its own units do not matter.
     """
 
     method: str = "posterior"
     strengths: tuple[tuple[float, float], ...] = ()
     whiten_bands: bool = True
     quality: str = "default"
+    refinement: str = "passes"
+    contrast: float = 0.8
 
     def __post_init__(self) -> None:
         require_choice("denoiser.method", self.method, ("posterior", "variational"))
-        require_choice("denoiser.quality", self.quality, ("fast", "default", "best"))
+        require_choice("denoiser.quality", self.quality, QUALITY_NAMES)
+        require_choice("The refinement", self.refinement, ("passes", "wiener"))
+        object.__setattr__(self, "contrast", require_positive("The contrast", self.contrast))
         pairs = [(require_positive("σ", sigma), require_positive("The strength", s)) for sigma, s in self.strengths]
         object.__setattr__(self, "strengths", tuple(sorted(pairs)))
 

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import uniform_filter
 
 from clsgd_lightning.priors.prior import Prior
@@ -82,16 +83,35 @@ def waveforms(clean: np.ndarray, noisy: np.ndarray, estimate: np.ndarray, rate: 
     return figure
 
 
+def spectrograms(waves: Mapping[str, np.ndarray], rate: int) -> Figure:
+    """The first half minute of each, on one scale."""
+    figure = Figure((13.5, 4), layout="constrained")
+    window = np.hanning(min(1024, len(next(iter(waves.values())))))
+    spectra = {
+        title: np.abs(np.fft.rfft(sliding_window_view(wave[: 30 * rate], len(window))[::512] * window)).T
+        for title, wave in waves.items()
+    }
+    peak = max(np.nanmax(spectrum) for spectrum in spectra.values()) or 1.0
+    for axes, (title, spectrum) in zip(figure.subplots(1, len(waves), sharey=True), spectra.items(), strict=True):
+        extent = (0, 512 * spectrum.shape[1] / rate, 0, rate / 2000)
+        levels = 20 * np.log10(spectrum / peak + 1e-6)
+        axes.imshow(levels, origin="lower", aspect="auto", extent=extent, vmin=-90, vmax=0, cmap="magma")
+        axes.set(title=title.capitalize(), xlabel="s")
+    figure.axes[0].set_ylabel("kHz")
+    return figure
+
+
 def _plane(points: np.ndarray) -> np.ndarray:
     """(2, n): the first two coordinates, or the one coordinate against the row number."""
     return points[:, :2].T if points.shape[1] > 1 else np.stack([points[:, 0], np.arange(len(points))])
 
 
-def point_clouds(clean: np.ndarray, noisy: np.ndarray, estimate: np.ndarray) -> Figure:
+def point_clouds(clean: np.ndarray | None, noisy: np.ndarray, estimate: np.ndarray) -> Figure:
     figure = Figure((10, 5), layout="constrained")
     panels = {"Noisy": noisy, "Denoised": estimate}
     for axes, (title, points) in zip(figure.subplots(1, 2, sharex=True, sharey=True), panels.items(), strict=True):
-        axes.scatter(*_plane(clean[:2000]), s=2, color="0.6", label="clean")
+        if clean is not None:
+            axes.scatter(*_plane(clean[:2000]), s=2, color="0.6", label="clean")
         axes.scatter(*_plane(points[:700]), s=6, color="tab:red", label=title.lower())
         axes.set_title(title)
         axes.legend(loc="upper right")

@@ -43,15 +43,17 @@ def stage_tables(metrics: Mapping[str, Any]) -> list[Table]:
     ]
 
 
-def _wav(samples: np.ndarray, rate: int) -> bytes:
+def wav(samples: np.ndarray, rate: int) -> bytes:
     content = io.BytesIO()
     soundfile.write(content, (0.6 * samples[: _PLAYED_SECONDS * rate]).clip(-1, 1), rate, "PCM_16", format="WAV")
     return content.getvalue()
 
 
-def showcase(priors: Mapping[str, Prior], test: Sequence[Example], scores: Mapping[str, list[Score]]) -> list[Media]:
-    """Pictures and sounds of the test data. The last prior is the run's result."""
-    final = list(priors)[-1]
+def showcase(
+    priors: Mapping[str, Prior], test: Sequence[Example], scores: Mapping[str, list[Score]], kept: str | None
+) -> list[Media]:
+    """Pictures and sounds of the test data. `kept` is the run's result, if it has one."""
+    final = kept or list(priors)[-1]
     layout, media = priors[final].layout, []
     if layout.signal != "images" and layout.kind != "frames" and layout.dimension in (2, 3):
         data = split_bands(test[0].clean, layout.rate) if layout.rate else test[0].clean
@@ -79,7 +81,7 @@ def showcase(priors: Mapping[str, Prior], test: Sequence[Example], scores: Mappi
             media.append(Media(f"{name}.png", caption, figures.png(figure)))
             if layout.rate:
                 waves = {"clean": example.clean, "noisy": noisy, "denoised": estimate}
-                media += [Media(f"{name}_{kind}.wav", kind, _wav(wave, layout.rate)) for kind, wave in waves.items()]
+                media += [Media(f"{name}_{kind}.wav", kind, wav(wave, layout.rate)) for kind, wave in waves.items()]
     return media
 
 
@@ -93,6 +95,7 @@ def write_report(run_dir: Path, metrics: Mapping[str, Any], media: list[Media], 
         "Sketch": f"{sketch['count']:,} vectors ({sketch['vectors']}) in {sketch['size']:,} moments",
         "Compression ratio": f"{sketch['compression_ratio']:,.1f} (n·d / m)",
         "Time": f"sketch {seconds['sketch']:.0f} s, training {seconds['train']:.0f} s ({stages})",
+        "Prior": f"from the stage {LABELS[kept]}" if (kept := metrics["kept_stage"]) else "none",
         "Denoiser": metrics["denoiser"],
     }
     tables = stage_tables(metrics)

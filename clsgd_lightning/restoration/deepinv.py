@@ -7,11 +7,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import unfold
 
+from clsgd_lightning.dct import patch_basis
 from clsgd_lightning.errors import UserError
+from clsgd_lightning.noise.model import colour_basis
+from clsgd_lightning.noise.spectrum import Spectrum
 from clsgd_lightning.priors.file import load_prior
 from clsgd_lightning.priors.prior import Prior
-from clsgd_lightning.restoration.images import colour_basis, denoise_channels, quality_named
-from clsgd_lightning.signals.dct import patch_basis
+from clsgd_lightning.restoration.images import denoise_planes, quality_named
 
 
 def _image_prior(prior: Prior | None) -> Prior:
@@ -33,10 +35,13 @@ class SketchDenoiser(deepinv.models.Denoiser):
         self.prior, self.quality = _image_prior(prior), quality_named(quality)
 
     def forward(self, x: Tensor, sigma: float | Tensor, **_: Any) -> Tensor:
-        result, basis = x.detach().clone(), colour_basis(x.shape[1])
-        for image, level in zip(result, _per_image(sigma, x), strict=True):
-            denoise_channels(image.permute(1, 2, 0), self.prior, [level] * len(basis), basis, self.quality)
-        return result
+        basis = torch.from_numpy(colour_basis(x.shape[1])).to(x)
+        planes = torch.einsum("kc,bchw->bkhw", basis, x.detach())
+        changes = planes.to(torch.float32, copy=True, memory_format=torch.contiguous_format)
+        for image, level in zip(changes, _per_image(sigma, x), strict=True):
+            # A solver's iterates are in [0, 1] by deepinv's convention, so their contrast is not measured.
+            denoise_planes(image, self.prior, [Spectrum.white(level)] * len(basis), self.quality, [1.0] * len(basis))
+        return x.detach() + torch.einsum("kc,bkhw->bchw", basis, changes.to(x))
 
 
 class SketchPrior(deepinv.optim.Prior):
@@ -53,7 +58,7 @@ class SketchPrior(deepinv.optim.Prior):
     def fn(self, x: Tensor, sigma_denoiser: float | Tensor | None = None, *_: Any, **__: Any) -> Tensor:
         prior = self.denoiser.prior
         size, lowest = prior.layout.size, prior.sigma_range[0] if prior.sigma_range else 0.0
-        planes = torch.einsum("kc,bchw->bkhw", colour_basis(x.shape[1]).to(x), x)
+        planes = torch.einsum("kc,bchw->bkhw", torch.from_numpy(colour_basis(x.shape[1])).to(x), x)
         values = []
         for image, level in zip(
             planes, _per_image(lowest if sigma_denoiser is None else sigma_denoiser, x), strict=True

@@ -1,17 +1,21 @@
-"""Denoising whole images: passes of the patch prior, and colour."""
+"""Denoising whole planes: the patch prior at several scales, and what refines it."""
 
-import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, interpolate, pad
 
+from clsgd_lightning.choices import QUALITY_NAMES
 from clsgd_lightning.errors import require_choice
+from clsgd_lightning.noise.spectrum import Spectrum
 from clsgd_lightning.priors.prior import Prior
+from clsgd_lightning.restoration import wiener
 from clsgd_lightning.restoration.patches import TILE, Progress, patch_pass
 from clsgd_lightning.restoration.pooling import pool_similar_patches
-from clsgd_lightning.signals.dct import frame_basis
+from clsgd_lightning.restoration.scales import blend, halved
+
+_HALVINGS = 3
+_SMALLEST_SIDE = 28
 
 
 @dataclass(frozen=True)
@@ -19,118 +23,87 @@ class Quality:
     """passes: (share of the residual put back, share of σ assumed) for each pass after the first.
 
     overlap: how many patches cover a pixel along each axis.
-    coarse: correct low frequencies, which patch means leave noisy, from the image at half size.
+    wiener_stride: of the filter that takes the place of those passes for some priors.
     pooled: finish by pooling similar patches.
     """
 
     passes: tuple[tuple[float, float], ...]
     overlap: float
-    coarse: bool = False
+    wiener_stride: int
     pooled: bool = False
 
     def stride(self, prior: Prior) -> int:
         return max(1, round(prior.layout.size / self.overlap))
 
 
-QUALITIES = {
-    "fast": Quality(((0.3, 0.45),), overlap=2),
-    "default": Quality(((0.5, 0.6), (0.25, 0.35)), overlap=2.7, coarse=True),
-    "best": Quality(((0.5, 0.6), (0.25, 0.35)), overlap=4, coarse=True, pooled=True),
-}
+_FAST = Quality(((0.3, 0.45),), overlap=1.6, wiener_stride=8)
+_DEFAULT = Quality(((0.5, 0.6), (0.25, 0.35)), overlap=2.7, wiener_stride=5)
+_BEST = Quality(_DEFAULT.passes, overlap=4, wiener_stride=4, pooled=True)
 
 
 def quality_named(name: str) -> Quality:
-    return QUALITIES[require_choice("quality", name, tuple(QUALITIES))]
+    return (_FAST, _DEFAULT, _BEST)[QUALITY_NAMES.index(require_choice("quality", name, QUALITY_NAMES))]
 
 
-def gain_into_range(prior: Prior, sigma: float) -> float:
-    """The factor on signal and noise that brings σ into the prior's range.
-
-    The statistics of images and sounds change little with their contrast, so this costs little.
-    """
-    low, high = prior.sigma_range or (sigma, sigma)
-    return min(max(sigma, low), high) / sigma
-
-
-def scaled_pass(
-    plane: Tensor, prior: Prior, sigma: float, stride: int, shift: int, tile: int = TILE, tick: Progress | None = None
-) -> Tensor:
-    """`patch_pass` at any σ."""
-    gain = gain_into_range(prior, sigma)
-    if gain == 1:
-        return patch_pass(plane, prior, sigma, stride, shift, tile, tick)
-    return patch_pass(plane * gain, prior, sigma * gain, stride, shift, tile, tick).div_(gain)
-
-
-def _halved(plane: Tensor) -> Tensor:
-    return avg_pool2d(plane[None], 2)[0]
-
-
-def _blurred(plane: Tensor) -> Tensor:
-    """By the binomial filter [1 4 6 4 1] / 16 along both axes."""
-    blurred = pad(plane[None], (2, 2, 2, 2), mode="replicate")
-    for _ in range(4):
-        blurred = avg_pool2d(blurred, 2, stride=1)
-    return blurred[0]
+def part_of(progress: Progress | None, share: float) -> Progress | None:
+    return None if progress is None else lambda done: progress(done * share)
 
 
 def denoise_plane(
-    noisy: Tensor, prior: Prior, sigma: float, quality: Quality, tile: int = TILE, progress: Progress | None = None
-) -> Tensor:
-    """A grey plane (H, W) in about [0, 1]. `progress` is called with shares that add up to 1."""
-    size, stride = prior.layout.size, quality.stride(prior)
-    if prior.estimator.method == "variational":  # the paper's denoiser is one pass
-        return patch_pass(noisy, prior, sigma, stride, 0, tile, progress)
-    passes = 1 + len(quality.passes)
-    coarse = quality.coarse and min(noisy.shape) >= 4 * size
-    work = passes + 0.25 * coarse + 6 * quality.pooled
-
-    def share(weight: float) -> Progress | None:
-        return None if progress is None else lambda done: progress(done * weight / work)
-
-    estimate = scaled_pass(noisy, prior, sigma, stride, 0, tile, share(1))
-    for shift, (residual, level) in enumerate(quality.passes, 1):
-        estimate = scaled_pass(estimate.lerp_(noisy, residual), prior, level * sigma, stride, shift, tile, share(1))
-    if coarse:
-        small = scaled_pass(_halved(noisy), prior, sigma / 2, stride, 0, tile, share(0.25))
-        correction = interpolate(_blurred(small - _halved(estimate))[None, None], scale_factor=2, mode="bilinear")[0, 0]
-        estimate[: correction.shape[0], : correction.shape[1]] += correction
-    if quality.pooled:
-        # A little of the residual in the first guide lets back repeated detail that the prior smoothed away.
-        estimate = pool_similar_patches(noisy, estimate.lerp_(noisy, 0.13), 1.1 * sigma, stride=5, progress=share(3))
-        estimate = pool_similar_patches(noisy, estimate, sigma, progress=share(3))
-    return estimate
-
-
-def colour_basis(channels: int) -> Tensor:
-    """(C, C), orthonormal: brightness first, then colour differences. Other channels stay apart."""
-    if channels not in (3, 4):
-        return torch.eye(channels)
-    return torch.block_diag(frame_basis(3), torch.eye(channels - 3))
-
-
-def plane_unit(direction: Tensor) -> float:
-    """Brightness in `colour_basis` is the sum of the colours over √3, and the prior knows their mean."""
-    return 1 / math.sqrt(int(direction.count_nonzero())) if (direction >= 0).all() else 1.0
-
-
-def denoise_channels(
-    image: Tensor,
+    noisy: Tensor,
     prior: Prior,
-    sigmas: list[float],
-    basis: Tensor,
+    noise: Spectrum,
     quality: Quality,
     tile: int = TILE,
     progress: Progress | None = None,
+    halvings: int = 0,
 ) -> Tensor:
-    """Denoises an image (H, W, C) in place, one plane `image @ basis[c]` at a time, with noise `sigmas[c]`."""
-    tick = None if progress is None else lambda done: progress(done / len(basis))
-    for direction, sigma in zip(basis.to(image), sigmas, strict=True):
-        if sigma == 0:
+    """A grey plane (H, W) in the prior's units. `progress` is called with shares that add up to 1."""
+    stride, sigma = quality.stride(prior), noise.sigma
+    if prior.estimator.method == "variational":  # the paper's denoiser is one pass
+        return patch_pass(noisy, prior, noise, stride, 0, tile, progress)
+    linear = prior.estimator.refinement == "wiener"
+    passes = () if linear and not quality.pooled else quality.passes
+    # Groups and wide windows gain nothing on correlated noise, whose spectrum is only roughly known.
+    pooled = quality.pooled and noise.is_white and not halvings
+    smaller = halvings < _HALVINGS and min(noisy.shape) >= _SMALLEST_SIDE and sigma > 0
+    unit = 1 / ((1 + len(passes)) * (1 + smaller / 3) + 6 * pooled)
+
+    estimate = patch_pass(noisy, prior, noise, stride, 0, tile, part_of(progress, unit))
+    for shift, (residual, level) in enumerate(passes, 1):
+        estimate.lerp_(noisy, residual)
+        estimate = patch_pass(estimate, prior, noise.scaled(level), stride, shift, tile, part_of(progress, unit))
+    if smaller:
+        rest = part_of(progress, unit * (1 + len(passes)) / 3)
+        coarse = denoise_plane(halved(noisy), prior, noise.halved(), quality, tile, rest, halvings + 1)
+        estimate = blend(estimate, coarse, sigma)
+    if pooled:
+        # A little of the residual in the first guide lets back repeated detail that the prior smoothed away.
+        share = part_of(progress, 3 * unit)
+        estimate = pool_similar_patches(noisy, estimate.lerp_(noisy, 0.13), 1.1 * sigma, stride=5, progress=share)
+        estimate = pool_similar_patches(noisy, estimate, sigma, progress=share)
+        return blend(estimate, coarse, sigma) if smaller else estimate
+    if linear and noise.is_white and min(noisy.shape) >= wiener.SIZE:
+        estimate.lerp_(wiener.wiener_pass(noisy, estimate, sigma, quality.wiener_stride), 0.5)
+    return estimate
+
+
+def denoise_planes(
+    planes: Tensor,
+    prior: Prior,
+    spectra: Sequence[Spectrum],
+    quality: Quality,
+    gains: Sequence[float],
+    tile: int = TILE,
+    progress: Progress | None = None,
+) -> None:
+    """Replaces float32 planes (C, H, W) by the changes that denoise them. `gains` bring each to the prior's units."""
+    share = part_of(progress, 1 / len(planes))
+    for plane, noise, gain in zip(planes, spectra, gains, strict=True):
+        if noise.sigma == 0:
+            plane.zero_()
+            if share:
+                share(1)
             continue
-        unit = plane_unit(direction)
-        plane = image @ (direction * unit)
-        plane = plane.sub_(plane.mean()).to(prior.device, torch.float32)
-        change = denoise_plane(plane, prior, sigma * unit, quality, tile, tick).sub_(plane).to(image)
-        image.addcmul_(change[:, :, None], direction / unit)
-    return image
+        scaled = plane.mul_(gain).to(prior.device)
+        plane.copy_(denoise_plane(scaled, prior, noise.scaled(gain), quality, tile, share).sub_(scaled).div_(gain))

@@ -5,35 +5,27 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from scipy.ndimage import uniform_filter
 from scipy.sparse.linalg import LinearOperator, cg
 from torch import Tensor
 
+from clsgd_lightning.arrays import Signal, as_array, image_channels, like, rounded
+from clsgd_lightning.choices import QUALITY_NAMES
 from clsgd_lightning.errors import UserError, require_positive
+from clsgd_lightning.noise.estimate import distinct_channels
+from clsgd_lightning.noise.held import contrast_of, held_pixels, without_wild_pixels
+from clsgd_lightning.noise.model import NoiseModel
+from clsgd_lightning.noise.transform import filled
 from clsgd_lightning.priors.file import default_prior
 from clsgd_lightning.priors.prior import Prior
-from clsgd_lightning.restoration.denoising import (
-    Signal,
-    as_array,
-    check_sigma,
-    image_channels,
-    like,
-    sigma_of_full_scale,
-)
-from clsgd_lightning.restoration.images import colour_basis, plane_unit, quality_named, scaled_pass
-from clsgd_lightning.restoration.operators import (
-    Convolution,
-    Masking,
-    Operator,
-    blur_operator,
-    downscale_operator,
-    mask_operator,
-)
-from clsgd_lightning.restoration.patches import Progress
-from clsgd_lightning.signals.levels import exposure_gain, from_unit, require_pixels, to_unit
-from clsgd_lightning.signals.noise import estimate_image_noise
+from clsgd_lightning.restoration.images import part_of, quality_named
+from clsgd_lightning.restoration.noise_choice import Noise, checked_noise, noise_of
+from clsgd_lightning.restoration.operators import Masking, Operator, blur_operator, downscale_operator, mask_operator
+from clsgd_lightning.restoration.patches import Progress, patch_pass
+from clsgd_lightning.signals.levels import require_pixels
 
 log = logging.getLogger(__name__)
-_ITERATIONS = {"fast": 6, "default": 12, "best": 24}
+_ITERATIONS = dict(zip(QUALITY_NAMES, (6, 12, 24), strict=True))
 _LEAST_NOISE = 0.002  # about what 8 bits leave; it keeps the data step well conditioned
 
 
@@ -50,38 +42,44 @@ _DEBLURRING = Schedule(0.2, 0.07, 0.5)
 _FILLING = Schedule(0.1, 0.04, 0.5)  # for lost pixels, whether to a mask or to downscaling
 
 
-def _data_step(operator: Operator, y: np.ndarray, anchor: np.ndarray, pull: float, start: np.ndarray) -> np.ndarray:
-    """argmin ‖Ax − y‖² + pull·‖x − anchor‖²."""
-    if isinstance(operator, Masking):
-        return (operator.adjoint(y) + pull * anchor) / (operator.known + np.float32(pull))
+def _data_step(
+    operator: Operator, y: np.ndarray, weights: np.ndarray, anchor: np.ndarray, pull: float, start: np.ndarray
+) -> np.ndarray:
+    """argmin Σ weights·(Ax − y)² + pull·‖x − anchor‖²."""
+    right = operator.adjoint(weights * y) + pull * anchor
+    if isinstance(operator, Masking):  # the system is diagonal
+        return right / (operator.adjoint(weights) + np.float32(pull))
 
     def normal(flat: np.ndarray) -> np.ndarray:
         x = flat.reshape(anchor.shape)
-        return (operator.adjoint(operator.forward(x)) + pull * x).ravel()
+        return (operator.adjoint(weights * operator.forward(x)) + pull * x).ravel()
 
     system = LinearOperator((anchor.size, anchor.size), normal, dtype=np.float32)
-    right = (operator.adjoint(y) + pull * anchor).ravel()
-    return cg(system, right, start.ravel(), rtol=1e-5, maxiter=12)[0].reshape(anchor.shape)
+    return cg(system, right.ravel(), start.ravel(), rtol=1e-5, maxiter=12)[0].reshape(anchor.shape)
 
 
 def restore_plane(
-    y: np.ndarray, operator: Operator, prior: Prior, sigma: float, quality: str, progress: Progress | None = None
+    y: np.ndarray, operator: Operator, prior: Prior, sigmas: np.ndarray, quality: str, progress: Progress | None = None
 ) -> np.ndarray:
-    """y = Ax + noise σ, a float32 plane in about [0, 1] → the visible part of x."""
-    filling = isinstance(operator, Masking) or (isinstance(operator, Convolution) and operator.stride > 1)
-    schedule, iterations = _FILLING if filling else _DEBLURRING, _ITERATIONS[quality]
+    """y = Ax + noise, a float32 plane in the prior's units → the visible part of x.
+
+    sigmas (H, W): each pixel's noise, infinite where it holds nothing.
+    """
+    schedule, iterations = _FILLING if operator.loses_pixels else _DEBLURRING, _ITERATIONS[quality]
     stride = quality_named("default").stride(prior)
+    sigma = max(float(np.median(sigmas[np.isfinite(sigmas)])), _LEAST_NOISE)
+    weights = np.square(sigma / np.maximum(sigmas, max(sigma / 3, _LEAST_NOISE)), dtype=np.float32)
     x = z = operator.first_guess(y)
     dual = np.zeros_like(x)
     levels = np.geomspace(max(schedule.start, 2 * sigma), max(schedule.end, sigma), iterations).tolist()
     for step, level in enumerate(levels):
-        x = _data_step(operator, y, z - dual, schedule.weight * (max(sigma, _LEAST_NOISE) / level) ** 2, x)
-        z = scaled_pass(torch.from_numpy(x + dual).to(prior.device), prior, level, stride, step).cpu().numpy()
+        x = _data_step(operator, y, weights, z - dual, schedule.weight * (sigma / level) ** 2, x)
+        z = patch_pass(torch.from_numpy(x + dual).to(prior.device), prior, level, stride, step).cpu().numpy()
         dual += x - z
         if progress:
             progress(1 / iterations)
-    if isinstance(operator, Masking) and sigma == 0:
-        z = np.where(operator.known, y, z)
+    if isinstance(operator, Masking):
+        z = np.where(operator.known & (sigmas == 0), y, z)
     return operator.visible(z)
 
 
@@ -98,6 +96,13 @@ def operator_for(
     return mask_operator(mask, shape) if mask is not None else blur_operator(0 if blur is None else blur, pixels)
 
 
+def _plane_variances(image: np.ndarray, model: NoiseModel, basis: np.ndarray) -> np.ndarray:
+    """(planes, H, W) for an image (C, H, W). Correlated noise counts as white noise of its strongest frequencies."""
+    channels = [c.variance(uniform_filter(x, 5)) * np.ones_like(x) for c, x in zip(model.curves, image, strict=True)]
+    levels = np.array([np.quantile(spectrum.tables[0], 0.85) for spectrum in model.spectra])
+    return np.tensordot(basis**2, channels, 1) * levels[:, None, None]
+
+
 def restore_pixels(
     pixels: np.ndarray,
     operator: Operator,
@@ -106,29 +111,33 @@ def restore_pixels(
     quality: str,
     colour: bool = True,
     progress: Progress | None = None,
+    noise: NoiseModel | str = "auto",
 ) -> np.ndarray:
-    """Pixels (H, W, C) of any type, without alpha."""
-    known = operator.known if isinstance(operator, Masking) else None
-    image = to_unit(pixels) if known is None else to_unit(pixels) * known[..., None]
-    gain = exposure_gain(image, pixels.dtype)
-    basis = colour_basis(pixels.shape[2]) if colour else torch.eye(pixels.shape[2])
+    """Pixels (H, W, C) of any type, without alpha. NaN, no-data and hot pixels are left out, and put back."""
+    own = pixels if isinstance(noise, NoiseModel) and len(noise.curves) > 1 else distinct_channels(pixels)
+    lost = ~operator.known if isinstance(operator, Masking) else np.zeros(pixels.shape[:2], bool)
+    image = np.stack([without_wild_pixels(np.where(lost, np.nan, x)) for x in np.moveaxis(own, 2, 0).astype(float)])
+    unknown = np.isnan(image)
+    if (blind := unknown.any(axis=0)).all():
+        raise UserError("The image has no pixel to restore from.")
+    model = noise_of(own, held_pixels(own) | unknown, prior, sigma, noise, colour)
     if sigma is None:
-        sigma = float(np.mean([estimate_image_noise(image[..., c], known) for c in range(image.shape[2])]))
-        log.info("Estimated σ = %.4g (%.3g/255)", sigma, 255 * sigma)
-    else:
-        sigma = sigma_of_full_scale(sigma, image[..., 0], pixels.dtype, gain)
-        check_sigma(prior, sigma, min(gain, 1.0), allow_less=True)
-    tick = None if progress is None else lambda done: progress(done / len(basis))
-    planes = []
-    for direction in basis:
-        scale = gain * plane_unit(direction)
-        plane = image @ direction.numpy() * scale
-        mean = plane.mean() if known is None else plane[known].mean()
-        planes.append(
-            (restore_plane((plane - mean).astype(np.float32), operator, prior, sigma * scale, quality, tick) + mean)
-            / scale
-        )
-    return from_unit(np.stack(planes, axis=2) @ basis.numpy(), pixels.dtype)
+        log.info("Found %s.", model)
+    centres = np.nanmedian(image, axis=(1, 2), keepdims=True)
+    unit = float(np.nanmax(np.abs(image - centres))) or 1.0  # only to fit float32
+    image = np.stack([filled(x, ~gaps) for x, gaps in zip((image - centres) / unit, unknown, strict=True)])
+    basis = model.basis
+    planes, deviations = np.tensordot(basis, image, 1), np.sqrt(_plane_variances(image * unit + centres, model, basis))
+    restored = []
+    for index, (plane, deviation) in enumerate(zip(planes, deviations / unit, strict=True)):
+        contrast = contrast_of(planes[0]) / 3**0.5 if model.colour and index in (1, 2) else contrast_of(plane)
+        gain = prior.estimator.contrast / (contrast or 1.0)
+        sigmas, share = np.where(blind, np.inf, deviation * gain), part_of(progress, 1 / len(planes))
+        restored.append(restore_plane(plane * np.float32(gain), operator, prior, sigmas, quality, share) / gain)
+    result = rounded(np.moveaxis(np.tensordot(basis.T, restored, 1).astype(float) * unit + centres, 0, 2), own.dtype)
+    factor = result.shape[0] // own.shape[0]
+    np.copyto(result, enlarged(own, factor), where=enlarged(np.moveaxis(unknown & ~lost, 0, 2), factor))
+    return result if own is pixels else result.repeat(pixels.shape[2], axis=2)
 
 
 def restore(
@@ -139,8 +148,9 @@ def restore(
     blur: np.ndarray | Tensor | float | None = None,
     mask: np.ndarray | Tensor | None = None,
     upscale: int | None = None,
+    noise: Noise = "auto",
     quality: str | None = None,
-    channel_axis: int = -1,
+    channel_axis: int | None = -1,
 ) -> Signal:
     """Undoes one degradation of an image (H, W) or (H, W, C). The other arguments are as for `denoise`.
 
@@ -157,9 +167,9 @@ def restore(
     pixels, colours = image_channels(array, channel_axis)
     kernel = blur if blur is None or isinstance(blur, int | float) else as_array(blur).astype(np.float64)
     operator = operator_for(pixels, kernel, None if mask is None else as_array(mask * 1), upscale)
-    restored = restore_pixels(pixels[..., :colours], operator, prior, level, quality)
+    restored = restore_pixels(pixels[..., :colours], operator, prior, level, quality, noise=checked_noise(noise, level))
     result = np.dstack([restored, enlarged(pixels[..., colours:], restored.shape[0] // pixels.shape[0])])
-    return like(result[..., 0] if array.ndim == 2 else np.moveaxis(result, -1, channel_axis), observed)
+    return like(result[..., 0] if array.ndim == 2 else np.moveaxis(result, -1, channel_axis or 0), observed)
 
 
 def enlarged(alpha: np.ndarray, factor: int) -> np.ndarray:

@@ -14,6 +14,10 @@ MAX_UPSCALE = 8
 
 
 class Operator(Protocol):
+    """`loses_pixels`: whether pixels are missing, to a mask or to downscaling, rather than only mixed."""
+
+    loses_pixels: bool
+
     def forward(self, x: np.ndarray) -> np.ndarray: ...
 
     def adjoint(self, y: np.ndarray) -> np.ndarray: ...
@@ -34,6 +38,7 @@ class Convolution:
 
     def __init__(self, kernel: np.ndarray, stride: int = 1) -> None:
         self.kernel, self.stride = kernel.astype(np.float32), stride
+        self.loses_pixels = stride > 1
         # The kernel's centre is at size // 2, as in scipy.ndimage.convolve.
         self.margins = [((size - stride) // 2, size - stride - (size - stride) // 2) for size in kernel.shape]
 
@@ -56,6 +61,8 @@ class Convolution:
 
 class CircularConvolution:
     """A blur that wraps around the borders, as one made through the FFT does."""
+
+    loses_pixels = False
 
     def __init__(self, kernel: np.ndarray, shape: tuple[int, ...]) -> None:
         centred = np.roll(
@@ -89,6 +96,8 @@ def wraps_around(blurred: np.ndarray) -> bool:
 
 class Masking:
     """Keeps the pixels where `known` is true."""
+
+    loses_pixels = True
 
     def __init__(self, known: np.ndarray) -> None:
         self.known = known
@@ -125,6 +134,8 @@ def blur_operator(blur: np.ndarray | float, blurred: np.ndarray) -> Operator:
         if 8 * deviation + 3 > min(shape):
             raise UserError(f"A blur of {deviation:g} pixels is too wide for an image of {shape[1]}×{shape[0]}.")
         blur = gaussian_kernel(deviation)
+    if not np.isfinite(blur).all():
+        raise UserError("The kernel holds NaN or infinity.")
     if blur.ndim != 2 or blur.shape[0] >= max(2, shape[0]) or blur.shape[1] >= max(2, shape[1]):
         raise UserError(f"The kernel has shape {blur.shape}. It must be 2-D, and smaller than the image, {shape}.")
     if not blur.sum() > 1e-3 * np.abs(blur).sum():
@@ -136,7 +147,7 @@ def blur_operator(blur: np.ndarray | float, blurred: np.ndarray) -> Operator:
 def mask_operator(mask: np.ndarray, shape: tuple[int, ...]) -> Masking:
     if mask.shape != shape:
         raise UserError(f"The mask has shape {mask.shape}, and the image {shape}. They must be the same.")
-    known = mask > mask.max() / 2
+    known = mask > np.nan_to_num(mask).max() / 2
     if not known.any():
         raise UserError("The mask marks no pixel as known. Known pixels are white (1), and lost ones black (0).")
     return Masking(known)

@@ -10,6 +10,7 @@ from torch import Tensor
 from clsgd_lightning.restoration.patches import Canvas, Progress, corners, patch_offsets
 
 _RADIUS = 20
+_REACH = 200.0
 _GROUPS_PER_SEARCH = 32  # a search compares each of its groups with the whole band under all of them
 _GROUPS_PER_TILE = 128
 
@@ -53,7 +54,7 @@ def pool_similar_patches(
         for tile in columns.to(device).split(_GROUPS_PER_TILE):
             found = [_similar(guide, row, part, size, group) for part in tile.split(_GROUPS_PER_SEARCH)]
             pixels = torch.cat(found)[:, :, None] + offsets
-            x, y = guide.take(pixels), noisy.take(pixels)
+            x, y = guide.view(-1)[pixels], noisy.view(-1)[pixels]
             mean = x.mean(dim=1, keepdim=True)
             x, y = x - mean, y - (mean + y.mean(dim=1, keepdim=True)) / 2
             # y·C(C + σ²)⁻¹ with C = xᵀx/k, through the smaller k × k system.
@@ -62,7 +63,10 @@ def pool_similar_patches(
             diagonal += x.shape[1] * sigma**2 + 1e-6 * diagonal.sum(dim=1, keepdim=True)
             whitened = torch.linalg.solve_triangular(torch.linalg.cholesky(gram), x, upper=False)
             freedom = whitened.square().sum(dim=(1, 2), keepdim=True)
-            canvas.add(pixels, (y @ whitened.mT) @ whitened - y, 1 / (1 + freedom))
+            # Beside a star, float32 cannot tell the noise apart; such a group changes nothing.
+            trusted = y.abs().amax(dim=(1, 2), keepdim=True) < _REACH * sigma
+            changes = torch.where(trusted, (y @ whitened.mT) @ whitened - y, 0)
+            canvas.add(pixels, changes, torch.where(trusted, 1 / (1 + freedom), 1e-6))
         if progress:
             progress(1 / len(rows))
     return canvas.finish()

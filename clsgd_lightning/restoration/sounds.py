@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from clsgd_lightning.dct import frame_basis
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.restoration.patches import TILE, Canvas, Progress, corners
 from clsgd_lightning.restoration.vectors import vector_denoiser
 from clsgd_lightning.signals.bands import split_bands
-from clsgd_lightning.signals.dct import frame_basis
 
 _OVERLAP = 16
 
@@ -34,7 +34,7 @@ def denoise_waveform(noisy: Tensor, prior: Prior, sigma: float, progress: Progre
     starts = corners(len(padded), size, max(1, size // _OVERLAP)).to(device)
     for tile in starts.split(TILE):
         samples = tile[:, None] + offsets
-        frames = padded.take(samples) @ basis.T
+        frames = padded[samples] @ basis.T
         canvas.add(samples, (denoiser(frames) - frames) @ basis, taper)
         if progress:
             progress(len(tile) / len(starts))

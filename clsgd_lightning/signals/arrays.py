@@ -7,10 +7,9 @@ import numpy as np
 from torch import Tensor
 
 from clsgd_lightning.errors import UserError
-from clsgd_lightning.signals.dataset import Dataset, Example, Split, Survey, digest
+from clsgd_lightning.signals.dataset import Dataset, Example, Split, Survey, digest, parse_noise_setting
 from clsgd_lightning.signals.folders import TABLE_SUFFIXES, find_files
 from clsgd_lightning.signals.layout import Layout
-from clsgd_lightning.signals.noise import parse_noise_setting
 from clsgd_lightning.signals.tables import Table, read_table
 
 _HELD_OUT_ROWS = 5000

@@ -11,14 +11,24 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.signal import resample_poly
 from torch import Tensor
 
+from clsgd_lightning.dct import frame_basis
 from clsgd_lightning.errors import UserError, require_choice, require_count
+from clsgd_lightning.noise.sounds import clicks, estimate_sound_noise
 from clsgd_lightning.ranks import map_over_ranks
 from clsgd_lightning.signals.bands import split_bands
-from clsgd_lightning.signals.dataset import Dataset, Example, Split, Survey, digest, sample_positions, seeded
-from clsgd_lightning.signals.dct import frame_basis
+from clsgd_lightning.signals.dataset import (
+    Dataset,
+    Example,
+    Split,
+    Survey,
+    digest,
+    parse_noise_setting,
+    sample_positions,
+    seeded,
+    typical_noise,
+)
 from clsgd_lightning.signals.folders import SOUND_SUFFIXES, find_files
 from clsgd_lightning.signals.layout import Layout
-from clsgd_lightning.signals.noise import estimate_sound_noise, parse_noise_setting, typical_noise
 from clsgd_lightning.signals.sound_files import Sound, read_sound
 
 Clip = Sequence[int] | None
@@ -121,6 +131,7 @@ class AudioDataset(Dataset):
         if len(samples) < (clip.stop or 0) or len(samples[clip]) < self.span:
             raise UserError(f"{source} has {len(samples)} samples, too few for a frame or for the {split} clip.")
         samples = samples[clip] - samples[clip].mean()
+        samples[clicks(samples)] = 0
         gain = 1 / (float(np.abs(samples).max()) or 1.0)
         return (samples * gain).astype(np.float32), gain
 

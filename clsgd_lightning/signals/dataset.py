@@ -3,16 +3,18 @@
 import hashlib
 import json
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, TypeVar
 
 import numpy as np
 from torch import Tensor
 
+from clsgd_lightning.errors import UserError, require_positive
 from clsgd_lightning.signals.layout import Layout
 
 Split = Literal["validation", "test"]
+File = TypeVar("File")
 CHUNK = 16_384
 
 
@@ -65,6 +67,18 @@ class Dataset(ABC):
 
     @abstractmethod
     def describe(self) -> str: ...
+
+
+def parse_noise_setting(value: float | str) -> float | str:
+    return "auto" if value == "auto" else require_positive("dataset.noise_sigma", value, allow_zero=True)
+
+
+def typical_noise(files: Sequence[File], measure: Callable[[File], tuple[float, float]]) -> tuple[float, float]:
+    """The medians, over a sample of the files, of the noise as a fraction of full scale and of the gain."""
+    level, gain = np.median([measure(file) for file in files[:: max(1, len(files) // 32)]], axis=0).tolist()
+    if level == 0:
+        raise UserError("dataset.noise_sigma=auto finds no noise in the data. Set it to 0.")
+    return level, gain
 
 
 def digest(*things: object) -> str:

@@ -53,8 +53,6 @@ def read_image(path: Path) -> list[Page]:
         raise UserError(f"Cannot read the image {path}: {error}. Mend or remove it.") from error
     if not pages:
         raise UserError(f"Cannot read the image {path}: it has no pages. Mend or remove it.")
-    if any(page.pixels.dtype.kind == "f" and not np.isfinite(page.pixels).all() for page in pages):
-        raise UserError(f"{path} holds NaN or infinite pixels. Fill them first.")
     return pages
 
 

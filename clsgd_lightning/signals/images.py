@@ -10,15 +10,27 @@ import torch
 from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
 
+from clsgd_lightning.dct import patch_basis, patch_symmetries
 from clsgd_lightning.errors import UserError, require_count
+from clsgd_lightning.noise.estimate import estimate_image_noise
+from clsgd_lightning.noise.held import contrast_of, without_wild_pixels
+from clsgd_lightning.noise.transform import filled
 from clsgd_lightning.ranks import map_over_ranks
-from clsgd_lightning.signals.dataset import Dataset, Example, Split, Survey, digest, sample_positions, seeded
-from clsgd_lightning.signals.dct import patch_basis, patch_symmetries
+from clsgd_lightning.signals.dataset import (
+    Dataset,
+    Example,
+    Split,
+    Survey,
+    digest,
+    parse_noise_setting,
+    sample_positions,
+    seeded,
+    typical_noise,
+)
 from clsgd_lightning.signals.folders import IMAGE_SUFFIXES, find_files, hold_out_files
 from clsgd_lightning.signals.image_files import read_image
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.signals.levels import exposure_gain, grey_planes
-from clsgd_lightning.signals.noise import estimate_image_noise, parse_noise_setting, typical_noise
 from clsgd_lightning.signals.photographs import bundled_photographs
 
 _HELD_OUT_FILES = 4
@@ -26,10 +38,13 @@ _HELD_OUT_SIDE = 512
 
 
 def read_planes(path: Path) -> tuple[list[np.ndarray], float]:
-    """A file's grey planes (H, W) brought to about [0, 1], and the gain that took."""
+    """A file's grey planes (H, W) with a contrast of about 1, and the gain that took. Wild pixels become NaN."""
     pages = read_image(path)
     planes = [plane for page in pages for plane in grey_planes(page.pixels, page.colour)]
-    gain = min(exposure_gain(plane, pages[0].pixels.dtype) for plane in [p for p in planes if p.any()] or planes)
+    if pages[0].pixels.dtype == np.uint8:
+        return planes, 1.0
+    planes = [without_wild_pixels(plane) for plane in planes]
+    gain = exposure_gain(max(map(contrast_of, planes)))
     return [plane * gain for plane in planes], gain
 
 
@@ -43,6 +58,7 @@ def image_examples(paths: list[Path], side: int | None = None) -> list[Example]:
     examples = []
     for path in paths:
         plane = read_planes(path)[0][0].astype(np.float32)
+        plane = filled(plane, np.isfinite(plane))
         examples.append(Example(path.name, central_crop(plane, side) if side else plane))
     return examples
 
@@ -110,6 +126,8 @@ class ImageDataset(Dataset):
             windows = sliding_window_view(plane * rescale, (size, size))
             for positions in sample_positions(windows.shape[0] * windows.shape[1], survey.keep, rng):
                 patches = windows[np.divmod(rng.permutation(positions), windows.shape[1])].reshape(len(positions), -1)
+                if not len(patches := patches[np.isfinite(patches).all(axis=1)]):
+                    continue
                 centred = torch.from_numpy(patches - patches.mean(axis=1, keepdims=True)).float()
                 groups = zip(centred.tensor_split(len(bases)), bases[rng.permutation(len(bases))], strict=True)
                 yield torch.cat([group @ basis.T for group, basis in groups])

@@ -1,0 +1,45 @@
+"""`estimate_noise`: one model for many images from the same camera or microscope."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from clsgd_lightning.arrays import as_array, image_channels
+from clsgd_lightning.errors import UserError
+from clsgd_lightning.noise.estimate import distinct_channels, estimate_from_tiles
+from clsgd_lightning.noise.model import NoiseModel
+from clsgd_lightning.noise.tiles import MOST_PIXELS, sample_tiles
+
+MOST_IMAGES = 64
+
+
+def evenly(items: Sequence[Any], count: int = MOST_IMAGES) -> list[Any]:
+    """At most `count` of the items, from all over them."""
+    return [items[index * len(items) // min(count, len(items))] for index in range(min(count, len(items)))]
+
+
+def pooled_noise(images: Iterable[np.ndarray], count: int, colour: bool = True, white: bool = False) -> NoiseModel:
+    """Of about `count` images (H, W, C). Only a sample of each is kept in memory."""
+    tiles, kinds = [], set()
+    for pixels in map(distinct_channels, images):
+        kinds.add(f"{pixels.shape[2]} × {'float' if pixels.dtype.kind == 'f' else pixels.dtype}")
+        tiles += sample_tiles(pixels, MOST_PIXELS // count)
+    if len(kinds) != 1:
+        found = " and ".join(sorted(kinds)) or "no images"
+        raise UserError(f"One noise model needs images with the same channels and type, and here are {found}.")
+    return estimate_from_tiles(tiles, colour, "float" not in kinds.pop(), white)
+
+
+def estimate_noise(images: Any, *, channel_axis: int | None = -1, white: bool = False) -> NoiseModel:
+    """The noise in an image, or in several from one source, for `denoise(noise=…)`. `print` it to see what it is.
+
+    images: an array or tensor as for `denoise`, a list of them, or a stack (N, H, W) or (N, H, W, C).
+    white: look for white noise of one level only.
+    """
+    if not isinstance(images, list | tuple):
+        array = as_array(images)
+        is_stack = array.ndim == 4 or (array.ndim == 3 and (channel_axis is None or array.shape[channel_axis] > 4))
+        images = list(array) if is_stack else [array]
+    split = [image_channels(as_array(image), channel_axis) for image in evenly(images)]
+    return pooled_noise((pixels[..., :colours] for pixels, colours in split), max(1, len(split)), white=white)

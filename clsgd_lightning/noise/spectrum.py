@@ -1,0 +1,50 @@
+"""How noise is correlated between pixels: its variance at each DCT frequency, at several scales."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+WINDOW = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """tables (scales, 8, 8): the variances of a window's DCT coefficients, in the plane halved 0, 1, … times.
+
+    Halving is taken to keep the variance of white noise, whose tables are therefore one constant.
+    """
+
+    tables: np.ndarray
+
+    def __post_init__(self) -> None:
+        tables = np.asarray(self.tables, float)
+        if tables.shape[1:] != (WINDOW, WINDOW) or not tables.size or not (np.isfinite(tables) & (tables >= 0)).all():
+            raise ValueError(f"a spectrum needs {WINDOW}×{WINDOW} tables of variances")
+        object.__setattr__(self, "tables", tables)
+
+    @classmethod
+    def white(cls, sigma: float = 1.0) -> "Spectrum":
+        return cls(np.full((1, WINDOW, WINDOW), sigma**2))
+
+    @property
+    def is_white(self) -> bool:
+        return bool(np.ptp(self.tables) == 0)
+
+    @property
+    def sigma(self) -> float:
+        """The deviation of one pixel."""
+        return float(np.sqrt(self.tables[0].mean()))
+
+    def scaled(self, factor: float) -> "Spectrum":
+        return Spectrum(self.tables * factor**2)
+
+    def halved(self) -> "Spectrum":
+        """Of the means of 2×2 pixels. Beyond the last table, the noise is white."""
+        rest = self.tables[1:] if len(self.tables) > 1 else np.full_like(self.tables, self.tables[0, :2, :2].mean())
+        return Spectrum(rest / 4)
+
+    def deviations(self, size: int) -> np.ndarray:
+        """(size²,), of the DCT coefficients of a patch, the constant one first."""
+        positions = np.arange(size) * WINDOW / size
+        weights = np.stack([np.interp(positions, np.arange(WINDOW), row) for row in np.eye(WINDOW)], axis=1)
+        return (weights @ np.sqrt(self.tables[0]) @ weights.T).ravel()

@@ -1,0 +1,59 @@
+"""The parts of an image that its noise is measured on, and whether its channels are a colour."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from clsgd_lightning.noise.held import held_pixels, sample_of
+from clsgd_lightning.noise.windows import halved
+
+MOST_PIXELS = 1 << 20
+_TILE = 128
+
+
+def sample_tiles(pixels: np.ndarray, budget: int = MOST_PIXELS, held: np.ndarray | None = None) -> list[np.ndarray]:
+    """Pixels (H, W, C) → float64 tiles (C, h, w) of about `budget` pixels in all, NaN where they are held."""
+    height, width, _ = pixels.shape
+    if held is None:
+        held = held_pixels(pixels)
+    places = [np.s_[:, :]]
+    if height * width > 1.2 * budget:
+        corners = [(top, left) for top in range(0, height, _TILE) for left in range(0, width, _TILE)]
+        corners = [(top, left) for top, left in corners if not held[:, top : top + _TILE, left : left + _TILE].all()]
+        chosen = np.random.default_rng(0).permutation(len(corners))[: max(1, budget // _TILE**2)]
+        places = [np.s_[top : top + _TILE, left : left + _TILE] for top, left in (corners[i] for i in chosen)] or places
+    return [np.where(held[:, *place], np.nan, np.moveaxis(pixels[place], 2, 0).astype(np.float64)) for place in places]
+
+
+def normalised(tiles: Sequence[np.ndarray]) -> tuple[list[np.ndarray], float, float]:
+    """Float32 tiles of (x − centre) / unit, so that nothing after this sees the image's units."""
+    values = np.concatenate([sample_of(tile, 1 + 8192 // len(tiles)) for tile in tiles])
+    values = values[np.isfinite(values)]
+    centre = float(np.median(values)) if values.size else 0.0
+    distances = np.abs(values - centre)
+    unit = float(np.median(distances[distances > 0])) if distances.any() else 1.0
+    return [((tile - centre) / unit).clip(-1e7, 1e7).astype(np.float32) for tile in tiles], centre, unit
+
+
+def is_colour(tiles: Sequence[np.ndarray]) -> bool:
+    """Whether the first three channels show one scene, as in a photograph, rather than a stain each."""
+    if len(tiles[0]) not in (3, 4):
+        return False
+    tiles = normalised([tile[:3] for tile in tiles])[0]
+    small = [halved(halved(tile)) for tile in tiles]
+    steps = [tile[:, 2:, 2:] - tile[:, :-2, :-2] for tile in small]
+    grain = [(tile[:, 2:, 2:] + tile[:, :-2, :-2] - tile[:, 2:, :-2] - tile[:, :-2, 2:])[:, ::5, ::5] for tile in tiles]
+    # Either the scene or the noise is shared.
+    return _likeness(steps) > 0.3 or _likeness(grain) > 0.15
+
+
+def _likeness(tiles: list[np.ndarray]) -> float:
+    """The lesser correlation of the second channel with its two neighbours, with outliers clipped."""
+    values = np.hstack([tile.reshape(3, -1) for tile in tiles])
+    values = values[:, np.isfinite(values).all(axis=0)]
+    if values.shape[1] < 16:
+        return 0.0
+    limits = np.quantile(np.abs(values), 0.99, axis=1, keepdims=True)
+    values = values.clip(-limits, limits).astype(np.float64)
+    norms = np.sqrt(np.square(values).sum(axis=1))
+    return float(np.abs((values[[0, 2]] * values[1]).sum(axis=1) / (norms[[0, 2]] * norms[1] + 1e-30)).min())

@@ -1,0 +1,162 @@
+"""The report of `clsgd denoise`: evidence for a user who has no clean signal to compare with."""
+
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
+
+from clsgd_lightning.errors import UserError
+from clsgd_lightning.noise.held import held_pixels, sample_of
+from clsgd_lightning.noise.model import NoiseModel
+from clsgd_lightning.noise.tiles import sample_tiles
+from clsgd_lightning.noise.windows import RADIUS, halved, windows_of
+from clsgd_lightning.reporting import figures
+from clsgd_lightning.reporting.html import Media, Table, write_page
+from clsgd_lightning.reporting.report import wav
+from clsgd_lightning.signals.layout import Layout
+
+_MOST_SHOWN = 8
+_CROP = 96
+_LONGEST_SIDE = 900
+_READING = (
+    "What was removed should look like noise. Outlines or texture in it are lost detail: lower --strength. "
+    "In the plots, what was removed should lie on the noise that was found, or a little below it."
+)
+
+
+def _crops(clean: np.ndarray, side: int) -> dict[str, tuple[int, int]]:
+    """The corners of the busiest and of a calm spot in (H, W, C)."""
+    corners = [
+        (top, left)
+        for top in np.linspace(0, clean.shape[0] - side, 12, dtype=int).tolist()
+        for left in np.linspace(0, clean.shape[1] - side, 12, dtype=int).tolist()
+    ]
+    steps = [clean[top : top + side, left : left + side].std(axis=(0, 1)).sum() for top, left in corners]
+    order = np.argsort(steps)
+    return {"detail": corners[order[-1]], "calm": corners[order[len(order) // 6]]}
+
+
+def _pictures(before: np.ndarray, after: np.ndarray) -> Figure:
+    """Pixels (H, W, C), with one grey scale for before and after."""
+    shown = np.s_[..., : 3 if before.shape[2] >= 3 else 1]
+    known = ~held_pixels(before)[0]
+    before, after = before[shown].astype(float), after[shown].astype(float)
+    values = sample_of(np.where(known[..., None], after, np.nan))
+    low, high = np.nanquantile(values, [0.002, 0.998]) if np.isfinite(values).any() else (0.0, 1.0)
+    with np.errstate(invalid="ignore"):
+        removed = np.nan_to_num(before - after)
+    reach = 3 * float(sample_of(removed).std()) or 1.0
+    before, after = ((x - low) / ((high - low) or 1.0) for x in (before, after))
+    panels = {"Before": before, "After": after, f"Removed, ±{reach:.3g}": 0.5 + removed / (2 * reach)}
+    side, step = min(_CROP, *known.shape), -(-max(known.shape) // _LONGEST_SIDE)
+    crops = _crops(np.nan_to_num(after).clip(0, 1), side)
+    aspect = float(np.clip(known.shape[0] / known.shape[1], 0.4, 1.3))
+    figure = Figure((13.5, 4.5 * (2 + aspect) + 0.4), layout="constrained")
+    grid = figure.subplots(3, 3, height_ratios=[aspect, 1, 1])
+    for (title, image), (whole, *zooms) in zip(panels.items(), grid.T, strict=True):
+        image = np.nan_to_num(image, nan=0.5 if "Removed" in title else 1.0).clip(0, 1)
+        extent = (0, known.shape[1], known.shape[0], 0)
+        whole.imshow(image[::step, ::step], cmap="gray", vmin=0, vmax=1, extent=extent)
+        whole.set_title(title)
+        for zoom, (top, left), colour in zip(zooms, crops.values(), ("tab:orange", "tab:cyan"), strict=True):
+            whole.add_patch(Rectangle((left, top), side, side, fill=False, color=colour))
+            zoom.imshow(
+                image[top : top + side, left : left + side], cmap="gray", vmin=0, vmax=1, interpolation="nearest"
+            )
+            zoom.spines[:].set(color=colour, linewidth=2)
+    for axes in grid.flat:
+        axes.set(xticks=[], yticks=[])
+    return figure
+
+
+def _against_brightness(axes: Axes, before: np.ndarray, after: np.ndarray, model: NoiseModel) -> None:
+    colours = ["tab:red", "tab:green", "tab:blue"] * model.colour + [f"C{index}" for index in range(len(model.curves))]
+    for channel in range(len(model.curves)):
+        noisy, levels = (sample_of(x[..., channel], 1 << 17) for x in (before, after))
+        changed = np.flatnonzero(
+            np.isfinite(noisy) & ~sample_of(held_pixels(before[..., [channel]])[0], 1 << 17).astype(bool)
+        )
+        if len(changed) < 16:
+            continue
+        groups = np.array_split(changed[np.argsort(levels[changed])], min(24, len(changed) // 16))
+        centres = np.array([np.median(levels[group]) for group in groups])
+        axes.plot(centres, model.deviation(channel, centres), color=colours[channel], label="noise found")
+        removed = [np.std(noisy[group] - levels[group]) for group in groups]
+        axes.plot(centres, removed, "o", color=colours[channel], markersize=4, label="removed")
+    axes.set(xlabel="brightness", ylabel="standard deviation", title="Against brightness", ylim=(0, None))
+
+
+def _against_frequency(axes: Axes, before: np.ndarray, after: np.ndarray, model: NoiseModel) -> None:
+    """Of the first plane, in units of its noise."""
+    held = held_pixels(before)
+    planes = []
+    for image in (before, after):
+        tiles = [
+            [c.stabilise(x) for c, x in zip(model.curves, t, strict=False)] for t in sample_tiles(image, held=held)
+        ]
+        planes.append([np.tensordot(model.basis[:1], tile, 1) for tile in tiles])
+    signals = {"before": planes[0], "after": planes[1], "removed": [b - a for b, a in zip(*planes, strict=True)]}
+    rings = [(low <= RADIUS) & (low + width > RADIUS) for low, width in ((7, 4), (5.5, 1.5), (4, 1.5), (3, 1), (2, 1))]
+    points: dict[str, list[tuple[float, float]]] = {name: [] for name in (*signals, "noise found")}
+    spectrum = model.spectra[0]
+    for scale in range(3):
+        for name, tiles_at_scale in signals.items():
+            if (coefficients := windows_of(tiles_at_scale, 4000).coefficients[0]).size:
+                power = np.square(coefficients).mean(axis=0) * 4**scale
+                points[name] += [(RADIUS[r].mean() / 16 / 2**scale, power[r].mean()) for r in rings[3 * (scale > 0) :]]
+            signals[name] = [halved(tile) for tile in tiles_at_scale]
+        power = spectrum.tables[0].ravel()[1:] * 4**scale
+        points["noise found"] += [(RADIUS[r].mean() / 16 / 2**scale, power[r].mean()) for r in rings[3 * (scale > 0) :]]
+        spectrum = spectrum.halved()
+    for (name, pairs), style in zip(points.items(), ("C7-", "C2-", "C0o", "C0-"), strict=True):
+        if pairs and model.spectra[0].sigma:
+            frequencies, powers = np.transpose(pairs)
+            axes.semilogy(frequencies, np.sqrt(powers) / model.spectra[0].sigma, style, markersize=4, label=name)
+    axes.set(xlabel="cycles per pixel", ylabel="amplitude / noise", title="Against frequency")
+
+
+def _plots(before: np.ndarray, after: np.ndarray, model: NoiseModel) -> Figure:
+    figure = Figure((13.5, 4), layout="constrained")
+    for axes, draw in zip(figure.subplots(1, 2), (_against_brightness, _against_frequency), strict=True):
+        with np.errstate(invalid="ignore"):
+            draw(axes, before, after, model)
+        handles, labels = axes.get_legend_handles_labels()
+        by_label = dict(zip(labels, handles, strict=True))
+        axes.legend(by_label.values(), by_label.keys())
+        axes.grid(alpha=0.3)
+    return figure
+
+
+class DenoisingReport:
+    """A row for each file, and pictures of the first few."""
+
+    def __init__(self, path: Path, layout: Layout) -> None:
+        if path.suffix.lower() not in (".html", ".htm"):
+            raise UserError(f"--report must name an .html file, not {path}.")
+        self.path, self.layout = path, layout
+        self.rows: list[list[str]] = []
+        self.media: list[Media] = []
+
+    def add(self, name: str, before: np.ndarray, after: np.ndarray, model: NoiseModel | None) -> None:
+        with np.errstate(invalid="ignore"):
+            removed = np.nan_to_num(sample_of(before, 1 << 18) - sample_of(after, 1 << 18))
+        self.rows.append([name, str(model or "white noise"), f"{removed.std():.3g}", f"{-removed.mean():+.2g}"])
+        if len(self.rows) > _MOST_SHOWN:
+            return
+        if model is not None:
+            self.media.append(Media("pictures.png", name, figures.png(_pictures(before, after))))
+            if not model.is_noiseless:
+                self.media.append(Media("noise.png", f"{name}: {model}", figures.png(_plots(before, after, model))))
+        elif rate := self.layout.rate:
+            waves = {"before": before[:, 0], "after": after[:, 0], "removed": before[:, 0] - after[:, 0]}
+            self.media.append(Media("spectrograms.png", name, figures.png(figures.spectrograms(waves, rate))))
+            self.media += [Media(f"{kind}.wav", kind, wav(wave, rate)) for kind, wave in waves.items()]
+        else:
+            self.media.append(Media("points.png", name, figures.png(figures.point_clouds(None, before, after))))
+
+    def write(self, failures: list[str]) -> None:
+        table = Table("Files", ["file", "noise", "σ of what was removed", "change of the mean"], self.rows)
+        facts = {"How to read this": _READING} if self.layout.signal == "images" else {}
+        write_page(self.path, "Denoising report", [table], self.media, facts=facts, warning=" ".join(failures))

@@ -1,0 +1,50 @@
+"""Cameras and microscopes, simulated on clean images in [0, 1]. Each returns (noisy, truth)."""
+
+import io
+
+import numpy as np
+from PIL import Image
+from scipy.ndimage import convolve, gaussian_filter
+
+_WHITE_BALANCE = np.array([2.0, 1.0, 1.6])
+_SATURATION = np.array([[1.5, -0.4, -0.1], [-0.2, 1.4, -0.2], [0.0, -0.4, 1.4]])
+
+
+def _demosaic(raw, sites):
+    """Green bilinearly, and the others as bilinear differences from it."""
+    tent = np.outer([1, 2, 1], [1, 2, 1]).astype(float)
+
+    def spread(values, where):
+        return np.where(where, values, convolve(values * where, tent) / convolve(1.0 * where, tent))
+
+    green = spread(raw, sites == 1)
+    return np.dstack([green + spread(raw - green, sites == 0), green, green + spread(raw - green, sites == 2)])
+
+
+def camera(clean, electrons, jpeg=None, seed=0):
+    """A Bayer sensor that holds `electrons` at white, then demosaicing, a colour matrix, gamma and JPEG. 8 bits."""
+    rng = np.random.default_rng(seed)
+    rows, columns = np.indices(clean.shape[:2])
+    sites = rows % 2 + columns % 2
+    light = gaussian_filter(clean**2.2, (0.5, 0.5, 0)) @ np.linalg.inv(_SATURATION).T / _WHITE_BALANCE
+    expected = electrons * np.take_along_axis(light, sites[..., None], 2)[..., 0]
+
+    def develop(counts):
+        linear = (_demosaic(counts / electrons * _WHITE_BALANCE[sites], sites) @ _SATURATION.T).clip(0, 1)
+        coded = np.where(linear < 0.0031308, 12.92 * linear, 1.055 * linear ** (1 / 2.4) - 0.055)
+        return np.uint8(np.rint(255 * coded))
+
+    noisy = develop(rng.poisson(expected) + rng.standard_normal(expected.shape))
+    if jpeg:
+        Image.fromarray(noisy).save(file := io.BytesIO(), "JPEG", quality=jpeg)
+        noisy = np.array(Image.open(file))
+    return noisy, develop(expected)
+
+
+def microscope(clean, photons, gain=4.0, offset=100.0, read_noise=1.0, smear=0.0, seed=0):
+    """Photon counts that peak at `photons`. `smear` is a slow amplifier's blur along each scanned line. 16 bits."""
+    rng = np.random.default_rng(seed)
+    expected = photons * clean
+    counts = rng.poisson(expected) + read_noise * rng.standard_normal(clean.shape)
+    noisy, truth = (gain * gaussian_filter(image, (0, smear)) + offset for image in (counts, expected))
+    return np.uint16(np.rint(noisy).clip(0)), truth
