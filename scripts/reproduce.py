@@ -34,7 +34,7 @@ def runs(experiment, algorithm, *overrides, seeds=None, name=None):
 
 
 def cell(results, read, digits=2):
-    finished = [read(run) for run in results if run["status"] != "collapsed"]
+    finished = [read(run) for run in results if run["status"] not in ("collapsed", "recovered")]
     collapsed = len(results) - len(finished)
     return (spread(finished, digits) if finished else "") + (f" ({collapsed} collapsed)" if collapsed else "")
 
@@ -153,7 +153,10 @@ def images_table():
     rows = []
     for name, group in results.items():
         priors = [
-            load_prior(options.output / f"images_3x3-{name}-{seed}" / "prior.safetensors") for seed in range(len(group))
+            load_prior(
+                options.output / f"images_3x3-{name}-{seed}" / "stages" / f"{list(run['stages'])[-1]}.safetensors"
+            )
+            for seed, run in enumerate(group)
         ]
         rows.append([name, ", ".join(f"{score_prior(prior, set12, 0.07).figures['psnr_db']:.2f}" for prior in priors)])
     step = uniform[0]["seconds"]["clsgd"] / options.paper_steps

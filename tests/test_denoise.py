@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from clsgd_lightning.signals.noise import estimate_image_noise
+from clsgd_lightning.noise.estimate import estimate_image_noise
 from conftest import psnr
 from hypothesis import given
 from hypothesis import strategies as st

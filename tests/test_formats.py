@@ -48,7 +48,7 @@ def test_version_1_sketch_is_the_spiral():
 def test_version_1_checkpoint_resumes(clsgd):
     shutil.copytree(V1 / "run", "run")
     clsgd("train", "resume=run")
-    resumed, finished = load_prior("run/prior.safetensors"), load_prior(V1 / "conditional.safetensors")
+    resumed, finished = load_prior("run/stages/clsgd.safetensors"), load_prior(V1 / "conditional.safetensors")
     torch.testing.assert_close(resumed.state_dict(), finished.state_dict(), atol=1e-3, rtol=0)
 
 
@@ -96,7 +96,7 @@ def test_a_tampered_description_never_escapes_as_another_error(kind, index, valu
 def test_newer_absurd_foreign_and_mistaken_files(refused):
     tensors, description = parts("relu")
     with pytest.raises(UserError, match="Upgrade"):
-        reopen("relu", tensors, description | {"version": 2})
+        reopen("relu", tensors, description | {"version": 99})
     with pytest.raises(UserError, match="damaged"):
         reopen("relu", tensors, description | {"arguments": {"widths": [8192] * 32}})
     with pytest.raises(UserError, match="If you trust that code"):

@@ -11,13 +11,12 @@ from clsgd_lightning.noise.curve_fit import fit_curve, measure_bins
 from clsgd_lightning.noise.held import held_pixels
 from clsgd_lightning.noise.model import NoiseModel, colour_basis
 from clsgd_lightning.noise.spectrum import WINDOW, Spectrum
-from clsgd_lightning.noise.spectrum_fit import fit_spectra, white_level
+from clsgd_lightning.noise.spectrum_fit import SHARES, fit_spectra, white_level
 from clsgd_lightning.noise.tiles import is_colour, normalised, sample_tiles
 from clsgd_lightning.noise.windows import Windows, halved, loudness, product, quiet_power, windows_of, without_spikes
 
 _WINDOWS = 6000
 _SCALES = 4
-_SHARES = (0.15, 0.3)
 _ROUNDING = 0.35  # rounding to integers alone leaves σ = 0.29
 
 
@@ -44,7 +43,7 @@ def _curves(windows: Windows, white: bool) -> list[Curve]:
 
 def _spectra(levels: list[Windows], curves: list[Curve], colour: bool, white: bool) -> list[Spectrum]:
     basis = colour_basis(len(curves), colour)
-    measured = np.empty((len(_SHARES), len(curves), len(levels), WINDOW**2 - 1))
+    measured = np.empty((len(SHARES), len(curves), len(levels), WINDOW**2 - 1))
     for scale, (means, coefficients, overlap) in enumerate(levels):
         variances = np.array([curve.variance(x) for curve, x in zip(curves, means, strict=True)], np.float32)
         planes = coefficients / np.sqrt(variances)[..., None]
@@ -52,13 +51,12 @@ def _spectra(levels: list[Windows], curves: list[Curve], colour: bool, white: bo
         for index, power in enumerate(np.square(planes)):
             energies = loudness(power)
             energies[:, ~energies.any(axis=0)] = np.inf  # blank windows say nothing about the others
-            measured[:, index, scale] = [quiet_power(power, energies, share, 12 * overlap)[0] for share in _SHARES]
-    quietest, quiet = measured
+            measured[:, index, scale] = [quiet_power(power, energies, share, 12 * overlap)[0] for share in SHARES]
     if white:
-        return [Spectrum.white(white_level(plane[0])) for plane in quietest]
+        return [Spectrum.white(white_level(plane[0])) for plane in measured[0]]
     ends = np.quantile(levels[0].means, [0.01, 0.99], axis=1).T
     contrast = max(float(np.ptp(curve.stabilise(pair))) for curve, pair in zip(curves, ends, strict=True))
-    return fit_spectra(quietest, quiet, contrast, colour)
+    return fit_spectra(measured, contrast, colour)
 
 
 def _estimate_group(tiles: Sequence[np.ndarray], colour: bool, white: bool) -> NoiseModel:

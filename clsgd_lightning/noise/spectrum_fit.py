@@ -14,13 +14,15 @@ import numpy as np
 from clsgd_lightning.noise.spectrum import WINDOW, Spectrum
 from clsgd_lightning.noise.windows import COLUMNS, FINEST, RADIUS, ROWS
 
+SHARES = (0.15, 0.3, 0.5)  # of the windows: for white noise, for correlated noise, and for faint noise
 # Three rings, an octave apart.
 _RINGS = [(low <= RADIUS) & (high > RADIUS) for low, high in ((1.9, 2.9), (3.9, 5.1), (7, 11))]
 _PLATEAU_RADIUS = 2.3
 _CLEARLY_MORE = 1.3
 # Shares of the image's contrast: a plateau this faint does no visible harm if it was texture after all.
-_FAINT, _FAINT_CHROMA = 0.022, 0.06
-_CHROMA_MARGIN = 1.2  # JPEG leaves little colour noise in just the blocks that are picked as quiet
+_FAINT, _FAINT_CHROMA = 0.016, 0.06
+# JPEG wipes faint noise, and most colour noise, from just the blocks that are picked as quiet.
+_FAINT_MARGIN, _CHROMA_MARGIN = 1.3, 1.2
 
 
 class Plateau(NamedTuple):
@@ -61,6 +63,7 @@ def _own_plateau(power: np.ndarray, is_chroma: bool) -> Plateau:
     steepest, best = rings[0, 1] - rings[0, 2], _along_lines(power)
     for scale, (coarse, middle, _) in enumerate(rings[: 4 if is_chroma else 2]):
         slope, flat = coarse - middle, 0.7 if is_chroma else 0.5 - 0.1 * scale
+        flat += 0.3 * _ramp(steepest, 1.2, 2.2)  # the sharper the bend, the less flat it need be yet
         trust = _ramp(slope, flat + 0.3, flat) * _ramp(steepest - slope, 0.1, 0.25)
         trust *= _smoothed(power, 4**coarse) if scale else 1
         if (variance := white ** (1 - trust) * 4 ** (trust * coarse)) > max(best.variance, _CLEARLY_MORE * white):
@@ -96,22 +99,26 @@ def white_level(power: np.ndarray) -> float:
     return math.sqrt(max(fine - 1.3 * texture, fine / 4))
 
 
-def fit_spectra(quietest: np.ndarray, quiet: np.ndarray, contrast: float, colour: bool) -> list[Spectrum]:
-    """Power (planes, scales, 63) in a small and in a larger share of the windows; `contrast` is a channel's range.
+def fit_spectra(measured: np.ndarray, contrast: float, colour: bool) -> list[Spectrum]:
+    """The power (3, planes, scales, 63) in each of `SHARES` of the windows; `contrast` is a channel's range.
 
-    Compression wipes some blocks clean, so correlated noise is measured in the larger share.
     In a `colour`, planes 1 and 2 are the differences between the colours.
     """
+    quietest, quiet, calm = measured
     own = [_own_plateau(plane, colour and index > 0) for index, plane in enumerate(quiet)]
     spectra = []
-    for index, plane in enumerate(quiet):
+    for index, plateau in enumerate(own):
         is_chroma = colour and index > 0
-        plausible = ((_FAINT_CHROMA if is_chroma else _FAINT) * contrast) ** 2
+        faint = ((_FAINT_CHROMA if is_chroma else _FAINT * (3**0.5 if colour else 1)) * contrast) ** 2
+        generous = calm[index] * (1 if is_chroma else _FAINT_MARGIN**2)
+        candidates = [(plateau, calm[index] if is_chroma else quiet[index])]
+        candidates.append((_plausible_plateau(generous, is_chroma, faint), generous))
         if colour and not is_chroma:  # demosaicing leaves about as much noise in brightness as in colour
-            plausible = max(3 * plausible, 0.5 * min(own[1].variance, own[2].variance))
-        plateau = max(own[index], _plausible_plateau(plane, is_chroma, plausible))
+            shown = 0.5 * min(own[1].variance, own[2].variance)
+            candidates.append((_plausible_plateau(quiet[0], False, shown), quiet[0]))
+        plateau, power = max(candidates, key=lambda candidate: candidate[0])
         if plateau.variance:
-            spectra.append(_capped(plane, plateau).scaled(_CHROMA_MARGIN if is_chroma else 1.0))
+            spectra.append(_capped(power, plateau).scaled(_CHROMA_MARGIN if is_chroma else 1.0))
         else:
             spectra.append(Spectrum.white(white_level(quietest[index, 0])))
     return spectra

@@ -76,13 +76,13 @@ def denoise_plane(
     if smaller:
         rest = part_of(progress, unit * (1 + len(passes)) / 3)
         coarse = denoise_plane(halved(noisy), prior, noise.halved(), quality, tile, rest, halvings + 1)
-        estimate = blend(estimate, coarse, sigma)
+        estimate = blend(estimate, coarse, noise)
     if pooled:
         # A little of the residual in the first guide lets back repeated detail that the prior smoothed away.
         share = part_of(progress, 3 * unit)
         estimate = pool_similar_patches(noisy, estimate.lerp_(noisy, 0.13), 1.1 * sigma, stride=5, progress=share)
         estimate = pool_similar_patches(noisy, estimate, sigma, progress=share)
-        return blend(estimate, coarse, sigma) if smaller else estimate
+        return blend(estimate, coarse, noise) if smaller else estimate
     if linear and noise.is_white and min(noisy.shape) >= wiener.SIZE:
         estimate.lerp_(wiener.wiener_pass(noisy, estimate, sigma, quality.wiener_stride), 0.5)
     return estimate

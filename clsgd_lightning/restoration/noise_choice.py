@@ -59,7 +59,7 @@ def _stored_sigma(sigma: float, tiles: list[np.ndarray], dtype: np.dtype, prior:
     low, high = np.quantile(values, [0.001, 0.999]) if values.size else (0.0, 0.0)
     scale = full_scale(dtype)
     if dtype.kind == "f":  # noise cannot be wider than the values that hold it
-        if sigma > (high - low) / 3 > 0:
+        if sigma > (high - low) / 4 > 0:
             check_sigma(prior, sigma, 1 / max(1.0, high - low), allow_less=True)
         return sigma
     if sigma >= 1:

@@ -14,6 +14,7 @@ from clsgd_lightning.restoration.patches import TILE, Progress
 from clsgd_lightning.signals.levels import require_pixels
 
 _HIGHEST_RATIO = 150.0  # of contrast to noise; beyond it, the contrast is that of a few very bright parts
+_HIGHEST_SMOOTHED_RATIO = 32.0  # what smoothed the noise smoothed the image too, and took its finest detail
 
 
 def _mix(planes: torch.Tensor, matrix: np.ndarray) -> None:
@@ -29,8 +30,8 @@ def _gains(planes: np.ndarray, model: NoiseModel, prior: Prior) -> list[float]:
         if model.colour and index in (1, 2):
             gains.append(gains[0] * 3**0.5)
             continue
-        sigma = noise.sigma or 1.0
-        gains.append(prior.estimator.contrast / float(np.clip(contrast_of(plane), 2 * sigma, _HIGHEST_RATIO * sigma)))
+        sigma, ratio = noise.sigma or 1.0, _HIGHEST_RATIO if noise.is_white else _HIGHEST_SMOOTHED_RATIO
+        gains.append(prior.estimator.contrast / float(np.clip(contrast_of(plane), 2 * sigma, ratio * sigma)))
     return gains
 
 

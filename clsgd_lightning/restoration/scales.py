@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate, pad
 
+from clsgd_lightning.noise.spectrum import Spectrum
+
 _TAPS = 12
-_FAINT_DETAIL = 0.02  # of the noise's variance
+_FAINT_DETAIL, _FAINT_CORRELATED = 0.02, 0.05  # shares of the noise's variance
 
 
 @cache
@@ -61,15 +63,16 @@ def _blurred(plane: Tensor, taps: list[float]) -> Tensor:
     return _filtered(_filtered(padded, taps, 0, 1), taps, 1, 1)
 
 
-def blend(fine: Tensor, coarse: Tensor, sigma: float) -> Tensor:
+def blend(fine: Tensor, coarse: Tensor, noise: Spectrum) -> Tensor:
     """Estimates from a plane and from its half → the coarse one, plus the fine one's detail where there is any.
 
     Patches keep their means, so the lowest frequencies always come from the coarse estimate. Detail
-    far fainter than the noise σ is what a prior lets through where there is none, as behind a microscope's optics.
+    far fainter than the noise is what a prior lets through where there is none, as behind a microscope's optics.
     """
     fine = fine + doubled(_blurred(coarse - halved(fine), [0.25, 0.5, 0.25]), fine.shape)
     detail = fine - doubled(coarse, fine.shape)
-    energy = avg_pool2d((detail / sigma).square_()[None], 2, ceil_mode=True)[0]
-    dropped = 1 / (1 + (_blurred(energy, [1 / 9] * 9) / _FAINT_DETAIL) ** 2)
+    energy = avg_pool2d((detail / noise.sigma).square_()[None], 2, ceil_mode=True)[0]
+    faint = _FAINT_DETAIL if noise.is_white else _FAINT_CORRELATED
+    dropped = 1 / (1 + (_blurred(energy, [1 / 9] * 9) / faint) ** 2)
     dropped = interpolate(dropped[None, None], scale_factor=2, mode="bilinear")[0, 0]
     return fine.addcmul_(detail, dropped[: fine.shape[0], : fine.shape[1]], value=-1)
