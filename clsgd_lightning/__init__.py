@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from clsgd_lightning.moved import keep_old_names
+
 if TYPE_CHECKING:
     from clsgd_lightning.errors import UserError
     from clsgd_lightning.noise.model import load_noise
@@ -10,6 +12,7 @@ if TYPE_CHECKING:
     from clsgd_lightning.priors.file import load_prior, save_prior
     from clsgd_lightning.restoration.denoising import denoise
     from clsgd_lightning.restoration.inverse import restore
+    from clsgd_lightning.runs.launch import train
     from clsgd_lightning.sketching.sketch import Sketch, load_sketch, merge
     from clsgd_lightning.sketching.streaming import sketch_dataset
 
@@ -25,6 +28,7 @@ __all__ = [
     "restore",
     "save_prior",
     "sketch_dataset",
+    "train",
 ]
 
 # Loaded on first use, so that `clsgd --help` does not wait for torch.
@@ -40,7 +44,9 @@ _MODULES = {
     "restore": "restoration.inverse",
     "save_prior": "priors.file",
     "sketch_dataset": "sketching.streaming",
+    "train": "runs.launch",
 }
+keep_old_names()
 
 
 def __getattr__(name: str) -> Any:

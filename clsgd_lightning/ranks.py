@@ -1,7 +1,9 @@
 """Collective operations that also work in a single process."""
 
 from collections.abc import Callable, Sequence
+from datetime import timedelta
 from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 import torch
 import torch.distributed as dist
@@ -26,26 +28,55 @@ def own_share(tensor: Tensor) -> Tensor:
     return tensor.tensor_split(world_size())[rank()]
 
 
+_patient_groups: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
+
+
+def _patient_group() -> Any:
+    """For Python objects, on the CPU. Ranks wait here while one reads a large table or waits for a lock.
+
+    That has no bound, so the group has next to no timeout. A rank that dies still closes its connection.
+    """
+    if (world := dist.group.WORLD) not in _patient_groups:
+        _patient_groups[world] = dist.new_group(backend="gloo", timeout=timedelta(days=14))
+    return _patient_groups[world]
+
+
+def leave() -> None:
+    if world_size() > 1:
+        _patient_groups.clear()
+        dist.destroy_process_group()
+
+
+def _attempt(work: Callable[[], R]) -> R | UserError:
+    try:
+        return work()
+    except UserError as error:
+        return error
+
+
+def _raised(outcomes: list[Any]) -> list[Any]:
+    for outcome in outcomes:
+        if isinstance(outcome, UserError):
+            raise outcome
+    return outcomes
+
+
 def on_every_rank(work: Callable[[], R]) -> list[R]:
     """Every rank's result, in rank order. One rank's UserError is raised on all of them."""
     if world_size() == 1:
         return [work()]
-    try:
-        outcome: R | UserError = work()
-    except UserError as error:
-        outcome = error
-    outcomes: list[Any] = [None] * world_size()
-    dist.all_gather_object(outcomes, outcome)
-    for item in outcomes:
-        if isinstance(item, UserError):
-            raise item
-    return outcomes
+    group, outcomes = _patient_group(), [None] * world_size()
+    dist.all_gather_object(outcomes, _attempt(work), group)
+    return _raised(outcomes)
 
 
 def on_first_rank(work: Callable[[], R]) -> R:
-    """Rank 0's result, on every rank."""
-    result: Any = on_every_rank(lambda: work() if rank() == 0 else None)[0]
-    return result
+    """Rank 0's result, or its UserError, on every rank."""
+    if world_size() == 1:
+        return work()
+    group = _patient_group()
+    dist.broadcast_object_list(outcomes := [_attempt(work) if rank() == 0 else None], 0, group)
+    return _raised(outcomes)[0]
 
 
 def map_over_ranks(function: Callable[[T], R], items: Sequence[T]) -> list[R]:

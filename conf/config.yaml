@@ -7,6 +7,7 @@ defaults:
   - sampler: mixture
   - trainer: cpu
   - logger: wandb
+  - callbacks: null
   - dataset: images
   - experiment: null
   - search: null
@@ -50,7 +51,12 @@ optimizer:  # of CL-SGD
   learning_rate: 5e-6  # small after a warm start; experiments from random weights raise it
   matrix_rate: null  # Muon's rate for weight matrices; null: Adam for all
 
-trainer:
+# +optimizer._target_=torch.optim.AdamW takes another optimiser, with its arguments beside it.
+scheduler: {}  # of CL-SGD, by +scheduler._target_, stepped at every step; empty: a warm-up, then a cosine
+
+callbacks: {}  # +callbacks.NAME._target_=…, for every stage
+
+trainer:  # and any argument of Lightning's Trainer, as +trainer.NAME=…
   max_steps: 200  # of CL-SGD
   precision: 32-true
   checkpoint_seconds: 60

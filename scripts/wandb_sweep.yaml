@@ -1,4 +1,5 @@
 # wandb sweep scripts/wandb_sweep.yaml, then wandb agent SWEEP_ID
+project: clsgd
 method: bayes
 metric:
   name: validation_snr_gain_db

@@ -1,32 +1,11 @@
-"""What the command line says, and where: results on stdout, everything else on stderr."""
+"""How the command line ends on a mistake."""
 
-import io
-import logging
 import os
 import sys
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 
 from clsgd_lightning.errors import UserError
-from clsgd_lightning.files import cache_dir
-
-log = logging.getLogger("clsgd_lightning")
-
-
-def set_up_console() -> None:
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")
-    for name, folder in (("MPLCONFIGDIR", "matplotlib"), ("TORCHINDUCTOR_CACHE_DIR", "torch")):
-        os.environ.setdefault(name, str(cache_dir() / folder))  # or these libraries make folders elsewhere
-    if not log.handlers:
-        log.addHandler(logging.StreamHandler())
-    log.setLevel(logging.INFO)
-    log.propagate = False
-    logging.getLogger("matplotlib").setLevel(logging.WARNING)
-    warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
 
 
 @contextmanager
@@ -44,14 +23,3 @@ def exiting_on_mistakes() -> Iterator[None]:
     except KeyboardInterrupt:
         print("clsgd: interrupted.", file=sys.stderr)
         sys.exit(130)
-
-
-@contextmanager
-def also_logging_to(path: Path) -> Iterator[None]:
-    handler = logging.FileHandler(path, encoding="utf-8", errors="backslashreplace")
-    log.addHandler(handler)
-    try:
-        yield
-    finally:
-        log.removeHandler(handler)
-        handler.close()

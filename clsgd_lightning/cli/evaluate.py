@@ -6,19 +6,19 @@ from pathlib import Path
 
 import numpy as np
 
-from clsgd_lightning.cli.denoise import require_rate
-from clsgd_lightning.cli.priors import prior_from, require_signal
+from clsgd_lightning.cli.priors import prior_from
 from clsgd_lightning.errors import UserError, require_positive
+from clsgd_lightning.formats.folders import SUFFIXES, find_files, signal_of
+from clsgd_lightning.formats.images import read_image
+from clsgd_lightning.formats.levels import to_unit
+from clsgd_lightning.formats.sounds import read_sound
+from clsgd_lightning.formats.tables import read_table
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.reporting.metrics import score_prior
 from clsgd_lightning.reporting.report import score_table
+from clsgd_lightning.restoration.files import require_rate, require_signal
 from clsgd_lightning.restoration.noise_choice import check_sigma
 from clsgd_lightning.signals.dataset import Example
-from clsgd_lightning.signals.folders import SUFFIXES, find_files, signal_of
-from clsgd_lightning.signals.image_files import read_image
-from clsgd_lightning.signals.levels import to_unit
-from clsgd_lightning.signals.sound_files import read_sound
-from clsgd_lightning.signals.tables import read_table
 
 
 def _examples(path: Path, prior: Prior, options: argparse.Namespace) -> list[Example]:

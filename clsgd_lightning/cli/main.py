@@ -7,7 +7,8 @@ from importlib import import_module
 from pathlib import Path
 
 from clsgd_lightning.choices import QUALITY_NAMES
-from clsgd_lightning.cli.console import exiting_on_mistakes, set_up_console
+from clsgd_lightning.cli.console import exiting_on_mistakes
+from clsgd_lightning.runs.console import set_up_console
 
 _HYDRA_COMMANDS = {
     "train": "sketch a dataset, train a prior and report on it (Hydra overrides)",

@@ -4,9 +4,9 @@ import argparse
 
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.files import refuse_overwriting
+from clsgd_lightning.formats.folders import IMAGE_SUFFIXES, find_files
+from clsgd_lightning.formats.images import read_image
 from clsgd_lightning.noise.pooled import MOST_IMAGES, evenly, pooled_noise
-from clsgd_lightning.signals.folders import IMAGE_SUFFIXES, find_files
-from clsgd_lightning.signals.image_files import read_image
 
 
 def run(options: argparse.Namespace) -> None:

@@ -2,15 +2,12 @@
 
 import argparse
 import pkgutil
-from pathlib import Path
 
 import torch
 
 from clsgd_lightning.errors import UserError, require_positive
 from clsgd_lightning.priors.file import load_prior
 from clsgd_lightning.priors.prior import Prior
-
-_DATASETS = {"images": "images", "audio": "audio", "points": "array"}
 
 
 def prior_from(options: argparse.Namespace) -> Prior:
@@ -27,15 +24,3 @@ def prior_from(options: argparse.Namespace) -> Prior:
 
 def sigma_from(options: argparse.Namespace) -> float | None:
     return None if options.sigma is None else require_positive("--sigma", options.sigma, allow_zero=True)
-
-
-def dataset_for(signal: str) -> str:
-    return _DATASETS[signal]
-
-
-def require_signal(path: Path, signal: str, prior: Prior) -> None:
-    if signal != prior.layout.signal:
-        raise UserError(
-            f"{path} holds {signal}, and the prior is for {prior.layout}. Pass --prior with one for {signal}; "
-            f"`clsgd train dataset={dataset_for(signal)} dataset.path=…` learns it."
-        )

@@ -6,18 +6,19 @@ from pathlib import Path
 
 import numpy as np
 
-from clsgd_lightning.cli.console import log
-from clsgd_lightning.cli.denoise import file_progress
-from clsgd_lightning.cli.priors import prior_from, require_signal, sigma_from
+from clsgd_lightning.cli.priors import prior_from, sigma_from
 from clsgd_lightning.errors import UserError, require_positive
 from clsgd_lightning.files import refuse_overwriting
+from clsgd_lightning.formats.folders import signal_of
+from clsgd_lightning.formats.image_writing import check_format, write_image
+from clsgd_lightning.formats.images import read_image
+from clsgd_lightning.formats.levels import grey_planes
+from clsgd_lightning.formats.tables import read_table
+from clsgd_lightning.progress import file_progress
+from clsgd_lightning.restoration.files import require_signal
 from clsgd_lightning.restoration.inverse import enlarged, operator_for, restore_pixels
 from clsgd_lightning.restoration.noise_choice import checked_noise
-from clsgd_lightning.signals.folders import signal_of
-from clsgd_lightning.signals.image_files import read_image
-from clsgd_lightning.signals.image_writing import check_format, write_image
-from clsgd_lightning.signals.levels import grey_planes
-from clsgd_lightning.signals.tables import read_table
+from clsgd_lightning.runs.console import log
 
 
 def _read_plane(path: Path) -> np.ndarray:

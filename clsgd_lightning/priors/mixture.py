@@ -56,11 +56,12 @@ class MixturePrior(Prior):
         tensors = {"weights": weights, "scales": scales, "means": means, "axes": axes, "variances": variances}
         for name, tensor in tensors.items():
             self.register_buffer(name, tensor.detach().contiguous())
+        self.has_means = bool(means.any())  # asked once, since a GPU would have to answer at every step
 
     def sketch(self, frequencies: Tensor, sigma: float = 0.0) -> Tensor:
         """The sketch (m,) of the mixture plus noise σ."""
         spreads = quadratic_forms((self.axes * self.variances[:, None]) @ self.axes.mT, frequencies)
-        phases = self.means @ frequencies.T if self.means.any() else None
+        phases = self.means @ frequencies.T if self.has_means else None
         damping = torch.exp(-0.5 * sigma**2 * frequencies.square().sum(dim=1))
         return gaussian_sketch(self.weights, self.scales, spreads, phases) * damping
 

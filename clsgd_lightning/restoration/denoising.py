@@ -7,6 +7,7 @@ import torch
 
 from clsgd_lightning.arrays import Signal, as_array, image_channels, like
 from clsgd_lightning.errors import UserError, require_count, require_positive
+from clsgd_lightning.formats.levels import from_unit, to_unit
 from clsgd_lightning.noise.sounds import clicks, estimate_sound_noise
 from clsgd_lightning.priors.file import default_prior
 from clsgd_lightning.priors.prior import Prior
@@ -16,7 +17,6 @@ from clsgd_lightning.restoration.noise_choice import NoiseRangeWarning as NoiseR
 from clsgd_lightning.restoration.patches import TILE, Progress, gain_into_range
 from clsgd_lightning.restoration.pixels import denoise_pixels
 from clsgd_lightning.restoration.vectors import vector_denoiser
-from clsgd_lightning.signals.levels import from_unit, to_unit
 
 log = logging.getLogger(__name__)
 _MOST_STRENGTH = 4

@@ -12,6 +12,7 @@ from torch import Tensor
 from clsgd_lightning.arrays import Signal, as_array, image_channels, like, rounded
 from clsgd_lightning.choices import QUALITY_NAMES
 from clsgd_lightning.errors import UserError, require_positive
+from clsgd_lightning.formats.levels import require_pixels
 from clsgd_lightning.noise.estimate import distinct_channels
 from clsgd_lightning.noise.held import contrast_of, held_pixels, without_wild_pixels
 from clsgd_lightning.noise.model import NoiseModel
@@ -22,7 +23,6 @@ from clsgd_lightning.restoration.images import part_of, quality_named
 from clsgd_lightning.restoration.noise_choice import Noise, checked_noise, noise_of
 from clsgd_lightning.restoration.operators import Masking, Operator, blur_operator, downscale_operator, mask_operator
 from clsgd_lightning.restoration.patches import Progress, patch_pass
-from clsgd_lightning.signals.levels import require_pixels
 
 log = logging.getLogger(__name__)
 _ITERATIONS = dict(zip(QUALITY_NAMES, (6, 12, 24), strict=True))

@@ -7,13 +7,13 @@ from os import PathLike
 import numpy as np
 
 from clsgd_lightning.errors import UserError
+from clsgd_lightning.formats.levels import full_scale
 from clsgd_lightning.noise.estimate import estimate_from_tiles
 from clsgd_lightning.noise.held import sample_of
 from clsgd_lightning.noise.model import NoiseModel, load_noise
 from clsgd_lightning.noise.spectrum import WINDOW
 from clsgd_lightning.noise.tiles import is_colour, sample_tiles
 from clsgd_lightning.priors.prior import Prior
-from clsgd_lightning.signals.levels import full_scale
 
 Noise = NoiseModel | str | PathLike[str]
 _FURTHEST_BEYOND_RANGE = 2.5

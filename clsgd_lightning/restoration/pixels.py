@@ -3,6 +3,7 @@
 import numpy as np
 import torch
 
+from clsgd_lightning.formats.levels import require_pixels
 from clsgd_lightning.noise.estimate import distinct_channels
 from clsgd_lightning.noise.held import contrast_of, held_pixels
 from clsgd_lightning.noise.model import NoiseModel
@@ -11,7 +12,6 @@ from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.restoration.images import Quality, denoise_planes
 from clsgd_lightning.restoration.noise_choice import noise_of
 from clsgd_lightning.restoration.patches import TILE, Progress
-from clsgd_lightning.signals.levels import require_pixels
 
 _HIGHEST_RATIO = 150.0  # of contrast to noise; beyond it, the contrast is that of a few very bright parts
 _HIGHEST_SMOOTHED_RATIO = 32.0  # what smoothed the noise smoothed the image too, and took its finest detail

@@ -21,12 +21,15 @@ def _similar(guide: Tensor, row: int, columns: Tensor, size: int, count: int) ->
     tall, wide = (min(2 * _RADIUS + 1, length - size + 1) for length in guide.shape)
     top = min(max(row - _RADIUS, 0), height - size + 1 - tall)
     lefts = (columns - _RADIUS).clamp(0, width - size + 1 - wide)
-    start, stop = int(lefts[0]), int(lefts[-1]) + wide
+    start, stop = int(lefts[0]), int(lefts[-1]) + wide  # on the CPU, so that no device is waited for
+    columns, lefts = columns.to(guide.device), lefts.to(guide.device)
     band = guide[top : top + tall + size - 1, start : stop + size - 1]
     candidates = (band - band.mean()).unfold(0, size, 1).unfold(1, size, 1).flatten(2)
     own, flat = candidates[row - top, columns - start], candidates.flatten(0, 1)
     distances = torch.addmm(flat.square().sum(dim=1), own, flat.T, alpha=-2).view(len(columns), tall, -1)
-    distances[torch.arange(len(columns), device=guide.device), row - top, columns - start] = -torch.inf
+    distances[torch.arange(len(columns), device=guide.device), row - top, columns - start] = distances.new_full(
+        (), -torch.inf
+    )
     reach = (lefts - start)[:, None, None] + torch.arange(wide, device=guide.device)
     nearby = distances.gather(2, reach.expand(-1, tall, -1)).flatten(1)
     best = nearby.topk(min(count, tall * wide), largest=False, sorted=False).indices
@@ -51,7 +54,7 @@ def pool_similar_patches(
     rows, columns = (corners(length, size, stride) for length in noisy.shape)
     noisy, guide = noisy.contiguous(), guide.contiguous()
     for row in rows.tolist():
-        for tile in columns.to(device).split(_GROUPS_PER_TILE):
+        for tile in columns.split(_GROUPS_PER_TILE):
             found = [_similar(guide, row, part, size, group) for part in tile.split(_GROUPS_PER_SEARCH)]
             pixels = torch.cat(found)[:, :, None] + offsets
             x, y = guide.view(-1)[pixels], noisy.view(-1)[pixels]
@@ -61,7 +64,7 @@ def pool_similar_patches(
             gram = x @ x.mT
             diagonal = gram.diagonal(dim1=1, dim2=2)
             diagonal += x.shape[1] * sigma**2 + 1e-6 * diagonal.sum(dim=1, keepdim=True)
-            whitened = torch.linalg.solve_triangular(torch.linalg.cholesky(gram), x, upper=False)
+            whitened = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(gram).L, x, upper=False)
             freedom = whitened.square().sum(dim=(1, 2), keepdim=True)
             # Beside a star, float32 cannot tell the noise apart; such a group changes nothing.
             trusted = y.abs().amax(dim=(1, 2), keepdim=True) < _REACH * sigma

@@ -2,15 +2,16 @@
 
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from clsgd_lightning.errors import UserError
-from clsgd_lightning.signals.dataset import Dataset, Example, Split, Survey, digest, parse_noise_setting
-from clsgd_lightning.signals.folders import TABLE_SUFFIXES, find_files
+from clsgd_lightning.formats.folders import TABLE_SUFFIXES, find_files
+from clsgd_lightning.formats.tables import Table, read_table
+from clsgd_lightning.signals.dataset import Dataset, Example, Split, Survey, arrays_in, digest, parse_noise_setting
 from clsgd_lightning.signals.layout import Layout
-from clsgd_lightning.signals.tables import Table, read_table
 
 _HELD_OUT_ROWS = 5000
 
@@ -19,6 +20,7 @@ class ArrayDataset(Dataset):
     """One vector a row, in a .npy, .csv or .tsv file or a folder of them. Files are streamed.
 
     hold_out: keep a tenth of the rows, 10,000 at most, out of the sketch, to validate and test on.
+    data: rows in memory, in place of `path`.
     decimal, header: see `Table`.
     """
 
@@ -31,14 +33,21 @@ class ArrayDataset(Dataset):
         noise_sigma: float | str = 0.0,
         decimal: str | None = None,
         header: bool | None = None,
+        data: Any = None,
     ) -> None:
-        if path is None:
+        if path is None and data is None:
             raise UserError("dataset=array needs dataset.path: a .npy, .csv or .tsv file with one vector a row.")
         self.noise_sigma = parse_noise_setting(noise_sigma)
         if self.noise_sigma == "auto":
             raise UserError("The noise in a table cannot be estimated. Give dataset.noise_sigma as a number.")
-        self.path, self.decimal, self.header = Path(str(path)), decimal, header
-        self.tables = [Table(file, decimal, header) for file in find_files(path, TABLE_SUFFIXES)]
+        self.path, self.decimal, self.header = Path(str(path or "the array")), decimal, header
+        if data is None:
+            self.tables = [Table(file, decimal, header) for file in find_files(self.path, TABLE_SUFFIXES)]
+        else:
+            parts = arrays_in(
+                [data] if isinstance(data, list) and np.ndim(data[:1]) < 3 else data, lambda x: x.ndim in (1, 2)
+            )
+            self.tables = [Table(self.path, rows=rows) for rows in parts]
         self.layout = Layout("points", len(self.tables[0].first_row))
         self.given = {"validation": validation_path, "test": test_path}
         self.hold_out = hold_out and not self.noise_sigma

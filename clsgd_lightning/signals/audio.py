@@ -1,9 +1,8 @@
 """Sound files, or a synthesised string, as a stream of frames or bands."""
 
-import math
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,6 +12,9 @@ from torch import Tensor
 
 from clsgd_lightning.dct import frame_basis
 from clsgd_lightning.errors import UserError, require_choice, require_count
+from clsgd_lightning.formats.folders import SOUND_SUFFIXES, find_files
+from clsgd_lightning.formats.levels import to_unit
+from clsgd_lightning.formats.sounds import Sound, read_sound
 from clsgd_lightning.noise.sounds import clicks, estimate_sound_noise
 from clsgd_lightning.ranks import map_over_ranks
 from clsgd_lightning.signals.bands import split_bands
@@ -21,17 +23,17 @@ from clsgd_lightning.signals.dataset import (
     Example,
     Split,
     Survey,
+    arrays_in,
     digest,
     parse_noise_setting,
     sample_positions,
     seeded,
     typical_noise,
 )
-from clsgd_lightning.signals.folders import SOUND_SUFFIXES, find_files
 from clsgd_lightning.signals.layout import Layout
-from clsgd_lightning.signals.sound_files import Sound, read_sound
 
 Clip = Sequence[int] | None
+Source = Path | Sound | int
 _SYNTHESIS_RATE = 16_000
 _HELD_OUT_SECONDS = 10
 
@@ -61,6 +63,7 @@ class AudioDataset(Dataset):
 
     vectors: "frames" of `frame_size` samples, or the paper's "bands".
     frames: about how many vectors to sketch; None takes them all.
+    data: sounds (T,) or (T, C) in memory, at `rate`, in place of `path`.
     rate: sounds are resampled to it; None takes the first file's.
     hold_out: without a `test_path`, test on the last of several files. Without a `validation_path`,
         validate on the first file's `validation_clip`, or else on every fifth stretch of it.
@@ -80,23 +83,29 @@ class AudioDataset(Dataset):
         test_clip: Clip = None,
         hold_out: bool = False,
         noise_sigma: float | str = 0.0,
+        data: Any = None,
     ) -> None:
         kind = require_choice("dataset.vectors", vectors, ("frames", "bands"))
         self.frames = None if frames is None else require_count("dataset.frames", frames)
         self.noise_sigma = parse_noise_setting(noise_sigma)
         if self.noise_sigma and kind == "bands":
             raise UserError("Noise in the bands is not white, so dataset.noise_sigma needs dataset.vectors=frames.")
-        self.path = path
+        self.path = path if data is None else "memory"
         self.clips = {
             "sketch": _clip_slice("clip", clip),
             "validation": _clip_slice("validation_clip", validation_clip),
             "test": _clip_slice("test_clip", test_clip),
         }
         # An int stands for the synthesised note of that seed.
-        self.sources: list[Path | int] = [0] if path is None else list(find_files(path, SOUND_SUFFIXES))
-        self.splits: dict[Split, list[Path | int]] = {"validation": [], "test": []}
+        self.sources: list[Source] = [0] if path is None else list(find_files(path, SOUND_SUFFIXES))
+        if data is not None:
+            if rate is None:
+                raise UserError("Sounds in memory need dataset.rate, their sample rate.")
+            waves = arrays_in(data, lambda x: x.ndim == 1 or (x.ndim == 2 and x.shape[1] <= 8))
+            self.sources = [Sound(to_unit(wave).reshape(len(wave), -1), rate) for wave in waves]
+        self.splits: dict[Split, list[Source]] = {"validation": [], "test": []}
         self.reserves_stretches = False
-        if path is None:
+        if self.path is None:
             self.splits = {"validation": [1], "test": [2]}
         elif hold_out and not self.noise_sigma:
             if test_path is None and len(self.sources) > 1:
@@ -117,19 +126,22 @@ class AudioDataset(Dataset):
         return f"{len(self.sources)} sounds from {Path(str(self.path)).name}"
 
     @staticmethod
-    def _sound(source: Path | int) -> Sound:
-        return (
-            Sound(plucked_string(source)[:, None], _SYNTHESIS_RATE) if isinstance(source, int) else read_sound(source)
-        )
+    def _sound(source: Source) -> Sound:
+        if isinstance(source, int):
+            return Sound(plucked_string(source)[:, None], _SYNTHESIS_RATE)
+        return source if isinstance(source, Sound) else read_sound(source)
 
-    def _load(self, source: Path | int, split: str) -> tuple[np.ndarray, float]:
+    def _load(self, source: Source, split: str) -> tuple[np.ndarray, float]:
         """The normalised clip (T,), and the gain that took."""
         sound, clip = self._sound(source), self.clips[split]
         samples = sound.samples.mean(axis=1)
         if sound.rate != self.layout.rate:
             samples = resample_poly(samples, self.layout.rate, sound.rate)
+        if not np.isfinite(samples).all():
+            raise UserError("A sound holds NaN or infinity.")
+        name = source if isinstance(source, Path) else "A sound"
         if len(samples) < (clip.stop or 0) or len(samples[clip]) < self.span:
-            raise UserError(f"{source} has {len(samples)} samples, too few for a frame or for the {split} clip.")
+            raise UserError(f"{name} has {len(samples)} samples, too few for a frame or for the {split} clip.")
         samples = samples[clip] - samples[clip].mean()
         samples[clicks(samples)] = 0
         gain = 1 / (float(np.abs(samples).max()) or 1.0)
@@ -141,14 +153,16 @@ class AudioDataset(Dataset):
 
     def _pieces(self, part: int, noise_sigma: float = 0.0) -> list[np.ndarray]:
         samples, gain = self._load(self.sources[part], "sketch")
-        if noise_sigma:  # a gain of each file's own would give each another noise level
-            samples = samples * (noise_sigma / (self._noise[0] * gain))
+        if noise_sigma:  # to one level, by the file's own noise: a sketch must not depend on a file's neighbours
+            if not (own := self._noise(samples, gain)):
+                return []
+            samples = samples * np.float32(noise_sigma / own)
         if part == 0 and self.reserves_stretches:
             return [piece for index, piece in enumerate(self._stretches(samples)) if index % 5 != 1]
         return [samples]
 
     def _inspect(self, part: int) -> tuple[str, int]:
-        pieces = self._pieces(part, 1.0 if self.noise_sigma else 0.0)
+        pieces = self._pieces(part)
         return digest(*pieces), sum(len(piece) - self.span + 1 for piece in pieces)
 
     def survey(self) -> Survey:
@@ -166,18 +180,11 @@ class AudioDataset(Dataset):
             for positions in sample_positions(len(rows), survey.keep, rng):
                 yield torch.from_numpy(rows[positions]) @ basis.T
 
-    def _noise_and_gain(self, source: Path | int) -> tuple[float, float]:
-        samples, gain = self._load(source, "sketch")
-        if isinstance(self.noise_sigma, str):
-            return estimate_sound_noise(samples) / gain, gain
-        return self.noise_sigma, gain
-
-    @cached_property
-    def _noise(self) -> tuple[float, float]:
-        return typical_noise(self.sources, self._noise_and_gain)
+    def _noise(self, samples: np.ndarray, gain: float) -> float:
+        return estimate_sound_noise(samples) if isinstance(self.noise_sigma, str) else self.noise_sigma * gain
 
     def noise_level(self, survey: Survey) -> float:
-        return math.prod(self._noise) if self.noise_sigma else 0.0
+        return typical_noise(self.sources, lambda s: self._noise(*self._load(s, "sketch"))) if self.noise_sigma else 0.0
 
     def examples(self, split: Split) -> list[Example]:
         limit = _HELD_OUT_SECONDS * (self.layout.rate or 0)
@@ -186,7 +193,7 @@ class AudioDataset(Dataset):
             return [Example(f"held-out stretch {index}", piece[: limit // 4]) for index, piece in enumerate(reserved)]
         examples = []
         for source in self.splits[split]:
-            name = source.name if isinstance(source, Path) else "synthesised string"
+            name = source.name if isinstance(source, Path) else "synthesised string" if self.path is None else "a sound"
             samples, _ = self._load(source, split)
             examples.append(Example(name, samples if self.given[split] else samples[:limit]))
         return examples

@@ -5,17 +5,18 @@ import json
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Literal, TypeVar
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 from torch import Tensor
 
+from clsgd_lightning.arrays import as_array
 from clsgd_lightning.errors import UserError, require_positive
+from clsgd_lightning.formats.tables import CHUNK as CHUNK
 from clsgd_lightning.signals.layout import Layout
 
 Split = Literal["validation", "test"]
 File = TypeVar("File")
-CHUNK = 16_384
 
 
 @dataclass(frozen=True)
@@ -73,12 +74,11 @@ def parse_noise_setting(value: float | str) -> float | str:
     return "auto" if value == "auto" else require_positive("dataset.noise_sigma", value, allow_zero=True)
 
 
-def typical_noise(files: Sequence[File], measure: Callable[[File], tuple[float, float]]) -> tuple[float, float]:
-    """The medians, over a sample of the files, of the noise as a fraction of full scale and of the gain."""
-    level, gain = np.median([measure(file) for file in files[:: max(1, len(files) // 32)]], axis=0).tolist()
-    if level == 0:
+def typical_noise(files: Sequence[File], measure: Callable[[File], float]) -> float:
+    """The median over a sample of the files."""
+    if (level := float(np.median([measure(file) for file in files[:: max(1, len(files) // 32)]]))) == 0:
         raise UserError("dataset.noise_sigma=auto finds no noise in the data. Set it to 0.")
-    return level, gain
+    return level
 
 
 def digest(*things: object) -> str:
@@ -107,3 +107,25 @@ def sample_positions(count: int, keep: float, rng: np.random.Generator) -> Itera
     for first in range(chunks):
         stretch = np.arange(first, total, chunks)
         yield rng.integers(stretch * count // total, (stretch + 1) * count // total)
+
+
+def hold_out_files(files: Sequence[File], count: int) -> tuple[list[File], dict[Split, list[File]]]:
+    """The files to sketch, and `count` others for each split, spread evenly over the folder."""
+    places = [(2 * index + 1) * len(files) // (4 * count) for index in range(2 * count)]
+    held = [files[place] for place in places]
+    return [file for place, file in enumerate(files) if place not in places], {
+        "validation": held[::2],
+        "test": held[1::2],
+    }
+
+
+def arrays_in(data: Any, dimensions: Callable[[np.ndarray], bool]) -> list[np.ndarray]:
+    """An array, a stack of them or a sequence of them → a list. `dimensions` says whether an array is a single one."""
+    if isinstance(data, list | tuple):
+        arrays = [as_array(item) for item in data]
+    else:
+        arrays = [array] if dimensions(array := as_array(data)) or not array.ndim else list(array)
+    if not arrays or not all(map(dimensions, arrays)):
+        shape = next((array.shape for array in arrays if not dimensions(array)), "()")
+        raise UserError(f"Data of shape {shape} does not suit this dataset. Choose dataset=images, audio or array.")
+    return arrays

@@ -1,17 +1,20 @@
 """A folder of images as a stream of patches."""
 
-import math
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
 
+from clsgd_lightning.arrays import image_channels
 from clsgd_lightning.dct import patch_basis, patch_symmetries
 from clsgd_lightning.errors import UserError, require_count
+from clsgd_lightning.formats.folders import IMAGE_SUFFIXES, find_files
+from clsgd_lightning.formats.images import Page, read_image
+from clsgd_lightning.formats.levels import exposure_gain, grey_planes
 from clsgd_lightning.noise.estimate import estimate_image_noise
 from clsgd_lightning.noise.held import contrast_of, without_wild_pixels
 from clsgd_lightning.noise.transform import filled
@@ -21,25 +24,36 @@ from clsgd_lightning.signals.dataset import (
     Example,
     Split,
     Survey,
+    arrays_in,
     digest,
+    hold_out_files,
     parse_noise_setting,
     sample_positions,
     seeded,
     typical_noise,
 )
-from clsgd_lightning.signals.folders import IMAGE_SUFFIXES, find_files, hold_out_files
-from clsgd_lightning.signals.image_files import read_image
 from clsgd_lightning.signals.layout import Layout
-from clsgd_lightning.signals.levels import exposure_gain, grey_planes
 from clsgd_lightning.signals.photographs import bundled_photographs
 
+Source = Path | np.ndarray
 _HELD_OUT_FILES = 4
 _HELD_OUT_SIDE = 512
 
 
-def read_planes(path: Path) -> tuple[list[np.ndarray], float]:
+def _pages(source: Source) -> list[Page]:
+    if isinstance(source, Path):
+        return read_image(source)
+    pixels, colours = image_channels(source, -1)
+    return [Page(pixels[..., :colours], colour="RGB" if colours == 3 else "grey")]
+
+
+def _name(source: Source) -> str:
+    return source.name if isinstance(source, Path) else f"an image of {source.shape[1]}×{source.shape[0]}"
+
+
+def read_planes(path: Source) -> tuple[list[np.ndarray], float]:
     """A file's grey planes (H, W) with a contrast of about 1, and the gain that took. Wild pixels become NaN."""
-    pages = read_image(path)
+    pages = _pages(path)
     planes = [plane for page in pages for plane in grey_planes(page.pixels, page.colour)]
     if pages[0].pixels.dtype == np.uint8:
         return planes, 1.0
@@ -53,13 +67,13 @@ def central_crop(image: np.ndarray, side: int) -> np.ndarray:
     return image[top : top + side, left : left + side].copy()
 
 
-def image_examples(paths: list[Path], side: int | None = None) -> list[Example]:
+def image_examples(paths: Sequence[Source], side: int | None = None) -> list[Example]:
     """Each file's first grey plane, or its central `side` × `side` pixels."""
     examples = []
     for path in paths:
         plane = read_planes(path)[0][0].astype(np.float32)
         plane = filled(plane, np.isfinite(plane))
-        examples.append(Example(path.name, central_crop(plane, side) if side else plane))
+        examples.append(Example(_name(path), central_crop(plane, side) if side else plane))
     return examples
 
 
@@ -67,6 +81,7 @@ class ImageDataset(Dataset):
     """Grey patches of the images under `path`, or of scikit-image's photographs without one.
 
     patches: about how many to sketch, spread evenly over the images; None takes them all.
+    data: images in memory, in place of `path`: one, a stack, or a sequence.
     symmetric: flip and turn each patch at random.
     hold_out: keep up to eight files (a fifth at most) out of the sketch, to validate and test on.
     """
@@ -81,14 +96,19 @@ class ImageDataset(Dataset):
         test_path: str | Path | None = None,
         hold_out: bool = False,
         noise_sigma: float | str = 0.0,
+        data: Any = None,
     ) -> None:
         self.layout = Layout("patches", require_count("dataset.patch_size", patch_size, 2, 32))
         self.patches = None if patches is None else require_count("dataset.patches", patches)
         self.symmetric = symmetric
         self.noise_sigma = parse_noise_setting(noise_sigma)
-        self.path = path
+        self.path = path if data is None else "memory"
         self.given = {"validation": validation_path, "test": test_path}
-        self.files = bundled_photographs("sketch") if path is None else find_files(path, IMAGE_SUFFIXES)
+        self.files: list[Source] = []
+        if data is not None:
+            self.files += arrays_in(data, lambda x: x.ndim == 2 or (x.ndim == 3 and x.shape[2] <= 4))
+        else:
+            self.files += bundled_photographs("sketch") if path is None else find_files(path, IMAGE_SUFFIXES)
         # Noisy images cannot stand for the truth, so none is held out.
         held = min(_HELD_OUT_FILES, len(self.files) // 10) if hold_out and not self.noise_sigma else 0
         self.files, self.held_out = hold_out_files(self.files, held)
@@ -97,13 +117,13 @@ class ImageDataset(Dataset):
         source = "that ship with scikit-image" if self.path is None else f"from {Path(str(self.path)).name}"
         return f"{len(self.files)} images {source}"
 
-    def _inspect(self, path: Path) -> tuple[str, int]:
-        size = self.layout.size
+    def _inspect(self, path: Source) -> tuple[str, int]:
+        size, name = self.layout.size, path if isinstance(path, Path) else "An image"
         planes, gain = read_planes(path)
         for height, width in (plane.shape for plane in planes):
             if min(height, width) < size:
                 raise UserError(
-                    f"{path} is {width}×{height}, smaller than a {size}×{size} patch. "
+                    f"{name} is {width}×{height}, smaller than a {size}×{size} patch. "
                     "Remove it, or lower dataset.patch_size."
                 )
         return digest(*planes, gain), sum((p.shape[0] - size + 1) * (p.shape[1] - size + 1) for p in planes)
@@ -120,10 +140,12 @@ class ImageDataset(Dataset):
         bases = patch_symmetries(size)[: 8 if survey.symmetric else 1] @ patch_basis(size)
         rng = seeded(survey.parts[part], seed)
         planes, gain = read_planes(self.files[part])
-        # A gain of each file's own would give each another noise level.
-        rescale = survey.noise_sigma / (self._noise[0] * gain) if survey.noise_sigma else 1.0
         for plane in planes:
-            windows = sliding_window_view(plane * rescale, (size, size))
+            if survey.noise_sigma:  # to one level, by the plane's own noise: a sketch must not depend on its neighbours
+                if not (own := self._noise(self.files[part], plane, gain)):
+                    continue
+                plane = plane * np.float32(survey.noise_sigma / own)
+            windows = sliding_window_view(plane, (size, size))
             for positions in sample_positions(windows.shape[0] * windows.shape[1], survey.keep, rng):
                 patches = windows[np.divmod(rng.permutation(positions), windows.shape[1])].reshape(len(positions), -1)
                 if not len(patches := patches[np.isfinite(patches).all(axis=1)]):
@@ -132,18 +154,17 @@ class ImageDataset(Dataset):
                 groups = zip(centred.tensor_split(len(bases)), bases[rng.permutation(len(bases))], strict=True)
                 yield torch.cat([group @ basis.T for group, basis in groups])
 
-    def _noise_and_gain(self, path: Path) -> tuple[float, float]:
-        planes, gain = read_planes(path)
+    def _noise(self, source: Source, plane: np.ndarray, gain: float) -> float:
         if isinstance(self.noise_sigma, str):
-            return estimate_image_noise(planes[0]) / gain, gain
-        return self.noise_sigma * _luminance_noise(path), gain
-
-    @cached_property
-    def _noise(self) -> tuple[float, float]:
-        return typical_noise(self.files, self._noise_and_gain)
+            return estimate_image_noise(plane)
+        return self.noise_sigma * _luminance_noise(source) * gain
 
     def noise_level(self, survey: Survey) -> float:
-        return math.prod(self._noise) if self.noise_sigma else 0.0
+        def measure(source: Source) -> float:
+            planes, gain = read_planes(source)
+            return self._noise(source, planes[0], gain)
+
+        return typical_noise(self.files, measure) if self.noise_sigma else 0.0
 
     def examples(self, split: Split) -> list[Example]:
         if (path := self.given[split]) is not None:
@@ -151,8 +172,8 @@ class ImageDataset(Dataset):
         return image_examples(self.held_out[split] or bundled_photographs(split), _HELD_OUT_SIDE)
 
 
-def _luminance_noise(path: Path) -> float:
+def _luminance_noise(path: Source) -> float:
     """The share of independent noise on each channel that is left in a file's grey plane."""
-    if read_image(path)[0].colour != "RGB":
+    if _pages(path)[0].colour != "RGB":
         return 1.0
     return float(np.linalg.norm(grey_planes(np.eye(3)[None], "RGB")[0]))

@@ -11,6 +11,7 @@ from torch import Tensor
 from clsgd_lightning.errors import UserError, require_choice, require_count, require_positive
 
 MAX_DIMENSION = 1024
+DATASETS = {"images": "images", "audio": "audio", "points": "array"}
 _SIGNALS = {"patches": "images", "frames": "audio", "bands": "audio", "points": "points"}
 
 
@@ -55,6 +56,11 @@ class Layout:
     @property
     def signal(self) -> str:
         return _SIGNALS[self.kind]
+
+    @property
+    def dataset(self) -> str:
+        """The option of the `dataset` group that gives such vectors."""
+        return DATASETS[self.signal]
 
     @property
     def dimension(self) -> int:

@@ -23,6 +23,7 @@ log = logging.getLogger(__name__)
 
 MAX_SIZE = 4_000_000
 MAX_FREQUENCY_ENTRIES = 500_000_000
+_READING = 2  # rises when the same files give other vectors, so that the cache does not serve the old ones
 _PILOT_PARTS = 64
 _PILOT_VECTORS_PER_PART = 2048
 _SECONDS_BETWEEN_SAVES = 30.0
@@ -46,7 +47,7 @@ class _Plan:
             dataset.noise_sigma,
             self.seed,
         ]
-        return digest(FORMAT_VERSIONS["sketch"], list(survey.parts), settings, self.frequencies.numpy())
+        return digest(FORMAT_VERSIONS["sketch"], _READING, list(survey.parts), settings, self.frequencies.numpy())
 
 
 def sketch_dataset(

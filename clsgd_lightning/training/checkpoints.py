@@ -1,9 +1,9 @@
 """Checkpoints at intervals and on a signal, written atomically."""
 
 import io
+import math
 import pickle
 import signal
-import threading
 import time
 from pathlib import Path
 from typing import Any
@@ -15,10 +15,10 @@ from pytorch_lightning.plugins.io import TorchCheckpointIO
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.files import write_atomically
 from clsgd_lightning.ranks import sum_over_ranks
+from clsgd_lightning.training.interrupts import set_handlers, stop_signals
 from clsgd_lightning.training.stage import CHECKPOINT_VERSION
 
 _STEPS_BETWEEN_POLLS = 10
-_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
 class StoppedError(Exception):
@@ -51,10 +51,11 @@ class Checkpoints(Callback):
 
     def __init__(self, path: Path, seconds: float) -> None:
         self.path, self.seconds = path, seconds
-        self.signalled = False
+        self.stop_signal: int | None = None
+        self.polled = -1
         self.earlier_seconds = 0.0
         self.started = self.saved_at = time.monotonic()
-        self.handlers = {number: signal.getsignal(number) for number in _SIGNALS}
+        self.handlers = {number: signal.getsignal(number) for number in (*stop_signals(), signal.SIGTERM)}
 
     @property
     def elapsed(self) -> float:
@@ -68,12 +69,15 @@ class Checkpoints(Callback):
         self.earlier_seconds = state_dict["seconds"]
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._handle(dict.fromkeys(_SIGNALS, lambda *_: setattr(self, "signalled", True)))
+        # Where SIGTERM is no reason to stop, it is still a warning to save.
+        handlers: dict[signal.Signals, Any] = {signal.SIGTERM: lambda *_: setattr(self, "saved_at", -math.inf)}
+        set_handlers(handlers | dict.fromkeys(stop_signals(), lambda number, _: setattr(self, "stop_signal", number)))
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int) -> None:
-        if trainer.global_step % _STEPS_BETWEEN_POLLS:
+        if trainer.global_step % _STEPS_BETWEEN_POLLS or trainer.global_step == self.polled:
             return
-        wishes = [self.signalled, time.monotonic() - self.saved_at >= self.seconds]
+        self.polled = trainer.global_step
+        wishes = [bool(self.stop_signal), time.monotonic() - self.saved_at >= self.seconds]
         stop, due = sum_over_ranks(torch.tensor(wishes, dtype=torch.float32, device=pl_module.device)).tolist()
         if stop or due:
             trainer.save_checkpoint(self.path, weights_only=False)
@@ -83,14 +87,11 @@ class Checkpoints(Callback):
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         trainer.save_checkpoint(self.path, weights_only=False)
-        if sum_over_ranks(torch.tensor([float(self.signalled)], device=pl_module.device)).item():
+        if sum_over_ranks(torch.tensor([float(bool(self.stop_signal))], device=pl_module.device)).item():
             raise StoppedError
 
     def restore_signals(self) -> None:
-        self._handle(self.handlers)
-
-    @staticmethod
-    def _handle(handlers: dict[signal.Signals, Any]) -> None:
-        if threading.current_thread() is threading.main_thread():
-            for number, handler in handlers.items():
-                signal.signal(number, handler)
+        """And passes on the signal that was held back until the checkpoint was saved."""
+        set_handlers(self.handlers)
+        if self.stop_signal and callable(handler := signal.getsignal(self.stop_signal)):
+            handler(self.stop_signal, None)

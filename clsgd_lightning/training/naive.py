@@ -28,4 +28,5 @@ class NaiveCLSGD(CLSGD):
 class GridDescent(NaiveCLSGD):
     """The method of Shi et al. (2023): the same loss on the fixed points of a `RegularSampler`."""
 
+    regular_grid = True
     remedy = "raise batch.points_per_axis"

@@ -76,6 +76,7 @@ class MixtureSampler(Sampler):
     thin mixture, where the model could otherwise put mass unseen. It only helps in a few dimensions.
     """
 
+    needs_proposal = True
     proposal: MixturePrior
 
     def __init__(self, proposal: MixturePrior, background: float = 0.0) -> None:

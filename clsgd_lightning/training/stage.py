@@ -1,6 +1,7 @@
 """What every stage of training shares: the schedule, the curves and the check for divergence."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -18,10 +19,13 @@ class Stage(LightningModule):
     """Runs for the trainer's `max_steps`, with a cosine schedule. `history` holds its curves.
 
     matrix_rate: Muon's rate for weight matrices; None leaves them to Adam too.
+    Set `optimizer_factory(parameters)` or `scheduler_factory(optimizer)` to use others.
     """
 
     name: str
     rate_settings: str
+    optimizer_factory: Callable[..., torch.optim.Optimizer] | None = None
+    scheduler_factory: Callable[..., Any] | None = None
 
     def __init__(self, learning_rate: float, matrix_rate: float | None = None) -> None:
         super().__init__()
@@ -37,20 +41,34 @@ class Stage(LightningModule):
         """Raises TrainingError if `history` shows a collapse."""
 
     def make_optimizer(self) -> torch.optim.Optimizer:
+        parameters = [parameter for parameter in self.parameters() if parameter.requires_grad]
+        if self.optimizer_factory is not None:
+            return self.optimizer_factory(parameters)
         if self.matrix_rate is not None:
-            return MuonAdam(self.parameters(), self.learning_rate, self.matrix_rate)
-        return torch.optim.Adam(self.parameters(), self.learning_rate, (0.9, 0.99), 1e-12)
+            return MuonAdam(parameters, self.learning_rate, self.matrix_rate)
+        return torch.optim.Adam(parameters, self.learning_rate, (0.9, 0.99), 1e-12)
 
-    def configure_optimizers(self) -> Any:
-        if (steps := self.trainer.max_steps) < 1:
-            raise UserError("Random grids never run out, so the Trainer needs max_steps.")
-
+    def optimizer_and_schedule(self, steps: int) -> tuple[torch.optim.Optimizer, Any]:
         def factor(step: int) -> float:
             return min(1, (step + 1) / _WARM_UP_STEPS) * (1 + math.cos(math.pi * min(1, step / steps))) / 2
 
         optimizer = self.make_optimizer()
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+        if self.scheduler_factory is not None:
+            return optimizer, self.scheduler_factory(optimizer)
+        return optimizer, torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
+
+    def configure_optimizers(self) -> Any:
+        if (steps := self.trainer.max_steps) < 1:
+            raise UserError("Random grids never run out, so the Trainer needs max_steps.")
+        optimizer, schedule = self.optimizer_and_schedule(steps)
+        return {
+            "optimizer": optimizer,
+            "lr_scheduler": {"scheduler": schedule, "interval": "step", "monitor": "step_loss"},
+        }
+
+    def on_before_backward(self, loss: torch.Tensor) -> None:
+        if self.scheduler_factory is not None:  # ReduceLROnPlateau asks for it at every step
+            self.trainer.callback_metrics["step_loss"] = loss.detach()
 
     def on_train_start(self) -> None:
         if not self.history:
@@ -58,9 +76,10 @@ class Stage(LightningModule):
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
         step, steps = self.global_step, self.trainer.max_steps
-        if step % max(10, steps // _MEASUREMENTS) and step != steps:
+        due = step % max(10, steps // _MEASUREMENTS) == 0 or step == steps
+        if not due or step == self.history[-1]["step"]:  # a step may take several batches
             return
-        figures = self._record({"loss": float(outputs["loss"])})
+        figures = self._record({"loss": float(outputs["loss"]) * self.trainer.accumulate_grad_batches})
         self.log_dict(figures, logger=False, prog_bar=True, batch_size=1)
         weights_are_finite = all(parameter.isfinite().all() for parameter in self.parameters())
         if not weights_are_finite or not all(map(math.isfinite, figures.values())):

@@ -21,7 +21,9 @@ class _Steps(IterableDataset[Any]):
         self.draw, self.trainer = draw, trainer
 
     def __iter__(self) -> Iterator[Any]:
-        return map(self.draw, count(self.trainer.global_step if self.trainer else 0))
+        return map(
+            self.draw, count(self.trainer.global_step * self.trainer.accumulate_grad_batches if self.trainer else 0)
+        )
 
 
 def step_loader(draw: Callable[[int], Any], trainer: Trainer | None) -> DataLoader[Any]:

@@ -1,0 +1,1 @@
+"""One experiment, from settings to report: stages, ranks, tracking and resuming."""

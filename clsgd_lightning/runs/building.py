@@ -1,0 +1,112 @@
+"""Objects from a job's settings."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from hydra.errors import InstantiationException
+from hydra.utils import instantiate
+from lightning_fabric.utilities.exceptions import MisconfigurationException
+from omegaconf import DictConfig, ListConfig, OmegaConf
+
+from clsgd_lightning.errors import UserError, require_choice, require_count, require_positive
+from clsgd_lightning.priors.network_prior import NetworkPrior
+from clsgd_lightning.priors.prior import Estimator, Prior, SigmaRange, checked_range
+from clsgd_lightning.restoration.vectors import MAX_QUADRATURE_DIMENSION, check_method
+from clsgd_lightning.runs.settings import refuse_unknown, refuse_unknown_arguments
+from clsgd_lightning.signals.layout import Layout
+from clsgd_lightning.sketching.sketch import Sketch
+
+RATES = ("learning_rate", "matrix_rate")
+
+
+def target_of(node: DictConfig) -> Any:
+    if not isinstance(node, DictConfig) or not node.get("_target_"):
+        raise UserError(f"The settings {node} need a _target_: the class to build.")
+    try:
+        return instantiate({"_target_": node._target_, "_partial_": True}).func
+    except InstantiationException as error:
+        raise UserError(f"Cannot import {node._target_}. Install its package, or put it on PYTHONPATH.") from error
+
+
+def build(node: DictConfig, *arguments: Any, **more: Any) -> Any:
+    """`instantiate`, with errors that a user can read."""
+    target = target_of(node)
+    refuse_unknown_arguments(node._get_full_key("") or node._target_, node, target)
+    try:
+        return instantiate(node, _partial_=True, _convert_="all")(*arguments, **more)
+    except UserError:
+        raise
+    except (InstantiationException, TypeError, ValueError, MisconfigurationException) as error:
+        raise UserError(f"The settings of {node._target_} do not fit it: {error}") from error
+
+
+def built_value(section: DictConfig, key: Any) -> Any:
+    """A plain value, or the objects that it names by `_target_`."""
+    value = section[key]
+    if isinstance(value, ListConfig):
+        return [build(item) if isinstance(item, DictConfig) else item for item in value]
+    if isinstance(value, DictConfig):
+        return build(value) if "_target_" in value else OmegaConf.to_container(value)
+    return value
+
+
+def optimization(config: DictConfig) -> tuple[Callable[..., Any] | None, Callable[..., Any] | None]:
+    """What makes CL-SGD's optimiser and its scheduler; None for our own."""
+    settings, scheduler = config.optimizer, partial(build, config.scheduler) if config.scheduler else None
+    if "_target_" not in settings:
+        refuse_unknown("optimizer", settings, [*RATES, "_target_"])
+        return None, scheduler
+    own = OmegaConf.masked_copy(settings, [str(key) for key in settings if key not in RATES])
+    refuse_unknown_arguments("optimizer", own, target_of(own))
+    return partial(build, own, lr=own.get("lr", settings.learning_rate)), scheduler
+
+
+def evaluation_sigmas(config: DictConfig, layout: Layout) -> list[float]:
+    """In the signal's own units."""
+    given = config.evaluation.sigmas
+    if given is None:
+        return [0.15 * layout.unit, 0.2 * layout.unit]
+    sigmas = [
+        require_positive("evaluation.sigmas", sigma) for sigma in (given if isinstance(given, ListConfig) else [given])
+    ]
+    if not sigmas:
+        raise UserError("evaluation.sigmas must list at least one σ.")
+    if layout.signal != "points" and max(sigmas) >= 1:
+        raise UserError(f"evaluation.sigmas are fractions of full scale: did you mean {max(sigmas):g}/255?")
+    return sigmas
+
+
+def sigma_range(config: DictConfig, layout: Layout) -> SigmaRange:
+    """In the units of the vectors."""
+    sigmas, given = evaluation_sigmas(config, layout), config.prior.sigma_range
+    low, high = (
+        (min(sigmas) / 3, 2 * max(sigmas))
+        if given is None
+        else checked_range(list(given) if isinstance(given, ListConfig) else given)
+    )
+    return low / layout.unit, high / layout.unit
+
+
+def estimator(config: DictConfig, prior: Prior) -> Estimator:
+    method = require_choice("denoiser.method", config.denoiser.method, ("auto", "posterior", "variational"))
+    if not isinstance(prior, NetworkPrior):
+        method = "posterior"  # a mixture's is exact
+    elif method == "auto":
+        tractable = prior.sigma_range is not None or prior.layout.dimension <= MAX_QUADRATURE_DIMENSION
+        method = "posterior" if tractable else "variational"
+    check_method(prior, method)
+    strength = config.denoiser.strength
+    fixed = () if strength in (None, "tuned") else ((1.0, require_positive("denoiser.strength", strength)),)
+    return Estimator(method, fixed, bool(config.denoiser.whiten_bands), config.denoiser.quality)
+
+
+def network_prior(config: DictConfig, sketch: Sketch) -> NetworkPrior:
+    torch.manual_seed(require_count("seed", config.seed, 0, 2**63 - 1))
+    network = build(config.network, sketch.dimension)
+    if not hasattr(network, "arguments"):
+        settings = OmegaConf.to_container(config.network)
+        assert isinstance(settings, dict)
+        network.arguments = {key: value for key, value in settings.items() if key != "_target_"}
+    return NetworkPrior.for_sketch(network, sketch, sigma_range(config, sketch.layout))

@@ -1,0 +1,108 @@
+"""What a run leaves behind: its verdict, prior, metrics and report."""
+
+import json
+from typing import Any
+
+from omegaconf import OmegaConf
+
+from clsgd_lightning.errors import TrainingError
+from clsgd_lightning.files import write_atomically
+from clsgd_lightning.priors.file import save_prior
+from clsgd_lightning.reporting import figures
+from clsgd_lightning.reporting.figures import LABELS
+from clsgd_lightning.reporting.html import Media
+from clsgd_lightning.reporting.report import showcase, write_report
+from clsgd_lightning.runs.console import log
+from clsgd_lightning.runs.job import Job
+from clsgd_lightning.runs.scoring import Results
+from clsgd_lightning.runs.stages import Stages
+from clsgd_lightning.runs.tracking import Tracker
+from clsgd_lightning.signals.dataset import Example
+from clsgd_lightning.sketching.sketch import Sketch
+from clsgd_lightning.training.clsgd import POOR_SKETCH_ERROR, STEPS_TO_JUDGE
+
+_NEGLIGIBLE_LOSS_DB = 0.05  # a later stage is the faster prior, so it wins a tie
+
+
+def _kept_stage(stages: Stages, gains: dict[str, float]) -> str | None:
+    """The last finished stage that no earlier one beats on validation data."""
+    best = max(gains.values(), default=0.0)
+    return next((name for name in reversed(stages.priors) if gains.get(name, best) >= best - _NEGLIGIBLE_LOSS_DB), None)
+
+
+def _verdict(stages: Stages, results: Results, failure: str | None) -> tuple[str, str | None, str | None]:
+    """The status, the stage that is the run's prior, and what the user should know."""
+    gains = results.validation_gains
+    if (kept := _kept_stage(stages, gains)) is None:
+        return "collapsed", None, failure
+    last, fit = list(stages.priors)[-1], stages.histories[kept][-1]
+    if gains.get(kept, 1) <= 0:
+        message = failure or (
+            f"The prior does not denoise: it gains {gains[kept]:.2f} dB on validation data. "
+            "Train for longer, or lower the learning rate."
+        )
+        failed = failure or fit["step"] >= STEPS_TO_JUDGE
+        return ("collapsed", None, message) if failed else ("underfitted", kept, message)
+    instead = f"The prior is that of an earlier stage: {LABELS[kept].lower()}."
+    if failure:
+        return "recovered", kept, f"{failure} {instead}"
+    if kept != last:
+        return "ok", kept, f"{LABELS[last]} lost {gains[kept] - gains[last]:.2f} dB on validation data. {instead}"
+    if fit.get("sketch_error", 0) > POOR_SKETCH_ERROR:
+        missed = f"The prior misses {fit['sketch_error']:.0%} of the held-back sketch."
+        return "underfitted", kept, f"{missed} Raise trainer.max_steps or batch.points."
+    return "ok", kept, None
+
+
+def run_metrics(job: Job, sketch: Sketch, stages: Stages, results: Results, failure: str | None) -> dict[str, Any]:
+    status, kept, message = _verdict(stages, results, failure)
+    final = kept or ""
+    scored = {name: [item.figures for item in scores] for name, scores in results.stages.items()}
+    method = stages.priors[final].estimator.method if final else "none"
+    return {
+        "status": status,
+        "message": message,
+        "kept_stage": kept,
+        "settings": job.summary(),
+        "seconds": {"train": sum(stages.seconds.values()), **stages.seconds},
+        "sketch": {
+            "vectors": str(sketch.layout),
+            "count": sketch.count,
+            "size": sketch.size,
+            "compression_ratio": sketch.compression_ratio,
+        },
+        "denoiser": method + (f", quality={job.config.denoiser.quality}" if sketch.layout.signal == "images" else ""),
+        "fit": {name: history[-1] for name, history in stages.histories.items() if name in stages.priors},
+        "validation_snr_gain_db": results.validation_gains.get(final),
+        "validation": results.validation_gains,
+        "evaluation": scored.get(final, []),
+        "stages": scored,
+        "baselines": {name: [item.figures for item in scores] for name, scores in results.baselines.items()},
+    }
+
+
+def publish(
+    job: Job, stages: Stages, results: Results, test: list[Example], metrics: dict[str, Any], tracker: Tracker
+) -> None:
+    collapsed = metrics["status"] == "collapsed"
+    for name, prior in stages.priors.items():
+        prior.notes = {"data": metrics["data"], "stage": name, "algorithm": str(job.choices["algorithm"])}
+        save_prior(prior, job.directory / "stages" / f"{name}.safetensors")
+    if not collapsed:
+        save_prior(stages.priors[metrics["kept_stage"]], job.directory / "prior.safetensors")
+    write_atomically(job.directory / "metrics.json", json.dumps(metrics, indent=2))
+    media = (
+        showcase(stages.priors, test, results.baselines | results.stages, metrics["kept_stage"])
+        if results.stages
+        else []
+    )
+    media.append(Media("curves.png", "Training curves", figures.png(figures.curves(stages.histories))))
+    write_report(job.directory, metrics, media, OmegaConf.to_yaml(job.config))
+    tracker.record(metrics, media)
+    if collapsed:
+        raise TrainingError(
+            f"{metrics['message']}\nNo prior was written; finished stages are in stages/. "
+            f"The curves are in {job.directory / 'report.html'}"
+        )
+    if metrics["message"]:
+        log.warning("Warning: %s", metrics["message"])

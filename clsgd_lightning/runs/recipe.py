@@ -1,0 +1,102 @@
+"""The stages that a config asks for."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from operator import attrgetter
+from typing import Any
+
+from omegaconf import DictConfig
+
+from clsgd_lightning.errors import UserError, require_choice, require_count, require_positive
+from clsgd_lightning.priors.mixture import MixturePrior
+from clsgd_lightning.priors.prior import Prior
+from clsgd_lightning.runs import building
+from clsgd_lightning.sketching.sketch import Sketch
+from clsgd_lightning.training.datamodule import SketchDataModule
+from clsgd_lightning.training.mixture_fit import MixtureFit
+from clsgd_lightning.training.samplers import RegularSampler, Sampler
+from clsgd_lightning.training.stage import Stage
+from clsgd_lightning.training.warm_start import WarmStart
+
+Priors = Mapping[str, Prior]
+Built = tuple[Stage, SketchDataModule | None]
+_PRECISIONS = ("32", "32-true", "bf16", "bf16-mixed", "16", "16-mixed")
+
+
+@dataclass(frozen=True)
+class Step:
+    """One stage of a run: how to build it from the priors of the stages before, and how to get its own."""
+
+    name: str
+    steps: int
+    build: Callable[[Priors], Built]
+    result: Callable[[Any], Prior] = attrgetter("prior")
+    precision: str = "32-true"
+
+
+def _without_steps(section: DictConfig) -> dict[Any, Any]:
+    return {key: value for key, value in section.items() if key != "steps"}
+
+
+class Recipe:
+    """`steps` lists the stages in order."""
+
+    def __init__(self, config: DictConfig, sketch: Sketch) -> None:
+        self.config, self.sketch = config, sketch
+        self.sigma_range = building.sigma_range(config, sketch.layout)
+        require_positive("trainer.checkpoint_seconds", config.trainer.checkpoint_seconds, allow_zero=True)
+        precision = require_choice("trainer.precision", str(config.trainer.precision), _PRECISIONS)
+        mixture_steps = require_count("mixture.steps", config.mixture.steps)
+        mixture = Step("mixture", mixture_steps, self._mixture, lambda fit: fit.to_prior(self.sigma_range))
+        warm_start = Step("warm_start", require_count("warm_start.steps", config.warm_start.steps, 0), self._warm_start)
+        clsgd_steps = require_count("trainer.max_steps", config.trainer.max_steps, 0)
+        clsgd = Step("clsgd", clsgd_steps, self._clsgd, precision=precision)
+        self.steps, self.network_class = [mixture], None
+        if config.algorithm._target_ is None:
+            return
+        if not warm_start.steps and not clsgd.steps:
+            raise UserError("trainer.max_steps and warm_start.steps are both 0, so nothing would be trained.")
+        self.network = building.network_prior(config, sketch)
+        self.network_class = type(self.network.network)
+        building.estimator(config, self.network)
+        self.regular = getattr(building.target_of(config.algorithm), "regular_grid", False)
+        self.importance = not self.regular and getattr(building.target_of(config.sampler), "needs_proposal", False)
+        self.steps = [mixture] if self.importance or warm_start.steps else []
+        self.steps += [step for step in (warm_start, clsgd) if step.steps]
+
+    def check(self) -> None:
+        """Building a stage checks its settings."""
+        priors: dict[str, Prior] = {}
+        for step in self.steps:
+            stage, _ = step.build(priors)
+            stage.optimizer_and_schedule(step.steps)
+            priors[step.name] = step.result(stage)
+
+    def _mixture(self, earlier: Priors) -> Built:
+        return MixtureFit(self.sketch, seed=self.config.seed, **_without_steps(self.config.mixture)), None
+
+    def _warm_start(self, earlier: Priors) -> Built:
+        assert isinstance(mixture := earlier["mixture"], MixturePrior)
+        return WarmStart(self.network, mixture, seed=self.config.seed, **_without_steps(self.config.warm_start)), None
+
+    def _clsgd(self, earlier: Priors) -> Built:
+        if "warm_start" in earlier:
+            self.network.load_state_dict(earlier["warm_start"].state_dict())
+        rates = {key: self.config.optimizer[key] for key in building.RATES}
+        stage = building.build(self.config.algorithm, self.network, **rates)
+        stage.optimizer_factory, stage.scheduler_factory = building.optimization(self.config)
+        return stage, self._datamodule(earlier.get("mixture"))
+
+    def _datamodule(self, mixture: Prior | None) -> SketchDataModule:
+        batch, smoothing = self.config.batch, None
+        if self.regular:
+            sampler: Sampler = RegularSampler(batch.points_per_axis, self.sketch.dimension)
+        elif self.importance:
+            if self.config.algorithm.get("alpha") is not None:
+                raise UserError("algorithm.alpha is for uniform grids. Use sampler=uniform, or algorithm.alpha=null.")
+            sampler = building.build(self.config.sampler, mixture)
+            smoothing = (self.sigma_range[0],) * 2  # a proposal without noise may be too thin to cover the model
+        else:
+            sampler = building.build(self.config.sampler)
+        noise = self.network.sigma_range or smoothing
+        return SketchDataModule(self.sketch, sampler, batch.points, batch.frequencies, noise, self.config.seed)

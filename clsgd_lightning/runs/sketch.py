@@ -1,0 +1,38 @@
+"""`clsgd sketch`, and the first stage of `clsgd train`."""
+
+from pathlib import Path
+
+import torch
+from omegaconf import DictConfig
+
+from clsgd_lightning import ranks
+from clsgd_lightning.errors import UserError
+from clsgd_lightning.files import cache_dir, refuse_overwriting
+from clsgd_lightning.runs.building import build
+from clsgd_lightning.runs.job import Job, Run
+from clsgd_lightning.signals.dataset import Dataset
+from clsgd_lightning.sketching.sketch import Sketch, load_sketch, require_sketch_name
+from clsgd_lightning.sketching.streaming import sketch_dataset
+
+
+def compute_sketch(config: DictConfig, dataset: Dataset, device: torch.device) -> Sketch:
+    settings = config.sketch
+    like = None if settings.like is None else load_sketch(settings.like)
+    cache = Path(settings.cache) if settings.cache else cache_dir() / "sketches"
+    law = build(config.frequencies)
+    return sketch_dataset(dataset, settings.size, law, settings.seed, like, cache, device, config.trainer.progress)
+
+
+def run(job: Job, device: torch.device) -> Run:
+    config = job.config
+    if config.output is None:
+        raise UserError("clsgd sketch needs output=FILE, such as output=sketch.safetensors.")
+    output = Path(config.output)
+    require_sketch_name(output)
+    refuse_overwriting([output], [Path(config.sketch.like)] if config.sketch.like else [])
+    nothing_to_score = {"hold_out": False} if "hold_out" in config.dataset else {}
+    sketch = compute_sketch(config, build(config.dataset, **nothing_to_score), device)
+    ranks.on_first_rank(lambda: sketch.save(output))
+    if ranks.rank() == 0:
+        print(f"Wrote {output}: {sketch.count:,} vectors in {sketch.size:,} moments.")
+    return Run(output.parent, {})

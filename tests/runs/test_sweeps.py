@@ -1,0 +1,133 @@
+"""Sweeps and tracking, as real subprocesses."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import psutil
+import pytest
+from conftest import CLSGD, TINY_SPIRAL, run_process
+from omegaconf import OmegaConf
+from wandb.proto.wandb_internal_pb2 import Record
+
+SPIRAL = ["experiment=spiral", *TINY_SPIRAL, "sketch.cache=cache"]
+_BLOCK, _FILE_HEADER, _CHUNK_HEADER = 32_768, 7, 7
+
+
+def wandb_records(path):
+    """An offline run's log, which is in LevelDB's format."""
+    content, position, pending = path.read_bytes(), _FILE_HEADER, b""
+    while position + _CHUNK_HEADER <= len(content):
+        if (left := -position % _BLOCK) < _CHUNK_HEADER:
+            position += left
+        length, kind = int.from_bytes(content[position + 4 : position + 6], "little"), content[position + 6]
+        pending += content[position + _CHUNK_HEADER :][:length]
+        position += _CHUNK_HEADER + length
+        if kind in (1, 4):  # a whole record, or its last piece
+            yield Record.FromString(pending)
+            pending = b""
+
+
+def processes_in(folder):
+    return [p for p in psutil.process_iter(["cwd", "status"]) if p.info["cwd"] == str(folder) and p.pid != os.getpid()]
+
+
+@pytest.mark.parametrize("trainer", [["trainer=cpu"], ["trainer=ddp", "trainer.devices=2"]], ids=["single", "ddp"])
+def test_each_job_has_one_directory_and_one_wandb_run(trainer, tmp_path, clsgd):
+    seeds = [0, 1] if trainer == ["trainer=cpu"] else [0]
+    result = run_process(
+        "train", "-m", *SPIRAL, *trainer, "algorithm=naive,unbiased", f"seed={','.join(map(str, seeds))}"
+    )
+    assert not psutil.wait_procs(processes_in(tmp_path), timeout=3)[1]
+    assert result.stderr.count("Sketching the spiral") == len(seeds)
+    assert "warn" not in result.stderr.lower().replace("warning: the prior", "")
+    (sweep,) = Path("outputs").glob("*/*")
+    jobs = [(algorithm, seed) for algorithm in ("naive", "unbiased") for seed in seeds]
+    assert sorted(path.name for path in sweep.iterdir() if path.is_dir()) == [str(n) for n in range(len(jobs))]
+    runs = []
+    for number, (algorithm, seed) in enumerate(jobs):
+        (log,) = (sweep / str(number)).glob("wandb/offline-run-*/*.wandb")
+        records = list(wandb_records(log))
+        runs.append(next(record.run for record in records if record.HasField("run")))
+        config = {item.key: json.loads(item.value_json) for item in runs[-1].config.update}
+        assert (config["choices"]["algorithm"], config["sketch"]["seed"]) == (algorithm, seed)
+        logged = {(item.key or item.nested_key[0]) for record in records for item in record.history.item}
+        assert {"clsgd/sketch_error", "figures/density.png"} <= logged
+        summary = {
+            (item.key or item.nested_key[0]): item.value_json for record in records for item in record.summary.update
+        }
+        metrics = json.loads((sweep / str(number) / "metrics.json").read_text())
+        assert json.loads(summary["validation_snr_gain_db"]) == metrics["validation_snr_gain_db"]
+        assert {record.artifact.type for record in records if record.HasField("artifact")} == {"sketch", "prior"}
+    assert len({run.run_id for run in runs}) == len(jobs)
+    assert {run.run_group for run in runs} == {"/".join(sweep.parts[-2:])}
+    assert clsgd("compare", sweep).count("unbiased") == len(seeds)
+    assert "data:image/png" in (sweep / "comparison.html").read_text()
+
+
+def test_jobs_that_start_together_sketch_once():
+    command = [*CLSGD, "sketch", "dataset=spiral", "sketch.cache=cache"]
+    jobs = [subprocess.Popen([*command, f"output={n}.safetensors"], stderr=subprocess.PIPE, text=True) for n in "ab"]
+    assert sum("Sketching" in job.communicate(timeout=120)[1] for job in jobs) == 1
+    assert Path("a.safetensors").read_bytes() == Path("b.safetensors").read_bytes()
+
+
+def test_optuna_maximises_the_validation_gain_and_continues_a_saved_search():
+    search = ["search=optuna", "hydra.sweeper.n_trials=1", "hydra.sweep.dir=sweep", "hydra.sweeper.study_name=s"]
+    for _ in range(2):
+        run_process("train", "-m", *SPIRAL, "logger=csv", *search, "hydra.sweeper.storage=sqlite:///search.db")
+    gains = [json.loads(path.read_text())["validation_snr_gain_db"] for path in Path("sweep").glob("*/metrics.json")]
+    assert len(set(gains)) == 2
+    assert OmegaConf.load("sweep/optimization_results.yaml").best_value == pytest.approx(max(gains))
+
+
+def test_slurm_config_runs_on_the_local_executor():
+    run_process("train", "-m", *SPIRAL, "logger=csv", "hydra/launcher=slurm_local", "hydra.sweep.dir=sweep")
+    assert Path("sweep/0/prior.safetensors").exists()
+
+
+def test_hydra_accepts_the_wandb_sweep_command(clsgd):
+    sweep = OmegaConf.to_container(OmegaConf.load(Path(__file__).parents[2] / "scripts/wandb_sweep.yaml"))
+    values = {key: spec["values"][0] if "values" in spec else spec["min"] for key, spec in sweep["parameters"].items()}
+    program, *fixed, macro = sweep["command"]
+    assert sweep["project"] == "clsgd"
+    assert (program, macro) == ("clsgd", "${args_no_hyphens}")
+    config = OmegaConf.create(clsgd(*fixed, *(f"{key}={value}" for key, value in values.items()), "--cfg", "job"))
+    assert config.sketch.size == values["sketch.size"] and config.logger.mode == "online"
+
+
+def test_own_network_and_config_outside_the_checkout(tmp_path, refused):
+    Path("mine/network").mkdir(parents=True)
+    Path("mine/network/tanh.yaml").write_text("_target_: my_network.Tanh\nwidths: [8]\n")
+    Path("my_network.py").write_text(
+        "from torch import nn\n"
+        "class Tanh(nn.Sequential):\n"
+        "    def __init__(self, dimension, widths):\n"
+        "        super().__init__(nn.Linear(dimension, widths[0]), nn.Tanh(), nn.Linear(widths[0], dimension))\n"
+    )
+    environment = os.environ | {"PYTHONPATH": str(tmp_path)}
+    run_process(
+        "train", "--config-dir", "mine", *SPIRAL, "network=tanh", "logger=csv", "hydra.run.dir=run", env=environment
+    )
+    Path("points.csv").write_text("0.1,0.2\n0.5,0.1\n")
+    command = ["denoise", "points.csv", "-o", "out.csv", "--sigma", "0.1", "--prior", "run/prior.safetensors"]
+    assert "--network my_network.Tanh" in refused(*command)
+    run_process(*command, "--network", "my_network.Tanh", env=environment)
+    assert len(Path("out.csv").read_text().splitlines()) == 2
+
+
+@pytest.mark.parametrize(
+    ("arguments", "absent"),
+    [
+        (["--help"], {"torch", "numpy"}),
+        (["denoise", "photos/0.png", "-o", "x.png"], {"pytorch_lightning", "wandb", "hydra", "numba"}),
+    ],
+)
+def test_commands_import_only_what_they_need(photos, arguments, absent):
+    result = subprocess.run(
+        [sys.executable, "-X", "importtime", *CLSGD[1:], *arguments], capture_output=True, text=True
+    )
+    imported = {line.rpartition("|")[2].strip() for line in result.stderr.splitlines()}
+    assert result.returncode == 0 and "argparse" in imported and not absent & imported
