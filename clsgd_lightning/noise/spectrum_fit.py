@@ -22,7 +22,7 @@ _CLEARLY_MORE = 1.3
 # Shares of the image's contrast: a plateau this faint does no visible harm if it was texture after all.
 _FAINT, _FAINT_CHROMA = 0.016, 0.06
 # JPEG wipes faint noise, and most colour noise, from just the blocks that are picked as quiet.
-_FAINT_MARGIN, _CHROMA_MARGIN = 1.3, 1.2
+_FAINT_MARGIN, _CHROMA_MARGIN = 1.6, 1.2
 
 
 class Plateau(NamedTuple):
@@ -57,13 +57,14 @@ def _along_lines(power: np.ndarray) -> Plateau:
     return Plateau(0.0, 0)
 
 
-def _own_plateau(power: np.ndarray, is_chroma: bool) -> Plateau:
+def _own_plateau(power: np.ndarray, is_chroma: bool, alone: bool) -> Plateau:
     """The first octave that is flat, below one that is steeper. Colour differences level off much further down."""
     rings, white = _rings(power), float(power[0, FINEST].mean())
     steepest, best = rings[0, 1] - rings[0, 2], _along_lines(power)
     for scale, (coarse, middle, _) in enumerate(rings[: 4 if is_chroma else 2]):
         slope, flat = coarse - middle, 0.7 if is_chroma else 0.5 - 0.1 * scale
-        flat += 0.3 * _ramp(steepest, 1.2, 2.2)  # the sharper the bend, the less flat it need be yet
+        # The sharper the bend, the less flat it need be yet. A colour has better evidence in its other planes.
+        flat += 0.3 * alone * _ramp(steepest, 1.2, 2.2)
         trust = _ramp(slope, flat + 0.3, flat) * _ramp(steepest - slope, 0.1, 0.25)
         trust *= _smoothed(power, 4**coarse) if scale else 1
         if (variance := white ** (1 - trust) * 4 ** (trust * coarse)) > max(best.variance, _CLEARLY_MORE * white):
@@ -105,7 +106,7 @@ def fit_spectra(measured: np.ndarray, contrast: float, colour: bool) -> list[Spe
     In a `colour`, planes 1 and 2 are the differences between the colours.
     """
     quietest, quiet, calm = measured
-    own = [_own_plateau(plane, colour and index > 0) for index, plane in enumerate(quiet)]
+    own = [_own_plateau(plane, colour and index > 0, not colour) for index, plane in enumerate(quiet)]
     spectra = []
     for index, plateau in enumerate(own):
         is_chroma = colour and index > 0

@@ -23,7 +23,7 @@ def pairs(folder, pattern="*"):
 
 
 def plain(truth, estimate):
-    return psnr(truth / 255, estimate / 255)
+    return min(99, psnr(truth / 255, estimate / 255))
 
 
 def fitted(truth, estimate):
@@ -103,11 +103,11 @@ def peers_table():
     def colour_bm3d(noisy, sigma):
         return 255 * bm3d.bm3d_rgb(noisy / 255, sigma / 255)
 
-    validation = pairs("camera", "Canon5D*")[1::10]
+    validation = pairs("camera", "Canon5D*")[1::14]
     sigma = max((6, 10, 15), key=lambda s: mean(partial(colour_bm3d, sigma=s), validation, plain))
     tasks = {
-        "microscopy": (pairs("microscopy")[::4], fitted, "BM3D in our transform", stabilised_bm3d),
-        "camera": (pairs("camera")[::6], plain, f"colour BM3D, σ = {sigma}/255", partial(colour_bm3d, sigma=sigma)),
+        "microscopy": (pairs("microscopy")[::5], fitted, "BM3D in our transform", stabilised_bm3d),
+        "camera": (pairs("camera")[::8], plain, f"colour BM3D, σ = {sigma}/255", partial(colour_bm3d, sigma=sigma)),
     }
     rows = []
     for name, (items, score, peer_name, peer) in tasks.items():
@@ -121,7 +121,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True, help="the folder with microscopy, camera and Set12")
     parser.add_argument("--only", nargs="+", choices=tables, default=list(tables))
-    parser.add_argument("--crop", type=int, default=256, help="the side of the crops that the peers are run on")
+    parser.add_argument("--crop", type=int, default=192, help="the side of the crops that the peers are run on")
     parser.add_argument("--page", help="a docs page to update")
     options = parser.parse_args()
     for name in options.only:
