@@ -4,3 +4,4 @@ defaults:
   - resources
 partition: null
 array_parallelism: 16
+max_num_timeout: 3  # a job that runs out of time is requeued, and resumes
