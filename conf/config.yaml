@@ -29,14 +29,19 @@ prior:
   scale_invariant: false  # whether the signal looks alike at any contrast, as images and sounds do
 
 mixture:
-  components: 32
+  components: 32  # auto, for both: 128 at one scale with means in few dimensions, or else 32 at three
   scales: 1
+  means: auto     # of patches and frames: true or false; auto: for patches up to 5×5
+  widening: 0.01  # of their covariances, with means
   steps: 1500
   frequencies: 1024
   learning_rate: 0.02
 
-warm_start:
-  steps: 1500  # 0: CL-SGD starts from random weights
+correction:  # CL-SGD learns r in μ = q·exp(−r), where q is the mixture
+  widths: [96, 96, 96]  # null: teach the network first, and let CL-SGD train that, at a learning rate near 5e-6
+
+warm_start:  # the network is taught the corrected mixture
+  steps: 1500  # 0: CL-SGD trains the network itself, from random weights
   points: 1024
   learning_rate: 3e-3
   matrix_rate: 0.02
@@ -48,7 +53,7 @@ batch:
   points_per_axis: 20  # for algorithm=grid
 
 optimizer:  # of CL-SGD
-  learning_rate: 5e-6  # small after a warm start; experiments from random weights raise it
+  learning_rate: 5e-3
   matrix_rate: null  # Muon's rate for weight matrices; null: Adam for all
 
 # +optimizer._target_=torch.optim.AdamW takes another optimiser, with its arguments beside it.
@@ -57,7 +62,7 @@ scheduler: {}  # of CL-SGD, by +scheduler._target_, stepped at every step; empty
 callbacks: {}  # +callbacks.NAME._target_=…, for every stage
 
 trainer:  # and any argument of Lightning's Trainer, as +trainer.NAME=…
-  max_steps: 200  # of CL-SGD
+  max_steps: 400  # of CL-SGD
   precision: 32-true
   checkpoint_seconds: 60
   timeout_seconds: 1800  # how long a rank waits for the others

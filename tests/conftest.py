@@ -31,6 +31,7 @@ TINY = [
     "warm_start.points=64",
     "batch.points=128",
     "network.widths=[16,16]",
+    "correction.widths=[8]",
     "trainer.max_steps=30",
     "evaluation.baselines=false",
 ]

@@ -1,6 +1,9 @@
 """`clsgd denoise`."""
 
 import argparse
+import os
+import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +11,7 @@ import numpy as np
 from clsgd_lightning.cli.priors import prior_from, sigma_from
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.files import refuse_overwriting
+from clsgd_lightning.formats.folders import signal_of
 from clsgd_lightning.formats.outputs import plan_outputs
 from clsgd_lightning.restoration.denoising import checked_strength, require_image_prior
 from clsgd_lightning.restoration.files import Request, denoise_file
@@ -37,6 +41,13 @@ def run(options: argparse.Namespace) -> None:
         from clsgd_lightning.reporting.denoising import DenoisingReport  # Matplotlib is slow to import
 
         report = DenoisingReport(options.report, prior.layout)
+    if options.learn and pairs:
+        if options.prior or any(signal_of(source) != "images" for source, _ in pairs):
+            raise UserError("--learn makes a prior from images. It takes neither --prior nor other files.")
+        from clsgd_lightning.runs.learning import learned_prior  # Lightning is slow to import
+
+        directory = Path("outputs", time.strftime("%Y-%m-%d"), f"learn-{time.strftime('%H-%M-%S')}-{os.getpid()}")
+        request = replace(request, prior=learned_prior([source for source, _ in pairs], directory).to(prior.device))
     total = len(pairs) + len(failures)
     for source, target in pairs:
         try:

@@ -55,6 +55,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_prior_options(denoise, "white noise of this standard deviation (default: the noise is estimated)")
     _add_noise_option(denoise)
     denoise.add_argument("--strength", default="1", metavar="X", help="1 is the estimate; less keeps more grain")
+    denoise.add_argument("--learn", action="store_true", help="first learn a prior from these noisy images (minutes)")
     denoise.add_argument("--report", type=Path, metavar="FILE.html", help="before, after, and what was removed")
     _add_table_options(denoise)
 

@@ -8,8 +8,10 @@ import numpy as np
 from clsgd_lightning.arrays import as_array, image_channels
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.noise.estimate import distinct_channels, estimate_from_tiles
+from clsgd_lightning.noise.held import contrast_of
 from clsgd_lightning.noise.model import NoiseModel
 from clsgd_lightning.noise.tiles import MOST_PIXELS, sample_tiles
+from clsgd_lightning.noise.windows import halved
 
 MOST_IMAGES = 64
 
@@ -29,6 +31,23 @@ def pooled_noise(images: Iterable[np.ndarray], count: int, colour: bool = True, 
         found = " and ".join(sorted(kinds)) or "no images"
         raise UserError(f"One noise model needs images with the same channels and type, and here are {found}.")
     return estimate_from_tiles(tiles, colour, "float" not in kinds.pop(), white)
+
+
+def with_white_noise(plane: np.ndarray) -> tuple[np.ndarray, float]:
+    """A float plane (H, W) → one in about the same units whose noise is white and even, and its σ.
+
+    Correlated noise becomes nearly white when the plane is halved, which is done at most twice.
+    """
+    model = estimate_noise(plane)
+    for _ in range(2):
+        if model.spectra[0].is_white or min(plane.shape) < 128:
+            break
+        model = estimate_noise(plane := halved(plane))
+    if model.is_noiseless or model.curves[0].is_level:
+        return plane, model.sigmas[0]
+    evened = model.curves[0].for_few_photons().stabilise(plane) / model.stabilised_sigma(0)
+    scale = contrast_of(plane) / (contrast_of(evened) or 1.0)
+    return (evened * scale).astype(np.float32), scale
 
 
 def estimate_noise(images: Any, *, channel_axis: int | None = -1, white: bool = False) -> NoiseModel:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from clsgd_lightning.errors import UserError
+from clsgd_lightning.priors.corrected import CorrectedPrior
 from clsgd_lightning.priors.mixture import MixturePrior
 from clsgd_lightning.priors.network_prior import NetworkPrior
 from clsgd_lightning.priors.networks import ConditionalNetwork, ReluNetwork
@@ -33,6 +34,8 @@ def save_prior(prior: Prior, path: str | Path) -> None:
         names = {built_in: name for name, built_in in _BUILT_IN.items()}
         description["model"] = names.get(kind, f"{kind.__module__}.{kind.__qualname__}")
         description["arguments"] = getattr(prior.network, "arguments", {})
+    elif isinstance(prior, CorrectedPrior):
+        description |= {"model": "corrected", "arguments": {"widths": prior.widths}}
     write_file(path, "prior", prior.state_dict(), description)
 
 
@@ -50,6 +53,8 @@ def load_prior(path: str | Path | None = None, network_class: type[nn.Module] | 
         layout = Layout(**description["layout"])
         if model == "mixture":
             prior: Prior = _mixture(tensors, layout, description)
+        elif model == "corrected":
+            prior = _corrected(tensors, layout, description)
         else:
             kind = network_class if network_class and "." in model else _BUILT_IN[model]
             prior = _network_prior(tensors, layout, description, kind)
@@ -73,6 +78,16 @@ def _mixture(tensors: dict[str, Tensor], layout: Layout, description: dict[str, 
     if description["sigma_range"] is None:
         raise ValueError("it has no range of σ")
     return MixturePrior(layout, description["sigma_range"], **{name: value.float() for name, value in tensors.items()})
+
+
+def _corrected(tensors: dict[str, Tensor], layout: Layout, description: dict[str, Any]) -> CorrectedPrior:
+    own = {name.removeprefix("mixture."): value for name, value in tensors.items() if name.startswith("mixture.")}
+    mixture = _mixture(own, layout, description)
+    with torch.device("meta"):  # so that absurd widths allocate nothing
+        prior = CorrectedPrior(mixture, **description["arguments"])
+    require_shapes(tensors, {name: tuple(value.shape) for name, value in prior.state_dict().items()})
+    prior.load_state_dict({name: value.float() for name, value in tensors.items()}, assign=True)
+    return prior
 
 
 def _network_prior(

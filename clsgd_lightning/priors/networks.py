@@ -12,17 +12,17 @@ from clsgd_lightning.errors import UserError, require_count
 _MAX_LAYERS, _MAX_WIDTH = 32, 8192
 
 
-def _checked_widths(widths: Sequence[int]) -> list[int]:
+def checked_widths(widths: Sequence[int], name: str = "network.widths") -> list[int]:
     if not isinstance(widths, Sequence) or not 1 <= len(widths) <= _MAX_LAYERS:
-        raise UserError(f"network.widths must list 1 to {_MAX_LAYERS} layers, such as [64,64].")
-    return [require_count("Each of network.widths", width, 1, _MAX_WIDTH) for width in widths]
+        raise UserError(f"{name} must list 1 to {_MAX_LAYERS} layers, such as [64,64].")
+    return [require_count(f"Each of {name}", width, 1, _MAX_WIDTH) for width in widths]
 
 
 class ReluNetwork(nn.Sequential):
     """The paper's network: x (P, d) → (P, d)."""
 
     def __init__(self, dimension: int, widths: Sequence[int] = (64, 64, 128)) -> None:
-        sizes = [dimension, *_checked_widths(widths)]
+        sizes = [dimension, *checked_widths(widths)]
         hidden = [layer for pair in pairwise(sizes) for layer in (nn.Linear(*pair), nn.ReLU())]
         super().__init__(*hidden, nn.Linear(sizes[-1], dimension))
         self.arguments = {"widths": sizes[1:]}
@@ -45,7 +45,7 @@ class ConditionalNetwork(nn.Module):
         self, dimension: int, widths: Sequence[int] = (256, 128, 128), outputs: int = 32, relative: bool = True
     ) -> None:
         super().__init__()
-        widths, outputs = _checked_widths(widths), require_count("network.outputs", outputs, 1, _MAX_WIDTH)
+        widths, outputs = checked_widths(widths), require_count("network.outputs", outputs, 1, _MAX_WIDTH)
         self.arguments = {"widths": widths, "outputs": outputs, "relative": bool(relative)}
         self.relative = relative
         self.filters = nn.Linear(dimension, widths[0])

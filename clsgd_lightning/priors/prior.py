@@ -11,6 +11,7 @@ from clsgd_lightning.choices import QUALITY_NAMES
 from clsgd_lightning.errors import UserError, require_choice, require_positive
 from clsgd_lightning.signals.layout import Layout
 
+REFINEMENTS = ("passes", "wiener", "fine")
 SigmaRange = tuple[float, float]
 
 
@@ -32,7 +33,8 @@ class Estimator:
     strengths: (σ, s) pairs chosen on validation data; s is interpolated between them, and 1 without any.
     whiten_bands: on audio bands, whose noise is correlated, measure ‖u − v‖² by that noise's covariance.
     quality: the effort spent on images, unless the caller asks for another.
-    refinement: what follows the first pass over an image: more "passes", or a "wiener" filter, which suits photographs.
+    refinement: what follows the first pass over an image: more "passes"; a "wiener" filter, which suits
+        photographs; or more passes at the "fine" scale alone, for images that look different when halved.
     contrast: the range of the training images. Each image is brought to it, so that its own units do not matter.
     """
 
@@ -46,7 +48,7 @@ class Estimator:
     def __post_init__(self) -> None:
         require_choice("denoiser.method", self.method, ("posterior", "variational"))
         require_choice("denoiser.quality", self.quality, QUALITY_NAMES)
-        require_choice("The refinement", self.refinement, ("passes", "wiener"))
+        require_choice("The refinement", self.refinement, REFINEMENTS)
         object.__setattr__(self, "contrast", require_positive("The contrast", self.contrast))
         pairs = [(require_positive("σ", sigma), require_positive("The strength", s)) for sigma, s in self.strengths]
         object.__setattr__(self, "strengths", tuple(sorted(pairs)))

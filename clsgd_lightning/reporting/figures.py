@@ -16,6 +16,8 @@ LABELS = {
     "mixture": "Mixture",
     "warm_start": "Warm start",
     "clsgd": "CL-SGD",
+    "distillation": "Distillation",
+    "packaged": "Packaged prior",
     "total_variation": "Total variation",
     "non_local_means": "Non-local means",
     "bayes_limit": "Bayes limit",

@@ -68,7 +68,7 @@ def showcase(
                     "Clean": example.clean,
                     f"Noisy, {result.figures['examples'][index]['noisy_psnr_db']:.2f} dB": noisy,
                 }
-                for method in (method for method in ("non_local_means", *priors) if method in scores):
+                for method in (method for method in ("non_local_means", "packaged", final) if method in scores):
                     shown = scores[method][level]
                     panels[f"{LABELS[method]}, {shown.figures['examples'][index]['psnr_db']:.2f} dB"] = shown.estimates[
                         index
@@ -98,6 +98,10 @@ def write_report(run_dir: Path, metrics: Mapping[str, Any], media: list[Media], 
         "Prior": f"from the stage {LABELS[kept]}" if (kept := metrics["kept_stage"]) else "none",
         "Denoiser": metrics["denoiser"],
     }
+    if (packaged := metrics["packaged_validation_snr_gain_db"]) is not None and kept:
+        facts["Gain on validation data"] = (
+            f"{metrics['validation_snr_gain_db']:.2f} dB; the packaged prior {packaged:.2f} dB"
+        )
     tables = stage_tables(metrics)
     for entry in (entry for entry in metrics["evaluation"] if len(entry["examples"]) > 1):
         title = f"The final prior on each example, σ = {entry['sigma']:.4g}"

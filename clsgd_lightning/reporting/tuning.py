@@ -10,7 +10,6 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 from skimage.restoration import denoise_nl_means, denoise_tv_chambolle
 
-from clsgd_lightning.noise.held import contrast_of
 from clsgd_lightning.priors.prior import Estimator, Prior
 from clsgd_lightning.reporting.metrics import Denoiser, add_noise, psnr, score_prior
 from clsgd_lightning.signals.dataset import Example
@@ -25,11 +24,6 @@ def trimmed(examples: Sequence[Example], signal: str, side: int) -> list[Example
     if signal == "images":
         return [replace(example, clean=central_crop(example.clean, side)) for example in examples[:4]]
     return [replace(example, clean=example.clean[: side**2]) for example in examples[:4]]
-
-
-def typical_contrast(images: Sequence[Example], sigma: float) -> float:
-    """As the denoiser will measure it, on noisy images."""
-    return float(np.median([contrast_of(add_noise(image.clean, sigma, seed=VALIDATION_SEED)) for image in images]))
 
 
 def tune_strength(prior: Prior, validation: Sequence[Example], sigmas: Sequence[float]) -> Estimator:

@@ -66,7 +66,7 @@ def denoise_plane(
     passes = () if linear and not quality.pooled else quality.passes
     # Groups and wide windows gain nothing on correlated noise, whose spectrum is only roughly known.
     pooled = quality.pooled and noise.is_white and not halvings
-    smaller = halvings < _HALVINGS and min(noisy.shape) >= _SMALLEST_SIDE and sigma > 0
+    smaller = halvings < _HALVINGS and min(noisy.shape) >= _SMALLEST_SIDE and prior.estimator.refinement != "fine"
     unit = 1 / ((1 + len(passes)) * (1 + smaller / 3) + 6 * pooled)
 
     estimate = patch_pass(noisy, prior, noise, stride, 0, tile, part_of(progress, unit))

@@ -113,7 +113,7 @@ def new_job(
 
 
 def _from_version_1(settings: dict[str, Any]) -> dict[str, Any]:
-    """That release had no callbacks or scheduler, and ignored the keys that it did not know."""
+    """That release had no callbacks, scheduler or correction, and ignored the keys that it did not know."""
     known = {
         "trainer": (*_CHANGEABLE_ON_RESUME, "max_steps", "precision"),
         "logger": ("mode", "project", "entity", "name", "group"),
@@ -126,7 +126,7 @@ def _from_version_1(settings: dict[str, Any]) -> dict[str, Any]:
     kept = {
         group: {key: settings[group][key] for key in keys if key in settings[group]} for group, keys in known.items()
     }
-    return settings | kept | {"callbacks": {}, "scheduler": {}}
+    return settings | kept | {"callbacks": {}, "scheduler": {}, "correction": {"widths": None}}
 
 
 def _saved_job(directory: Path) -> Job:

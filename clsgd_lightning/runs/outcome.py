@@ -43,7 +43,7 @@ def _verdict(stages: Stages, results: Results, failure: str | None) -> tuple[str
         )
         failed = failure or fit["step"] >= STEPS_TO_JUDGE
         return ("collapsed", None, message) if failed else ("underfitted", kept, message)
-    instead = f"The prior is that of an earlier stage: {LABELS[kept].lower()}."
+    instead = f"The prior is that of an earlier stage: {LABELS[kept]}."
     if failure:
         return "recovered", kept, f"{failure} {instead}"
     if kept != last:
@@ -74,6 +74,7 @@ def run_metrics(job: Job, sketch: Sketch, stages: Stages, results: Results, fail
         "denoiser": method + (f", quality={job.config.denoiser.quality}" if sketch.layout.signal == "images" else ""),
         "fit": {name: history[-1] for name, history in stages.histories.items() if name in stages.priors},
         "validation_snr_gain_db": results.validation_gains.get(final),
+        "packaged_validation_snr_gain_db": results.packaged_gain,
         "validation": results.validation_gains,
         "evaluation": scored.get(final, []),
         "stages": scored,

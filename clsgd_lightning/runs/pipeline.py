@@ -20,8 +20,9 @@ from clsgd_lightning.runs.building import build
 from clsgd_lightning.runs.console import also_logging_to, log
 from clsgd_lightning.runs.job import Job, Run
 from clsgd_lightning.runs.outcome import publish, run_metrics
+from clsgd_lightning.runs.patch_size import choose_patch_size
 from clsgd_lightning.runs.recipe import Recipe
-from clsgd_lightning.runs.scoring import score_stages
+from clsgd_lightning.runs.scoring import Judge, score_stages
 from clsgd_lightning.runs.sketch import compute_sketch
 from clsgd_lightning.runs.stages import Stages
 from clsgd_lightning.runs.tracking import check_logger, tracking
@@ -44,18 +45,24 @@ def run(job: Job, device: torch.device) -> Run:
     sketch = None if source is None else ranks.on_first_rank(lambda: load_sketch(source))
     data = None if isinstance(job.data, Sketch) else job.data
     sketch = job.data if sketch is None and isinstance(job.data, Sketch) else sketch
+    choosing = config.dataset.get("patch_size") == "auto" and sketch is None and config.sketch.like is None
     dataset, trainers = _dataset(config, sketch, data, job.resumed), Trainers(job, device)
     network_class = _check_settings(config, sketch.layout if sketch else dataset.layout).network_class
     trainers.check()
     check_logger(config.logger)
     validation, test = (dataset.examples("validation"), dataset.examples("test")) if dataset else ([], [])
+    judge, size_gains = Judge(config, validation, *(dataset.noisy_examples() if dataset else ([], 0.0))), {}
     ranks.on_first_rank(lambda: _prepare_directory(job))
 
     with also_logging_to(job.directory / "train.log") if ranks.rank() == 0 else nullcontext(), tracking(job) as tracker:
         stages, failure = Stages(job, trainers, tracker.loggers), None
         try:
-            sketch, sketch_seconds = _sketch_stage(job, sketch, dataset, device)
-            stages.train(Recipe(config, sketch))
+            started = time.monotonic()
+            if choosing:
+                size_gains = choose_patch_size(job, config, data, judge, device)
+                dataset = _dataset(config, None, data, job.resumed)
+            sketch, sketch_seconds = _sketch_stage(job, config, sketch, dataset, device, started)
+            stages.train(Recipe(config, sketch, judge.quick_gain if judge.has_data else None))
         except (StoppedError, KeyboardInterrupt):
             log.warning("Stopped. Continue with: clsgd train %s", shlex.quote(f"resume={job.directory}"))
             raise KeyboardInterrupt from None
@@ -66,12 +73,13 @@ def run(job: Job, device: torch.device) -> Run:
         assert sketch is not None
         for prior in stages.priors.values():
             prior.to(device)
-        results = score_stages(config, stages.priors, dataset, validation, test)
+        results = score_stages(judge, stages.priors, dataset, test)
         metrics = run_metrics(job, sketch, stages, results, failure)
         sketched_here = dataset is not None and config.sketch.file is None and data is job.data
         metrics["data"] = (
             dataset.describe() if sketched_here else f"the sketch {Path(source).name}" if source else "a sketch"
         )
+        metrics["patch_sizes"] = size_gains
         metrics["seconds"]["sketch"] = sketch_seconds
         publish(job, stages, results, test, metrics, tracker)
         return Run(job.directory, metrics, network_class)
@@ -144,13 +152,12 @@ def _prepare_directory(job: Job) -> None:
 
 
 def _sketch_stage(
-    job: Job, given: Sketch | None, dataset: Dataset | None, device: torch.device
+    job: Job, config: DictConfig, given: Sketch | None, dataset: Dataset | None, device: torch.device, started: float
 ) -> tuple[Sketch, float]:
     path, record = job.directory / "sketch.safetensors", job.directory / "stages" / "sketch.json"
-    started = time.monotonic()
     if given is None:
         assert dataset is not None
-        given = compute_sketch(job.config, dataset, device)
+        given = compute_sketch(config, dataset, device)
     sketch = given
 
     def keep() -> float:

@@ -1,13 +1,16 @@
 """The stages that a config asks for."""
 
+import copy
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from operator import attrgetter
 from typing import Any
 
+import torch
 from omegaconf import DictConfig
 
 from clsgd_lightning.errors import UserError, require_choice, require_count, require_positive
+from clsgd_lightning.priors.corrected import CorrectedPrior
 from clsgd_lightning.priors.mixture import MixturePrior
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.runs import building
@@ -16,7 +19,7 @@ from clsgd_lightning.training.datamodule import SketchDataModule
 from clsgd_lightning.training.mixture_fit import MixtureFit
 from clsgd_lightning.training.samplers import RegularSampler, Sampler
 from clsgd_lightning.training.stage import Stage
-from clsgd_lightning.training.warm_start import WarmStart
+from clsgd_lightning.training.warm_start import Distillation, WarmStart
 
 Priors = Mapping[str, Prior]
 Built = tuple[Stage, SketchDataModule | None]
@@ -39,9 +42,9 @@ def _without_steps(section: DictConfig) -> dict[Any, Any]:
 
 
 class Recipe:
-    """`steps` lists the stages in order."""
+    """`steps` lists the stages in order. `gain` scores a prior on validation data."""
 
-    def __init__(self, config: DictConfig, sketch: Sketch) -> None:
+    def __init__(self, config: DictConfig, sketch: Sketch, gain: Callable[[Prior], float] | None = None) -> None:
         self.config, self.sketch = config, sketch
         self.sigma_range = building.sigma_range(config, sketch.layout)
         require_positive("trainer.checkpoint_seconds", config.trainer.checkpoint_seconds, allow_zero=True)
@@ -62,6 +65,10 @@ class Recipe:
         self.regular = getattr(building.target_of(config.algorithm), "regular_grid", False)
         self.importance = not self.regular and getattr(building.target_of(config.sampler), "needs_proposal", False)
         self.steps = [mixture] if self.importance or warm_start.steps else []
+        if self.importance and warm_start.steps and clsgd.steps and config.correction.widths is not None:
+            self.steps.append(replace(clsgd, build=self._correction, result=lambda stage: stage.settle(gain)))
+            self.steps.append(Step("distillation", warm_start.steps, self._distillation))
+            return
         self.steps += [step for step in (warm_start, clsgd) if step.steps]
 
     def check(self) -> None:
@@ -82,12 +89,25 @@ class Recipe:
     def _clsgd(self, earlier: Priors) -> Built:
         if "warm_start" in earlier:
             self.network.load_state_dict(earlier["warm_start"].state_dict())
-        rates = {key: self.config.optimizer[key] for key in building.RATES}
-        stage = building.build(self.config.algorithm, self.network, **rates)
-        stage.optimizer_factory, stage.scheduler_factory = building.optimization(self.config)
-        return stage, self._datamodule(earlier.get("mixture"))
+        return self._fitting(self.network, earlier.get("mixture"))
 
-    def _datamodule(self, mixture: Prior | None) -> SketchDataModule:
+    def _correction(self, earlier: Priors) -> Built:
+        assert isinstance(mixture := earlier["mixture"], MixturePrior)
+        torch.manual_seed(self.config.seed)
+        return self._fitting(CorrectedPrior(mixture, self.config.correction.widths), mixture)
+
+    def _distillation(self, earlier: Priors) -> Built:
+        assert isinstance(teacher := earlier["clsgd"], CorrectedPrior)
+        settings = _without_steps(self.config.warm_start)
+        return Distillation(self.network, copy.deepcopy(teacher), seed=self.config.seed, **settings), None
+
+    def _fitting(self, prior: Prior, mixture: Prior | None) -> Built:
+        rates = {key: self.config.optimizer[key] for key in building.RATES}
+        stage = building.build(self.config.algorithm, prior, **rates)
+        stage.optimizer_factory, stage.scheduler_factory = building.optimization(self.config)
+        return stage, self._datamodule(prior, mixture)
+
+    def _datamodule(self, prior: Prior, mixture: Prior | None) -> SketchDataModule:
         batch, smoothing = self.config.batch, None
         if self.regular:
             sampler: Sampler = RegularSampler(batch.points_per_axis, self.sketch.dimension)
@@ -98,5 +118,5 @@ class Recipe:
             smoothing = (self.sigma_range[0],) * 2  # a proposal without noise may be too thin to cover the model
         else:
             sampler = building.build(self.config.sampler)
-        noise = self.network.sigma_range or smoothing
+        noise = prior.sigma_range or smoothing
         return SketchDataModule(self.sketch, sampler, batch.points, batch.frequencies, noise, self.config.seed)

@@ -76,6 +76,27 @@ def _listed(value: Any) -> list[Any]:
     return list(value) if isinstance(value, list) else [value] if value and value is not True else []
 
 
+def _placement(device: torch.device) -> dict[str, Any]:
+    # Buffers are the same on every rank. Torch has renamed the switch.
+    renamed = "forward_sync_buffers" in inspect.signature(torch.nn.parallel.DistributedDataParallel).parameters
+    unsynced: dict[str, Any] = {"forward_sync_buffers" if renamed else "broadcast_buffers": False}
+    return {
+        "accelerator": device.type,
+        "devices": [device.index] if device.type == "cuda" else 1,
+        "num_nodes": ranks.world_size(),
+        "strategy": DDPStrategy(**unsynced) if ranks.world_size() > 1 else "auto",
+        "use_distributed_sampler": False,
+    }
+
+
+def pilot_trainer(steps: int, device: torch.device) -> Trainer:
+    """For a trial that leaves no log and no file."""
+    off: dict[str, Any] = dict.fromkeys(
+        ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False
+    )
+    return Trainer(max_steps=steps, plugins=[JoinedRanks()], **off, **_placement(device))
+
+
 class Trainers:
     """The user's callbacks are built once, and see every stage."""
 
@@ -96,11 +117,7 @@ class Trainers:
         given: dict[Any, Any] = {key: built_value(self.settings, key) for key in keys}
         callbacks = [*own, *self.callbacks, *_listed(given.pop("callbacks", None))]
         loggers = [*loggers, *_listed(given.get("logger"))] if given.get("logger") is not False else []
-        arguments: dict[str, Any] = {
-            "strategy": DDPStrategy(broadcast_buffers=False) if ranks.world_size() > 1 else "auto",
-            "default_root_dir": self.job.directory,
-            "use_distributed_sampler": False,
-        }
+        arguments: dict[str, Any] = _placement(self.device) | {"default_root_dir": self.job.directory}
         switches = {"checkpointing": Checkpoint, "progress_bar": ProgressBar, "model_summary": ModelSummary}
         for name, kind in switches.items():
             arguments[f"enable_{name}"] = any(isinstance(callback, kind) for callback in callbacks)
@@ -108,9 +125,6 @@ class Trainers:
         if self.settings.progress and ranks.rank() == 0 and not arguments["enable_progress_bar"]:
             callbacks.append(_Bar())
         arguments |= {
-            "accelerator": self.device.type,
-            "devices": [self.device.index] if self.device.type == "cuda" else 1,
-            "num_nodes": ranks.world_size(),
             "max_steps": steps,
             "precision": precision,
             "logger": loggers or False,

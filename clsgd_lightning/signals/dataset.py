@@ -66,6 +66,10 @@ class Dataset(ABC):
     def noise_level(self, survey: Survey) -> float:
         """`noise_sigma` as a number, in the units of the vectors."""
 
+    def noisy_examples(self) -> tuple[list[np.ndarray], float]:
+        """Where no clean signal can validate: some noisy ones as they are sketched, and their σ."""
+        return [], 0.0
+
     @abstractmethod
     def describe(self) -> str: ...
 

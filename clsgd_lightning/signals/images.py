@@ -15,8 +15,8 @@ from clsgd_lightning.errors import UserError, require_count
 from clsgd_lightning.formats.folders import IMAGE_SUFFIXES, find_files
 from clsgd_lightning.formats.images import Page, read_image
 from clsgd_lightning.formats.levels import exposure_gain, grey_planes
-from clsgd_lightning.noise.estimate import estimate_image_noise
 from clsgd_lightning.noise.held import contrast_of, without_wild_pixels
+from clsgd_lightning.noise.pooled import evenly, with_white_noise
 from clsgd_lightning.noise.transform import filled
 from clsgd_lightning.ranks import map_over_ranks
 from clsgd_lightning.signals.dataset import (
@@ -81,7 +81,7 @@ class ImageDataset(Dataset):
     """Grey patches of the images under `path`, or of scikit-image's photographs without one.
 
     patches: about how many to sketch, spread evenly over the images; None takes them all.
-    data: images in memory, in place of `path`: one, a stack, or a sequence.
+    data: images in memory, in place of `path`: one, a stack or a sequence; or a list of Paths.
     symmetric: flip and turn each patch at random.
     hold_out: keep up to eight files (a fifth at most) out of the sketch, to validate and test on.
     """
@@ -89,7 +89,7 @@ class ImageDataset(Dataset):
     def __init__(
         self,
         path: str | Path | None = None,
-        patch_size: int = 7,
+        patch_size: int | str = 7,
         patches: int | None = 1_000_000,
         symmetric: bool = True,
         validation_path: str | Path | None = None,
@@ -98,14 +98,17 @@ class ImageDataset(Dataset):
         noise_sigma: float | str = 0.0,
         data: Any = None,
     ) -> None:
+        patch_size = 7 if patch_size == "auto" else patch_size  # only a run has the means to choose
         self.layout = Layout("patches", require_count("dataset.patch_size", patch_size, 2, 32))
         self.patches = None if patches is None else require_count("dataset.patches", patches)
         self.symmetric = symmetric
         self.noise_sigma = parse_noise_setting(noise_sigma)
-        self.path = path if data is None else "memory"
+        self.path = path if data is None else "a list"
         self.given = {"validation": validation_path, "test": test_path}
         self.files: list[Source] = []
-        if data is not None:
+        if isinstance(data, list) and data and all(isinstance(item, Path) for item in data):
+            self.files += data
+        elif data is not None:
             self.files += arrays_in(data, lambda x: x.ndim == 2 or (x.ndim == 3 and x.shape[2] <= 4))
         else:
             self.files += bundled_photographs("sketch") if path is None else find_files(path, IMAGE_SUFFIXES)
@@ -142,7 +145,8 @@ class ImageDataset(Dataset):
         planes, gain = read_planes(self.files[part])
         for plane in planes:
             if survey.noise_sigma:  # to one level, by the plane's own noise: a sketch must not depend on its neighbours
-                if not (own := self._noise(self.files[part], plane, gain)):
+                plane, own = self._evened(self.files[part], plane, gain)
+                if not own or min(plane.shape) < size:
                     continue
                 plane = plane * np.float32(survey.noise_sigma / own)
             windows = sliding_window_view(plane, (size, size))
@@ -154,21 +158,34 @@ class ImageDataset(Dataset):
                 groups = zip(centred.tensor_split(len(bases)), bases[rng.permutation(len(bases))], strict=True)
                 yield torch.cat([group @ basis.T for group, basis in groups])
 
-    def _noise(self, source: Source, plane: np.ndarray, gain: float) -> float:
+    def _evened(self, source: Source, plane: np.ndarray, gain: float) -> tuple[np.ndarray, float]:
+        """The plane with white noise of one level, and that level."""
         if isinstance(self.noise_sigma, str):
-            return estimate_image_noise(plane)
-        return self.noise_sigma * _luminance_noise(source) * gain
+            return with_white_noise(plane)
+        return plane, self.noise_sigma * _luminance_noise(source) * gain
 
-    def noise_level(self, survey: Survey) -> float:
-        def measure(source: Source) -> float:
-            planes, gain = read_planes(source)
-            return self._noise(source, planes[0], gain)
+    def _first_plane(self, source: Source) -> tuple[np.ndarray, float]:
+        planes, gain = read_planes(source)
+        return self._evened(source, planes[0], gain)
 
-        return typical_noise(self.files, measure) if self.noise_sigma else 0.0
+    def noise_level(self, survey: Survey | None = None) -> float:
+        return typical_noise(self.files, lambda source: self._first_plane(source)[1]) if self.noise_sigma else 0.0
+
+    def noisy_examples(self) -> tuple[list[np.ndarray], float]:
+        if not self.noise_sigma or self.given["validation"] is not None:
+            return [], 0.0
+        sigma, planes = (
+            self.noise_level(),
+            (self._first_plane(source) for source in evenly(self.files, _HELD_OUT_FILES)),
+        )
+        crops = [np.float32(sigma / own) * central_crop(plane, _HELD_OUT_SIDE) for plane, own in planes if own]
+        return [filled(crop, np.isfinite(crop)) for crop in crops], sigma
 
     def examples(self, split: Split) -> list[Example]:
         if (path := self.given[split]) is not None:
             return image_examples(find_files(path, IMAGE_SUFFIXES))
+        if self.noise_sigma and self.path is not None:  # photographs say nothing about these files
+            return []
         return image_examples(self.held_out[split] or bundled_photographs(split), _HELD_OUT_SIDE)
 
 

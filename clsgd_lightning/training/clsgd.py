@@ -1,13 +1,16 @@
 """What the CL-SGD algorithms share: the model's sketch on a grid, and the signs of a collapse."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from clsgd_lightning.errors import TrainingError, require_positive
+from clsgd_lightning.priors.corrected import CorrectedPrior
 from clsgd_lightning.priors.network_prior import NetworkPrior
-from clsgd_lightning.ranks import logsumexp_over_ranks, sum_over_ranks
+from clsgd_lightning.priors.prior import Prior
+from clsgd_lightning.ranks import logsumexp_over_ranks, on_first_rank, sum_over_ranks
 from clsgd_lightning.sketching.kernel import weighted_sketch
 from clsgd_lightning.training.datamodule import Batch, Grid
 from clsgd_lightning.training.stage import Stage
@@ -38,7 +41,7 @@ class CLSGD(Stage):
 
     def __init__(
         self,
-        prior: NetworkPrior,
+        prior: NetworkPrior | CorrectedPrior,
         learning_rate: float = 3e-3,
         matrix_rate: float | None = None,
         alpha: float | None = None,
@@ -48,6 +51,12 @@ class CLSGD(Stage):
         self.alpha = None if alpha is None else require_positive("algorithm.alpha", alpha)
         self._held_back: Batch | None = None
 
+    def _log_weights(self, grid: Grid, batch: Batch) -> Tensor:
+        """log μ − log q. Where μ = q·exp(−r) for the same q, neither density is needed."""
+        if isinstance(self.prior, CorrectedPrior) and batch.control is not None and grid.log_proposal is None:
+            return -self.prior.correction(grid.points, batch.sigma)
+        return -self.prior(grid.points, batch.sigma) - (0 if grid.log_proposal is None else grid.log_proposal)
+
     def grid_sketch(self, grid: Grid, batch: Batch, alpha: float | None = None, hold_sum: bool = False) -> GridSketch:
         """Σ_i w_i Φ(p_i) over the points of all ranks.
 
@@ -56,10 +65,8 @@ class CLSGD(Stage):
         Under importance sampling w ∝ μ_θ/q, and the proposal's known sketch is a control variate:
         Σ (w_i − 1/P) Φ(p_i) + S q.
         """
-        log_weights = -self.prior(grid.points, batch.sigma)
-        if grid.log_proposal is not None:
-            log_weights, alpha = log_weights - grid.log_proposal, None
-        if alpha is None:
+        log_weights = self._log_weights(grid, batch)
+        if alpha is None or batch.control is not None:
             log_sum = logsumexp_over_ranks(log_weights.detach() if hold_sum else log_weights)
             weights = (log_weights - log_sum).clamp_min(-40).exp()
         else:
@@ -82,6 +89,23 @@ class CLSGD(Stage):
             "effective_sample_size": size,
             "effective_fraction": size / batch.p.total,
         }
+
+    @torch.no_grad()
+    def settle(self, gain: Callable[[Prior], float] | None = None) -> Prior:
+        """The share of a correction that gains most, of those that fit the held-back frequencies no worse than none."""
+        if not isinstance(prior := self.prior, CorrectedPrior) or self._held_back is None:
+            return prior
+        self._held_back = self.transfer_batch_to_device(self._held_back, self.device, 0)
+        figures, merits = {}, {}
+        for share in (0.0, 0.5, 1.0):
+            prior.share.fill_(share)
+            figures[share] = self.measure()
+            if figures[share]["sketch_error"] <= figures[0.0]["sketch_error"]:
+                merits[share] = on_first_rank(lambda: gain(prior)) if gain else -figures[share]["sketch_error"]
+        best = max(merits, key=merits.__getitem__)
+        prior.share.fill_(best)
+        self.history.append(self.history[-1] | figures[best] | {"share": best})
+        return prior
 
     def check_fit(self, finished: bool) -> None:
         first, last, step = self.history[0], self.history[-1], self.global_step

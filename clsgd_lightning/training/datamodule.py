@@ -17,10 +17,11 @@ from clsgd_lightning.training.steps import generator_for, step_loader
 from clsgd_lightning.training.targets import Target, Targets
 
 _HELD_BACK_POINTS = 4096
+_HELD_BACK_FOR_CORRECTION = 16_384  # a correction is small, and must show above the grid's own noise
 
 
 class Grid(NamedTuple):
-    """This rank's points (P / N, d) of a grid of `total` = P, and log q there under importance sampling."""
+    """This rank's points (P / N, d) of a grid of `total` = P, and log q there if the weights need it."""
 
     points: Tensor
     total: int
@@ -61,6 +62,7 @@ class SketchDataModule(LightningDataModule):
         self.frequencies = None if frequencies is None else require_count("batch.frequencies", frequencies)
         self.sigma_range, self.seed = sigma_range, require_count("seed", seed, 0)
         self.second_grid: str | None = None
+        self.corrects_proposal = False
 
     def train_dataloader(self) -> DataLoader[Any]:
         if self.trainer is not None:
@@ -68,6 +70,7 @@ class SketchDataModule(LightningDataModule):
             self.sigma_range = self.sigma_range or module.prior.sigma_range
             self.second_grid = module.second_grid
             if self.sampler.proposal is not None:
+                self.corrects_proposal = getattr(module.prior, "mixture", None) is self.sampler.proposal
                 self.sampler.proposal.to(self.trainer.strategy.root_device)
         return step_loader(self.batch, self.trainer)
 
@@ -85,7 +88,11 @@ class SketchDataModule(LightningDataModule):
         """A fixed grid and the frequencies that no step fits, at the middle σ."""
         sigma = self._sigma(0.5)
         target = self.targets.held_back(sigma)
-        grid = self._grid(max(self.points, _HELD_BACK_POINTS), sigma, generator_for(self.seed, "held back", 0))
+        grid = self._grid(
+            max(self.points, _HELD_BACK_FOR_CORRECTION if self.corrects_proposal else _HELD_BACK_POINTS),
+            sigma,
+            generator_for(self.seed, "held back", 0),
+        )
         return Batch(target, sigma, grid, None, self._control(target, sigma))
 
     def _sigma(self, quantile: float) -> float:
@@ -96,7 +103,9 @@ class SketchDataModule(LightningDataModule):
         """Ranks take different rows of one draw, so that N ranks see exactly the grid of one."""
         joined = self.sampler.draw(count, self.box, sigma, generator)
         points, proposal = ranks.own_share(joined), self.sampler.proposal
-        return Grid(points, len(joined), None if proposal is None else -proposal(points, sigma))
+        return Grid(
+            points, len(joined), None if proposal is None or self.corrects_proposal else -proposal(points, sigma)
+        )
 
     def _control(self, target: Target, sigma: float) -> Tensor | None:
         proposal = self.sampler.proposal

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
 from clsgd_lightning import ranks
-from clsgd_lightning.errors import TrainingError, require_count
+from clsgd_lightning.errors import TrainingError, UserError, require_count, require_positive
 from clsgd_lightning.priors.mixture import MixturePrior, gaussian_sketch, quadratic_forms
 from clsgd_lightning.priors.prior import SigmaRange
 from clsgd_lightning.sketching.sketch import Sketch
@@ -16,11 +16,16 @@ from clsgd_lightning.training.stage import Stage
 from clsgd_lightning.training.steps import generator_for, step_loader
 from clsgd_lightning.training.targets import Target, Targets, relative_error
 
+FEW_DIMENSIONS = 24
+
 
 class MixtureFit(Stage):
     """`components` covariances at `scales` scales each, learned as factors in the whitened space.
 
-    Patches and frames are centred by nature, so only points and bands learn means.
+    means: whether patches and frames learn them, as points and bands always do. "auto" does so for small
+        patches. In more dimensions, and on frames, means fit the sketch better and denoise far worse.
+    widening: with means in few dimensions, each covariance grows by this share of its trace, in the shape of their mean.
+        A sketch hardly sees a component's thin directions, and the fit makes them too thin.
     """
 
     name = "mixture"
@@ -31,14 +36,24 @@ class MixtureFit(Stage):
     def __init__(
         self,
         sketch: Sketch,
-        components: int = 32,
-        scales: int = 1,
+        components: int | str = 32,
+        scales: int | str = 1,
         frequencies: int = 1024,
         learning_rate: float = 0.02,
         seed: int = 0,
+        means: bool | str = False,
+        widening: float = 0.0,
     ) -> None:
         super().__init__(learning_rate)
-        d = sketch.dimension
+        d, centred = sketch.dimension, sketch.layout.kind in ("patches", "frames")
+        if means not in (True, False, "auto"):
+            raise UserError(f"mixture.means must be true, false or auto, not {means!r}.")
+        if means == "auto":
+            means = d <= FEW_DIMENSIONS and sketch.layout.kind == "patches"
+        clusters = centred and means and d <= FEW_DIMENSIONS
+        components = (128 if clusters else 32) if components == "auto" else components
+        scales = (1 if clusters else 3) if scales == "auto" else scales
+        self.widening = require_positive("mixture.widening", widening, allow_zero=True) * bool(clusters)
         k = require_count("mixture.components", components, 1, min(4096, 200_000_000 // d**2))
         s = require_count("mixture.scales", scales, 1, 16)
         self.frequencies = require_count("mixture.frequencies", frequencies, ranks.world_size())
@@ -48,12 +63,19 @@ class MixtureFit(Stage):
         self.register_buffer("centre", sketch.mean.float())
 
         generator = generator_for(self.seed, "mixture", -1)
-        centred = sketch.layout.kind in ("patches", "frames")
         first_scales = torch.linspace(-5, 1.5, k) if centred and k > 1 else torch.full((k,), float(k) ** (-1 / d)).log()
         self.factors = nn.Parameter(torch.eye(d) + 0.3 * torch.randn(k, d, d, generator=generator) / d**0.5)
         self.log_scales = nn.Parameter(first_scales[:, None] + torch.arange(s) - (s - 1) / 2)
         self.logits = nn.Parameter(torch.zeros(k, s))
-        self.means = None if centred else nn.Parameter(0.7 * torch.randn(k, d, generator=generator))
+        first_means = 0.7 * torch.randn(k, d, generator=generator)
+        if clusters:  # a few components stay near zero, at every scale, for flat and faint patches
+            spread = torch.arange(k) % 8 > 0
+            first_means *= spread[:, None]
+            self.log_scales.data[spread] = -1.2 + torch.arange(s) - (s - 1) / 2
+            self.logits.data[~spread] = 1.5
+        elif centred:
+            first_means.zero_()
+        self.means = nn.Parameter(first_means) if means or not centred else None
 
     def train_dataloader(self) -> DataLoader[Any]:
         def draw(step: int) -> Target:
@@ -96,7 +118,11 @@ class MixtureFit(Stage):
     @torch.no_grad()
     def to_prior(self, sigma_range: SigmaRange) -> MixturePrior:
         factors = (self.root @ self.factors).cpu().double()
-        variances, axes = torch.linalg.eigh(factors @ factors.mT)
+        shapes = factors @ factors.mT
+        traces = shapes.diagonal(dim1=1, dim2=2).sum(dim=1)[:, None, None]
+        masses = (self._weights() * self.log_scales.exp()).sum(dim=1).cpu().double()
+        typical = (masses[:, None, None] * shapes).sum(dim=0)
+        variances, axes = torch.linalg.eigh(shapes + self.widening * traces * typical / typical.trace())
         variances = variances.maximum(1e-7 * variances.amax(dim=1, keepdim=True)).float()
         means = torch.zeros_like(variances) if (learned := self._means()) is None else learned.cpu()
         weights, scales = self._weights().cpu().clamp_min(1e-12), self.log_scales.cpu().clamp(-20, 20).exp()

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from clsgd_lightning.errors import require_choice, require_positive
+from clsgd_lightning.priors.corrected import CorrectedPrior
 from clsgd_lightning.priors.network_prior import NetworkPrior
 from clsgd_lightning.training.clsgd import CLSGD
 from clsgd_lightning.training.datamodule import Batch
@@ -24,7 +25,7 @@ class UnbiasedCLSGD(CLSGD):
 
     def __init__(
         self,
-        prior: NetworkPrior,
+        prior: NetworkPrior | CorrectedPrior,
         learning_rate: float = 3e-3,
         matrix_rate: float | None = None,
         alpha: float | None = None,

@@ -8,6 +8,7 @@ from torch.utils.data import DataLoader
 
 from clsgd_lightning import ranks
 from clsgd_lightning.errors import TrainingError, require_count
+from clsgd_lightning.priors.corrected import CorrectedPrior
 from clsgd_lightning.priors.mixture import MixturePrior
 from clsgd_lightning.priors.network_prior import NetworkPrior, fast_dtype
 from clsgd_lightning.training.clsgd import STEPS_TO_JUDGE
@@ -64,4 +65,18 @@ class WarmStart(Stage):
     def check_fit(self, finished: bool) -> None:
         # A gradient of zero scores at most 1.
         if finished and self.global_step >= STEPS_TO_JUDGE and self.history[-1]["loss"] > 1:
-            raise TrainingError(f"The warm start diverged. Lower {self.rate_settings}.")
+            raise TrainingError(f"The {self.name.replace('_', ' ')} diverged. Lower {self.rate_settings}.")
+
+
+class Distillation(WarmStart):
+    """The same for a corrected mixture, whose ∇R is the mixture's plus ∇r."""
+
+    name = "distillation"
+
+    def __init__(self, prior: NetworkPrior, teacher: CorrectedPrior, **settings: Any) -> None:
+        super().__init__(prior, teacher.mixture, **settings)
+        self.teacher = teacher.requires_grad_(False)
+
+    def _draw(self, step: int) -> tuple[Tensor, ...]:
+        points, wanted, sigma = super()._draw(step)
+        return points, wanted + self.teacher.correction_gradient(points, sigma), sigma

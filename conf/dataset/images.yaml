@@ -6,7 +6,7 @@ dataset:
   test_path: null
   hold_out: true
   noise_sigma: 0
-  patch_size: 7
+  patch_size: auto  # 4 or 7, chosen on validation data; `clsgd sketch` takes 7
   patches: 500000  # null: all
   symmetric: true
 sketch:
@@ -15,7 +15,8 @@ prior:
   scale_invariant: true
   sigma_range: [2/255, 65/255]
 mixture:
-  scales: 3
+  components: auto
+  scales: auto
 batch:
   background: 0
 evaluation:

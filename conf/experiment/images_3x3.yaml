@@ -10,6 +10,7 @@ sketch:
 mixture:
   components: 10
   scales: 1
+  means: false
   steps: 1000
 warm_start:
   steps: 0

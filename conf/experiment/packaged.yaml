@@ -3,6 +3,7 @@
 defaults:
   - override /dataset: images
 dataset:
+  patch_size: 7
   patches: 1000000
 sketch:
   size: 50000

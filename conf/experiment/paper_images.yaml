@@ -17,6 +17,7 @@ sketch:
 mixture:
   components: 10
   scales: 1
+  means: false
 network:
   widths: [64, 64, 128, 196, 196]
 batch:

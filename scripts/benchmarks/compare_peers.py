@@ -1,7 +1,6 @@
 """Quality, cost and speed against the peers: Train400 → Set12. Needs `peers`. Finished runs are reused."""
 
 import argparse
-import json
 import time
 from functools import partial
 from pathlib import Path
@@ -10,20 +9,15 @@ import bm3d
 import numpy as np
 import tifffile
 from measuring import hardware, markdown, publish, spread, train
-from omegaconf import OmegaConf
 from PIL import Image
-from pytorch_lightning import Trainer
 from scipy.ndimage import convolve
 from skimage.restoration import inpaint_biharmonic, richardson_lucy, wiener
 
 from clsgd_lightning import denoise, load_prior, load_sketch, restore
-from clsgd_lightning.reporting.metrics import add_noise, psnr, score, score_prior
+from clsgd_lightning.reporting.metrics import add_noise, psnr, score
 from clsgd_lightning.reporting.tuning import tuned_peers
 from clsgd_lightning.restoration.operators import gaussian_kernel
 from clsgd_lightning.signals.images import ImageDataset, image_examples
-from clsgd_lightning.training.datamodule import SketchDataModule
-from clsgd_lightning.training.samplers import MixtureSampler
-from clsgd_lightning.training.unbiased import UnbiasedCLSGD
 
 SIGMAS = {"15/255": 15 / 255, "0.07": 0.07, "25/255": 25 / 255, "50/255": 50 / 255}
 
@@ -69,47 +63,16 @@ def quality_table():
     return f"{table}\n{markdown(['at the ends of the range', '5/255', '60/255'], ends)}\n{hardware()}.\n"
 
 
-def unbiased_after_warm_start(directory):
-    """The last stage again, with the other algorithm and the same settings."""
-    config = OmegaConf.create(json.loads((directory / "run.json").read_text())["settings"])
-    prior, mixture = (load_prior(directory / "stages" / f"{name}.safetensors") for name in ("warm_start", "mixture"))
-    sketch = load_sketch(directory / "sketch.safetensors")
-    data = SketchDataModule(
-        sketch, MixtureSampler(mixture), config.batch.points, config.batch.frequencies, seed=config.seed
-    )
-    quiet = {
-        "logger": False,
-        "enable_checkpointing": False,
-        "enable_progress_bar": False,
-        "enable_model_summary": False,
-    }
-    Trainer(accelerator="cpu", max_steps=config.trainer.max_steps, **quiet).fit(
-        UnbiasedCLSGD(prior, **config.optimizer), datamodule=data
-    )
-    return prior
-
-
 def ablation_table():
-    labels = {
-        "mixture": "mixture",
-        "warm_start": "warm start",
-        "clsgd": "then naive CL-SGD",
-        "unbiased": "or unbiased CL-SGD",
-    }
-    scores = {stage: [] for stage in labels}
-    sketch = run("images-0", "images")[0] / "sketch.safetensors"
-    for seed in range(3):
-        directory, metrics = run(
-            f"images-{seed}", "images", f"seed={seed}", f"sketch.file={sketch}", "evaluation.baselines=false"
-        )
-        for stage, entries in metrics["stages"].items():
-            scores[stage].append(entries[0]["psnr_db"])
-        scores["unbiased"].append(score_prior(unbiased_after_warm_start(directory), test, 0.07).figures["psnr_db"])
-    rows = [
-        [label, spread(scores[stage]), spread(np.subtract(scores[stage], scores["warm_start"]), 3)]
-        for stage, label in labels.items()
-    ]
-    return markdown(["stage", "PSNR at σ = 0.07, dB", "against the warm start"], rows)
+    """Each stage's score, on one sketch, for both algorithms and three seeds."""
+    sketch, rows = run("images-0", "images")[0] / "sketch.safetensors", []
+    for algorithm in ("naive", "unbiased"):
+        settings = [f"algorithm={algorithm}", f"sketch.file={sketch}", "evaluation.baselines=false"]
+        runs = [run(f"{algorithm}-{seed}", "images", f"seed={seed}", *settings)[1]["stages"] for seed in range(3)]
+        for stage in runs[0]:
+            scores, starts = ([stages[name][0]["psnr_db"] for stages in runs] for name in (stage, "mixture"))
+            rows.append([algorithm, stage, spread(scores), spread(np.subtract(scores, starts), 3)])
+    return markdown(["algorithm", "stage", "PSNR at σ = 0.07, dB", "against the mixture"], rows)
 
 
 def noisy_table():
@@ -126,7 +89,7 @@ def noisy_table():
         [name, *(f"{entries[0]['psnr_db']:.2f}" for entries in metrics["stages"].values())]
         for name, metrics in runs.items()
     ]
-    return markdown(["learned from", "mixture", "warm start", "CL-SGD"], rows)
+    return markdown(["learned from", "mixture", "CL-SGD", "distillation"], rows)
 
 
 def resized(image, factor):

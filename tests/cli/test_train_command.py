@@ -36,9 +36,9 @@ def test_images_from_folder_to_report(photos, train, clsgd, camera):
         "evaluation.baselines=true",
         "denoiser.quality=best",
     )
-    assert metrics["status"] == "ok" and list(metrics["stages"]) == ["mixture", "warm_start", "clsgd"]
+    assert metrics["status"] == "ok" and list(metrics["stages"]) == ["mixture", "clsgd", "distillation"]
     assert metrics["evaluation"][0]["psnr_db"] > 27.5
-    assert set(metrics["baselines"]) == {"total_variation", "non_local_means"}
+    assert set(metrics["baselines"]) == {"total_variation", "non_local_means", "packaged"}
     assert metrics["seconds"]["train"] > 0 and metrics["seconds"]["sketch"] > 0
     page = Path("run/report.html").read_text()
     assert "&lt;b&gt;$x$ 写真.png" in page and "<b>" not in page
@@ -58,7 +58,8 @@ def test_same_seed_same_prior_and_the_sketch_alone_is_enough(train):
             == []
         )
     a, b, c = (
-        torch.nn.utils.parameters_to_vector(load_prior(f"{run}/stages/clsgd.safetensors").parameters()) for run in "abc"
+        torch.nn.utils.parameters_to_vector(load_prior(f"{run}/stages/distillation.safetensors").parameters())
+        for run in "abc"
     )
     assert torch.equal(a, b) and not torch.equal(a, c)
 

@@ -53,7 +53,7 @@ def wait_for_checkpoint(stage, process):
 
 
 def weights(directory):
-    return torch.nn.utils.parameters_to_vector(load_prior(f"{directory}/stages/clsgd.safetensors").parameters())
+    return torch.nn.utils.parameters_to_vector(load_prior(f"{directory}/stages/distillation.safetensors").parameters())
 
 
 JOB = ["-m", "clsgd_lightning", "train", *ALL_STAGES, "logger=csv", "sketch.cache=cache"]
@@ -98,7 +98,7 @@ def test_srun_tasks_sketch_and_train_together():
     (run,) = Path("outputs").glob("*/*")
     shared = load_sketch(run / "sketch.safetensors")
     assert (shared.values - sketch_dataset(SpiralDataset(40_000), like=shared).values).abs().max() < 1e-12
-    assert list(json.loads((run / "metrics.json").read_text())["stages"]) == ["mixture", "warm_start", "clsgd"]
+    assert list(json.loads((run / "metrics.json").read_text())["stages"]) == ["mixture", "clsgd", "distillation"]
 
 
 def test_a_dead_rank_ends_the_job():
@@ -113,7 +113,7 @@ def test_a_run_killed_in_each_stage_ends_like_one_left_alone(clsgd):
     longer = ["mixture.steps=300", "warm_start.steps=300", "trainer.max_steps=300", "optimizer.matrix_rate=1e-3"]
     settings = [*ALL_STAGES, *longer, "trainer.checkpoint_seconds=0.2"]
     command = [*CLSGD, "train", *settings, "hydra.run.dir=run"]
-    for stage, number in (("mixture", signal.SIGINT), ("warm_start", signal.SIGTERM), ("clsgd", signal.SIGKILL)):
+    for stage, number in (("mixture", signal.SIGINT), ("clsgd", signal.SIGTERM), ("distillation", signal.SIGKILL)):
         with started(command) as (process,):
             wait_for_checkpoint(stage, process)
             os.killpg(process.pid, number)
@@ -132,11 +132,11 @@ def test_a_run_killed_in_each_stage_ends_like_one_left_alone(clsgd):
 def test_ranks_save_on_sigterm_and_one_rank_can_finish(clsgd, refused):
     settings = [*ALL_STAGES, "trainer.max_steps=400", "trainer=ddp", "logger=csv", "hydra.run.dir=run"]
     with started([*CLSGD, "train", *settings]) as (process,):
-        wait_for_checkpoint("warm_start", process)
+        wait_for_checkpoint("mixture", process)
         time.sleep(1)
         process.terminate()
         assert "resume=" in process.communicate(timeout=60)[1]
-    assert checkpoint_stage(Path("run/checkpoints/last.ckpt")) in ("warm_start", "clsgd")
+    assert checkpoint_stage(Path("run/checkpoints/last.ckpt")) in ("mixture", "clsgd")
     assert not Path("run/prior.safetensors").exists()
     assert "keeps its settings" in refused("train", "resume=run", "seed=3")
     clsgd("train", "resume=run", "trainer.devices=1")

@@ -5,18 +5,22 @@ import logging
 import os
 import signal
 import sys
+from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
 from conftest import TINY, TINY_SPIRAL
 from omegaconf import OmegaConf
+from PIL import Image
 from pytorch_lightning import Callback
 from pytorch_lightning.loggers import CSVLogger
 
 from clsgd_lightning import UserError, denoise, load_prior, load_sketch, train
 from clsgd_lightning.errors import TrainingError
+from clsgd_lightning.runs import learning
 from clsgd_lightning.runs.devices import device_of_rank, local_devices
 from clsgd_lightning.signals.spiral import spiral
 
@@ -131,7 +135,7 @@ def test_devices_as_lightning_spells_them(monkeypatch):
 
 def test_a_collapse_keeps_the_stage_before_it():
     ruinous = ["mixture.steps=150", "warm_start.steps=20", "optimizer.learning_rate=100", "trainer.max_steps=200"]
-    run = train("dataset=spiral", *TINY_SPIRAL, "logger=csv", *ruinous)
+    run = train("dataset=spiral", *TINY_SPIRAL, "logger=csv", "correction.widths=null", *ruinous)
     assert (run.metrics["status"], run.metrics["kept_stage"]) == ("recovered", "mixture")
     assert "earlier stage" in run.metrics["message"] and "earlier stage" in (run.directory / "report.html").read_text()
     assert torch.equal(run.prior.means, load_prior(run.directory / "stages/mixture.safetensors").means)
@@ -187,3 +191,23 @@ def test_wandb_keeps_the_users_server_and_mode(monkeypatch, tmp_path):
     assert seen == {"url": "http://127.0.0.1:9", "entity": "lab"}
     monkeypatch.setenv("WANDB_MODE", "disabled")
     assert not (train("dataset=spiral", *TINY, "algorithm=mixture").directory / "wandb").exists()
+
+
+def test_noisy_images_alone_choose_a_patch_size_and_are_compared_with_the_packaged_prior(camera, rng):
+    frames = [np.float32(rng.poisson(30 * camera[:64, :64])) for _ in range(2)]
+    run = train("experiment=noisy", *TINY, "algorithm=mixture", "dataset.patches=3000", "logger=csv", data=frames)
+    gains = run.metrics["patch_sizes"]
+    assert set(gains) == {"4", "7"} and str(run.prior.layout.size) == max(gains, key=gains.get)
+    assert run.metrics["packaged_validation_snr_gain_db"] > 4 and run.metrics["validation_snr_gain_db"] > 1
+    assert "the packaged prior" in (run.directory / "report.html").read_text()
+
+
+@pytest.mark.parametrize(("own", "learned"), [(9.0, True), (7.0, False)])
+def test_learn_falls_back_on_the_packaged_prior(monkeypatch, photos, clsgd, own, learned):
+    prior = load_prior()
+    prior.estimator = replace(prior.estimator, strengths=((1, 0.3),))
+    metrics = {"validation_snr_gain_db": own, "packaged_validation_snr_gain_db": 8.0}
+    monkeypatch.setattr(learning, "train", lambda *_, **__: SimpleNamespace(prior=prior, metrics=metrics))
+    clsgd("denoise", photos / "0.png", "-o", "out.png", "--learn", "--sigma", "0.05")
+    expected = denoise(np.array(Image.open(photos / "0.png")), prior if learned else None, 0.05)
+    assert np.array_equal(Image.open("out.png"), expected)

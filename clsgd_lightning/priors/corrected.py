@@ -1,0 +1,51 @@
+"""A mixture with a learned correction: μ = q·exp(−r)."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+
+from clsgd_lightning.priors.mixture import MixturePrior
+from clsgd_lightning.priors.networks import checked_widths
+from clsgd_lightning.priors.prior import Prior
+
+
+class CorrectedPrior(Prior):
+    """R(x, σ) = −log q(x, σ) + share · r(x, σ). The last layer of r starts at zero, so μ starts as exactly q."""
+
+    share: Tensor
+
+    def __init__(self, mixture: MixturePrior, widths: Sequence[int] = (96, 96, 96)) -> None:
+        super().__init__(mixture.layout, mixture.sigma_range)
+        self.mixture, self.widths = mixture, checked_widths(widths, "correction.widths")
+        sizes = [self.layout.dimension + 1, *self.widths]
+        head = nn.Linear(sizes[-1], 1, bias=False)
+        nn.init.zeros_(head.weight)
+        self.network = nn.Sequential(
+            *(layer for pair in pairwise(sizes) for layer in (nn.Linear(*pair), nn.SiLU())), head
+        )
+        self.register_buffer("share", torch.ones(()))
+
+    def correction(self, x: Tensor, sigma: float | Tensor) -> Tensor:
+        """r (P,) at points (P, d). σ may also be given for each point, as (P, 1)."""
+        assert self.sigma_range is not None
+        low, high = self.sigma_range
+        level = (x.new_ones(len(x), 1) * sigma).clamp_min(low)
+        weights = self.mixture.weights
+        centre = weights.sum(dim=1) @ self.mixture.means
+        spread = (weights * self.mixture.scales).sum(dim=1) @ self.mixture.variances.mean(dim=1)
+        spread = spread + weights.sum(dim=1) @ (self.mixture.means - centre).square().mean(dim=1)
+        inputs = torch.cat([(x - centre) * (spread + level**2).rsqrt(), (level / (low * high) ** 0.5).log()], dim=1)
+        return self.share * self.network(inputs)[:, 0].to(x.dtype)
+
+    def correction_gradient(self, x: Tensor, sigma: float | Tensor) -> Tensor:
+        with torch.inference_mode(False), torch.enable_grad():
+            x = x.detach().clone().requires_grad_()
+            return torch.autograd.grad(self.correction(x, sigma).sum(), x)[0]
+
+    def forward(self, x: Tensor, sigma: float = 0.0) -> Tensor:
+        return self.mixture(x, sigma) + self.correction(x, sigma)
+
+    def gradient(self, x: Tensor, sigma: float = 0.0) -> Tensor:
+        return self.mixture.gradient(x, sigma) + self.correction_gradient(x, sigma)
