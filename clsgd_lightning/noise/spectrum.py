@@ -35,6 +35,11 @@ class Spectrum:
         """The deviation of one pixel."""
         return float(np.sqrt(self.tables[0].mean()))
 
+    @property
+    def peak(self) -> float:
+        """The deviation at the strongest frequencies."""
+        return float(np.sqrt(np.sort(self.tables[0], axis=None)[-WINDOW:].mean()))
+
     def scaled(self, factor: float) -> "Spectrum":
         return Spectrum(self.tables * factor**2)
 

@@ -59,13 +59,13 @@ def denoise_plane(
     halvings: int = 0,
 ) -> Tensor:
     """A grey plane (H, W) in the prior's units. `progress` is called with shares that add up to 1."""
-    stride, sigma = quality.stride(prior), noise.sigma
+    stride, sigma = quality.stride(prior), noise.peak
     if prior.estimator.method == "variational":  # the paper's denoiser is one pass
         return patch_pass(noisy, prior, noise, stride, 0, tile, progress)
     linear = prior.estimator.refinement == "wiener"
     passes = () if linear and not quality.pooled else quality.passes
-    # Groups and wide windows gain nothing on correlated noise, whose spectrum is only roughly known.
-    pooled = quality.pooled and noise.is_white and not halvings
+    # Groups take correlated noise for white noise at its strongest. That is too crude where it lies at coarser scales.
+    pooled = quality.pooled and not halvings and noise.halved().peak < noise.peak
     smaller = halvings < _HALVINGS and min(noisy.shape) >= _SMALLEST_SIDE and prior.estimator.refinement != "fine"
     unit = 1 / ((1 + len(passes)) * (1 + smaller / 3) + 6 * pooled)
 
@@ -83,6 +83,7 @@ def denoise_plane(
         estimate = pool_similar_patches(noisy, estimate.lerp_(noisy, 0.13), 1.1 * sigma, stride=5, progress=share)
         estimate = pool_similar_patches(noisy, estimate, sigma, progress=share)
         return blend(estimate, coarse, noise) if smaller else estimate
+    # Wide windows gain nothing on correlated noise, whose spectrum is only roughly known.
     if linear and noise.is_white and min(noisy.shape) >= wiener.SIZE:
         estimate.lerp_(wiener.wiener_pass(noisy, estimate, sigma, quality.wiener_stride), 0.5)
     return estimate

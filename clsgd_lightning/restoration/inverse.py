@@ -99,7 +99,7 @@ def operator_for(
 def _plane_variances(image: np.ndarray, model: NoiseModel, basis: np.ndarray) -> np.ndarray:
     """(planes, H, W) for an image (C, H, W). Correlated noise counts as white noise of its strongest frequencies."""
     channels = [c.variance(uniform_filter(x, 5)) * np.ones_like(x) for c, x in zip(model.curves, image, strict=True)]
-    levels = np.array([np.quantile(spectrum.tables[0], 0.85) for spectrum in model.spectra])
+    levels = np.array([spectrum.peak**2 for spectrum in model.spectra])
     return np.tensordot(basis**2, channels, 1) * levels[:, None, None]
 
 

@@ -24,7 +24,7 @@ class MixtureFit(Stage):
 
     means: whether patches and frames learn them, as points and bands always do. "auto" does so for small
         patches. In more dimensions, and on frames, means fit the sketch better and denoise far worse.
-    widening: with means in few dimensions, each covariance grows by this share of its trace, in the shape of their mean.
+    widening: with such means, each covariance grows by this share of its trace, in the shape of their mean.
         A sketch hardly sees a component's thin directions, and the fit makes them too thin.
     """
 

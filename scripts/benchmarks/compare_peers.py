@@ -43,7 +43,6 @@ def quality_table():
         "total variation": (lambda noisy, sigma: peers[sigma]["total_variation"](noisy, sigma), ""),
         "non-local means": (lambda noisy, sigma: peers[sigma]["non_local_means"](noisy, sigma), ""),
         "BM3D": (bm3d.bm3d, ""),
-        "packaged prior, σ estimated": (lambda noisy, sigma: denoise(noisy), ""),
     }
     for experiment, qualities in (("images", ["default"]), ("images_best", ["default", "best"])):
         directory, metrics = run(f"{experiment}-0", experiment)
