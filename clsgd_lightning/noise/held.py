@@ -23,13 +23,20 @@ def sample_of(values: np.ndarray, count: int = _SAMPLE) -> np.ndarray:
     return values[_places(values.shape, count)].astype(np.float64)
 
 
-def contrast_of(plane: np.ndarray) -> float:
-    """The range of a plane (H, W), whatever its noise, its NaN and its few brightest and darkest pixels."""
+def _range(values: np.ndarray) -> float:
+    values = values[np.isfinite(values)]
+    return float(np.ptp(np.quantile(values, [0.005, 0.995]))) if values.size else 0.0
+
+
+def contrast_of(plane: np.ndarray, sigma: float = math.inf) -> float:
+    """The range of a plane (H, W), whatever its noise, its NaN and its few brightest and darkest pixels.
+
+    It is that of block means. Those blur thin strokes, so where the noise σ is known, single pixels count too.
+    """
     side = min(4, *plane.shape)
     step = max(side, round(math.sqrt(plane.size / _SAMPLE)))
     means = sliding_window_view(plane, (side, side))[::step, ::step].mean(axis=(2, 3), dtype=np.float64)
-    means = means[np.isfinite(means)]
-    return float(np.ptp(np.quantile(means, [0.005, 0.995]))) if means.size else 0.0
+    return max(_range(means), _range(sample_of(plane)) - 3.5 * sigma)
 
 
 def _runs(flags: np.ndarray, length: int, axis: int) -> np.ndarray:

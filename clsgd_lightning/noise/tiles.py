@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from clsgd_lightning.errors import UserError
 from clsgd_lightning.noise.held import held_pixels, sample_of
 from clsgd_lightning.noise.windows import halved
 
@@ -32,6 +33,8 @@ def normalised(tiles: Sequence[np.ndarray]) -> tuple[list[np.ndarray], float, fl
     centre = float(np.median(values)) if values.size else 0.0
     distances = np.abs(values - centre)
     unit = float(np.median(distances[distances > 0])) if distances.any() else 1.0
+    if not 1e-140 < unit < 1e140:
+        raise UserError(f"The image's values differ by about {unit:.1g}, whose square no float can hold. Rescale them.")
     return [((tile - centre) / unit).clip(-1e7, 1e7).astype(np.float32) for tile in tiles], centre, unit
 
 

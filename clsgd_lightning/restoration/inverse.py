@@ -130,7 +130,8 @@ def restore_pixels(
     planes, deviations = np.tensordot(basis, image, 1), np.sqrt(_plane_variances(image * unit + centres, model, basis))
     restored = []
     for index, (plane, deviation) in enumerate(zip(planes, deviations / unit, strict=True)):
-        contrast = contrast_of(planes[0]) / 3**0.5 if model.colour and index in (1, 2) else contrast_of(plane)
+        is_chroma, level = model.colour and index in (1, 2), float(np.median(deviation))
+        contrast = contrast_of(planes[0], level) / 3**0.5 if is_chroma else contrast_of(plane, level)
         gain = prior.estimator.contrast / (contrast or 1.0)
         sigmas, share = np.where(blind, np.inf, deviation * gain), part_of(progress, 1 / len(planes))
         restored.append(restore_plane(plane * np.float32(gain), operator, prior, sigmas, quality, share) / gain)

@@ -31,7 +31,7 @@ def _gains(planes: np.ndarray, model: NoiseModel, prior: Prior) -> list[float]:
             gains.append(gains[0] * 3**0.5)
             continue
         sigma, ratio = noise.sigma or 1.0, _HIGHEST_RATIO if noise.is_white else _HIGHEST_SMOOTHED_RATIO
-        gains.append(prior.estimator.contrast / float(np.clip(contrast_of(plane), 2 * sigma, ratio * sigma)))
+        gains.append(prior.estimator.contrast / float(np.clip(contrast_of(plane, sigma), 2 * sigma, ratio * sigma)))
     return gains
 
 

@@ -25,9 +25,11 @@ _NEGLIGIBLE_LOSS_DB = 0.05  # a later stage is the faster prior, so it wins a ti
 
 
 def _kept_stage(stages: Stages, gains: dict[str, float]) -> str | None:
-    """The last finished stage that no earlier one beats on validation data."""
-    best = max(gains.values(), default=0.0)
-    return next((name for name in reversed(stages.priors) if gains.get(name, best) >= best - _NEGLIGIBLE_LOSS_DB), None)
+    """The last finished stage, unless another is clearly better on validation data; of equals, the one that earned it."""
+    last = next(reversed(stages.priors), None)
+    if last in gains and gains[last] < max(gains.values()) - _NEGLIGIBLE_LOSS_DB:
+        return max(gains, key=gains.__getitem__)
+    return last
 
 
 def _verdict(stages: Stages, results: Results, failure: str | None) -> tuple[str, str | None, str | None]:

@@ -59,8 +59,9 @@ class Judge:
     def _equip(self, prior: Prior, refinement: str = "passes") -> None:
         prior.estimator = replace(building.estimator(self.config, prior), refinement=refinement)
         if prior.layout.signal == "images" and self.has_data:
-            noisy = [add_noise(x.clean, self._sigmas(prior)[0], seed=VALIDATION_SEED) for x in self.validation]
-            if contrast := float(np.median([contrast_of(image) for image in noisy or self.noisy])):
+            sigma = self._sigmas(prior)[0] if self.validation else self.sigma
+            noisy = [add_noise(x.clean, sigma, seed=VALIDATION_SEED) for x in self.validation]
+            if contrast := float(np.median([contrast_of(image, sigma) for image in noisy or self.noisy])):
                 prior.estimator = replace(prior.estimator, contrast=contrast)
 
     def quick_gain(self, prior: Prior) -> float:

@@ -14,6 +14,7 @@ from scipy.ndimage import binary_dilation, gaussian_filter
 from skimage import data
 
 from clsgd_lightning import denoise, restore, sketch_dataset
+from clsgd_lightning.noise.held import contrast_of
 from clsgd_lightning.signals.images import ImageDataset
 
 SCENE = data.camera()[100:292:2, 180:372:2] / 255
@@ -118,3 +119,9 @@ def test_the_command_says_what_it_found_and_reports_it(refused):
     page = Path("report.html").read_text()
     assert "&lt;b&gt;.tif" in page and "<b>" not in page and page.count("data:image/png") == 3
     assert ".html" in refused("denoise", "in", "-o", "out", "--report", "report.txt")
+
+
+def test_thin_strokes_count_with_their_full_contrast():
+    page = np.ones((96, 96))
+    page[::8] = 0.25
+    assert contrast_of(page + 0.1 * NOISE, 0.1) == pytest.approx(0.75, rel=0.12)
