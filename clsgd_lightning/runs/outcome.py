@@ -25,7 +25,7 @@ _NEGLIGIBLE_LOSS_DB = 0.05  # a later stage is the faster prior, so it wins a ti
 
 
 def _kept_stage(stages: Stages, gains: dict[str, float]) -> str | None:
-    """The last finished stage, unless another is clearly better on validation data; of equals, the one that earned it."""
+    """The last finished stage, unless another is clearly better on validation data. Of equals, the first."""
     last = next(reversed(stages.priors), None)
     if last in gains and gains[last] < max(gains.values()) - _NEGLIGIBLE_LOSS_DB:
         return max(gains, key=gains.__getitem__)
