@@ -13,14 +13,14 @@ def frame_basis(size: int) -> Tensor:
     return (atoms / atoms.norm(dim=1, keepdim=True)).float()
 
 
-def patch_basis(size: int) -> Tensor:
-    """(size² − 1, size²): every 2-D atom but the constant one."""
-    return torch.kron(frame_basis(size), frame_basis(size))[1:]
+def patch_basis(size: int, depth: int = 1) -> Tensor:
+    """(n − 1, n) for n = depth · size² pixels: every atom but the constant one."""
+    return torch.kron(frame_basis(depth), torch.kron(frame_basis(size), frame_basis(size)))[1:]
 
 
-def patch_symmetries(size: int) -> Tensor:
-    """(8, d, d): the flips and quarter turns of a patch, as signed permutations of its coefficients."""
-    basis = patch_basis(size)
-    atoms = basis.view(-1, size, size)
-    moved = [view.rot90(turns, (1, 2)) for view in (atoms, atoms.mT) for turns in range(4)]
+def patch_symmetries(size: int, depth: int = 1) -> Tensor:
+    """(8, d, d): the flips and quarter turns of a patch within its planes, as signed permutations of its coefficients."""
+    basis = patch_basis(size, depth)
+    atoms = basis.view(-1, depth, size, size)
+    moved = [view.rot90(turns, (2, 3)) for view in (atoms, atoms.mT) for turns in range(4)]
     return (torch.stack(moved).flatten(2) @ basis.T).round()

@@ -16,6 +16,7 @@ MOVED = {
     "signals.noise": ["noise.estimate", "noise.sounds", "signals.dataset"],
     "signals.sound_files": ["formats.sounds"],
     "signals.tables": ["formats.tables"],
+    "sketching.simd": ["simd"],
     "cli.train": ["runs.pipeline"],
     **{
         f"cli.{name}": [f"runs.{name}"]

@@ -11,6 +11,7 @@ from clsgd_lightning.noise.estimate import distinct_channels, estimate_from_tile
 from clsgd_lightning.noise.held import contrast_of
 from clsgd_lightning.noise.model import NoiseModel
 from clsgd_lightning.noise.tiles import MOST_PIXELS, sample_tiles
+from clsgd_lightning.noise.transform import filled
 from clsgd_lightning.noise.windows import halved
 
 MOST_IMAGES = 64
@@ -45,7 +46,13 @@ def with_white_noise(plane: np.ndarray) -> tuple[np.ndarray, float]:
         model = estimate_noise(plane := halved(plane))
     if model.is_noiseless or model.curves[0].is_level:
         return plane, model.sigmas[0]
-    evened = model.curves[0].for_few_photons().stabilise(plane) / model.stabilised_sigma(0)
+    from scipy.ndimage import gaussian_filter  # slow to import, and only training needs it
+
+    curve, softened, known = model.curves[0], model.curves[0].for_few_photons(), np.isfinite(plane)
+    evened = softened.stabilise(plane) / model.stabilised_sigma(0)
+    # Below a photon a pixel the transform leaves less noise than it should, and the sketch counts on all of it.
+    brightness, local = (gaussian_filter(filled(x, known), 8) for x in (plane, evened))
+    evened = local + (evened - local) * np.sqrt(softened.variance(brightness) / curve.variance(brightness))
     scale = contrast_of(plane) / (contrast_of(evened) or 1.0)
     return (evened * scale).astype(np.float32), scale
 

@@ -66,6 +66,6 @@ class NetworkPrior(Prior):
     def gradient(self, x: Tensor, sigma: float = 0.0) -> Tensor:
         if type(self.network) is not ConditionalNetwork:
             return super().gradient(x, sigma)
-        dtype = fast_dtype(x.device) if x.dtype == torch.float32 and self.layout.kind == "patches" else x.dtype
+        dtype = fast_dtype(x.device) if x.dtype == torch.float32 and self.layout.signal == "images" else x.dtype
         scaled = (x - self.mean).div_(self.deviation)
         return self.network.energy_gradient(scaled, sigma / self.deviation, dtype).div_(self.deviation)

@@ -54,12 +54,12 @@ class ConditionalNetwork(nn.Module):
         self.head = nn.Linear(widths[-1], outputs)
         self.skip = nn.Parameter(torch.full((dimension,), 0.1))
 
-    def _gains(self, sigma: Tensor) -> tuple[Tensor | float, Tensor | float]:
+    def gains(self, sigma: Tensor) -> tuple[Tensor | float, Tensor | float]:
         """On the input and on the output."""
         return (1 / sigma, 1.0) if self.relative else (3.0, sigma.rsqrt())
 
     def forward(self, x: Tensor, sigma: Tensor) -> Tensor:
-        gain_in, gain_out = self._gains(sigma)
+        gain_in, gain_out = self.gains(sigma)
         responses = self.filters(x * gain_in)
         hidden = (1 + responses * responses).sqrt() - 1
         level = sigma.log().to(hidden.dtype)
@@ -70,7 +70,7 @@ class ConditionalNetwork(nn.Module):
     @torch.no_grad()
     def energy_gradient(self, x: Tensor, sigma: Tensor, dtype: torch.dtype) -> Tensor:
         """∇ₓ‖f‖² for one σ, by hand: no graph, and products in `dtype`."""
-        gain_in, gain_out = self._gains(sigma)
+        gain_in, gain_out = self.gains(sigma)
         filters, head = self.filters.weight.to(dtype), self.head.weight.to(dtype)
         responses = torch.addmm(self.filters.bias.to(dtype), (x * gain_in).to(dtype), filters.T)
         magnitudes = torch.addcmul(responses.new_ones(()), responses, responses).sqrt_()

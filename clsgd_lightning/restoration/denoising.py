@@ -11,11 +11,12 @@ from clsgd_lightning.formats.levels import from_unit, to_unit
 from clsgd_lightning.noise.sounds import clicks, estimate_sound_noise
 from clsgd_lightning.priors.file import default_prior
 from clsgd_lightning.priors.prior import Prior
-from clsgd_lightning.restoration.images import part_of, quality_named
+from clsgd_lightning.restoration.grids import Progress, part_of
 from clsgd_lightning.restoration.noise_choice import Noise, check_sigma, checked_noise
 from clsgd_lightning.restoration.noise_choice import NoiseRangeWarning as NoiseRangeWarning
-from clsgd_lightning.restoration.patches import TILE, Progress, gain_into_range
+from clsgd_lightning.restoration.patches import TILE, gain_into_range
 from clsgd_lightning.restoration.pixels import denoise_pixels
+from clsgd_lightning.restoration.qualities import quality_named
 from clsgd_lightning.restoration.vectors import vector_denoiser
 
 log = logging.getLogger(__name__)

@@ -1,52 +1,71 @@
 """Denoising whole planes: the patch prior at several scales, and what refines it."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Iterator, Sequence
+from itertools import pairwise, product
 
+import torch
 from torch import Tensor
 
-from clsgd_lightning.choices import QUALITY_NAMES
-from clsgd_lightning.errors import require_choice
+from clsgd_lightning.dct import frame_basis
 from clsgd_lightning.noise.spectrum import Spectrum
 from clsgd_lightning.priors.prior import Prior
-from clsgd_lightning.restoration import wiener
-from clsgd_lightning.restoration.patches import TILE, Progress, patch_pass
-from clsgd_lightning.restoration.pooling import pool_similar_patches
-from clsgd_lightning.restoration.scales import blend, halved
+from clsgd_lightning.restoration.grids import Progress, corners, part_of
+from clsgd_lightning.restoration.patches import TILE, patch_pass
+from clsgd_lightning.restoration.pooling import pooled
+from clsgd_lightning.restoration.qualities import Quality
+from clsgd_lightning.restoration.qualities import quality_named as quality_named
+from clsgd_lightning.restoration.scales import blend, halved, without_detail
 
 _HALVINGS = 3
 _SMALLEST_SIDE = 28
+_SLICES_TOGETHER = 8
+_VOXELS_AT_ONCE = 2_400_000
+_MARGIN = 24
 
 
-@dataclass(frozen=True)
-class Quality:
-    """passes: (share of the residual put back, share of σ assumed) for each pass after the first.
-
-    overlap: how many patches cover a pixel along each axis.
-    wiener_stride: of the filter that takes the place of those passes for some priors.
-    pooled: finish by pooling similar patches.
-    """
-
-    passes: tuple[tuple[float, float], ...]
-    overlap: float
-    wiener_stride: int
-    pooled: bool = False
-
-    def stride(self, prior: Prior) -> int:
-        return max(1, round(prior.layout.size / self.overlap))
-
-
-_FAST = Quality(((0.3, 0.45),), overlap=1.6, wiener_stride=8)
-_DEFAULT = Quality(((0.5, 0.6), (0.25, 0.35)), overlap=2.7, wiener_stride=5)
-_BEST = Quality(_DEFAULT.passes, overlap=4, wiener_stride=4, pooled=True)
+def _prior_pass(
+    planes: Tensor, prior: Prior, noise: Spectrum, stride: int, shift: int, tile: int, progress: Progress | None
+) -> Tensor:
+    """A flat prior sees like slices through a DCT along them, which gathers what they share into one plane."""
+    if len(planes) == 1 or prior.layout.kind == "cubes":
+        return patch_pass(planes, prior, noise, stride, shift, tile, progress)
+    count = min(_SLICES_TOGETHER, len(planes))
+    basis, starts = frame_basis(count).to(planes.device), corners(len(planes), count, count).tolist()
+    result, share = torch.empty_like(planes), part_of(progress, 1 / len(starts))
+    for start in starts:
+        mixed = torch.tensordot(basis, planes[start : start + count], 1)
+        mixed[:1] = count**0.5 * patch_pass(mixed[:1] / count**0.5, prior, noise.scaled(count**-0.5), stride, shift, tile)
+        mixed[1:] = patch_pass(mixed[1:], prior, noise, stride, shift, tile, share)
+        result[start : start + count] = torch.tensordot(basis.T, mixed, 1)
+    return result
 
 
-def quality_named(name: str) -> Quality:
-    return (_FAST, _DEFAULT, _BEST)[QUALITY_NAMES.index(require_choice("quality", name, QUALITY_NAMES))]
+def _at_one_scale(
+    noisy: Tensor, prior: Prior, noise: Spectrum, quality: Quality, tile: int, progress: Progress | None
+) -> Tensor:
+    volume, pooling = len(noisy) > 1, prior.estimator.refinement == "pooling"
+    rounds = (quality.volume_rounds if volume else quality.rounds) * (pooling or volume or quality.always_pool)
+    # Groups take correlated noise for white noise at its strongest. That is too crude where it lies at coarser scales.
+    rounds *= noise.halved().peak < noise.peak
+    passes, stride = () if pooling else quality.passes, quality.stride(prior, guiding=pooling and bool(rounds))
+    pass_work = 1.3 / stride ** (3 if prior.layout.kind == "cubes" else 2)
+    total = (1 + len(passes)) * pass_work + sum(settings.work for settings in rounds)
+
+    estimate = _prior_pass(noisy, prior, noise, stride, 0, tile, share := part_of(progress, pass_work / total))
+    for shift, (residual, level) in enumerate(passes, 1):
+        estimate = _prior_pass(estimate.lerp_(noisy, residual), prior, noise.scaled(level), stride, shift, tile, share)
+    for index, settings in enumerate(rounds):
+        estimate = pooled(noisy, estimate, noise.peak, settings, 2 * index, part_of(progress, settings.work / total))
+    return estimate
 
 
-def part_of(progress: Progress | None, share: float) -> Progress | None:
-    return None if progress is None else lambda done: progress(done * share)
+def _spans(length: int, side: int) -> Iterator[tuple[slice, slice, slice]]:
+    """Even parts of an axis: each with its margins, the same at half size, and the part within them."""
+    count = max(1, round(length / side))
+    for start, stop in pairwise([length * index // count // 2 * 2 for index in range(count)] + [length]):
+        low, high = max(0, start - _MARGIN), min(length, stop + _MARGIN)
+        yield slice(low, high), slice(low // 2, (high + 1) // 2), slice(start - low, stop - low)
 
 
 def denoise_plane(
@@ -57,36 +76,30 @@ def denoise_plane(
     tile: int = TILE,
     progress: Progress | None = None,
     halvings: int = 0,
+    is_chroma: bool = False,
 ) -> Tensor:
-    """A grey plane (H, W) in the prior's units. `progress` is called with shares that add up to 1."""
-    stride, sigma = quality.stride(prior), noise.peak
+    """A grey plane (H, W), or like slices (Z, H, W), in the prior's units. `progress` gets shares that add up to 1."""
+    if noisy.ndim == 2:
+        return denoise_plane(noisy[None], prior, noise, quality, tile, progress, halvings, is_chroma)[0]
     if prior.estimator.method == "variational":  # the paper's denoiser is one pass
-        return patch_pass(noisy, prior, noise, stride, 0, tile, progress)
-    linear = prior.estimator.refinement == "wiener"
-    passes = () if linear and not quality.pooled else quality.passes
-    # Groups take correlated noise for white noise at its strongest. That is too crude where it lies at coarser scales.
-    pooled = quality.pooled and not halvings and noise.halved().peak < noise.peak
-    smaller = halvings < _HALVINGS and min(noisy.shape) >= _SMALLEST_SIDE and prior.estimator.refinement != "fine"
-    unit = 1 / ((1 + len(passes)) * (1 + smaller / 3) + 6 * pooled)
-
-    estimate = patch_pass(noisy, prior, noise, stride, 0, tile, part_of(progress, unit))
-    for shift, (residual, level) in enumerate(passes, 1):
-        estimate.lerp_(noisy, residual)
-        estimate = patch_pass(estimate, prior, noise.scaled(level), stride, shift, tile, part_of(progress, unit))
-    if smaller:
-        rest = part_of(progress, unit * (1 + len(passes)) / 3)
-        coarse = denoise_plane(halved(noisy), prior, noise.halved(), quality, tile, rest, halvings + 1)
-        estimate = blend(estimate, coarse, noise)
-    if pooled:
-        # A little of the residual in the first guide lets back repeated detail that the prior smoothed away.
-        share = part_of(progress, 3 * unit)
-        estimate = pool_similar_patches(noisy, estimate.lerp_(noisy, 0.13), 1.1 * sigma, stride=5, progress=share)
-        estimate = pool_similar_patches(noisy, estimate, sigma, progress=share)
-        return blend(estimate, coarse, noise) if smaller else estimate
-    # Wide windows gain nothing on correlated noise, whose spectrum is only roughly known.
-    if linear and noise.is_white and min(noisy.shape) >= wiener.SIZE:
-        estimate.lerp_(wiener.wiener_pass(noisy, estimate, sigma, quality.wiener_stride), 0.5)
-    return estimate
+        return patch_pass(noisy, prior, noise, quality.stride(prior), 0, tile, progress)
+    coarse, smooth = None, is_chroma and not quality.always_pool  # colour differences seldom have fine detail
+    if halvings < _HALVINGS and min(noisy.shape[1:]) >= _SMALLEST_SIDE and prior.estimator.refinement != "fine":
+        share = 0.6 if smooth else 0.25
+        coarse = denoise_plane(halved(noisy), prior, noise.halved(), quality, tile, part_of(progress, share), halvings + 1)
+        progress = part_of(progress, 1 - share)
+    side, result = max(512, math.isqrt(_VOXELS_AT_ONCE // len(noisy))), torch.empty_like(noisy)
+    parts = list(product(_spans(noisy.shape[1], side), _spans(noisy.shape[2], side)))
+    for (rows, half_rows, own_rows), (columns, half_columns, own_columns) in parts:
+        part, tick = noisy[:, rows, columns].contiguous(), part_of(progress, 1 / len(parts))
+        half = None if coarse is None else coarse[:, half_rows, half_columns]
+        if half is None or not smooth or (estimate := without_detail(part, half, noise)) is None:
+            estimate = _at_one_scale(part, prior, noise, quality, tile, tick)
+            estimate = estimate if half is None else blend(estimate, half, noise, quality.faint)
+        elif tick:
+            tick(1)
+        result[:, rows, columns][:, own_rows, own_columns] = estimate[:, own_rows, own_columns]
+    return result
 
 
 def denoise_planes(
@@ -97,14 +110,21 @@ def denoise_planes(
     gains: Sequence[float],
     tile: int = TILE,
     progress: Progress | None = None,
+    colour: bool = False,
 ) -> None:
-    """Replaces float32 planes (C, H, W) by the changes that denoise them. `gains` bring each to the prior's units."""
-    share = part_of(progress, 1 / len(planes))
-    for plane, noise, gain in zip(planes, spectra, gains, strict=True):
+    """Replaces float32 planes (C, H, W) or (C, Z, H, W) by the changes that denoise them.
+
+    `gains` bring each to the prior's units. In a `colour`, planes 1 and 2 are the differences between the colours.
+    """
+    efforts = [0.3 if colour and index in (1, 2) and not quality.always_pool else 1 for index in range(len(planes))]
+    for index, (plane, noise, gain) in enumerate(zip(planes, spectra, gains, strict=True)):
+        share = part_of(progress, efforts[index] / sum(efforts))
         if noise.sigma == 0:
             plane.zero_()
             if share:
                 share(1)
             continue
-        scaled = plane.mul_(gain).to(prior.device)
-        plane.copy_(denoise_plane(scaled, prior, noise.scaled(gain), quality, tile, share).sub_(scaled).div_(gain))
+        scaled, is_chroma = plane.mul_(gain).to(prior.device), colour and index in (1, 2)
+        estimate = denoise_plane(scaled, prior, noise.scaled(gain), quality, tile, share, is_chroma=is_chroma)
+        plane.copy_(estimate.sub_(scaled).div_(gain))
+        del estimate

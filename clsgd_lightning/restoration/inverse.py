@@ -19,10 +19,11 @@ from clsgd_lightning.noise.model import NoiseModel
 from clsgd_lightning.noise.transform import filled
 from clsgd_lightning.priors.file import default_prior
 from clsgd_lightning.priors.prior import Prior
-from clsgd_lightning.restoration.images import part_of, quality_named
+from clsgd_lightning.restoration.grids import Progress, part_of
 from clsgd_lightning.restoration.noise_choice import Noise, checked_noise, noise_of
 from clsgd_lightning.restoration.operators import Masking, Operator, blur_operator, downscale_operator, mask_operator
-from clsgd_lightning.restoration.patches import Progress, patch_pass
+from clsgd_lightning.restoration.patches import patch_pass
+from clsgd_lightning.restoration.qualities import quality_named
 
 log = logging.getLogger(__name__)
 _ITERATIONS = dict(zip(QUALITY_NAMES, (6, 12, 24), strict=True))

@@ -9,9 +9,10 @@ from clsgd_lightning.noise.held import contrast_of, held_pixels
 from clsgd_lightning.noise.model import NoiseModel
 from clsgd_lightning.noise.transform import stabilise, unstabilise
 from clsgd_lightning.priors.prior import Prior
+from clsgd_lightning.restoration.grids import Progress
 from clsgd_lightning.restoration.images import Quality, denoise_planes
 from clsgd_lightning.restoration.noise_choice import noise_of
-from clsgd_lightning.restoration.patches import TILE, Progress
+from clsgd_lightning.restoration.patches import TILE
 
 _HIGHEST_RATIO = 150.0  # of contrast to noise; beyond it, the contrast is that of a few very bright parts
 _HIGHEST_SMOOTHED_RATIO = 32.0  # what smoothed the noise smoothed the image too, and took its finest detail
@@ -61,7 +62,7 @@ def denoise_pixels(
         if model.colour:
             _mix(tensor, model.basis)
         spectra = [spectrum.scaled(max(1.0, strength)) for spectrum in model.spectra]
-        denoise_planes(tensor, prior, spectra, quality, _gains(planes, model, prior), tile, progress)
+        denoise_planes(tensor, prior, spectra, quality, _gains(planes, model, prior), tile, progress, model.colour)
         if model.colour:
             _mix(tensor, model.basis.T)
         planes *= min(1.0, strength)  # grain comes back evenly; a lower σ would leave it in patches

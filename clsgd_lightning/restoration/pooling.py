@@ -1,75 +1,118 @@
-"""Pooling the evidence of similar patches: the second step of NL-Bayes, guided by the prior's estimate.
+"""Pooling the evidence of similar patches, guided by the prior's estimate.
 
 A patch prior knows what images look like in general. A group of similar patches tells what this
-image looks like here, which matters most on repeated texture.
+image looks like here, which matters most on repeated texture and between like slices.
 """
 
+import math
+from dataclasses import dataclass
+
+import numpy as np
 import torch
 from torch import Tensor
 
-from clsgd_lightning.restoration.patches import Canvas, Progress, corners, patch_offsets
+from clsgd_lightning.restoration.grids import Axes, Canvas, Progress, corners, flat_grid, offsets_of
 
-_RADIUS = 20
-_REACH = 200.0
-_GROUPS_PER_SEARCH = 32  # a search compares each of its groups with the whole band under all of them
-_GROUPS_PER_TILE = 128
+_TAPER_WIDTH = 0.4
+_REGION_SIDE = 128
+_GROUPS_AT_ONCE = 1024
+JITTER = 1e-5  # of the diagonal; beside a star, float32 cannot tell the noise apart, and the group changes nothing
 
 
-def _similar(guide: Tensor, row: int, columns: Tensor, size: int, count: int) -> Tensor:
-    """Flat corners (G, count) of the patches nearest to those at (row, columns), themselves included."""
-    height, width = guide.shape
-    tall, wide = (min(2 * _RADIUS + 1, length - size + 1) for length in guide.shape)
-    top = min(max(row - _RADIUS, 0), height - size + 1 - tall)
-    lefts = (columns - _RADIUS).clamp(0, width - size + 1 - wide)
-    start, stop = int(lefts[0]), int(lefts[-1]) + wide  # on the CPU, so that no device is waited for
-    columns, lefts = columns.to(guide.device), lefts.to(guide.device)
-    band = guide[top : top + tall + size - 1, start : stop + size - 1]
-    candidates = (band - band.mean()).unfold(0, size, 1).unfold(1, size, 1).flatten(2)
-    own, flat = candidates[row - top, columns - start], candidates.flatten(0, 1)
-    distances = torch.addmm(flat.square().sum(dim=1), own, flat.T, alpha=-2).view(len(columns), tall, -1)
-    distances[torch.arange(len(columns), device=guide.device), row - top, columns - start] = distances.new_full(
-        (), -torch.inf
-    )
-    reach = (lefts - start)[:, None, None] + torch.arange(wide, device=guide.device)
-    nearby = distances.gather(2, reach.expand(-1, tall, -1)).flatten(1)
-    best = nearby.topk(min(count, tall * wide), largest=False, sorted=False).indices
-    return (top + best // wide) * width + lefts[:, None] + best % wide
+@dataclass(frozen=True)
+class Round:
+    """Groups of `group` patches, found in a `window` of corners around one every `stride`. Shapes are (Z, Y, X).
+
+    With x the estimate so far and y the noisy planes, x + `put_back`·(y − x) is filtered for noise `level`·σ,
+    by the covariance of the same group in x + `guide`·(y − x). The estimate moves `step` times as far as that.
+    across: filter across the patches, as NL-Ridge does, and not across their pixels, as NL-Bayes does.
+    """
+
+    patch: tuple[int, int, int]
+    group: int
+    stride: tuple[int, int, int]
+    window: tuple[int, int, int]
+    put_back: float
+    level: float
+    guide: float
+    step: float
+    across: bool = False
+
+    @property
+    def work(self) -> float:
+        """Roughly, in the patch prior's multiplications for one patch, for each pixel."""
+        pixels = math.prod(self.patch)
+        solving = 2 * pixels * self.group * (self.group if self.across else pixels)
+        return (2 * pixels * math.prod(self.window) + solving) / 100_000 / math.prod(self.stride)
+
+
+@dataclass(frozen=True)
+class Search:
+    """A round, cut down to what planes of one shape have room for."""
+
+    patch: tuple[int, ...]
+    window: tuple[int, ...]
+    group: int
+    across: bool
+    shape: tuple[int, ...]
+
+    def origins(self, grid: Axes) -> list[np.ndarray]:
+        """Where each window starts. At a border it moves inwards."""
+        sizes = zip(grid, self.window, self.patch, self.shape, strict=True)
+        return [(axis - wide // 2).clip(0, length - side + 1 - wide) for axis, wide, side, length in sizes]
+
+    @property
+    def sides(self) -> tuple[int, int]:
+        """The size of the system that is solved, and the number of its right-hand sides."""
+        return (self.group, math.prod(self.patch)) if self.across else (math.prod(self.patch), self.group)
+
+
+def pool_in_torch(noisy: Tensor, guide: Tensor, variance: float, search: Search, grid: Axes, canvas: Canvas) -> None:
+    """What `pooling_kernel` does, on any device."""
+    indices = [flat_grid(axes, noisy.shape) for axes in (grid, search.origins(grid))]
+    indices += [offsets_of(box, noisy.shape) for box in (search.window, search.patch)]
+    all_corners, all_origins, places, offsets = (torch.from_numpy(x).to(noisy.device) for x in indices)
+    noisy, guide = noisy.flatten(), guide.flatten()
+    for own, origins in zip(all_corners.split(_GROUPS_AT_ONCE), all_origins.split(_GROUPS_AT_ONCE), strict=True):
+        candidates = origins[:, None] + places
+        distances = torch.where(candidates == own[:, None], -math.inf, 0.0)
+        for offset in indices[3].tolist():
+            distances += (guide[candidates + offset] - guide[own + offset, None]).square_()
+        pixels = candidates.gather(1, distances.topk(search.group, largest=False).indices)[..., None] + offsets
+        x, y = (group - group.mean(dim=1, keepdim=True) for group in (guide[pixels], noisy[pixels]))
+        x, y = (x, y) if search.across else (x.mT, y.mT)
+        gram, ridge = x @ x.mT, x.shape[2] * variance
+        gram.diagonal(dim1=1, dim2=2).mul_(1 + JITTER).add_(ridge)
+        root = torch.linalg.cholesky_ex(gram).L
+        half = torch.linalg.solve_triangular(root, y, upper=False)
+        changes = -ridge * torch.linalg.solve_triangular(root.mT, half, upper=True)
+        freedom = (1 - ridge / root.diagonal(dim1=1, dim2=2).square()).sum(dim=1)
+        canvas.add(pixels, changes if search.across else changes.mT, (1 + freedom).rsqrt()[:, None, None])
 
 
 @torch.no_grad()
-def pool_similar_patches(
-    noisy: Tensor,
-    guide: Tensor,
-    sigma: float,
-    size: int = 8,
-    group: int = 48,
-    stride: int = 4,
-    progress: Progress | None = None,
+def pooled(
+    noisy: Tensor, estimate: Tensor, sigma: float, settings: Round, shift: int = 0, progress: Progress | None = None
 ) -> Tensor:
-    """Wiener-filters each group of `noisy` (H, W) patches, with the covariance of the same group in `guide`."""
-    if min(noisy.shape) < 2 * size:
-        return guide
-    device, canvas = noisy.device, Canvas(noisy)
-    offsets = patch_offsets(size, noisy.shape[1]).to(device)
-    rows, columns = (corners(length, size, stride) for length in noisy.shape)
-    noisy, guide = noisy.contiguous(), guide.contiguous()
-    for row in rows.tolist():
-        for tile in columns.split(_GROUPS_PER_TILE):
-            found = [_similar(guide, row, part, size, group) for part in tile.split(_GROUPS_PER_SEARCH)]
-            pixels = torch.cat(found)[:, :, None] + offsets
-            x, y = guide.view(-1)[pixels], noisy.view(-1)[pixels]
-            mean = x.mean(dim=1, keepdim=True)
-            x, y = x - mean, y - (mean + y.mean(dim=1, keepdim=True)) / 2
-            # y·C(C + σ²)⁻¹ with C = xᵀx/k, through the smaller k × k system.
-            gram = x @ x.mT
-            diagonal = gram.diagonal(dim1=1, dim2=2)
-            diagonal += x.shape[1] * sigma**2 + 1e-6 * diagonal.sum(dim=1, keepdim=True)
-            whitened = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(gram).L, x, upper=False)
-            freedom = whitened.square().sum(dim=(1, 2), keepdim=True)
-            # Beside a star, float32 cannot tell the noise apart; such a group changes nothing.
-            trusted = y.abs().amax(dim=(1, 2), keepdim=True) < _REACH * sigma
-            changes = torch.where(trusted, (y @ whitened.mT) @ whitened - y, 0)
-            canvas.add(pixels, changes, torch.where(trusted, 1 / (1 + freedom), 1e-6))
+    """One round on planes (Z, H, W). It overwrites `estimate`."""
+    patch = tuple(map(min, settings.patch, noisy.shape))
+    window = tuple(min(wide, n - side + 1) for wide, n, side in zip(settings.window, noisy.shape, patch, strict=True))
+    if math.prod(window) < 2 * settings.group:
         if progress:
-            progress(1 / len(rows))
-    return canvas.finish()
+            progress(1)
+        return estimate
+    search = Search(patch, window, settings.group, settings.across, tuple(noisy.shape))
+    grid = [corners(*sizes, shift) for sizes in zip(noisy.shape, patch, settings.stride, strict=True)]
+    given, guide = estimate.lerp(noisy, settings.put_back), estimate.lerp(noisy, settings.guide)
+    canvas, variance = Canvas(given, patch, _TAPER_WIDTH), (settings.level * sigma) ** 2
+    if noisy.is_cpu:
+        from clsgd_lightning.restoration.pooling_kernel import pool_region  # Numba is slow to import
+
+        side = _REGION_SIDE if len(noisy) == 1 else _REGION_SIDE // 2
+        canvas.add_regions(lambda part: pool_region(given, guide, variance, search, part, canvas), grid, side, progress)
+    else:
+        pool_in_torch(given, guide, variance, search, grid, canvas)
+        if progress:
+            progress(1)
+    del guide
+    return estimate.lerp_(canvas.finish(), settings.step)

@@ -1,4 +1,4 @@
-"""A plane at half its size and back, and the blend of the estimates from both sizes."""
+"""Planes (Z, H, W) at half their size and back, and the blend of the estimates from both sizes."""
 
 from functools import cache
 
@@ -10,7 +10,9 @@ from torch.nn.functional import avg_pool2d, interpolate, pad
 from clsgd_lightning.noise.spectrum import Spectrum
 
 _TAPS = 12
-_FAINT_DETAIL, _FAINT_CORRELATED = 0.02, 0.05  # shares of the noise's variance
+_FAINT_CORRELATED = 0.05
+_FROM_COARSE = 0.6
+_CLEAR, _NEGLIGIBLE = 1.3, 0.002  # shares of the noise's variance
 
 
 @cache
@@ -39,9 +41,9 @@ def _filtered(plane: Tensor, taps: list[float], axis: int, step: int) -> Tensor:
 
 
 def halved(plane: Tensor) -> Tensor:
-    """(H, W) → (⌈H/2⌉, ⌈W/2⌉)."""
+    """(…, H, W) → (…, ⌈H/2⌉, ⌈W/2⌉)."""
     margin = _TAPS // 2 - 1
-    for axis in (0, 1):
+    for axis in (plane.ndim - 2, plane.ndim - 1):
         plane = _filtered(_mirrored(plane, margin, margin + plane.shape[axis] % 2, axis), _filter().tolist(), axis, 2)
     return plane
 
@@ -49,30 +51,45 @@ def halved(plane: Tensor) -> Tensor:
 def doubled(plane: Tensor, shape: torch.Size) -> Tensor:
     """The adjoint of `halved`, with a gain of 1."""
     taps, margin = (2 * _filter()).tolist(), _TAPS // 4
-    for axis in (1, 0):
+    for axis in (2, 1):
         padded = _mirrored(plane, margin, margin, axis)
         phases = [
             _filtered(padded.narrow(axis, phase, padded.shape[axis] - 1), taps[phase::2], axis, 1) for phase in (0, 1)
         ]
         plane = torch.stack(phases, axis + 1).flatten(axis, axis + 1)
-    return plane[: shape[0], : shape[1]]
+    return plane[:, : shape[1], : shape[2]]
 
 
 def _blurred(plane: Tensor, taps: list[float]) -> Tensor:
-    padded = pad(plane[None], (len(taps) // 2,) * 4, mode="replicate")[0]
-    return _filtered(_filtered(padded, taps, 0, 1), taps, 1, 1)
+    padded = pad(plane, (len(taps) // 2,) * 4, mode="replicate")
+    return _filtered(_filtered(padded, taps, 1, 1), taps, 2, 1)
 
 
-def blend(fine: Tensor, coarse: Tensor, noise: Spectrum) -> Tensor:
-    """Estimates from a plane and from its half → the coarse one, plus the fine one's detail where there is any.
+def _local_energy(detail: Tensor) -> Tensor:
+    """The mean square over 18×18 pixels, at half size."""
+    squares = detail.square()
+    if squares.shape[1] % 2 or squares.shape[2] % 2:
+        squares = pad(squares, (0, squares.shape[2] % 2, 0, squares.shape[1] % 2), mode="replicate")
+    rows = squares[:, ::2] + squares[:, 1::2]
+    return _blurred(rows[..., ::2] + rows[..., 1::2], [1 / 18] * 9)
 
-    Patches keep their means, so the lowest frequencies always come from the coarse estimate. Detail
-    far fainter than the noise is what a prior lets through where there is none, as behind a microscope's optics.
+
+def blend(fine: Tensor, coarse: Tensor, noise: Spectrum, faint: float) -> Tensor:
+    """Estimates from planes and from their halves → the coarse one, plus the fine one's detail where there is any.
+
+    Patches keep their means, so the lowest frequencies come from the coarse estimate. Detail below a share
+    `faint` of the noise's variance is what a prior lets through where there is none, as behind a microscope's optics.
     """
-    fine = fine + doubled(_blurred(coarse - halved(fine), [0.25, 0.5, 0.25]), fine.shape)
+    pull, faint = (_FROM_COARSE, faint) if noise.is_white else (1.0, _FAINT_CORRELATED)
+    fine = fine.add_(doubled(_blurred(coarse - halved(fine), [0.25, 0.5, 0.25]), fine.shape), alpha=pull)
     detail = fine - doubled(coarse, fine.shape)
-    energy = avg_pool2d((detail / noise.sigma).square_()[None], 2, ceil_mode=True)[0]
-    faint = _FAINT_DETAIL if noise.is_white else _FAINT_CORRELATED
-    dropped = 1 / (1 + (_blurred(energy, [1 / 9] * 9) / faint) ** 2)
-    dropped = interpolate(dropped[None, None], scale_factor=2, mode="bilinear")[0, 0]
-    return fine.addcmul_(detail, dropped[: fine.shape[0], : fine.shape[1]], value=-1)
+    dropped = _local_energy(detail).div_(faint * noise.sigma**2).square_().add_(1).reciprocal_()
+    dropped = interpolate(dropped[None], scale_factor=2)[0, :, : fine.shape[1], : fine.shape[2]]
+    return fine.addcmul_(detail, dropped, value=-1)
+
+
+def without_detail(noisy: Tensor, coarse: Tensor, noise: Spectrum) -> Tensor | None:
+    """The estimate from half size alone, unless the noisy planes have detail beyond it that stands clear of the noise."""
+    smooth = doubled(coarse, noisy.shape)
+    energy = avg_pool2d((noisy - smooth).square_(), 8, ceil_mode=True).div_(noise.peak**2)
+    return None if energy.sub_(_CLEAR).clamp_min_(0).mean() > _NEGLIGIBLE else smooth

@@ -6,7 +6,8 @@ from torch.nn.functional import pad
 
 from clsgd_lightning.dct import frame_basis
 from clsgd_lightning.priors.prior import Prior
-from clsgd_lightning.restoration.patches import TILE, Canvas, Progress, corners
+from clsgd_lightning.restoration.grids import Progress, corners
+from clsgd_lightning.restoration.patches import TILE
 from clsgd_lightning.restoration.vectors import vector_denoiser
 from clsgd_lightning.signals.bands import split_bands
 
@@ -30,12 +31,13 @@ def denoise_waveform(noisy: Tensor, prior: Prior, sigma: float, progress: Progre
     padded = pad(noisy, (0, max(0, size - len(noisy))))
     basis, offsets = frame_basis(size).to(device), torch.arange(size, device=device)
     taper = torch.hann_window(size + 2, periodic=False, device=device)[1:-1].sqrt()
-    denoiser, canvas = vector_denoiser(prior, sigma), Canvas(padded)
-    starts = corners(len(padded), size, max(1, size // _OVERLAP)).to(device)
+    denoiser, (changes, weights) = vector_denoiser(prior, sigma), padded.new_zeros(2, len(padded))
+    starts = torch.from_numpy(corners(len(padded), size, max(1, size // _OVERLAP))).to(device)
     for tile in starts.split(TILE):
         samples = tile[:, None] + offsets
         frames = padded[samples] @ basis.T
-        canvas.add(samples, (denoiser(frames) - frames) @ basis, taper)
+        changes.scatter_add_(0, samples.flatten(), ((denoiser(frames) - frames) @ basis * taper).flatten())
+        weights.scatter_add_(0, samples.flatten(), taper.repeat(len(tile)))
         if progress:
             progress(len(tile) / len(starts))
-    return canvas.finish()[: len(noisy)]
+    return (padded + changes / weights)[: len(noisy)]

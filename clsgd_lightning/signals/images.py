@@ -18,6 +18,7 @@ from clsgd_lightning.formats.levels import exposure_gain, grey_planes
 from clsgd_lightning.noise.held import contrast_of, without_wild_pixels
 from clsgd_lightning.noise.pooled import evenly, with_white_noise
 from clsgd_lightning.noise.transform import filled
+from clsgd_lightning.noise.windows import halved
 from clsgd_lightning.ranks import map_over_ranks
 from clsgd_lightning.signals.dataset import (
     Dataset,
@@ -77,11 +78,22 @@ def image_examples(paths: Sequence[Source], side: int | None = None) -> list[Exa
     return examples
 
 
+def _patches(plane: np.ndarray, size: int, keep: float, bases: Tensor, rng: np.random.Generator) -> Iterator[Tensor]:
+    windows = sliding_window_view(plane, (size, size))
+    for positions in sample_positions(windows.shape[0] * windows.shape[1], keep, rng):
+        patches = windows[np.divmod(rng.permutation(positions), windows.shape[1])].reshape(len(positions), -1)
+        if len(patches := patches[np.isfinite(patches).all(axis=1)]):
+            centred = torch.from_numpy(patches - patches.mean(axis=1, keepdims=True)).float()
+            groups = zip(centred.tensor_split(len(bases)), bases[rng.permutation(len(bases))], strict=True)
+            yield torch.cat([group @ basis.T for group, basis in groups])
+
+
 class ImageDataset(Dataset):
     """Grey patches of the images under `path`, or of scikit-image's photographs without one.
 
     patches: about how many to sketch, spread evenly over the images; None takes them all.
     data: images in memory, in place of `path`: one, a stack or a sequence; or a list of Paths.
+    scales: take as many patches from the images at half size, at a quarter, and so on, as the denoiser meets them.
     symmetric: flip and turn each patch at random.
     hold_out: keep up to eight files (a fifth at most) out of the sketch, to validate and test on.
     """
@@ -97,7 +109,9 @@ class ImageDataset(Dataset):
         hold_out: bool = False,
         noise_sigma: float | str = 0.0,
         data: Any = None,
+        scales: int = 1,
     ) -> None:
+        self.scales = require_count("dataset.scales", scales, 1, 6)
         patch_size = 7 if patch_size == "auto" else patch_size  # only a run has the means to choose
         self.layout = Layout("patches", require_count("dataset.patch_size", patch_size, 2, 32))
         self.patches = None if patches is None else require_count("dataset.patches", patches)
@@ -129,13 +143,13 @@ class ImageDataset(Dataset):
                     f"{name} is {width}×{height}, smaller than a {size}×{size} patch. "
                     "Remove it, or lower dataset.patch_size."
                 )
-        return digest(*planes, gain), sum((p.shape[0] - size + 1) * (p.shape[1] - size + 1) for p in planes)
+        return digest(*planes, gain, *[self.scales] * (self.scales > 1)), sum((p.shape[0] - size + 1) * (p.shape[1] - size + 1) for p in planes)
 
     def survey(self) -> Survey:
         parts, counts = zip(*map_over_ranks(self._inspect, self.files), strict=True)
         for path in self.held_out["validation"] + self.held_out["test"]:
             self._inspect(path)
-        keep = min(1.0, self.patches / sum(counts)) if self.patches else 1.0
+        keep = min(1.0, self.patches / self.scales / sum(counts)) if self.patches else 1.0
         return Survey(self.layout, parts, sum(counts), keep, self.symmetric)
 
     def read(self, part: int, survey: Survey, seed: int) -> Iterator[Tensor]:
@@ -149,14 +163,10 @@ class ImageDataset(Dataset):
                 if not own or min(plane.shape) < size:
                     continue
                 plane = plane * np.float32(survey.noise_sigma / own)
-            windows = sliding_window_view(plane, (size, size))
-            for positions in sample_positions(windows.shape[0] * windows.shape[1], survey.keep, rng):
-                patches = windows[np.divmod(rng.permutation(positions), windows.shape[1])].reshape(len(positions), -1)
-                if not len(patches := patches[np.isfinite(patches).all(axis=1)]):
-                    continue
-                centred = torch.from_numpy(patches - patches.mean(axis=1, keepdims=True)).float()
-                groups = zip(centred.tensor_split(len(bases)), bases[rng.permutation(len(bases))], strict=True)
-                yield torch.cat([group @ basis.T for group, basis in groups])
+            for scale in range(self.scales):
+                if min(plane.shape) >= size:
+                    yield from _patches(plane, size, min(1.0, survey.keep * 4**scale), bases, rng)
+                plane = halved(plane) * (2 if survey.noise_sigma else 1)  # which keeps the level of the noise
 
     def _evened(self, source: Source, plane: np.ndarray, gain: float) -> tuple[np.ndarray, float]:
         """The plane with white noise of one level, and that level."""

@@ -12,13 +12,14 @@ from clsgd_lightning.errors import UserError, require_choice, require_count, req
 
 MAX_DIMENSION = 1024
 DATASETS = {"images": "images", "audio": "audio", "points": "array"}
-_SIGNALS = {"patches": "images", "frames": "audio", "bands": "audio", "points": "points"}
+_SIGNALS = {"patches": "images", "cubes": "images", "frames": "audio", "bands": "audio", "points": "points"}
 
 
 @dataclass(frozen=True)
 class Layout:
     """
     patches: `size` × `size` pixels, as DCT coefficients without the mean (d = size² − 1)
+    cubes: `size` slices of such a patch, likewise (d = size³ − 1)
     frames: `size` samples at `rate` Hz, as DCT coefficients
     bands: one sample at `rate` Hz, as the paper's three Butterworth bands
     points: `size` coordinates x, as (x − offset) / unit
@@ -32,7 +33,7 @@ class Layout:
 
     def __post_init__(self) -> None:
         require_choice("The kind of vectors", self.kind, tuple(_SIGNALS))
-        smallest = 2 if self.kind == "patches" else 1
+        smallest = 2 if self.signal == "images" else 1
         object.__setattr__(self, "size", require_count(f"The size of {self.kind}", self.size, smallest))
         object.__setattr__(self, "unit", require_positive("The unit", self.unit))
         object.__setattr__(self, "offset", tuple(float(value) for value in self.offset))
@@ -48,6 +49,7 @@ class Layout:
     def __str__(self) -> str:
         return {
             "patches": f"{self.size}×{self.size} image patches",
+            "cubes": f"{self.size}×{self.size}×{self.size} volume patches",
             "frames": f"audio frames of {self.size} samples at {self.rate} Hz",
             "bands": f"three audio bands at {self.rate} Hz",
             "points": f"points of dimension {self.size}",
@@ -63,8 +65,13 @@ class Layout:
         return DATASETS[self.signal]
 
     @property
+    def patch(self) -> tuple[int, int, int]:
+        """An image patch's extent along Z, Y and X."""
+        return self.size if self.kind == "cubes" else 1, self.size, self.size
+
+    @property
     def dimension(self) -> int:
-        return self.size**2 - 1 if self.kind == "patches" else self.size
+        return math.prod(self.patch) - 1 if self.signal == "images" else self.size
 
     def to_vectors(self, points: np.ndarray) -> Tensor:
         """Points (n, d) → float32 vectors. The offset goes first, in float64, to keep precision."""

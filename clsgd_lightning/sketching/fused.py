@@ -6,7 +6,7 @@ import numpy as np
 from numba import njit, prange
 
 from clsgd_lightning.jit import threaded
-from clsgd_lightning.sketching.simd import (
+from clsgd_lightning.simd import (
     LANES,
     broadcast,
     load,

@@ -45,7 +45,7 @@ class MixtureFit(Stage):
         widening: float = 0.0,
     ) -> None:
         super().__init__(learning_rate)
-        d, centred = sketch.dimension, sketch.layout.kind in ("patches", "frames")
+        d, centred = sketch.dimension, sketch.layout.kind in ("patches", "cubes", "frames")
         if means not in (True, False, "auto"):
             raise UserError(f"mixture.means must be true, false or auto, not {means!r}.")
         if means == "auto":

@@ -37,8 +37,8 @@ class Targets:
         self.held = torch.arange(held or sketch.size)
         self.square_norms, order = sketch.frequencies[held:].square().sum(dim=1).sort()
         self.by_norm = order + held
-        symmetric = sketch.symmetric and sketch.layout.kind == "patches"
-        self.symmetries = patch_symmetries(sketch.layout.size) if symmetric else None
+        symmetric, (depth, size, _) = sketch.symmetric and sketch.layout.signal == "images", sketch.layout.patch
+        self.symmetries = patch_symmetries(size, depth) if symmetric else None
 
     def _at(self, chosen: Tensor, sigma: float) -> Target:
         frequencies = self.frequencies[chosen]

@@ -55,7 +55,7 @@ class WarmStart(Stage):
     def training_step(self, batch: tuple[Tensor, ...], batch_idx: int) -> Tensor:
         points, wanted, sigma = batch
         points = points.detach().requires_grad_()
-        halved = fast_dtype(self.device) == torch.bfloat16 and self.prior.layout.kind == "patches"
+        halved = fast_dtype(self.device) == torch.bfloat16 and self.prior.layout.signal == "images"
         with torch.autocast(self.device.type, torch.bfloat16, enabled=halved):
             energy = self.prior(points, sigma)
         (gradient,) = torch.autograd.grad(energy.sum(), points, create_graph=True)

@@ -8,6 +8,7 @@ dataset:
   noise_sigma: 0
   patch_size: auto  # 4 or 7, chosen on validation data; `clsgd sketch` takes 7
   patches: 500000  # null: all
+  scales: 1        # also sketch the images at half size, and so on
   symmetric: true
 sketch:
   size: 30000

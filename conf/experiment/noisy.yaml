@@ -4,7 +4,8 @@ defaults:
   - override /dataset: images
 dataset:
   noise_sigma: auto
-  patches: 300000
+  patches: 600000
+  scales: 4
 sketch:
   size: 16000
 mixture:

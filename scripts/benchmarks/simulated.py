@@ -5,6 +5,7 @@ import io
 import numpy as np
 from PIL import Image
 from scipy.ndimage import convolve, gaussian_filter
+from scipy.spatial import KDTree
 
 _WHITE_BALANCE = np.array([2.0, 1.0, 1.6])
 _SATURATION = np.array([[1.5, -0.4, -0.1], [-0.2, 1.4, -0.2], [0.0, -0.4, 1.4]])
@@ -48,3 +49,24 @@ def microscope(clean, photons, gain=4.0, offset=100.0, read_noise=1.0, smear=0.0
     counts = rng.poisson(expected) + read_noise * rng.standard_normal(clean.shape)
     noisy, truth = (gain * gaussian_filter(image, (0, smear)) + offset for image in (counts, expected))
     return np.uint16(np.rint(noisy).clip(0)), truth
+
+
+def membranes(shape, seed=0, spacing=(1, 1, 1)):
+    """A volume (Z, Y, X) in [0, 1] of cells with bright walls. `spacing` is each axis's step."""
+    rng = np.random.default_rng(seed)
+    extent = np.multiply(shape, spacing)
+    centres = rng.random((int(extent.prod()) // 9000 + 8, 3)) * extent
+    voxels = np.moveaxis(np.indices(shape), 0, -1) * spacing
+    distances, nearest = KDTree(centres).query(voxels, 2)
+    walls = np.exp(-((distances[..., 1] - distances[..., 0]) ** 2) / 6)
+    return (0.1 + 0.25 * rng.random(len(centres))[nearest[..., 0]] * (1 - walls) + 0.7 * walls).astype(np.float32)
+
+
+def film(scene, frames, particles=12, seed=0):
+    """(T, Y, X): a still scene, and small bright particles that cross it at up to six pixels a frame."""
+    rng = np.random.default_rng(seed)
+    rows, columns = np.indices(scene.shape)
+    starts, speeds = rng.random((particles, 2)) * scene.shape, rng.uniform(-6, 6, (particles, 2))
+    places = (starts + np.arange(frames)[:, None, None] * speeds) % scene.shape
+    spots = [sum(np.exp(-((rows - y) ** 2 + (columns - x) ** 2) / 4) for y, x in frame) for frame in places]
+    return (0.7 * scene + 0.4 * np.array(spots)).astype(np.float32)

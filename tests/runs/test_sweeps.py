@@ -75,10 +75,10 @@ def test_jobs_that_start_together_sketch_once():
 
 
 def test_optuna_maximises_the_validation_gain_and_continues_a_saved_search():
-    search = ["search=optuna", "hydra.sweeper.n_trials=1", "hydra.sweep.dir=sweep", "hydra.sweeper.study_name=s"]
-    for _ in range(2):
-        run_process("train", "-m", *SPIRAL, "logger=csv", *search, "hydra.sweeper.storage=sqlite:///search.db")
-    gains = [json.loads(path.read_text())["validation_snr_gain_db"] for path in Path("sweep").glob("*/metrics.json")]
+    search = ["search=optuna", "hydra.sweeper.n_trials=1", "hydra.sweeper.study_name=s", "hydra.sweeper.storage=sqlite:///search.db"]
+    for attempt in range(2):
+        run_process("train", "-m", *SPIRAL, "logger=csv", *search, f"hydra.sweep.dir=sweep/{attempt}")
+    gains = [json.loads(path.read_text())["validation_snr_gain_db"] for path in Path("sweep").glob("*/*/metrics.json")]
     assert len(set(gains)) == 2
     assert OmegaConf.load("sweep/optimization_results.yaml").best_value == pytest.approx(max(gains))
 
