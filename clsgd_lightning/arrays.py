@@ -27,18 +27,6 @@ def like(result: np.ndarray, signal: Signal) -> Signal:
     return result
 
 
-def image_channels(array: np.ndarray, channel_axis: int | None) -> tuple[np.ndarray, int]:
-    """The image as (H, W, C), and how many channels come before alpha."""
-    has_channels = array.ndim == 3 and channel_axis is not None
-    pixels = np.moveaxis(array, channel_axis or 0, -1) if has_channels else array[..., None]
-    if pixels.ndim != 3 or pixels.shape[2] > 4:
-        raise UserError(
-            f"An image is (H, W), or (H, W, C) with up to 4 channels, not {array.shape}. "
-            "For (C, H, W) pass channel_axis=0; sounds and points need a prior of their own."
-        )
-    return pixels, 3 if pixels.shape[2] >= 3 else 1
-
-
 def rounded(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
     """Integers are rounded and clipped, never wrapped around."""
     if dtype.kind == "f":

@@ -19,7 +19,7 @@ def patch_basis(size: int, depth: int = 1) -> Tensor:
 
 
 def patch_symmetries(size: int, depth: int = 1) -> Tensor:
-    """(8, d, d): the flips and quarter turns of a patch within its planes, as signed permutations of its coefficients."""
+    """(8, d, d): a patch's flips and quarter turns within its planes, as signed permutations of its coefficients."""
     basis = patch_basis(size, depth)
     atoms = basis.view(-1, depth, size, size)
     moved = [view.rot90(turns, (2, 3)) for view in (atoms, atoms.mT) for turns in range(4)]

@@ -1,6 +1,7 @@
 """Where files go, and how they are written without losing what was there."""
 
 import os
+import shutil
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -15,6 +16,14 @@ def cache_dir() -> Path:
     return Path(os.environ.get("CLSGD_CACHE") or user_cache_path("clsgd"))
 
 
+def _replace_folder(partial: Path, path: Path) -> None:
+    earlier = partial.with_name(f".earlier{partial.name}")
+    if path.exists():
+        path.replace(earlier)
+    partial.replace(path)
+    shutil.rmtree(earlier, ignore_errors=True)
+
+
 @contextmanager
 def atomic_path(path: str | Path) -> Iterator[Path]:
     """A temporary path to write, which replaces `path` once it is whole and on disk."""
@@ -24,11 +33,14 @@ def atomic_path(path: str | Path) -> Iterator[Path]:
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
             yield partial
-            with partial.open("rb+") as written:
-                os.fsync(written.fileno())
-            partial.replace(path)
+            if partial.is_dir():
+                _replace_folder(partial, path)
+            else:
+                with partial.open("rb+") as written:
+                    os.fsync(written.fileno())
+                partial.replace(path)
         finally:
-            partial.unlink(missing_ok=True)
+            shutil.rmtree(partial) if partial.is_dir() else partial.unlink(missing_ok=True)
     except OSError as error:
         raise UserError(f"Cannot write {path}: {error.strerror or error}.") from error
 
@@ -46,7 +58,13 @@ def refuse_overwriting(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
         return status.st_dev, status.st_ino
 
     sources = {identity(path): path for path in inputs if path.exists()}
+    stores = {path.resolve(): path for path in sources.values() if path.is_dir()}
     for output in outputs:
+        place = output.resolve()
+        inside = [stores[folder] for folder in place.parents if folder in stores]
+        around = [path for path in sources.values() if path.resolve().is_relative_to(place)] if place.is_dir() else []
+        if inside or around:
+            raise UserError(f"The output would replace the input {(inside + around)[0]}. Choose another name.")
         if output.exists() and identity(output) in sources:
             source = sources[identity(output)]
             raise UserError(f"The output would replace the input {source}. Choose another name.")

@@ -10,8 +10,8 @@ from typing import Any
 MOVED = {
     "signals.dct": ["dct"],
     "signals.folders": ["formats.folders", "signals.dataset"],
-    "signals.image_files": ["formats.images"],
-    "signals.image_writing": ["formats.image_writing"],
+    "signals.image_files": ["formats.png", "formats.bitmaps", "formats.images"],
+    "signals.image_writing": ["formats.bitmap_writing", "formats.image_writing"],
     "signals.levels": ["formats.levels"],
     "signals.noise": ["noise.estimate", "noise.sounds", "signals.dataset"],
     "signals.sound_files": ["formats.sounds"],

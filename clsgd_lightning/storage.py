@@ -13,7 +13,7 @@ from torch import Tensor
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.files import write_atomically
 
-FORMAT_VERSIONS = {"sketch": 1, "prior": 2}
+FORMAT_VERSIONS = {"sketch": 2, "prior": 2}
 MAX_FILE_BYTES = 8 << 30
 _KEY = "clsgd"
 

@@ -9,6 +9,7 @@ from pathlib import Path
 # One thread for each test process, so that two workers and their subprocesses share two cores.
 os.environ["OMP_NUM_THREADS"] = "1"
 os.environ["CLSGD_CACHE"] = CACHE = tempfile.mkdtemp(prefix="clsgd-tests-")
+os.environ.setdefault("NUMBA_CACHE_DIR", f"{CACHE}/numba")  # set first by xdist's controller, so workers share it
 
 import numpy as np  # noqa: E402
 import pytest  # noqa: E402

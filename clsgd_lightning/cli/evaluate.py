@@ -5,30 +5,34 @@ import json
 from pathlib import Path
 
 import numpy as np
+from scipy.signal import resample_poly
 
 from clsgd_lightning.cli.priors import prior_from
 from clsgd_lightning.errors import UserError, require_positive
-from clsgd_lightning.formats.folders import SUFFIXES, find_files, signal_of
+from clsgd_lightning.formats.folders import SUFFIXES, find_files
 from clsgd_lightning.formats.images import read_image
 from clsgd_lightning.formats.levels import to_unit
 from clsgd_lightning.formats.sounds import read_sound
-from clsgd_lightning.formats.tables import read_table
+from clsgd_lightning.formats.tables import Table
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.reporting.metrics import score_prior
 from clsgd_lightning.reporting.report import score_table
-from clsgd_lightning.restoration.files import require_rate, require_signal
+from clsgd_lightning.restoration.files import require_signal, signal_for
 from clsgd_lightning.restoration.noise_choice import check_sigma
 from clsgd_lightning.signals.dataset import Example
+from clsgd_lightning.signals.planes import read_blocks
 
 
 def _examples(path: Path, prior: Prior, options: argparse.Namespace) -> list[Example]:
-    require_signal(path, signal := signal_of(path), prior)
+    require_signal(path, signal := signal_for(path, prior), prior)
     if signal == "points":
-        return [Example(path.name, read_table(path, options.decimal, options.header)[0])]
+        (table := Table(path, options.decimal, options.header)).select(prior.layout.columns, prior.layout.dimension)
+        return [Example(path.name, table.all_rows())]
     if signal == "audio":
         sound = read_sound(path)
-        require_rate(path, sound.rate, prior)
-        parts = list(sound.samples.T.copy())
+        parts = list(resample_poly(sound.samples, prior.layout.rate, sound.rate).T.copy())
+    elif prior.layout.kind == "cubes":
+        parts = list(read_blocks(path, prior.layout.size)[0])
     else:
         parts = []
         for page in read_image(path):

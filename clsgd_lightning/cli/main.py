@@ -18,7 +18,10 @@ _HYDRA_COMMANDS = {
 
 def _add_prior_options(parser: argparse.ArgumentParser, sigma_help: str, sigma_required: bool = False) -> None:
     parser.add_argument(
-        "--prior", type=Path, metavar="FILE", help="a prior.safetensors (default: the packaged image prior)"
+        "--prior",
+        type=Path,
+        metavar="FILE",
+        help="a prior.safetensors (default: the packaged one for images, none for sounds)",
     )
     parser.add_argument("--sigma", metavar="S", required=sigma_required, help=f"{sigma_help}, such as 0.07 or 25/255")
     parser.add_argument("--quality", choices=QUALITY_NAMES, help="for images (default: the prior's own)")
@@ -30,6 +33,12 @@ def _add_prior_options(parser: argparse.ArgumentParser, sigma_help: str, sigma_r
 def _add_noise_option(parser: argparse.ArgumentParser) -> None:
     text = "for images: estimate it (default), estimate one level of white noise, or take it from `clsgd noise -o`"
     parser.add_argument("--noise", default="auto", metavar="auto|white|FILE", help=text)
+
+
+def _add_axes_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--axes", metavar="TZCYX", help="of an image whose file does not say; S is for unrelated samples"
+    )
 
 
 def _add_table_options(parser: argparse.ArgumentParser) -> None:
@@ -57,10 +66,12 @@ def build_parser() -> argparse.ArgumentParser:
     denoise.add_argument("--strength", default="1", metavar="X", help="1 is the estimate; less keeps more grain")
     denoise.add_argument("--learn", action="store_true", help="first learn a prior from these noisy images (minutes)")
     denoise.add_argument("--report", type=Path, metavar="FILE.html", help="before, after, and what was removed")
+    _add_axes_option(denoise)
     _add_table_options(denoise)
 
     noise = command("noise", "measure the noise that images from one source share", "INPUT")
     noise.add_argument("-o", "--output", type=Path, metavar="FILE.json", help="keep it, for --noise FILE")
+    _add_axes_option(noise)
 
     restore = command("restore", "deblur, inpaint or upscale an image", "INPUT", 1)
     restore.add_argument("-o", "--output", type=Path, required=True)

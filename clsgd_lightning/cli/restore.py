@@ -1,6 +1,7 @@
 """`clsgd restore`."""
 
 import argparse
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,14 +12,14 @@ from clsgd_lightning.errors import UserError, require_positive
 from clsgd_lightning.files import refuse_overwriting
 from clsgd_lightning.formats.folders import signal_of
 from clsgd_lightning.formats.image_writing import check_format, write_image
-from clsgd_lightning.formats.images import read_image
+from clsgd_lightning.formats.images import Page, open_pictures, planes_in, read_image
 from clsgd_lightning.formats.levels import grey_planes
 from clsgd_lightning.formats.tables import read_table
 from clsgd_lightning.progress import file_progress
-from clsgd_lightning.restoration.files import require_signal
+from clsgd_lightning.restoration.files import require_signal, signal_for, warn_of
+from clsgd_lightning.restoration.grids import part_of
 from clsgd_lightning.restoration.inverse import enlarged, operator_for, restore_pixels
 from clsgd_lightning.restoration.noise_choice import checked_noise
-from clsgd_lightning.runs.console import log
 
 
 def _read_plane(path: Path) -> np.ndarray:
@@ -32,7 +33,7 @@ def _read_plane(path: Path) -> np.ndarray:
 
 def run(options: argparse.Namespace) -> None:
     (source,), sigma, prior = options.inputs, sigma_from(options), prior_from(options)
-    if signal_of(source) != "images":
+    if signal_for(source, prior) != "images":
         raise UserError(f"clsgd restore works on images, and {source} is not one.")
     require_signal(source, "images", prior)
     refuse_overwriting(
@@ -44,21 +45,31 @@ def run(options: argparse.Namespace) -> None:
         is_number = options.blur.lstrip("-").replace(".", "", 1).isdigit()
         blur = require_positive("--blur", options.blur) if is_number else _read_plane(Path(options.blur))
     mask = None if options.mask is None else _read_plane(options.mask)
-    pages, quality = read_image(source), options.quality or prior.estimator.quality
-    for loss in check_format(options.output, pages):
-        log.warning("Warning: %s", loss)
-    noise = checked_noise(options.noise, sigma)
-    operators = [operator_for(page.pixels, blur, mask, options.upscale) for page in pages]
-    with file_progress(source, len(pages)) as progress:
-        for index, (page, operator) in enumerate(zip(pages, operators, strict=True)):
-            pixels = restore_pixels(
-                page.pixels, operator, prior, sigma, quality, page.colour != "channels", progress, noise
+    quality, noise, factor = (
+        options.quality or prior.estimator.quality,
+        checked_noise(options.noise, sigma),
+        options.upscale,
+    )
+    with ExitStack() as files, file_progress(source) as progress:
+        pictures = open_pictures(source, files)
+        if factor:
+            operator_for(Page.of(*planes_in(pictures)[0]).pixels, blur, mask, factor)  # before any memory is taken
+            pictures = [picture.as_meant() for picture in pictures]  # their own metadata would state the old size
+        warn_of(check_format(options.output, pictures))
+        share, results = part_of(progress, 1 / len(planes_in(pictures))), []
+        for picture in pictures:
+            sides = zip(picture.axes, picture.array.shape, strict=True)
+            out = np.empty(
+                [length * (factor or 1) if letter in "YX" else length for letter, length in sides], picture.dtype
             )
-            alpha = None if page.alpha is None else enlarged(page.alpha, options.upscale or 1)
-            # A description such as ImageJ's states the old size.
-            options_kept = {
-                key: value for key, value in page.tiff_options.items() if key != "description" or not options.upscale
-            }
-            pages[index] = replace(page, pixels=pixels, alpha=alpha, tiff_options=options_kept)
-    write_image(options.output, pages)
+            for frames, index in planes_in([picture]):
+                samples = enlarged(frames.read(index, index + 1)[0], factor or 1)
+                pixels = Page.of(frames, index).pixels
+                operator = operator_for(pixels, blur, mask, factor)
+                samples[..., picture.data_channels] = restore_pixels(
+                    pixels, operator, prior, sigma, quality, picture.may_be_colour, share, noise
+                )
+                frames.write(out, index, samples[None])
+            results.append(replace(picture, array=out))
+        write_image(options.output, results)
     print(f"{source} -> {options.output}")

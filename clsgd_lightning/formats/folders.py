@@ -1,4 +1,4 @@
-"""Finding a user's files."""
+"""Finding a user's files, and telling their kind by their names."""
 
 import os
 from collections.abc import Collection
@@ -6,27 +6,77 @@ from pathlib import Path
 
 from clsgd_lightning.errors import UserError
 
-IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".webp")
-SOUND_SUFFIXES = (".wav", ".flac", ".ogg")
+# The module of each family of image files, and its extensions.
+FAMILIES = {
+    "tiff": ".tif .tiff .btf",
+    "bitmaps": ".png .apng .jpg .jpeg .jpe .jfif .bmp .dib .webp .avif .gif .pgm .ppm .pbm .pnm .pfm .jp2 .j2k .jpx "
+    ".tga .pcx .sgi .qoi .dds .psd .ras .heic .heif",
+    "nifti": ".nii .nii.gz",
+    "mrc": ".mrc .mrcs .map .rec .st .mrc.gz .map.gz",
+    "fits": ".fits .fit .fts .fits.gz",
+    "ome_zarr": ".zarr",
+}
+IMAGE_SUFFIXES = tuple(suffix for suffixes in FAMILIES.values() for suffix in suffixes.split())
+SOUND_SUFFIXES = (
+    ".wav",
+    ".flac",
+    ".ogg",
+    ".oga",
+    ".opus",
+    ".mp3",
+    ".aiff",
+    ".aif",
+    ".aifc",
+    ".au",
+    ".caf",
+    ".w64",
+    ".rf64",
+)
 TABLE_SUFFIXES = (".npy", ".csv", ".tsv")
 SUFFIXES = {"images": IMAGE_SUFFIXES, "audio": SOUND_SUFFIXES, "points": TABLE_SUFFIXES}
+_CONVERSIONS = {
+    ".dcm .dicom .ima": "DICOM. Convert its folder to NIfTI: dcm2niix FOLDER",
+    ".cr2 .cr3 .nef .nrw .arw .dng .raf .orf .rw2 .pef .srw": "camera RAW. Develop it to TIFF: dcraw -T -6 -w FILE",
+    ".czi .nd2 .lif .lsm .oib .oif .oir .vsi .ims .dv .svs .ndpi": "a microscope's own format. "
+    "Convert it to OME-TIFF with Bio-Formats: bfconvert FILE out.ome.tif",
+    ".m4a .aac .wma": "a sound that libsndfile does not read. Convert it: ffmpeg -i FILE out.wav",
+    ".mp4 .mov .avi .mkv .webm": "a video. Convert it to frames or a sound: ffmpeg -i FILE out%05d.png, or out.wav",
+    ".h5 .hdf5 .hdf .mat .npz": "a container of arrays. Save the one to denoise as .npy",
+    ".exr .hdr .jxl": "an image that Pillow does not read. Convert it to TIFF: oiiotool FILE -o out.tif",
+    ".xlsx .xls .ods": "a workbook. Export it as CSV",
+    ".fz": "tile-compressed FITS. Unpack it: funpack FILE",
+}
+UNSUPPORTED = {suffix: advice for suffixes, advice in _CONVERSIONS.items() for suffix in suffixes.split()}
+
+
+def suffix_of(path: Path) -> str:
+    """In lower case, and with what comes before .gz."""
+    return "".join(path.suffixes[-2 if path.suffix.lower() == ".gz" else -1 :]).lower()
+
+
+def is_store(path: Path) -> bool:
+    """Whether a folder is one Zarr image, and not a folder of files."""
+    return any(os.path.isfile(path / name) for name in (".zgroup", ".zarray", "zarr.json"))
+
+
+def _starts_like_dicom(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(132)[128:] == b"DICM"
 
 
 def signal_of(path: Path) -> str:
+    suffix = ".zarr" if is_store(path) else suffix_of(path)
     for signal, suffixes in SUFFIXES.items():
-        if path.suffix.lower() in suffixes:
+        if suffix in suffixes:
             return signal
+    if suffix in UNSUPPORTED or (path.is_file() and _starts_like_dicom(path)):
+        raise UserError(f"{path} is {UNSUPPORTED.get(suffix, UNSUPPORTED['.dcm'])}.")
     known = " ".join(suffix for suffixes in SUFFIXES.values() for suffix in suffixes)
     raise UserError(f"{path} has no known extension. Use one of: {known}.")
 
 
-def find_files(path: str | Path, suffixes: Collection[str]) -> list[Path]:
-    """A file itself, or the files below a folder in name order, without hidden and stray ones."""
-    root = Path(str(path)).expanduser()
-    if root.is_file():
-        return [root]
-    if not root.is_dir():
-        raise UserError(f"{root} does not exist. Check the path.")
+def files_below(root: Path) -> list[Path]:
+    """In name order, without hidden ones. A Zarr store counts as a file."""
 
     def refuse(error: OSError) -> None:
         raise UserError(f"Cannot list {error.filename}: {error.strerror}.")
@@ -38,9 +88,27 @@ def find_files(path: str | Path, suffixes: Collection[str]) -> list[Path]:
             children.clear()
             continue
         visited.add(real)
-        children[:] = sorted(name for name in children if not name.startswith(".") and name != "__MACOSX")
-        found += [Path(folder, name) for name in names if not name.startswith(".")]
-    files = sorted(file for file in found if file.suffix.lower() in suffixes)
+        stores = [name for name in children if is_store(Path(folder, name))]
+        children[:] = sorted(name for name in children if name[0] != "." and name not in ("__MACOSX", *stores))
+        found += [Path(folder, name) for name in names + stores if not name.startswith(".")]
+    return sorted(found)
+
+
+def find_files(path: str | Path, suffixes: Collection[str]) -> list[Path]:
+    """A file itself, or the files below a folder that have one of the suffixes.
+
+    Arrays count as images only in a folder without other images, where they are not labels or notes.
+    """
+    root = Path(str(path)).expanduser()
+    if root.is_file() or is_store(root):
+        return [root]
+    if not root.is_dir():
+        raise UserError(f"{root} does not exist. Check the path.")
+    found = {file: ".zarr" if file.is_dir() else suffix_of(file) for file in files_below(root)}
+    files = [file for file, suffix in found.items() if suffix in suffixes]
+    if not files and ".tif" in suffixes:
+        files = [file for file, suffix in found.items() if suffix == ".npy"]
     if not files:
-        raise UserError(f"{root} holds no {', '.join(suffixes)} files. Check the path.")
+        hints = [f" {file} is {UNSUPPORTED[suffix]}." for file, suffix in found.items() if suffix in UNSUPPORTED]
+        raise UserError(f"{root} holds no {', '.join(suffixes)} files.{hints[0] if hints else ' Check the path.'}")
     return files

@@ -1,20 +1,33 @@
 """Which output file each input gets."""
 
+import logging
 import os
 import unicodedata
 from collections import Counter
 from pathlib import Path
 
 from clsgd_lightning.errors import UserError
-from clsgd_lightning.formats.folders import SUFFIXES, find_files
+from clsgd_lightning.formats.folders import SUFFIXES, UNSUPPORTED, files_below, find_files, is_store, suffix_of
+
+log = logging.getLogger(__name__)
 
 
-def plan_outputs(inputs: list[Path], output: str, signal: str) -> tuple[list[tuple[Path, Path]], list[str]]:
+def _is_folder(path: Path) -> bool:
+    return path.is_dir() and not is_store(path)
+
+
+def _warn_of_skipped(root: Path) -> None:
+    skipped = [file for file in files_below(root) if suffix_of(file) in UNSUPPORTED]
+    for suffix, count in Counter(map(suffix_of, skipped)).items():
+        log.warning("Warning: %d %s files in %s are skipped. Each is %s.", count, suffix, root, UNSUPPORTED[suffix])
+
+
+def plan_outputs(inputs: list[Path], output: str, *signals: str) -> tuple[list[tuple[Path, Path]], list[str]]:
     """(input, output) pairs, and the inputs that cannot be found. Folders keep their structure."""
     target = Path(output)
-    names_a_file = any(target.suffix.lower() in suffixes for suffixes in SUFFIXES.values())
-    names_a_folder = target.is_dir() or output.endswith(("/", os.sep))
-    if len(inputs) == 1 and not inputs[0].is_dir() and not names_a_folder:
+    names_a_file = any(suffix_of(target) in suffixes for suffixes in SUFFIXES.values())
+    names_a_folder = _is_folder(target) or (output.endswith(("/", os.sep)) and suffix_of(target) != ".zarr")
+    if len(inputs) == 1 and not _is_folder(inputs[0]) and not names_a_folder:
         return [(find_files(inputs[0], ())[0], target)], []
     if not names_a_folder and (names_a_file or target.exists()):
         raise UserError(f"Several inputs need a folder as -o, and {target} names a file.")
@@ -22,15 +35,16 @@ def plan_outputs(inputs: list[Path], output: str, signal: str) -> tuple[list[tup
     failures = []
     for root in dict.fromkeys(inputs):
         try:
-            files = find_files(root, SUFFIXES[signal])
+            files = find_files(root, [suffix for signal in signals for suffix in SUFFIXES[signal]])
         except UserError as error:
             failures.append(str(error))
             continue
-        if not root.is_dir():
+        if not _is_folder(root):
             sources.append((root, Path(root.name)))
             continue
         if target.resolve() != root.resolve() and target.resolve().is_relative_to(root.resolve()):
             files = [file for file in files if not file.resolve().is_relative_to(target.resolve())]  # earlier outputs
+        _warn_of_skipped(root)
         prefix = Path(root.resolve().name if len(inputs) > 1 else "")
         sources += [(file, prefix / file.relative_to(root)) for file in files]
 
@@ -42,7 +56,8 @@ def plan_outputs(inputs: list[Path], output: str, signal: str) -> tuple[list[tup
         unique, number = name, 1
         while key(unique) in taken or (unique != name and wanted[key(unique)]):
             number += 1
-            unique = name.with_stem(f"{name.stem}-{number}")
+            cut = len(name.name) - len(suffix_of(name))
+            unique = name.with_name(f"{name.name[:cut]}-{number}{name.name[cut:]}")
         taken.add(key(unique))
         pairs.append((source, target / unique))
     return pairs, failures

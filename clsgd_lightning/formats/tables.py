@@ -5,9 +5,10 @@ import csv
 import io
 import math
 import re
-from collections.abc import Iterator
-from itertools import islice
+from collections.abc import Iterator, Sequence
+from itertools import islice, zip_longest
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,8 @@ CHUNK = 16_384
 _SNIFFED_LINES = 1000
 _NUMERIC = re.compile(r"[-+−]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?|[-+]?(nan|inf|infinity)|#.+[!?]|#?N/?A", re.I)
 _GROUPED = re.compile(r"[-+−]?[1-9]\d{0,2},\d{3}")
+_ID = re.compile(r"(?i:|#|id|idx|index|no\.?|nr\.?|.*[ _-]id|unnamed: 0)|.*[a-z](ID|Id)")
+_UNIT = re.compile(r"[(\[].*|.*[/%°^²³].*|[kMGcmµμun]?(m|s|g|l|L|V|A|W|N|J|K|Pa|Hz)|-?|px|deg|rad|dB|min|h|a\.?u\.?")
 _MARKS = [(codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32")]
 _MARKS += [(codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16")]
 
@@ -40,7 +43,7 @@ class Table:
     """Rows of finite numbers, read in blocks.
 
     Text may have a byte-order mark, a title, a header, empty rows and empty margins, and commas,
-    semicolons, tabs, bars or spaces between cells.
+    semicolons, tabs, bars or spaces between cells. Rows of units, and columns of text or ids, are not data.
     decimal: "point" or "comma"; None reads it from the numbers, and refuses to guess for 1,234.
     rows: an array in memory, which `path` then only names.
     header: whether the first full row names the columns; None decides by whether it holds numbers.
@@ -50,7 +53,8 @@ class Table:
         self, path: Path, decimal: str | None = None, header: bool | None = None, rows: np.ndarray | None = None
     ) -> None:
         self.path, self.rows, self.is_array = path, rows, rows is not None or path.suffix.lower() == ".npy"
-        self.names: list[str] = []
+        self.heading: list[list[str]] = []
+        self.used: list[int] = []
         if decimal is not None:
             require_choice("decimal", decimal, ("point", "comma"))
         try:
@@ -59,6 +63,40 @@ class Table:
             self.first_row: np.ndarray = next(self.blocks(0))[1][0].copy()
         except OSError as error:
             raise UserError(f"Cannot read {path}: {error.strerror}.") from error
+
+    @property
+    def names(self) -> list[str]:
+        """Of the columns that are read."""
+        return [self.heading[0][index] for index in self.used] if self.heading else []
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """`names`, if they tell the columns apart."""
+        return tuple(self.names) if all(self.names) and len(set(self.names)) == len(self.names) else ()
+
+    def select(self, columns: Sequence[str], count: int) -> None:
+        """Reads the columns of those names, in that order. Where either side has no names, they count by position."""
+        if self.is_array:
+            return
+        if columns and self.heading:
+            places = {name.casefold(): index for index, name in enumerate(self.heading[0])}
+            places |= {name: index for index, name in enumerate(self.heading[0])}
+            found = [places.get(name, places.get(name.casefold())) for name in columns]
+            if None in found:
+                raise UserError(
+                    f"{self.path} has no column {columns[found.index(None)]!r}. It needs: {', '.join(columns)}."
+                )
+            self.used = [index for index in found if index is not None]
+        elif len(self.used) != count == len(self.numeric):
+            self.used = self.numeric
+        self.first_row = next(self.blocks(0))[1][0].copy()
+
+    def all_rows(self) -> np.ndarray:
+        return np.concatenate([block for _, block in self.blocks()])
+
+    def text_rows(self) -> Iterator[list[str]]:
+        """Every cell of the rows of data, as it is written."""
+        return (cells + [""] * (self.width - len(cells)) for _, cells in self._data_rows())
 
     def count_rows(self) -> int:
         return len(self._mapped()) if self.is_array else sum(1 for _ in self._data_rows())
@@ -89,8 +127,9 @@ class Table:
 
     def _rows(self, delimiter: str) -> Iterator[tuple[int, list[str]]]:
         """(line number, cells) for each row that is neither empty nor a comment."""
-        # Bytes of a legacy code page can only be in names; in a number, they fail to parse.
-        with self.path.open(encoding=self.encoding, errors="replace") as file:
+        # Bytes of a legacy code page can only be in text, and are written back as they are.
+        errors = "surrogateescape" if self.encoding == "utf-8-sig" else "replace"
+        with self.path.open(encoding=self.encoding, errors=errors) as file:
             lines = (line.strip() for line in file) if delimiter == " " else file
             reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
             try:
@@ -125,6 +164,8 @@ class Table:
             raise UserError(f"{self.path} holds no rows of numbers.")
         widths = [len(cells) for _, cells in sample[first:]]
         self.width = max(dict.fromkeys(widths), key=widths.count)
+        longer = [len(cells) for _, cells in sample[max(0, first - 2) : first] if len(cells) in widths]
+        self.width = max([self.width, *longer])  # a last column of notes may be mostly empty
         # A title may hold a number, as in "Run, 2024", but then a header follows it.
         for index, (_, cells) in enumerate(sample[: first + 3]):
             if index > first and len(cells) == self.width and not any(map(_is_numeric, cells)):
@@ -135,13 +176,12 @@ class Table:
             raise UserError(f"{self.path} holds no rows of numbers.")
         self.first_line = sample[first][0]
         self.margin = min(next(i for i, cell in enumerate(cells) if cell) for _, cells in sample[first:])
-        if first and len(sample[first - 1][1]) == self.width:
-            self.names = sample[first - 1][1][self.margin :]
+        self.heading = self._heading([cells for _, cells in sample[:first]])
+        self.has_title = first > len(self.heading)
+        self._find_columns([cells for _, cells in sample[first:]])
         if first and self.delimiter != " " and len(sample[first - 1][1]) > self.width > 1:
             line, names = sample[first - 1]
             raise UserError(f"{self.path}, line {line}: the column {names[-1][:40]!r} has no values. Remove it.")
-        if self.names and not self.names[0]:
-            raise UserError(f"{self.path}: the first column has no name, like a row index. Remove or name it.")
         if header is None and not self.names and self.width > 1:
             counting = sample[first][1] == [str(index) for index in range(self.width)]
             if counting and any(not cell.isdigit() for _, cells in sample[first:] for cell in cells):
@@ -151,8 +191,31 @@ class Table:
                 )
         self.decimal = decimal or self._decimal_mark(sample[first:])
 
+    def _heading(self, rows: list[list[str]]) -> list[list[str]]:
+        """The row of names, and the rows of units below it."""
+        full = [index for index in range(max(0, len(rows) - 3), len(rows)) if len(rows[index]) == self.width]
+        if not full:
+            return []
+        # A title can be as wide as a narrow table.
+        has_units = self.width > 2 or all(map(_UNIT.fullmatch, rows[-1]))
+        start = next((i for i in full if has_units and not any(map(_is_numeric, rows[i]))), full[-1])
+        return [cells + [""] * (self.width - len(cells)) for cells in rows[start:]]
+
+    def _find_columns(self, rows: list[list[str]]) -> None:
+        columns = [[cell for cell in column if cell] for column in zip_longest(*rows, fillvalue="")][: self.width]
+        self.numeric = [
+            i for i, cells in enumerate(columns) if cells and 2 * sum(map(_is_numeric, cells)) >= len(cells)
+        ]
+        names = self.heading[0] if self.heading else ["?"] * self.width
+        ids = [i for i in self.numeric if _ID.fullmatch(names[i]) and all(cell.isdigit() for cell in columns[i])]
+        self.used = [index for index in self.numeric if index not in ids] or self.numeric
+        if not self.used:
+            raise UserError(f"{self.path} holds no column of numbers.")
+
     def _decimal_mark(self, sample: list[tuple[int, list[str]]]) -> str:
-        cells = [(line, cell) for line, row in sample for cell in row if _is_numeric(cell)]
+        cells = [
+            (line, cell) for line, row in sample for i, cell in enumerate(row) if i in self.used and _is_numeric(cell)
+        ]
         commas = [(line, cell) for line, cell in cells if "," in cell]
         if len(commas) <= sum("." in cell for _, cell in cells):
             return "point"
@@ -167,12 +230,12 @@ class Table:
         return ((line, cells) for line, cells in self._rows(self.delimiter) if line >= self.first_line)
 
     def _parse(self, line: int, cells: list[str]) -> list[float]:
-        if len(cells) != self.width or any(cells[: self.margin]):
+        if not max(self.used) < len(cells) <= self.width or any(cells[: self.margin]):
             raise UserError(
                 f"{self.path}, line {line}: {len(cells)} cells, where other rows have {self.width}. Mend or remove it."
             )
         values = []
-        for cell in cells[self.margin :]:
+        for cell in (cells[index] for index in self.used):
             text = cell.replace(".", "?").replace(",", ".") if self.decimal == "comma" else cell
             try:
                 values.append(float(text.replace("−", "-").replace("_", "?")))
@@ -189,7 +252,7 @@ class Table:
 def read_table(path: Path, decimal: str | None = None, header: bool | None = None) -> tuple[np.ndarray, list[str]]:
     """All rows (n, d), and the names of the columns if the file has them."""
     table = Table(path, decimal, header)
-    return np.concatenate([block for _, block in table.blocks()]), table.names
+    return table.all_rows(), table.names
 
 
 def check_format(path: Path) -> None:
@@ -203,7 +266,28 @@ def write_table(path: Path, rows: np.ndarray, names: list[str]) -> None:
         with atomic_path(path) as partial, partial.open("wb") as file:
             np.save(file, rows)
         return
+    _write_text(path, ([names] if names else []) + rows.tolist())
+
+
+def _write_text(path: Path, rows: list[list[Any]]) -> None:
     text = io.StringIO()
-    writer = csv.writer(text, delimiter="\t" if path.suffix.lower() == ".tsv" else ",", lineterminator="\n")
-    writer.writerows(([names] if names else []) + rows.tolist())
-    write_atomically(path, text.getvalue())
+    csv.writer(text, delimiter="\t" if path.suffix.lower() == ".tsv" else ",", lineterminator="\n").writerows(rows)
+    write_atomically(path, text.getvalue().encode(errors="surrogateescape"))
+
+
+def write_like(path: Path, table: Table, rows: np.ndarray) -> list[str]:
+    """The table with `rows` in the columns that were read. Returns what the format loses."""
+    if table.is_array or path.suffix.lower() == ".npy":
+        write_table(path, rows[:, np.argsort(table.used)] if table.used else rows, [])
+        lost = ["names and units"] * bool(table.heading)
+        lost += ["other columns"] * (not table.is_array and table.width - table.margin > len(table.used))
+    else:
+        lines: list[list[Any]] = list(table.text_rows())
+        for cells, values in zip(lines, rows.tolist(), strict=True):
+            if table.decimal == "comma":  # or one file would have both marks
+                cells[:] = [cell.replace(",", ".") if i in table.numeric else cell for i, cell in enumerate(cells)]
+            for index, value in zip(table.used, values, strict=True):
+                cells[index] = value
+        _write_text(path, [cells[table.margin :] for cells in table.heading + lines])
+        lost = ["title"] * table.has_title
+    return [f"{path} does not keep the input's {', '.join(lost)}."] if lost else []

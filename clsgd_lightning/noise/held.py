@@ -29,10 +29,11 @@ def _range(values: np.ndarray) -> float:
 
 
 def contrast_of(plane: np.ndarray, sigma: float = math.inf) -> float:
-    """The range of a plane (H, W), whatever its noise, its NaN and its few brightest and darkest pixels.
+    """The range of planes (…, H, W), whatever its noise, its NaN and its few brightest and darkest pixels.
 
     It is that of block means. Those blur thin strokes, so where the noise σ is known, single pixels count too.
     """
+    plane = plane.reshape(-1, plane.shape[-1])
     side = min(4, *plane.shape)
     step = max(side, round(math.sqrt(plane.size / _SAMPLE)))
     means = sliding_window_view(plane, (side, side))[::step, ::step].mean(axis=(2, 3), dtype=np.float64)

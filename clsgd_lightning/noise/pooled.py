@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from clsgd_lightning.arrays import as_array, image_channels
+from clsgd_lightning.arrays import as_array
 from clsgd_lightning.errors import UserError
+from clsgd_lightning.formats.images import Page, planes_in
+from clsgd_lightning.formats.picture import Picture, picture_of
 from clsgd_lightning.noise.estimate import distinct_channels, estimate_from_tiles
 from clsgd_lightning.noise.held import contrast_of
 from clsgd_lightning.noise.model import NoiseModel
@@ -34,18 +36,19 @@ def pooled_noise(images: Iterable[np.ndarray], count: int, colour: bool = True, 
     return estimate_from_tiles(tiles, colour, "float" not in kinds.pop(), white)
 
 
-def with_white_noise(plane: np.ndarray) -> tuple[np.ndarray, float]:
-    """A float plane (H, W) → one in about the same units whose noise is white and even, and its σ.
+def with_white_noise(planes: np.ndarray) -> tuple[np.ndarray, float]:
+    """Float planes (Z, H, W) → ones in about the same units whose noise is white and even, and its σ.
 
-    Correlated noise becomes nearly white when the plane is halved, which is done at most twice.
+    Correlated noise becomes nearly white when the planes are halved, which is done at most twice.
     """
-    model = estimate_noise(plane)
+    model = estimate_noise(planes, axes="ZYX")
     for _ in range(2):
-        if model.spectra[0].is_white or min(plane.shape) < 128:
+        if model.spectra[0].is_white or min(planes.shape[1:]) < 128:
             break
-        model = estimate_noise(plane := halved(plane))
+        model = estimate_noise(planes := halved(planes), axes="ZYX")
     if model.is_noiseless or model.curves[0].is_level:
-        return plane, model.sigmas[0]
+        return planes, model.sigmas[0]
+    plane = np.concatenate(planes)
     from scipy.ndimage import gaussian_filter  # slow to import, and only training needs it
 
     curve, softened, known = model.curves[0], model.curves[0].for_few_photons(), np.isfinite(plane)
@@ -54,10 +57,16 @@ def with_white_noise(plane: np.ndarray) -> tuple[np.ndarray, float]:
     brightness, local = (gaussian_filter(filled(x, known), 8) for x in (plane, evened))
     evened = local + (evened - local) * np.sqrt(softened.variance(brightness) / curve.variance(brightness))
     scale = contrast_of(plane) / (contrast_of(evened) or 1.0)
-    return (evened * scale).astype(np.float32), scale
+    return (evened * scale).astype(np.float32).reshape(planes.shape), scale
 
 
-def estimate_noise(images: Any, *, channel_axis: int | None = -1, white: bool = False) -> NoiseModel:
+def sample_planes(pictures: list[Picture], count: int) -> list[Page]:
+    return [Page.of(*place) for place in evenly(planes_in(pictures), count)]
+
+
+def estimate_noise(
+    images: Any, *, axes: str | None = None, channel_axis: int | None = -1, white: bool = False
+) -> NoiseModel:
     """The noise in an image, or in several from one source, for `denoise(noise=…)`. `print` it to see what it is.
 
     images: an array or tensor as for `denoise`, a list of them, or a stack (N, H, W) or (N, H, W, C).
@@ -66,6 +75,7 @@ def estimate_noise(images: Any, *, channel_axis: int | None = -1, white: bool = 
     if not isinstance(images, list | tuple):
         array = as_array(images)
         is_stack = array.ndim == 4 or (array.ndim == 3 and (channel_axis is None or array.shape[channel_axis] > 4))
-        images = list(array) if is_stack else [array]
-    split = [image_channels(as_array(image), channel_axis) for image in evenly(images)]
-    return pooled_noise((pixels[..., :colours] for pixels, colours in split), max(1, len(split)), white=white)
+        images = list(array) if is_stack and axes is None else [array]
+    pages = sample_planes([picture_of(as_array(image), axes, channel_axis) for image in evenly(images)], MOST_IMAGES)
+    colour = all(page.colour != "channels" for page in pages)
+    return pooled_noise((page.pixels for page in pages), max(1, len(pages)), colour, white)

@@ -1,4 +1,4 @@
-"""The level of a sound, and of the white noise in it."""
+"""The level of a sound, and of the noise in it."""
 
 import math
 
@@ -8,6 +8,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 from clsgd_lightning.errors import UserError
 
 _MAX_WINDOWS = 20_000
+_FRAME_SECONDS = 0.046
+# Of cells of white noise: the level that a tenth lie below, and the mean of those below 1.6.
+_QUIETEST_TENTH, _BELOW_THE_CUT = 0.49, 0.89
 
 
 def clicks(centred: np.ndarray) -> np.ndarray:
@@ -34,3 +37,37 @@ def estimate_sound_noise(samples: np.ndarray) -> float:
     while len(variances) > 2 and variances.mean() > np.median(variances):
         variances = variances[:-1]
     return math.sqrt(variances.mean())
+
+
+def _hiss(power: np.ndarray) -> np.ndarray:
+    """The noise's power (F,) under spectra (frames, F), smooth along frequency, so that no held note passes for it."""
+    from scipy.ndimage import median_filter, uniform_filter  # slow to import
+
+    # Cells of several bins and frames are steadier than single ones, and the quietest of them hold only noise.
+    cells = uniform_filter(power, (3, 3), mode="reflect")
+    level = np.quantile(cells, 0.1, axis=0) / _QUIETEST_TENTH
+    for _ in range(2):
+        quiet = cells < 1.6 * level
+        level = np.where(
+            quiet.any(axis=0), (cells * quiet).sum(axis=0) / quiet.sum(axis=0).clip(1) / _BELOW_THE_CUT, level
+        )
+    bins, floor = np.arange(len(level)), median_filter(level, 15, mode="nearest")
+    for width in (41, 101):  # a partial's skirts are wider the higher it is
+        floor = np.where(bins > 2 * width, median_filter(level, width, mode="nearest"), floor)
+    return np.minimum(floor, 1.3 * median_filter(power.mean(axis=0), 15, mode="nearest"))
+
+
+def sound_spectrum(samples: np.ndarray, rate: int) -> np.ndarray:
+    """The variance (F,) of the noise in a mono sound (T,) at evenly spaced frequencies from 0 to half the rate.
+
+    White noise of deviation σ gives σ² throughout.
+    """
+    size = min(2 ** round(math.log2(_FRAME_SECONDS * rate)), 2 ** int(math.log2(max(1, len(samples) / 8))))
+    if size < 16:
+        raise UserError("The sound is too short to estimate its noise. Give sigma.")
+    frames = sliding_window_view(samples, size)[:: size // 2]
+    frames = frames[(frames[:, 1:] == frames[:, :-1]).mean(axis=1) < 0.9]  # digital silence carries no noise
+    if len(frames) < 3:
+        return np.zeros(size // 2 + 1)
+    window = np.hanning(size).astype(np.float32)
+    return _hiss(np.square(np.abs(np.fft.rfft(frames * window)), dtype=np.float64) / np.square(window).sum())

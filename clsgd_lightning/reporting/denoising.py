@@ -15,7 +15,7 @@ from clsgd_lightning.noise.windows import RADIUS, halved, windows_of
 from clsgd_lightning.reporting import figures
 from clsgd_lightning.reporting.html import Media, Table, write_page
 from clsgd_lightning.reporting.report import wav
-from clsgd_lightning.signals.layout import Layout
+from clsgd_lightning.restoration.files import Sample
 
 _MOST_SHOWN = 8
 _CROP = 96
@@ -132,24 +132,27 @@ def _plots(before: np.ndarray, after: np.ndarray, model: NoiseModel) -> Figure:
 class DenoisingReport:
     """A row for each file, and pictures of the first few."""
 
-    def __init__(self, path: Path, layout: Layout) -> None:
+    def __init__(self, path: Path) -> None:
         if path.suffix.lower() not in (".html", ".htm"):
             raise UserError(f"--report must name an .html file, not {path}.")
-        self.path, self.layout = path, layout
+        self.path, self.has_images = path, False
         self.rows: list[list[str]] = []
         self.media: list[Media] = []
 
-    def add(self, name: str, before: np.ndarray, after: np.ndarray, model: NoiseModel | None) -> None:
+    def add(self, name: str, sample: Sample) -> None:
+        before, after, model = sample.before, sample.after[: len(sample.before)], sample.noise
+        before = before[: len(after)]  # a lossy codec may change the length
         with np.errstate(invalid="ignore"):
             removed = np.nan_to_num(sample_of(before, 1 << 18) - sample_of(after, 1 << 18))
-        self.rows.append([name, str(model or "white noise"), f"{removed.std():.3g}", f"{-removed.mean():+.2g}"])
+        self.rows.append([name, str(model), f"{removed.std():.3g}", f"{-removed.mean():+.2g}"])
         if len(self.rows) > _MOST_SHOWN:
             return
-        if model is not None:
+        if isinstance(model, NoiseModel):
+            self.has_images = True
             self.media.append(Media("pictures.png", name, figures.png(_pictures(before, after))))
             if not model.is_noiseless:
                 self.media.append(Media("noise.png", f"{name}: {model}", figures.png(_plots(before, after, model))))
-        elif rate := self.layout.rate:
+        elif rate := sample.rate:
             waves = {"before": before[:, 0], "after": after[:, 0], "removed": before[:, 0] - after[:, 0]}
             self.media.append(Media("spectrograms.png", name, figures.png(figures.spectrograms(waves, rate))))
             self.media += [Media(f"{kind}.wav", kind, wav(wave, rate)) for kind, wave in waves.items()]
@@ -158,5 +161,5 @@ class DenoisingReport:
 
     def write(self, failures: list[str]) -> None:
         table = Table("Files", ["file", "noise", "σ of what was removed", "change of the mean"], self.rows)
-        facts = {"How to read this": _READING} if self.layout.signal == "images" else {}
+        facts = {"How to read this": _READING} if self.has_images else {}
         write_page(self.path, "Denoising report", [table], self.media, facts=facts, warning=" ".join(failures))

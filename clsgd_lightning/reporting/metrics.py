@@ -14,6 +14,7 @@ from clsgd_lightning.restoration.denoising import NoiseRangeWarning, denoise
 from clsgd_lightning.restoration.sounds import denoise_bands
 from clsgd_lightning.signals.bands import split_bands
 from clsgd_lightning.signals.dataset import Example, seeded
+from clsgd_lightning.signals.planes import is_volume
 
 Denoiser = Callable[[np.ndarray, float], np.ndarray]
 
@@ -52,11 +53,11 @@ def _clipped(clean: np.ndarray, estimate: np.ndarray) -> np.ndarray:
 def _image_figures(clean: np.ndarray, noisy: np.ndarray, estimate: np.ndarray) -> dict[str, float]:
     figures = {"psnr_db": psnr(clean, estimate), "noisy_psnr_db": -_decibels(noisy - clean)}
     estimate = _clipped(clean, estimate)
-    if min(clean.shape[:2]) >= 11:
+    if min(clean.shape if is_volume(clean) else clean.shape[:2]) >= 11:
         options = {
             "gaussian_weights": True,
             "use_sample_covariance": False,
-            "channel_axis": 2 if clean.ndim == 3 else None,
+            "channel_axis": 2 if clean.ndim == 3 and not is_volume(clean) else None,
         }
         figures["ssim"] = float(structural_similarity(clean, estimate, data_range=1, **options))
     if clean.std() > 0:
@@ -94,11 +95,14 @@ def score(
     return Score({"sigma": sigma, **means, "examples": named}, kept_noisy, kept_estimates)
 
 
+def denoiser_of(prior: Prior, quality: str | None = None) -> Denoiser:
+    return lambda noisy, sigma: denoise(noisy, prior, sigma, quality=quality, axes="ZYX" if is_volume(noisy) else None)
+
+
 def score_prior(
     prior: Prior, examples: Sequence[Example], sigma: float, quality: str | None = None, seed: int = 0
 ) -> Score:
-    def denoiser(noisy: np.ndarray, level: float) -> np.ndarray:
-        return denoise(noisy, prior, level, quality=quality)
+    denoiser = denoiser_of(prior, quality)
 
     def bands(clean: np.ndarray, noisy: np.ndarray) -> dict[str, float]:
         return {"band_snr_gain_db": band_gain(prior, clean, noisy, sigma)}

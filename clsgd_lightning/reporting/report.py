@@ -73,7 +73,7 @@ def showcase(
                     panels[f"{LABELS[method]}, {shown.figures['examples'][index]['psnr_db']:.2f} dB"] = shown.estimates[
                         index
                     ]
-                figure = figures.images(panels)
+                figure = figures.images({title: x[len(x) // 2] if x.ndim == 3 else x for title, x in panels.items()})
             elif layout.rate:
                 figure = figures.waveforms(example.clean, noisy, estimate, layout.rate)
             else:

@@ -18,7 +18,7 @@ from clsgd_lightning.restoration.images import denoise_planes, quality_named
 
 def _image_prior(prior: Prior | None) -> Prior:
     prior = load_prior() if prior is None else prior
-    if prior.layout.signal != "images":
+    if prior.layout.kind != "patches":
         raise UserError(f"deepinv needs an image prior, and this one is for {prior.layout}.")
     return prior
 

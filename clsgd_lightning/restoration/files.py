@@ -1,22 +1,27 @@
-"""Denoising one file into another."""
+"""Denoising one file into another, in three steps that can overlap with those of other files."""
 
 import logging
+import math
+from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from clsgd_lightning.errors import UserError
-from clsgd_lightning.formats import image_writing, sounds, tables
+from clsgd_lightning.formats import image_writing, tables
 from clsgd_lightning.formats.folders import signal_of
-from clsgd_lightning.formats.images import read_image
+from clsgd_lightning.formats.images import Page, open_pictures, planes_in
+from clsgd_lightning.formats.lazy import scratch_array
+from clsgd_lightning.formats.picture import Picture
 from clsgd_lightning.noise.model import NoiseModel
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.progress import file_progress
-from clsgd_lightning.restoration.denoising import denoise_points, denoise_sound
-from clsgd_lightning.restoration.images import quality_named
-from clsgd_lightning.restoration.patches import TILE
-from clsgd_lightning.restoration.pixels import denoise_pixels
+from clsgd_lightning.restoration.denoising import denoise_points
+from clsgd_lightning.restoration.grids import part_of
+from clsgd_lightning.restoration.pixels import Treatment
+from clsgd_lightning.restoration.stacks import Findings, denoise_picture
 from clsgd_lightning.signals.layout import DATASETS
 
 log = logging.getLogger(__name__)
@@ -24,59 +29,108 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Request:
-    """What is done to each file."""
+    """What is done to each file. Unless the prior was `chosen` by the user, sounds are denoised without it."""
 
-    prior: Prior
-    sigma: float | None
-    noise: NoiseModel | str
-    strength: float
-    quality: str | None = None
+    treatment: Treatment
+    chosen: bool = False
+    axes: str | None = None
     decimal: str | None = None
     header: bool | None = None
 
 
-def denoise_file(source: Path, target: Path, request: Request) -> tuple[np.ndarray, np.ndarray, NoiseModel | None]:
-    """Before, after and the noise; of a stack, the middle page."""
-    prior, sigma, strength = request.prior, request.sigma, request.strength
-    require_signal(source, signal := signal_of(source), prior)
-    if signal == "points":
-        tables.check_format(target)
-        rows, names = tables.read_table(source, request.decimal, request.header)
-        tables.write_table(target, points := denoise_points(rows, prior, sigma, strength), names)
-        return rows, points, None
-    if signal == "audio":
-        sound = sounds.read_sound(source)
-        for loss in sounds.check_format(target, sound):
-            log.warning("Warning: %s", loss)
-        require_rate(source, sound.rate, prior)
-        with file_progress(source) as progress:
-            samples = denoise_sound(sound.samples, prior, sigma, progress, strength)
-        sounds.write_sound(target, replace(sound, samples=samples))
-        return sound.samples, samples, None
-    pages, quality = read_image(source), quality_named(request.quality or prior.estimator.quality)
-    for loss in image_writing.check_format(target, pages):
+@dataclass(frozen=True)
+class Sample:
+    """For a report: the middle plane of an image, the first block of a sound, or all points."""
+
+    before: np.ndarray
+    after: np.ndarray
+    noise: NoiseModel | str
+    rate: int | None = None
+
+
+def warn_of(losses: list[str]) -> None:
+    for loss in losses:
         log.warning("Warning: %s", loss)
-    before, models = pages[len(pages) // 2].pixels, []
-    with file_progress(source, len(pages)) as progress:
-        for index, page in enumerate(pages):
-            colour = page.colour != "channels"
-            pixels, model = denoise_pixels(
-                page.pixels, prior, sigma, quality, colour, TILE, progress, request.noise, strength
-            )
-            pages[index] = page.with_pixels(pixels)
-            models.append(model)
-    image_writing.write_image(target, pages)
-    if sigma is None:
-        log.info("%s: %s", source, models[len(pages) // 2])
-    return before, pages[len(pages) // 2].pixels, models[len(pages) // 2]
 
 
-def require_rate(path: Path, rate: int, prior: Prior) -> None:
-    if rate != prior.layout.rate:
-        raise UserError(
-            f"{path} is sampled at {rate} Hz, and the prior at {prior.layout.rate} Hz. "
-            f"Resample it, or train a prior with dataset.rate={rate}."
-        )
+class FileTask:
+    """`load`, `denoise` and `save`, in that order and on any threads, and then `files.close`."""
+
+    def __init__(self, source: Path, target: Path, request: Request) -> None:
+        self.source, self.target, self.request = source, target, request
+        self.treatment, self.files = request.treatment, ExitStack()
+        self.pictures: list[Picture] = []
+        self.found, self.changed = "", True
+        self.sample: Callable[[], Sample]
+
+    def load(self) -> None:
+        self.signal = signal_for(self.source, self.treatment.prior)
+        if self.request.chosen or self.signal != "audio":
+            require_signal(self.source, self.signal, self.treatment.prior)
+        if self.signal == "images":
+            self.pictures = [picture.named(self.request.axes) for picture in open_pictures(self.source, self.files)]
+
+    def denoise(self) -> None:
+        {"images": self._images, "audio": self._sound, "points": self._points}[self.signal]()
+
+    def save(self) -> None:
+        if self.pictures:
+            image_writing.write_image(self.target, self.pictures)
+
+    def _images(self) -> None:
+        originals, findings = self.pictures, Findings()
+        warn_of(image_writing.check_format(self.target, originals))
+        sizes, results = [math.prod(picture.array.shape) for picture in originals], []
+        with file_progress(self.source) as progress:
+            for picture, size in zip(originals, sizes, strict=True):
+                planes = size // math.prod(map(picture.length, "YXC"))
+                out = scratch_array(picture.array.shape, picture.dtype, planes, self.target.parent, self.files)
+                denoise_picture(picture, out, self.treatment, part_of(progress, size / sum(sizes)), findings)
+                results.append(replace(picture, array=out))
+        self.pictures, self.found, self.changed = results, str(findings), findings.unchanged < findings.planes
+        self.found += "; its alpha is left as it is" * any(picture.alpha is not None for picture in originals)
+        self.sample = lambda: Sample(_middle_plane(originals), _middle_plane(results), findings.model)
+
+    def _sound(self) -> None:
+        from clsgd_lightning.formats import sounds  # images need not wait for these
+        from clsgd_lightning.restoration.recordings import SoundDenoiser
+
+        treatment = self.treatment
+        if isinstance(treatment.noise, NoiseModel):
+            raise UserError(f"A noise model is for images, and {self.source} is a sound.")
+        with sounds.open_sound(self.source) as reader, file_progress(self.source) as progress:
+            warn_of(sounds.check_format(self.target, reader.header))
+            prior = treatment.prior if self.request.chosen else None
+            denoiser = SoundDenoiser(reader.header.rate, prior, treatment.sigma, treatment.strength)
+            pieces = denoiser.stream(reader.read, reader.length, progress)
+            sounds.write_sound(self.target, reader.header, pieces, reader.length)
+        self.found, self.changed = "; ".join(denoiser.found) or "no noise", bool(denoiser.found)
+
+        def start_of(path: Path) -> np.ndarray:
+            with sounds.open_sound(path) as reader:
+                return reader.read(20 * reader.header.rate)
+
+        self.sample = lambda: Sample(start_of(self.source), start_of(self.target), self.found, denoiser.rate)
+
+    def _points(self) -> None:
+        prior, request = self.treatment.prior, self.request
+        tables.check_format(self.target)
+        table = tables.Table(self.source, request.decimal, request.header)
+        table.select(prior.layout.columns, prior.layout.dimension)
+        rows = table.all_rows()
+        points = denoise_points(rows, prior, self.treatment.sigma, self.treatment.strength)
+        warn_of(tables.write_like(self.target, table, points))
+        self.sample = lambda: Sample(rows, points, "white noise")
+
+
+def _middle_plane(pictures: list[Picture]) -> np.ndarray:
+    places = planes_in(pictures)
+    return Page.of(*places[len(places) // 2]).pixels
+
+
+def signal_for(path: Path, prior: Prior) -> str:
+    """An array is whatever the prior is for."""
+    return "images" if path.suffix.lower() == ".npy" and prior.layout.signal == "images" else signal_of(path)
 
 
 def require_signal(path: Path, signal: str, prior: Prior) -> None:

@@ -65,7 +65,7 @@ class Canvas:
         self.weights.view(-1).scatter_add_(0, pixels[..., 0].flatten(), weights.expand_as(changes)[..., 0].flatten())
 
     def add_regions(self, work: Callable[[Axes], "Region"], grid: Axes, side: int, progress: Progress | None) -> None:
-        """Runs a CPU kernel on parts of the grid about `side` pixels wide, on threads, and adds them in a fixed order."""
+        """Runs a CPU kernel on threads, for parts of the grid about `side` pixels wide, and adds them in order."""
         cuts = [np.array_split(grid[0], -(-len(grid[0]) // 16))]
         cuts += [np.array_split(axis, max(1, min(len(axis), round(axis[-1] / side)))) for axis in grid[1:]]
         for region in in_order(work, product(*cuts)):

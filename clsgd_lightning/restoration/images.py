@@ -35,7 +35,9 @@ def _prior_pass(
     result, share = torch.empty_like(planes), part_of(progress, 1 / len(starts))
     for start in starts:
         mixed = torch.tensordot(basis, planes[start : start + count], 1)
-        mixed[:1] = count**0.5 * patch_pass(mixed[:1] / count**0.5, prior, noise.scaled(count**-0.5), stride, shift, tile)
+        mixed[:1] = count**0.5 * patch_pass(
+            mixed[:1] / count**0.5, prior, noise.scaled(count**-0.5), stride, shift, tile
+        )
         mixed[1:] = patch_pass(mixed[1:], prior, noise, stride, shift, tile, share)
         result[start : start + count] = torch.tensordot(basis.T, mixed, 1)
     return result
@@ -86,7 +88,9 @@ def denoise_plane(
     coarse, smooth = None, is_chroma and not quality.always_pool  # colour differences seldom have fine detail
     if halvings < _HALVINGS and min(noisy.shape[1:]) >= _SMALLEST_SIDE and prior.estimator.refinement != "fine":
         share = 0.6 if smooth else 0.25
-        coarse = denoise_plane(halved(noisy), prior, noise.halved(), quality, tile, part_of(progress, share), halvings + 1)
+        coarse = denoise_plane(
+            halved(noisy), prior, noise.halved(), quality, tile, part_of(progress, share), halvings + 1
+        )
         progress = part_of(progress, 1 - share)
     side, result = max(512, math.isqrt(_VOXELS_AT_ONCE // len(noisy))), torch.empty_like(noisy)
     parts = list(product(_spans(noisy.shape[1], side), _spans(noisy.shape[2], side)))

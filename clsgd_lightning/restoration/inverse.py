@@ -9,10 +9,11 @@ from scipy.ndimage import uniform_filter
 from scipy.sparse.linalg import LinearOperator, cg
 from torch import Tensor
 
-from clsgd_lightning.arrays import Signal, as_array, image_channels, like, rounded
+from clsgd_lightning.arrays import Signal, as_array, like, rounded
 from clsgd_lightning.choices import QUALITY_NAMES
 from clsgd_lightning.errors import UserError, require_positive
 from clsgd_lightning.formats.levels import require_pixels
+from clsgd_lightning.formats.picture import picture_of
 from clsgd_lightning.noise.estimate import distinct_channels
 from clsgd_lightning.noise.held import contrast_of, held_pixels, without_wild_pixels
 from clsgd_lightning.noise.model import NoiseModel
@@ -67,6 +68,8 @@ def restore_plane(
     sigmas (H, W): each pixel's noise, infinite where it holds nothing.
     """
     schedule, iterations = _FILLING if operator.loses_pixels else _DEBLURRING, _ITERATIONS[quality]
+    if prior.layout.kind == "cubes":
+        raise UserError(f"Restoring works plane by plane, and this prior is for {prior.layout}.")
     stride = quality_named("default").stride(prior)
     sigma = max(float(np.median(sigmas[np.isfinite(sigmas)])), _LEAST_NOISE)
     weights = np.square(sigma / np.maximum(sigmas, max(sigma / 3, _LEAST_NOISE)), dtype=np.float32)
@@ -166,7 +169,10 @@ def restore(
     quality_named(quality := quality or prior.estimator.quality)
     level = None if sigma is None else require_positive("sigma", sigma, allow_zero=True)
     array = as_array(observed)
-    pixels, colours = image_channels(array, channel_axis)
+    picture = picture_of(array, None, channel_axis)
+    if len(frames := next(picture.sequences())) > 1 or array.ndim > 3:
+        raise UserError(f"restore takes one image, (H, W) or (H, W, C), not a stack of shape {array.shape}.")
+    pixels, colours = frames.read(0, 1)[0], len(picture.data_channels)
     kernel = blur if blur is None or isinstance(blur, int | float) else as_array(blur).astype(np.float64)
     operator = operator_for(pixels, kernel, None if mask is None else as_array(mask * 1), upscale)
     restored = restore_pixels(pixels[..., :colours], operator, prior, level, quality, noise=checked_noise(noise, level))

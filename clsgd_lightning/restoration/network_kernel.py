@@ -36,7 +36,7 @@ _ONE, _HALF = np.float32(1), np.float32(0.5)
 # The matrices of all products, one after another. A row of `table` has one's start, inputs and outputs.
 Products = namedtuple("Products", "weights table")
 Terms = namedtuple("Terms", "own reach busy taper")
-Scratch = namedtuple("Scratch", "corners coefficients front back slopes run shrink energy")
+Scratch = namedtuple("Scratch", "corners slopes coefficients front back run shrink energy")
 
 
 @part
@@ -73,7 +73,9 @@ def _silu(values: Any, slopes: Any, count: int) -> None:
     for i in range(count):
         # exp(−x) is the 32nd power of a short series.
         t = min(max(values[i], np.float32(-20)), np.float32(20)) * np.float32(-1 / 32)
-        e = _ONE + t * (_ONE + t * (_HALF + t * (np.float32(1 / 6) + t * (np.float32(1 / 24) + t * np.float32(1 / 120)))))
+        e = _ONE + t * (
+            _ONE + t * (_HALF + t * (np.float32(1 / 6) + t * (np.float32(1 / 24) + t * np.float32(1 / 120))))
+        )
         for _ in range(5):
             e *= e
         sigmoid = _ONE / (_ONE + e)
@@ -125,7 +127,11 @@ def _denoise(planes: Any, corners: Any, rows: Any, products: Any, terms: Any, s:
         for lane in range(_BATCH):
             s.shrink[lane] = terms.reach / max(terms.reach, np.sqrt(s.shrink[lane]))
         for unit in range(dimension):
-            store(s.coefficients, unit * _BATCH, multiply(load_pair(s.coefficients, unit * _BATCH), load_pair(s.shrink, 0)))
+            store(
+                s.coefficients,
+                unit * _BATCH,
+                multiply(load_pair(s.coefficients, unit * _BATCH), load_pair(s.shrink, 0)),
+            )
 
         _through_network(products, s)
         for unit in range(dimension):
@@ -144,7 +150,9 @@ def _denoise(planes: Any, corners: Any, rows: Any, products: Any, terms: Any, s:
             for row in range(len(rows)):
                 for column in range(width):
                     factor = multiply(load(s.shrink, half), broadcast(terms.taper[row * width + column]))
-                    store(s.run, column * LANES, multiply(load(s.front, (row * width + column) * _BATCH + half), factor))
+                    store(
+                        s.run, column * LANES, multiply(load(s.front, (row * width + column) * _BATCH + half), factor)
+                    )
                 scatter_runs(changes, s.corners, half, rows[row], s.run)
 
 
@@ -188,7 +196,7 @@ def region_denoiser(
     def work(grid: Axes) -> Region:
         region = Region(grid, patch)
         slopes = vectors(widest * len(forward)).reshape(len(forward), -1)
-        scratch = Scratch(np.zeros(_BATCH, np.int64), *map(vectors, [widest] * 3), slopes, *map(vectors, (RUN, 2, 2)))
+        scratch = Scratch(np.zeros(_BATCH, np.int64), slopes, *map(vectors, (widest, widest, widest, RUN, 2, 2)))
         planes = (region.copy_of(canvas.planes), region.changes, region.weights)
         _denoise(planes, region.flat(grid), offsets_of((*patch[:2], 1), region.shape), products, terms, scratch)
         return region

@@ -84,7 +84,9 @@ def patch_pass(
         work = region_denoiser(canvas, prior, sigma, (analysis, synthesis), reach, busy)
         canvas.add_regions(work, grid, _REGION_SIDE if len(planes) == 1 else _REGION_SIDE // 2, progress)
         return canvas.finish()
-    starts, offsets = (torch.from_numpy(x).to(planes.device) for x in (flat_grid(grid, shape), offsets_of(patch, shape)))
+    starts, offsets = (
+        torch.from_numpy(x).to(planes.device) for x in (flat_grid(grid, shape), offsets_of(patch, shape))
+    )
     flat, denoiser = planes.flatten(), vector_denoiser(prior, sigma)
     for some in starts.split(tile):
         noisy = flat[pixels := some[:, None] + offsets] @ analysis.T

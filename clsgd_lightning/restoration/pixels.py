@@ -1,21 +1,36 @@
-"""Denoising the pixels of one image, of any type and in any units."""
+"""Denoising the pixels of one image or of a few like slices, of any type and in any units."""
+
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 
-from clsgd_lightning.formats.levels import require_pixels
 from clsgd_lightning.noise.estimate import distinct_channels
 from clsgd_lightning.noise.held import contrast_of, held_pixels
 from clsgd_lightning.noise.model import NoiseModel
 from clsgd_lightning.noise.transform import stabilise, unstabilise
+from clsgd_lightning.priors.file import default_prior
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.restoration.grids import Progress
-from clsgd_lightning.restoration.images import Quality, denoise_planes
+from clsgd_lightning.restoration.images import denoise_planes
 from clsgd_lightning.restoration.noise_choice import noise_of
 from clsgd_lightning.restoration.patches import TILE
+from clsgd_lightning.restoration.qualities import quality_named
 
 _HIGHEST_RATIO = 150.0  # of contrast to noise; beyond it, the contrast is that of a few very bright parts
 _HIGHEST_SMOOTHED_RATIO = 32.0  # what smoothed the noise smoothed the image too, and took its finest detail
+
+
+@dataclass(frozen=True)
+class Treatment:
+    """The checked arguments of `denoise`."""
+
+    prior: Prior
+    sigma: float | None = None
+    noise: NoiseModel | str = "auto"
+    strength: float = 1.0
+    quality: str | None = None
+    tile: int = TILE
 
 
 def _mix(planes: torch.Tensor, matrix: np.ndarray) -> None:
@@ -36,39 +51,44 @@ def _gains(planes: np.ndarray, model: NoiseModel, prior: Prior) -> list[float]:
     return gains
 
 
+def _prior_for(slices: int, prior: Prior) -> Prior:
+    """A prior of cubes has nothing to say about fewer slices than they span."""
+    return prior if slices >= prior.layout.patch[0] else default_prior().to(prior.device)
+
+
 def denoise_pixels(
-    pixels: np.ndarray,
-    prior: Prior,
-    sigma: float | None,
-    quality: Quality,
-    colour: bool = True,
-    tile: int = TILE,
-    progress: Progress | None = None,
-    noise: NoiseModel | str = "auto",
-    strength: float = 1.0,
+    slices: np.ndarray, treatment: Treatment, colour: bool, no_data: float | None, progress: Progress | None
 ) -> tuple[np.ndarray, NoiseModel]:
-    """Pixels (H, W, C) without alpha → the result, and the noise. Channels stay apart unless `colour`."""
-    require_pixels("The image", pixels.shape[0] * pixels.shape[1])
+    """Like slices (Z, H, W, C) without alpha → the result, and the noise. Channels stay apart unless `colour`."""
+    prior, noise, strength = _prior_for(len(slices), treatment.prior), treatment.noise, treatment.strength
+    pixels = slices.reshape(-1, *slices.shape[2:])  # the noise is measured and evened out as in one tall image
     own = pixels if isinstance(noise, NoiseModel) and len(noise.curves) > 1 else distinct_channels(pixels)
     held = held_pixels(own)
-    model = noise_of(own, held, prior, sigma, noise, colour)
+    if no_data is not None:
+        held |= np.moveaxis(own == no_data, 2, 0)
+    model = noise_of(own, held, prior, treatment.sigma, noise, colour)
+    if strength == 0 or model.is_noiseless:
+        if progress:
+            progress(1)
+        return slices.copy(), model
+    curves = [curve.for_few_photons() for curve in model.curves]
+    channels, planes = np.moveaxis(own, 2, 0), np.empty(held.shape, np.float32)
+    for index, (channel, curve) in enumerate(zip(channels, curves, strict=True)):
+        planes[index] = stabilise(channel, curve, held[index], model.stabilised_sigma(index) or 1.0)
+    tensor = torch.from_numpy(planes).view(-1, *slices.shape[:3])
+    if model.colour:
+        _mix(tensor, model.basis)
+    spectra, gains = [spectrum.scaled(max(1.0, strength)) for spectrum in model.spectra], _gains(planes, model, prior)
+    quality = quality_named(treatment.quality or prior.estimator.quality)
+    denoise_planes(tensor, prior, spectra, quality, gains, treatment.tile, progress, model.colour)
+    if model.colour:
+        _mix(tensor, model.basis.T)
+    if strength < 1:  # grain comes back evenly; a lower σ would leave it in patches
+        planes *= strength
     result = own.copy()
-    if strength > 0 and not model.is_noiseless:
-        curves = [curve.for_few_photons() for curve in model.curves]
-        channels, planes = np.moveaxis(own, 2, 0), np.empty(held.shape, np.float32)
-        for index, (channel, curve) in enumerate(zip(channels, curves, strict=True)):
-            planes[index] = stabilise(channel, curve, held[index], model.stabilised_sigma(index) or 1.0)
-        tensor = torch.from_numpy(planes)
-        if model.colour:
-            _mix(tensor, model.basis)
-        spectra = [spectrum.scaled(max(1.0, strength)) for spectrum in model.spectra]
-        denoise_planes(tensor, prior, spectra, quality, _gains(planes, model, prior), tile, progress, model.colour)
-        if model.colour:
-            _mix(tensor, model.basis.T)
-        planes *= min(1.0, strength)  # grain comes back evenly; a lower σ would leave it in patches
-        for index, (channel, curve) in enumerate(zip(channels, curves, strict=True)):
-            if model.stabilised_sigma(index):
-                unstabilise(channel, planes[index], curve, held[index], result[..., index])
-    elif progress:
-        progress(1)
-    return result if own is pixels else result.repeat(pixels.shape[2], axis=2), model
+    for index, (channel, curve) in enumerate(zip(channels, curves, strict=True)):
+        if model.stabilised_sigma(index):
+            unstabilise(channel, planes[index], curve, held[index], result[..., index])
+    if no_data is not None:  # a measured pixel must not turn into a hole
+        np.copyto(result, own, where=result == no_data)
+    return (result if own is pixels else result.repeat(pixels.shape[2], axis=2)).reshape(slices.shape), model

@@ -95,7 +95,7 @@ def pooled(
     noisy: Tensor, estimate: Tensor, sigma: float, settings: Round, shift: int = 0, progress: Progress | None = None
 ) -> Tensor:
     """One round on planes (Z, H, W). It overwrites `estimate`."""
-    patch = tuple(map(min, settings.patch, noisy.shape))
+    patch = tuple(map(min, settings.patch, (max(1, len(noisy) // 2), *noisy.shape[1:])))
     window = tuple(min(wide, n - side + 1) for wide, n, side in zip(settings.window, noisy.shape, patch, strict=True))
     if math.prod(window) < 2 * settings.group:
         if progress:
@@ -114,5 +114,4 @@ def pooled(
         pool_in_torch(given, guide, variance, search, grid, canvas)
         if progress:
             progress(1)
-    del guide
     return estimate.lerp_(canvas.finish(), settings.step)

@@ -100,7 +100,10 @@ def _gather_centred(planes: Any, found: Any, rows: Any, width: int, matrix: Any,
     count = len(found) // LANES
     for patch in range(count):
         for row in range(len(rows)):
-            run, at = gather_runs(planes, found, patch * LANES, rows[row]), patch * steps.patch + row * width * steps.pixel
+            run, at = (
+                gather_runs(planes, found, patch * LANES, rows[row]),
+                patch * steps.patch + row * width * steps.pixel,
+            )
             for column in range(RUN):
                 if column < width:
                     store(matrix, (at + column * steps.pixel) * LANES, run[column])
@@ -209,7 +212,7 @@ def _window(search: Search, shape: tuple[int, ...]) -> Window:
 
 def pool_region(noisy: Tensor, guide: Tensor, variance: float, search: Search, grid: Axes, canvas: Canvas) -> Region:
     origins, (a, b) = search.origins(grid), search.sides
-    region = Region(origins, np.add(search.window, search.patch) - 1)
+    region = Region(origins, (np.add(search.window, search.patch) - 1).tolist())
     window = _window(search, region.shape)
     within = [axis - origin for axis, origin in zip(grid, origins, strict=True)]
     own_places = flat_grid(within, (*search.window[:2], len(window.tags) // len(window.lines)))

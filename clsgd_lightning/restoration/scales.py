@@ -89,7 +89,7 @@ def blend(fine: Tensor, coarse: Tensor, noise: Spectrum, faint: float) -> Tensor
 
 
 def without_detail(noisy: Tensor, coarse: Tensor, noise: Spectrum) -> Tensor | None:
-    """The estimate from half size alone, unless the noisy planes have detail beyond it that stands clear of the noise."""
+    """The estimate from half size alone, unless the planes have finer detail that stands clear of the noise."""
     smooth = doubled(coarse, noisy.shape)
     energy = avg_pool2d((noisy - smooth).square_(), 8, ceil_mode=True).div_(noise.peak**2)
     return None if energy.sub_(_CLEAR).clamp_min_(0).mean() > _NEGLIGIBLE else smooth

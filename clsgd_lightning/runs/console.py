@@ -26,6 +26,7 @@ def set_up_console() -> None:
     log.setLevel(logging.INFO)
     log.propagate = False
     logging.getLogger("matplotlib").setLevel(logging.WARNING)
+    warnings.filterwarnings("ignore", module=r"PIL\.")  # cameras often write odd EXIF
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
 
 

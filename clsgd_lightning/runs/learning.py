@@ -1,17 +1,37 @@
 """`clsgd denoise --learn`: a prior from the noisy inputs themselves, if it beats the packaged one on them."""
 
+import os
+import time
 from pathlib import Path
 
-from clsgd_lightning.errors import TrainingError
+from clsgd_lightning.errors import TrainingError, UserError
+from clsgd_lightning.noise.pooled import evenly
 from clsgd_lightning.priors.file import default_prior
 from clsgd_lightning.priors.prior import Prior
+from clsgd_lightning.restoration.files import signal_for
+from clsgd_lightning.restoration.stacks import runs_of
 from clsgd_lightning.runs.console import log
 from clsgd_lightning.runs.launch import train
+from clsgd_lightning.signals.planes import pictures_in
+
+_SLICES_OF_A_VOLUME = 8
 
 
-def learned_prior(files: list[Path], directory: Path) -> Prior:
+def _is_mostly_volume(file: Path, axes: str | None) -> bool:
+    with pictures_in(file, axes) as pictures:
+        runs = [len(run) for run in runs_of(next(pictures[0].sequences()))]
+    return 2 * sum(length for length in runs if length >= _SLICES_OF_A_VOLUME) > sum(runs)
+
+
+def learned_prior(files: list[Path], axes: str | None = None) -> Prior:
+    """Of cubes, if the files are volumes or time series."""
+    if any(signal_for(file, default_prior()) != "images" for file in files):
+        raise UserError("--learn makes a prior from images. Sounds need none, and points need `clsgd train`.")
+    directory = Path("outputs", time.strftime("%Y-%m-%d"), f"learn-{time.strftime('%H-%M-%S')}-{os.getpid()}")
+    settings = ["experiment=noisy", "logger=csv", f"dataset.axes={axes or 'null'}"]
+    settings += ["dataset.vectors=cubes"] * all(_is_mostly_volume(file, axes) for file in evenly(files, 8))
     try:
-        run = train("experiment=noisy", "logger=csv", data=files, directory=directory)
+        run = train(*settings, data=files, directory=directory)
     except TrainingError as error:
         log.warning("Warning: learning failed, so the packaged prior is used. %s", error)
         return default_prior()

@@ -38,6 +38,7 @@ def dataset_like(layout: Layout, given: dict[str, str]) -> list[str]:
         return []
     by_kind: dict[str, dict[str, object]] = {
         "patches": {"patch_size": layout.size},
+        "cubes": {"vectors": "cubes", "patch_size": layout.size},
         "frames": {"frame_size": layout.size, "rate": layout.rate},
         "bands": {"vectors": "bands", "rate": layout.rate},
     }

@@ -46,6 +46,7 @@ def run(job: Job, device: torch.device) -> Run:
     data = None if isinstance(job.data, Sketch) else job.data
     sketch = job.data if sketch is None and isinstance(job.data, Sketch) else sketch
     choosing = config.dataset.get("patch_size") == "auto" and sketch is None and config.sketch.like is None
+    choosing = choosing and config.dataset.get("vectors") != "cubes"
     dataset, trainers = _dataset(config, sketch, data, job.resumed), Trainers(job, device)
     network_class = _check_settings(config, sketch.layout if sketch else dataset.layout).network_class
     trainers.check()
@@ -117,6 +118,7 @@ def _dataset(config: DictConfig, sketch: Sketch | None, data: Any, resumed: bool
         if "rate" in settings:
             settings.rate = sketch.layout.rate
     dataset = build(settings)
+    dataset.follow(sketch.layout)
     if dataset.layout.signal != sketch.layout.signal or (
         dataset.layout.signal == "points" and dataset.layout.size != sketch.layout.size
     ):

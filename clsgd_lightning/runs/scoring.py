@@ -9,10 +9,9 @@ from omegaconf import DictConfig
 from clsgd_lightning.noise.held import contrast_of
 from clsgd_lightning.priors.file import default_prior
 from clsgd_lightning.priors.prior import REFINEMENTS, Prior
-from clsgd_lightning.reporting.metrics import Score, add_noise, score, score_prior
+from clsgd_lightning.reporting.metrics import Score, add_noise, denoiser_of, score, score_prior
 from clsgd_lightning.reporting.risk import estimated_gain
 from clsgd_lightning.reporting.tuning import VALIDATION_SEED, trimmed, tune_strength, tuned_peers
-from clsgd_lightning.restoration.denoising import denoise
 from clsgd_lightning.restoration.noise_choice import NoiseRangeWarning
 from clsgd_lightning.runs import building
 from clsgd_lightning.runs.console import log
@@ -48,7 +47,7 @@ class Judge:
         if not self.validation:
             crops = [central_crop(image, side) for image in self.noisy]
             with warnings.catch_warnings(action="ignore", category=NoiseRangeWarning):
-                return estimated_gain(lambda y, sigma: denoise(y, prior, sigma, quality=quality), crops, self.sigma)
+                return estimated_gain(denoiser_of(prior, quality), crops, self.sigma)
         examples, sigmas = trimmed(self.validation, prior.layout.signal, side), self._sigmas(prior)
         scores = [score_prior(prior, examples, sigma, quality, VALIDATION_SEED) for sigma in sigmas]
         return float(np.mean([item.figures["snr_gain_db"] for item in scores]))
@@ -66,7 +65,7 @@ class Judge:
 
     def quick_gain(self, prior: Prior) -> float:
         """To choose among priors while training."""
-        self._equip(prior)
+        self._equip(prior)  # without pooling, which would hide how the priors differ
         return self.gain(prior, _QUICK_SIDE, "fast")
 
     def best_refinement(self, prior: Prior) -> str:
@@ -74,7 +73,7 @@ class Judge:
             self._equip(prior, refinement)
             return self.gain(prior, _QUICK_SIDE, "default")
 
-        return max(REFINEMENTS, key=gain_with) if prior.layout.signal == "images" and self.has_data else "passes"
+        return max(REFINEMENTS, key=gain_with) if prior.layout.signal == "images" and self.has_data else "pooling"
 
     def tune(self, prior: Prior, refinement: str) -> None:
         self._equip(prior, refinement)
@@ -107,9 +106,9 @@ def score_stages(judge: Judge, priors: dict[str, Prior], dataset: Dataset | None
             results.stages[name] = [score_prior(prior, test, sigma) for sigma in sigmas]
     if test and config.evaluation.baselines:
         for sigma in sigmas:
-            peers = tuned_peers(validation, sigma) if layout.signal == "images" else {}
+            peers = tuned_peers(validation, sigma) if layout.kind == "patches" else {}
             if layout.signal == "images":
-                peers["packaged"] = lambda noisy, level: denoise(noisy, sigma=level, quality=config.denoiser.quality)
+                peers["packaged"] = denoiser_of(default_prior(), config.denoiser.quality)
             if isinstance(dataset, SpiralDataset):
                 peers["bayes_limit"] = bayes_estimate
             for name, peer in peers.items():

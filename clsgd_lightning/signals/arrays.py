@@ -1,6 +1,7 @@
 """A user's own vectors, in any units and offset."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.folders import TABLE_SUFFIXES, find_files
-from clsgd_lightning.formats.tables import Table, read_table
+from clsgd_lightning.formats.tables import Table
 from clsgd_lightning.signals.dataset import Dataset, Example, Split, Survey, arrays_in, digest, parse_noise_setting
 from clsgd_lightning.signals.layout import Layout
 
@@ -48,11 +49,17 @@ class ArrayDataset(Dataset):
                 [data] if isinstance(data, list) and np.ndim(data[:1]) < 3 else data, lambda x: x.ndim in (1, 2)
             )
             self.tables = [Table(self.path, rows=rows) for rows in parts]
-        self.layout = Layout("points", len(self.tables[0].first_row))
+        self.follow(Layout("points", len(self.tables[0].first_row), columns=self.tables[0].columns))
         self.given = {"validation": validation_path, "test": test_path}
         self.hold_out = hold_out and not self.noise_sigma
         self._rows: list[int] = []
         self._parts: list[tuple[int, int | None]] = []
+
+    def follow(self, layout: Layout) -> None:
+        if layout.signal == "points":
+            for table in self.tables:
+                table.select(layout.columns, layout.size)
+        self.layout = Layout("points", len(self.tables[0].first_row), columns=self.tables[0].columns)
 
     def describe(self) -> str:
         return self.path.name
@@ -89,7 +96,7 @@ class ArrayDataset(Dataset):
         if spread == 0:
             raise UserError(f"Every row of {self.path} is the same, so there is nothing to learn.")
         # A unit of twice the spread makes a cloud about as large as the spiral, which the defaults suit.
-        return Survey(Layout("points", len(origin), offset=tuple(origin + mean), unit=2 * spread), hashes, count)
+        return Survey(replace(self.layout, offset=tuple(origin + mean), unit=2 * spread), hashes, count)
 
     def _require_columns(self, path: Path, columns: int) -> None:
         if columns != (expected := len(self.tables[0].first_row)):
@@ -107,7 +114,8 @@ class ArrayDataset(Dataset):
         if (path := self.given[split]) is not None:
             examples = []
             for file in find_files(path, TABLE_SUFFIXES):
-                examples.append(Example(file.name, read_table(file, self.decimal, self.header)[0]))
+                (table := Table(file, self.decimal, self.header)).select(self.layout.columns, self.layout.size)
+                examples.append(Example(file.name, table.all_rows()))
                 self._require_columns(file, examples[-1].clean.shape[1])
             return examples
         if not self.hold_out:

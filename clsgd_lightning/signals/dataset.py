@@ -3,7 +3,7 @@
 import hashlib
 import json
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, TypeVar
 
@@ -21,7 +21,7 @@ File = TypeVar("File")
 
 @dataclass(frozen=True)
 class Example:
-    """A clean grey image (H, W), mono sound (T,) or point cloud (n, d) to score a prior on."""
+    """A clean grey image (H, W) or volume (Z, H, W), mono sound (T,) or point cloud (n, d) to score a prior on."""
 
     name: str
     clean: np.ndarray
@@ -66,6 +66,9 @@ class Dataset(ABC):
     def noise_level(self, survey: Survey) -> float:
         """`noise_sigma` as a number, in the units of the vectors."""
 
+    def follow(self, layout: Layout) -> None:  # noqa: B027
+        """Takes over from an existing sketch what no setting states: the order of named columns."""
+
     def noisy_examples(self) -> tuple[list[np.ndarray], float]:
         """Where no clean signal can validate: some noisy ones as they are sketched, and their σ."""
         return [], 0.0
@@ -86,6 +89,10 @@ def typical_noise(files: Sequence[File], measure: Callable[[File], float]) -> fl
 
 
 def digest(*things: object) -> str:
+    return digest_of(things)
+
+
+def digest_of(things: Iterable[object]) -> str:
     """A hash of arrays and JSON values."""
     state = hashlib.sha256()
     for thing in things:

@@ -1,7 +1,7 @@
 """How a signal is cut into vectors. A sketch records it, and its priors inherit it."""
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,7 @@ class Layout:
     cubes: `size` slices of such a patch, likewise (d = size³ − 1)
     frames: `size` samples at `rate` Hz, as DCT coefficients
     bands: one sample at `rate` Hz, as the paper's three Butterworth bands
-    points: `size` coordinates x, as (x − offset) / unit
+    points: `size` coordinates x, as (x − offset) / unit; `columns` are their names, if they had any
     """
 
     kind: str
@@ -30,6 +30,7 @@ class Layout:
     rate: int | None = None
     offset: tuple[float, ...] = ()
     unit: float = 1.0
+    columns: tuple[str, ...] = field(default=(), compare=False)
 
     def __post_init__(self) -> None:
         require_choice("The kind of vectors", self.kind, tuple(_SIGNALS))
@@ -43,6 +44,9 @@ class Layout:
             object.__setattr__(self, "rate", require_count("The sample rate", self.rate, 1000, 768_000))
         if self.kind == "bands" and (self.size != 3 or (self.rate or 0) <= 7500):
             raise UserError("The paper's bands are three, and need a sample rate above 7,500 Hz.")
+        object.__setattr__(self, "columns", tuple(map(str, self.columns)))
+        if len(self.columns) not in (0, self.size):
+            raise UserError(f"{self} need {self.size} names of columns, or none.")
         if len(self.offset) not in (0, self.size) or not all(map(math.isfinite, self.offset)):
             raise UserError(f"The offset must be {self.size} finite numbers.")
 

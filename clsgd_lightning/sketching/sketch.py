@@ -134,6 +134,8 @@ def load_sketch(path: str | Path) -> Sketch:
 def _mismatch(first: Sketch, other: Sketch) -> str | None:
     if str(first.layout) != str(other.layout):
         return f"it is of {other.layout}, not of {first.layout}"
+    if first.layout.columns and other.layout.columns not in ((), first.layout.columns):
+        return "its columns have other names, or another order"
     if first.size != other.size:
         return f"it has {other.size} frequencies, not {first.size}"
     if not torch.equal(first.frequencies, other.frequencies):

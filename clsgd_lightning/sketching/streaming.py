@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 
 MAX_SIZE = 4_000_000
 MAX_FREQUENCY_ENTRIES = 500_000_000
-_READING = 2  # rises when the same files give other vectors, so that the cache does not serve the old ones
+_READING = 3  # rises when the same files give other vectors, so that the cache does not serve the old ones
 _PILOT_PARTS = 64
 _PILOT_VECTORS_PER_PART = 2048
 _SECONDS_BETWEEN_SAVES = 30.0
@@ -67,6 +67,8 @@ def sketch_dataset(
     """
     size = require_count("sketch.size", size, 1, MAX_SIZE)
     seed = require_count("sketch.seed", seed, 0, 2**63 - 1)
+    if like is not None:
+        dataset.follow(like.layout)
     survey = dataset.survey()
     if like is None:
         plan = ranks.on_first_rank(lambda: _fresh_plan(dataset, survey, size, frequencies or MultiScale(), seed))

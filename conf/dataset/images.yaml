@@ -6,7 +6,9 @@ dataset:
   test_path: null
   hold_out: true
   noise_sigma: 0
-  patch_size: auto  # 4 or 7, chosen on validation data; `clsgd sketch` takes 7
+  vectors: patches  # or cubes, of volumes and time series
+  axes: null        # such as ZYX, where the files do not say
+  patch_size: auto  # 4 or 7, chosen on validation data; `clsgd sketch` takes 7, and cubes 4
   patches: 500000  # null: all
   scales: 1        # also sketch the images at half size, and so on
   symmetric: true

@@ -1,12 +1,14 @@
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+from conftest import FIXTURES
 from hypothesis import given
 from hypothesis import strategies as st
 
-from clsgd_lightning import UserError, sketch_dataset
+from clsgd_lightning import UserError, load_prior, save_prior, sketch_dataset
 from clsgd_lightning.formats.tables import read_table
 from clsgd_lightning.signals.arrays import ArrayDataset
 
@@ -54,7 +56,6 @@ def test_text_and_npy_give_the_same_sketch():
         ("1,2\n#N/A,4\n5,6\n", "line 2: '#N/A'"),
         ("1,2,3\n4,,6\n7,8,9\n", "line 2: ''"),
         ("1,234;5\n2,500;6\n", "decimals or thousands"),
-        (",x,y\n0,1.5,2\n1,3.5,4\n", "row index"),
         ("0,1\n1.5,2.5\n", "header or a point"),
         ("x,y,z\n1,2,\n3,4,\n", "'z' has no values"),
         ("x,y\n", "no rows of numbers"),
@@ -78,3 +79,41 @@ def test_npy_files_are_never_unpickled_and_nan_is_named():
     for name, message in (("objects.npy", "not a whole .npy file of numbers"), ("gap.npy", "row 1")):
         with pytest.raises(UserError, match=message):
             read_table(Path(name))
+
+
+@pytest.mark.parametrize(
+    ("text", "names"),
+    [
+        ("width,height\nmm,mm\n1.5,2\n3.5,4\n", ["width", "height"]),
+        ("Trial,March\nwidth,height\n1.5,2\n3.5,4\n", ["width", "height"]),
+        ("name,a,b\n,furlong,\nfirst,1.5,2\nsecond,3.5,4\n", ["a", "b"]),
+        (",x,y\n0,1.5,2\n1,3.5,4\n", ["x", "y"]),
+        ("x;cell_id;y;note\n1,5;007;2;odd\n3,5;008;4\n", ["x", "y"]),
+    ],
+)
+def test_units_text_and_ids_are_not_data(text, names):
+    rows, found = read(text)
+    assert (rows.tolist(), found) == ([[1.5, 2], [3.5, 4]], names)
+
+
+def test_columns_are_matched_by_name_and_the_rest_passes_through(clsgd, refused):
+    prior = load_prior(FIXTURES / "v1" / "mixture.safetensors")
+    prior.layout = replace(prior.layout, columns=("x", "y"))
+    save_prior(prior, "prior.safetensors")
+    options = ["--prior", "prior.safetensors", "--sigma", "0.15"]
+    Path("plain.csv").write_text("0.5,0.1\n-0.2,0.7\n")
+    Path("named.csv").write_bytes(b'id,Y,note,x,mass\n,mm,,mm,kg\n007,0.1,"caf\xe9, 2",0.5,1.50\n008,0.7,,-0.2,2e3\n')
+    for name in ("plain", "named"):
+        clsgd("denoise", f"{name}.csv", "-o", f"{name}-out.csv", *options)
+    (x0, y0), (x1, y1) = (line.split(",") for line in Path("plain-out.csv").read_text().split())
+    wanted = f'id,Y,note,x,mass\n,mm,,mm,kg\n007,{y0},"caf\xe9, 2",{x0},1.50\n008,{y1},,{x1},2e3\n'
+    assert Path("named-out.csv").read_text("cp1252") == wanted and float(x0) != 0.5
+    Path("other.csv").write_text("x,z\n1,2\n")
+    assert "no column 'y'" in refused("denoise", "other.csv", "-o", "out.csv", *options)
+
+
+def test_files_with_their_columns_in_another_order_are_sketched_alike():
+    Path("a.csv").write_text("x,y,z\n" + "\n".join(",".join(map(str, row)) for row in ROWS))
+    Path("b.csv").write_text("z,y,x\n" + "\n".join(",".join(map(str, row[::-1])) for row in ROWS))
+    first = sketch_dataset(ArrayDataset("a.csv"), 20)
+    assert torch.equal(first.values, sketch_dataset(ArrayDataset("b.csv"), like=first).values)

@@ -10,7 +10,7 @@ from conftest import psnr
 from PIL import Image, ImageCms, ImageOps
 from skimage import data
 
-from clsgd_lightning.formats.images import pack_png_chunk
+from clsgd_lightning.formats.png import pack_png_chunk
 from clsgd_lightning.formats.sounds import read_sound, write_sound
 
 PROFILE = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
@@ -128,8 +128,8 @@ def test_outputs_never_collide_or_replace_an_input(clsgd, refused, photos):
 
 
 def test_other_signals_and_absurd_sizes_are_refused(refused):
-    soundfile.write("a.wav", np.zeros(100), 8000)
-    assert "dataset=audio" in refused("denoise", "a.wav", "-o", "b.wav")
+    np.save("points.npy", np.ones((500, 3)))
+    assert "dataset=array" in refused("denoise", "points.npy", "-o", "b.npy", "--sigma", "0.1")
     header = pack_png_chunk(b"IHDR", (10**5).to_bytes(4) * 2 + bytes([8, 0, 0, 0, 0]))
     Path("huge.png").write_bytes(b"\x89PNG\r\n\x1a\n" + header + pack_png_chunk(b"IDAT", b""))
     assert "the limit is" in refused("denoise", "huge.png", "-o", "b.png")

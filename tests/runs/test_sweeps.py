@@ -75,12 +75,17 @@ def test_jobs_that_start_together_sketch_once():
 
 
 def test_optuna_maximises_the_validation_gain_and_continues_a_saved_search():
-    search = ["search=optuna", "hydra.sweeper.n_trials=1", "hydra.sweeper.study_name=s", "hydra.sweeper.storage=sqlite:///search.db"]
+    search = [
+        "search=optuna",
+        "hydra.sweeper.n_trials=1",
+        "hydra.sweeper.study_name=s",
+        "hydra.sweeper.storage=sqlite:///search.db",
+    ]
     for attempt in range(2):
         run_process("train", "-m", *SPIRAL, "logger=csv", *search, f"hydra.sweep.dir=sweep/{attempt}")
     gains = [json.loads(path.read_text())["validation_snr_gain_db"] for path in Path("sweep").glob("*/*/metrics.json")]
     assert len(set(gains)) == 2
-    assert OmegaConf.load("sweep/optimization_results.yaml").best_value == pytest.approx(max(gains))
+    assert OmegaConf.load("sweep/1/optimization_results.yaml").best_value == pytest.approx(max(gains))
 
 
 def test_slurm_config_runs_on_the_local_executor():
@@ -122,7 +127,10 @@ def test_own_network_and_config_outside_the_checkout(tmp_path, refused):
     ("arguments", "absent"),
     [
         (["--help"], {"torch", "numpy"}),
-        (["denoise", "photos/0.png", "-o", "x.png"], {"pytorch_lightning", "wandb", "hydra", "numba"}),
+        (
+            ["denoise", "photos/0.png", "-o", "x.png"],
+            {"pytorch_lightning", "wandb", "hydra", "matplotlib", "tifffile", "scipy.signal"},
+        ),
     ],
 )
 def test_commands_import_only_what_they_need(photos, arguments, absent):

@@ -1,0 +1,94 @@
+"""Arrays that are not held in memory. They take integers and slices, and give NumPy arrays."""
+
+import math
+import os
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import IO, Any, Protocol
+
+import numpy as np
+
+from clsgd_lightning.errors import UserError
+
+_MOST_BYTES_IN_MEMORY = 16 << 20
+
+
+class Array(Protocol):
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def dtype(self) -> np.dtype: ...
+
+    def __getitem__(self, key: Any, /) -> Any: ...
+
+
+class DiskArray:
+    """Raw values in an open file. It is mapped anew for each access, so that its pages do not pile up."""
+
+    def __init__(self, file: IO[bytes], offset: int, shape: tuple[int, ...], dtype: np.dtype) -> None:
+        self.file, self.offset, self.shape, self.dtype = file, int(offset), tuple(map(int, shape)), np.dtype(dtype)
+        self.end = self.offset + math.prod(self.shape) * self.dtype.itemsize
+        if os.fstat(file.fileno()).st_size < self.end:
+            raise ValueError("it ends before its pixels do")
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        return np.array(np.memmap(self.file, self.dtype, "r", self.offset, self.shape)[key])
+
+    def __setitem__(self, key: Any, values: np.ndarray) -> None:
+        np.memmap(self.file, self.dtype, "r+", self.offset, self.shape)[key] = values
+
+
+class Paged:
+    """`page(i)` decodes the i-th of the arrays that the first `outer` axes count."""
+
+    def __init__(self, page: Callable[[int], np.ndarray], outer: int, shape: tuple[int, ...], dtype: np.dtype) -> None:
+        self.page, self.outer, self.shape, self.dtype = page, outer, shape, dtype
+
+    def __getitem__(self, key: tuple[Any, ...]) -> np.ndarray:
+        numbers = np.arange(math.prod(self.shape[: self.outer])).reshape(self.shape[: self.outer])[key[: self.outer]]
+        parts = [self.page(int(n)).reshape(self.shape[self.outer :])[key[self.outer :]] for n in np.ravel(numbers)]
+        return (parts[0] if len(parts) == 1 else np.stack(parts)).reshape(np.shape(numbers) + parts[0].shape)
+
+
+class Mapped:
+    def __init__(self, array: Array, function: Callable[[np.ndarray], np.ndarray], dtype: np.dtype) -> None:
+        self.array, self.function, self.shape, self.dtype = array, function, array.shape, dtype
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        return self.function(np.asarray(self.array[key]))
+
+
+def scratch_array(shape: tuple[int, ...], dtype: np.dtype, planes: int, folder: Path, files: ExitStack) -> Any:
+    """To be filled. A large stack goes to a nameless file in `folder`, which not even a kill leaves behind."""
+    size = math.prod(shape) * dtype.itemsize
+    if planes == 1 or size <= _MOST_BYTES_IN_MEMORY:
+        return np.empty(shape, dtype)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        file = files.enter_context(tempfile.TemporaryFile(dir=folder))  # noqa: SIM115
+        file.truncate(size)
+        if hasattr(os, "posix_fallocate"):  # or a full disk would be a crash, and not an error
+            os.posix_fallocate(file.fileno(), 0, size)
+    except OSError as error:
+        raise UserError(f"Cannot keep {size >> 20:,} MB in {folder}: {error.strerror}.") from error
+    return DiskArray(file, 0, shape, dtype)
+
+
+def pages_of(array: Array, outer: int) -> Iterator[np.ndarray]:
+    """In the order of storage: the arrays that the first `outer` axes count."""
+    return (np.asarray(array[index]) for index in np.ndindex(*array.shape[:outer]))
+
+
+def reduced(values: np.ndarray, shape: tuple[int, ...], average: bool = True) -> np.ndarray:
+    """A level of a pyramid: the mean, or the first, of each block."""
+    for axis, length in enumerate(shape):
+        if (factor := max(1, round(values.shape[axis] / length))) == 1 and length == values.shape[axis]:
+            continue
+        starts = np.arange(length) * (factor if abs(factor * length - values.shape[axis]) < factor else 0)
+        starts = starts if starts.any() else np.arange(length) * values.shape[axis] // length
+        blocks = np.minimum(starts[:, None] + np.arange(factor if average else 1), values.shape[axis] - 1)
+        values = values.take(blocks, axis).mean(axis=axis + 1, dtype=np.result_type(values.dtype, np.float32))
+    return values

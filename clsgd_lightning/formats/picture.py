@@ -1,0 +1,160 @@
+"""An image array with named axes and its metadata: what a reader gives, and a writer takes back."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from clsgd_lightning.arrays import rounded
+from clsgd_lightning.errors import UserError
+from clsgd_lightning.formats.lazy import Array, Mapped
+
+_LETTERS = "STZICYX"
+
+
+@dataclass(frozen=True)
+class Picture:
+    """axes: a letter for each axis. Slices along Z, T or I (an unnamed sequence) may be alike; along S they are not.
+
+    colour: "RGB", "CMYK", "channels" that stay apart, "grey", or "unknown" to let the pixels tell.
+    alpha: the channel that is not data.
+    metadata: by the name that a warning would call it. What has the value None lives in `source`.
+    source: what the writer of the same family needs to keep all of the file.
+    scale: the values meant are scale[0] · stored + scale[1].
+    lost: names of what no output can keep.
+    """
+
+    array: Array
+    axes: str
+    colour: str = "unknown"
+    alpha: int | None = None
+    metadata: dict[str, Any] = field(default_factory=dict)
+    source: Any = None
+    scale: tuple[float, float] = (1.0, 0.0)
+    no_data: float | None = None
+    lost: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if self.array.dtype.kind not in "uif" or 0 in self.array.shape:
+            raise UserError(f"An image must hold real numbers; this one is {self.array.dtype} of {self.array.shape}.")
+
+    def length(self, letter: str) -> int:
+        return self.array.shape[self.axes.index(letter)] if letter in self.axes else 1
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.array.dtype.newbyteorder("=")
+
+    @property
+    def may_be_colour(self) -> bool:
+        return self.colour in ("RGB", "CMYK") or (self.colour == "unknown" and len(self.data_channels) == 3)
+
+    @property
+    def data_channels(self) -> list[int]:
+        return [channel for channel in range(self.length("C")) if channel != self.alpha]
+
+    def named(self, axes: str | None) -> "Picture":
+        """With the axes that a user gives."""
+        if axes is None or (axes := checked_axes(axes, self.array.shape)) == self.axes:
+            return self
+        same_channels = axes.find("C") == self.axes.find("C")
+        return replace(self, axes=axes) if same_channels else replace(self, axes=axes, colour="channels", alpha=None)
+
+    def as_meant(self) -> "Picture":
+        """For another family of files, which knows nothing of `scale` and `source`."""
+        (slope, offset), stored = self.scale, self.dtype
+        if (slope, offset) == (1, 0):
+            return replace(self, source=None)
+        unsigned = np.dtype(f"u{stored.itemsize}")
+        ends = sorted(slope * end + offset for end in _ends(stored))
+        dtype = unsigned if ends == _ends(unsigned) else np.result_type(stored, np.float32)
+        array = Mapped(self.array, lambda values: rounded(values.astype(float) * slope + offset, dtype), dtype)
+        no_data = None if self.no_data is None else self.no_data * slope + offset
+        return replace(self, array=array, source=None, scale=(1.0, 0.0), no_data=no_data)
+
+    def sequences(self) -> Iterator["Frames"]:
+        """Along Z if it has a few slices, or else along the longest of Z, T and I. Every other axis is apart."""
+        shape = self.array.shape
+        candidates = [axis for axis, letter in enumerate(self.axes) if letter in "ZTI"]
+        along = max(
+            candidates, key=lambda axis: (self.axes[axis] == "Z" and shape[axis] > 3, shape[axis]), default=None
+        )
+        apart = [axis for axis, letter in enumerate(self.axes) if letter not in "CYX" and axis != along]
+        for index in np.ndindex(*(shape[axis] for axis in apart)):
+            yield Frames(self, along, dict(zip(apart, index, strict=True)))
+
+
+@dataclass(frozen=True)
+class Frames:
+    """One sequence of a picture's planes, read and written as (n, H, W, C)."""
+
+    picture: Picture
+    along: int | None
+    fixed: dict[int, int]
+
+    def __len__(self) -> int:
+        return 1 if self.along is None else self.picture.array.shape[self.along]
+
+    def _place(self, start: int, stop: int) -> tuple[tuple[Any, ...], list[int]]:
+        """The index of those frames, and where N, Y, X and C lie in what it gives, with any missing ones last."""
+        axes = self.picture.axes
+        key = tuple(self.fixed.get(i, slice(start, stop) if i == self.along else slice(None)) for i in range(len(axes)))
+        left = "".join("N" if i == self.along else letter for i, letter in enumerate(axes) if i not in self.fixed)
+        left += "".join(letter for letter in "NC" if letter not in left)
+        return key, [left.index(letter) for letter in "NYXC"]
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        key, order = self._place(start, stop)
+        try:
+            block = np.asarray(self.picture.array[key]).astype(self.picture.dtype, copy=False)
+        except (UserError, MemoryError):
+            raise
+        except Exception as error:  # each decoder raises its own kinds
+            raise UserError(f"Its pixels cannot be read: {error}. Mend or remove it.") from error
+        return block.reshape(block.shape + (1,) * (4 - block.ndim)).transpose(order)
+
+    def write(self, out: Any, start: int, block: np.ndarray) -> None:
+        """Into the same place of an array shaped like the picture's."""
+        key, order = self._place(start, start + len(block))
+        block = block.transpose(np.argsort(order))
+        out[key] = block.reshape(block.shape[: len(key) - len(self.fixed)])
+
+
+def _ends(dtype: np.dtype) -> list[float]:
+    return [np.iinfo(dtype).min, np.iinfo(dtype).max] if dtype.kind in "ui" else [-np.inf, np.inf]
+
+
+def checked_axes(axes: object, shape: tuple[int, ...]) -> str:
+    letters = axes.upper() if isinstance(axes, str) else ""
+    once = all(letters.count(letter) <= 1 for letter in "TZCYX")
+    if not (once and {"Y", "X"} <= set(letters) <= set(_LETTERS)):
+        raise UserError(
+            f"axes must name Y and X, and may name C (channels), Z, T and S (independent samples), not {axes!r}."
+        )
+    if len(letters) != len(shape):
+        raise UserError(f"axes={letters} names {len(letters)} axes, and the image has shape {tuple(shape)}.")
+    return letters
+
+
+def guessed_axes(shape: tuple[int, ...]) -> str:
+    """Where nothing names them: a short last axis holds channels, and those before the planes are sequences."""
+    if len(shape) < 2:
+        raise UserError(f"An image has at least two axes, and this array has shape {tuple(shape)}.")
+    has_channels = len(shape) > 2 and (shape[-1] <= 4 or shape[-1] <= min(16, min(shape[-3:-1]) // 4))
+    return ("YXC" if has_channels else "YX").rjust(len(shape), "I")
+
+
+def picture_of(array: np.ndarray, axes: str | None, channel_axis: int | None) -> Picture:
+    """An array as `denoise` takes it."""
+    if axes is not None:
+        return Picture(array, checked_axes(axes, array.shape))
+    if array.ndim == 2 or (array.ndim > 2 and channel_axis is None):
+        return Picture(array, "YX".rjust(array.ndim, "I"))
+    if array.ndim != 3 or channel_axis is None or not -3 <= channel_axis < 3 or array.shape[channel_axis] > 4:
+        raise UserError(
+            f"An image is (H, W), or (H, W, C) with up to 4 channels, not {array.shape}. Name its axes, as in "
+            'axes="ZYX" or axes="CYX". A sound needs rate=, and points need a prior of their own.'
+        )
+    letters, channels = ("CYX", "YCX", "YXC")[channel_axis], array.shape[channel_axis]
+    return Picture(array, letters, "RGB" if channels > 2 else "grey", channels - 1 if channels in (2, 4) else None)

@@ -1,0 +1,158 @@
+"""Writing TIFF files: page for page like the input with all of its tags, or anew from another family."""
+
+import math
+import struct
+from collections.abc import Callable
+from functools import partial as bound
+from pathlib import Path
+from typing import Any
+from xml.sax.saxutils import quoteattr
+
+import numpy as np
+import tifffile
+from PIL import Image, TiffImagePlugin
+
+from clsgd_lightning.arrays import rounded
+from clsgd_lightning.formats.bitmaps import ORIENTATION
+from clsgd_lightning.formats.lazy import pages_of, reduced
+from clsgd_lightning.formats.picture import Picture
+from clsgd_lightning.formats.tiff import EXIF_DIRECTORIES, EXIF_TEXTS, LAYOUT_TAGS, POINTING_TAGS
+
+_KEEPS = ("colour profile", "EXIF", "XMP", "resolution", "comment")
+_LOSSLESS = (1, 5, 8, 32773, 32946, 34925, 50000)
+_BIG = 3 << 30
+
+
+def check(path: Path, pictures: list[Picture]) -> tuple[list[str], tuple[str, ...]]:
+    return [], _KEEPS
+
+
+def _bytes_in(pictures: list[Picture]) -> int:
+    return sum(math.prod(picture.array.shape) * picture.dtype.itemsize for picture in pictures)
+
+
+def _exif_of(picture: Picture) -> Image.Exif:
+    (exif := Image.Exif()).load(picture.metadata.get("EXIF", b""))
+    return exif
+
+
+def _placeholders(exif: Image.Exif) -> list[tuple[Any, ...]]:
+    """tifffile writes no EXIF directories. These tags, one below theirs, keep their places for `_append_exif`."""
+    return [(code - 1, "I", 1, 0, True) for code in EXIF_DIRECTORIES if exif.get_ifd(code)]
+
+
+def _append_exif(path: Path, exif: Image.Exif) -> None:
+    with tifffile.TiffFile(path) as file:
+        order, tags = file.byteorder, file.pages.first.tags
+        entries = {code: tags[code - 1].offset for code in EXIF_DIRECTORIES if code - 1 in tags}
+    with path.open("rb+") as stream:
+        for code, entry in entries.items():
+            directory = TiffImagePlugin.ImageFileDirectory_v2(prefix=b"II" if order == "<" else b"MM", group=code)
+            directory.update({key: value for key, value in exif.get_ifd(code).items() if key != 40965})
+            stream.seek(offset := -(-stream.seek(0, 2) // 2) * 2)
+            stream.write(directory.tobytes(offset))
+            stream.seek(entry)
+            stream.write(struct.pack(f"{order}HHII", code, 4, 1, offset))
+
+
+def _write_anew(path: Path, pictures: list[Picture], exif: Image.Exif) -> None:
+    with tifffile.TiffWriter(path, bigtiff=(big := _bytes_in(pictures) > _BIG)) as writer:
+        for picture in pictures:
+            metadata, interleaved = picture.metadata, picture.axes.endswith("C") and picture.length("C") > 1
+            tags = [(ORIENTATION, "H", 1, metadata.get("orientation", 1), False)]
+            tags += [(code, "s", 0, str(exif[code]).encode(), True) for code in EXIF_TEXTS if code in exif]
+            tags += [(700, "B", len(xmp), xmp, True)] if (xmp := metadata.get("XMP")) else []
+            colour = "separated" if picture.colour == "CMYK" else "rgb" if picture.may_be_colour else "minisblack"
+            colour = colour if interleaved else "minisblack"
+            further = range({"separated": 4, "rgb": 3}.get(colour, 1), picture.length("C") if interleaved else 0)
+            axes = picture.axes.replace("S", "Q").replace("I", "Q")
+            is_plane = len(axes) == 2 + interleaved
+            writer.write(
+                pages_of(picture.array, max(0, len(axes) - 2 - interleaved)),
+                shape=picture.array.shape,
+                dtype=picture.dtype,
+                photometric=colour,
+                planarconfig="contig" if interleaved else None,
+                extrasamples=["unassalpha" if channel == picture.alpha else "unspecified" for channel in further]
+                or None,
+                compression="zlib",
+                compressionargs={"level": 1},
+                iccprofile=metadata.get("colour profile"),
+                resolution=tuple(map(float, dpi)) if (dpi := metadata.get("resolution")) else None,
+                description=metadata.get("comment"),
+                metadata=None if is_plane else {"axes": axes[:-1] + "S" if interleaved else axes},
+                extratags=tags + _placeholders(exif) * (picture is pictures[0] and not big),
+            )
+
+
+def _like(page: Any, names: tuple[str, str]) -> dict[str, Any]:
+    """The arguments that write a page as this one was, but never with a lossy codec."""
+    tags = [tag.astuple() for tag in page.tags if tag.code not in (*LAYOUT_TAGS, *POINTING_TAGS)]
+    if page.is_ome:  # its planes are found by the file's name
+        old, new = (b"FileName=" + quoteattr(name).encode() for name in names)
+        tags = [(270, 2, 0, tag[3].replace(old, new), True) if tag[0] == 270 else tag for tag in tags]
+    lossless = page.compression in _LOSSLESS
+    return {
+        "photometric": "rgb" if page.photometric == tifffile.PHOTOMETRIC.YCBCR else page.photometric,
+        "planarconfig": page.planarconfig if page.samplesperpixel > 1 else None,
+        "extrasamples": page.extrasamples or None,
+        "colormap": page.colormap,
+        "compression": page.compression if lossless else "zlib",
+        "predictor": page.predictor if lossless and page.compression != 1 else None,
+        "tile": page.tile if page.is_tiled and not (page.tilewidth % 16 or page.tilelength % 16) else None,
+        "volumetric": page.imagedepth > 1,
+        "subfiletype": page.subfiletype,
+        "resolution": (page.tags[282].value, page.tags[283].value) if all(page.tags.valueof(282, (0,))) else None,
+        "resolutionunit": page.resolutionunit,
+        "extratags": tags,
+        "software": False,
+        "metadata": None,
+    }
+
+
+def _plane(picture: Picture, number: int, shape: tuple[int, ...]) -> np.ndarray:
+    """A page of the result, at the size of a level of its pyramid."""
+    values = np.asarray(picture.array[np.unravel_index(number, picture.array.shape[: picture.source.outer])])
+    values = values.reshape(picture.source.series.keyframe.shape)
+    return values if values.shape == shape else rounded(reduced(values, shape, picture.no_data is None), values.dtype)
+
+
+def _write_like_source(path: Path, name: str, pictures: list[Picture], exif: Image.Exif) -> None:
+    first, file = pictures[0], pictures[0].source.file
+    names, series = (file.filename, name), first.source.series
+    # ImageJ reads a stack as one block after the first directory.
+    one_block = len(file.series) == len(series.levels) == 1 and series.dataoffset is not None
+    one_block = one_block and (file.is_imagej or len(file.pages) < series.size // series.keyframe.size)
+    big = file.is_bigtiff or (_bytes_in(pictures) > _BIG and not one_block)
+    placeholders = [] if big else _placeholders(exif)
+    with tifffile.TiffWriter(path, bigtiff=big, byteorder=file.byteorder, ome=False, shaped=one_block) as writer:
+        if one_block:
+            options, count = _like(file.pages.first, names), series.size // series.keyframe.size
+            options |= {"extratags": options["extratags"] + placeholders, "shape": (count, *series.keyframe.shape)}
+            planes = (_plane(first, number, series.keyframe.shape) for number in range(count))
+            writer.write(planes, dtype=first.dtype, truncate=len(file.pages) < count, **options)
+            return
+        results: dict[int, Callable[[tuple[int, ...]], np.ndarray]] = {
+            page.dataoffsets[0]: bound(_plane, picture, number)
+            for picture in pictures
+            for level in picture.source.series.levels
+            for number, page in enumerate(level)
+        }
+        for index in range(len(file.pages)):
+            main = file.pages.get(index).aspage()
+            below = [page.aspage() for page in main.pages or ()]
+            for page in (main, *below):
+                options, result = _like(page, names), results.get(page.dataoffsets[0])
+                options["extratags"] += placeholders * (page is main and index == 0)
+                values = page.asarray() if result is None else result(page.shape)
+                writer.write(values, subifds=len(below) if page is main and below else None, **options)
+
+
+def write(partial: Path, path: Path, pictures: list[Picture]) -> None:
+    exif = _exif_of(pictures[0])
+    if pictures[0].source is None:
+        _write_anew(partial, pictures, exif)
+    else:
+        _write_like_source(partial, path.name, pictures, exif)
+    if _placeholders(exif):
+        _append_exif(partial, exif)

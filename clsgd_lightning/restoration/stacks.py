@@ -1,0 +1,80 @@
+"""Denoising a picture with any axes, a few slices at a time."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from clsgd_lightning.formats.picture import Frames, Picture
+from clsgd_lightning.noise.likeness import like_runs
+from clsgd_lightning.noise.model import NoiseModel
+from clsgd_lightning.restoration.grids import Progress, part_of
+from clsgd_lightning.restoration.pixels import Treatment, denoise_pixels
+
+_MOST_SLICES, _FEWEST_SLICES = 24, 4
+_VOXELS_IN_A_BLOCK = 48_000_000
+
+
+@dataclass
+class Findings:
+    """Counts of planes, and the noise of the largest block."""
+
+    planes: int = 0
+    together: int = 0
+    unchanged: int = 0
+    model: NoiseModel = field(default_factory=lambda: NoiseModel.white(0.0))
+    _weight: tuple[bool, int] = (False, 0)
+
+    def note(self, before: np.ndarray, after: np.ndarray, model: NoiseModel, together: bool) -> None:
+        self.planes += len(before)
+        self.together += len(before) * together
+        self.unchanged += sum(
+            np.array_equal(old, new, equal_nan=old.dtype.kind == "f") for old, new in zip(before, after, strict=True)
+        )
+        if (weight := (not model.is_noiseless, before.size)) > self._weight:
+            self.model, self._weight = model, weight
+
+    def __str__(self) -> str:
+        if self.planes == 1:
+            return str(self.model)
+        unchanged = f"; {self.unchanged} are unchanged" * bool(self.unchanged)
+        return f"{self.model}; {self.together} of {self.planes} planes are denoised with their neighbours{unchanged}"
+
+
+def runs_of(frames: Frames) -> Iterator[range]:
+    if len(frames) == 1:
+        return iter([range(1)])
+    channels = frames.picture.data_channels
+    return like_runs(frames.read(index, index + 1)[0][..., channels] for index in range(len(frames)))
+
+
+def _blocks(run: range, voxels_in_a_slice: int) -> Iterator[tuple[range, range]]:
+    """The slices to read, and those of them to keep. The others only lend their evidence."""
+    most = int(np.clip(_VOXELS_IN_A_BLOCK // voxels_in_a_slice, _FEWEST_SLICES, _MOST_SLICES))
+    margin = 2 if most > 12 else 1
+    count = 1 if len(run) <= most else math.ceil(len(run) / (most - 2 * margin))
+    for start, stop in pairwise(run.start + len(run) * index // count for index in range(count + 1)):
+        yield range(max(run.start, start - margin), min(run.stop, stop + margin)), range(start, stop)
+
+
+def denoise_picture(
+    picture: Picture, out: Any, treatment: Treatment, progress: Progress | None, findings: Findings
+) -> None:
+    """Fills `out`, an array like the picture's. Runs of like slices are denoised in three dimensions."""
+    channels = slice(None) if picture.alpha is None else picture.data_channels
+    voxels_in_a_slice = math.prod(map(picture.length, "YXC"))
+    planes = math.prod(picture.array.shape) // voxels_in_a_slice
+    for frames in picture.sequences():
+        for read, kept in (block for run in runs_of(frames) for block in _blocks(run, voxels_in_a_slice)):
+            before, own = frames.read(read.start, read.stop), slice(kept.start - read.start, kept.stop - read.start)
+            share = part_of(progress, len(kept) / planes)
+            after, model = denoise_pixels(
+                before[..., channels], treatment, picture.may_be_colour, picture.no_data, share
+            )
+            if picture.alpha is not None:
+                after = np.insert(after, picture.alpha, before[..., picture.alpha], axis=3)
+            frames.write(out, kept.start, after[own])
+            findings.note(before[own], after[own], model, len(read) > 1)

@@ -1,0 +1,63 @@
+"""Images, from files or memory, as grey blocks (Z, H, W) with a contrast of about 1."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+
+from clsgd_lightning.formats.images import Page, open_pictures, planes_in
+from clsgd_lightning.formats.levels import exposure_gain, grey_planes
+from clsgd_lightning.formats.picture import Picture, picture_of
+from clsgd_lightning.noise.held import contrast_of, without_wild_pixels
+from clsgd_lightning.noise.pooled import evenly
+
+Source = Path | np.ndarray
+_SLICES_IN_A_BLOCK = 16
+
+
+def is_volume(array: np.ndarray) -> bool:
+    """Of arrays without named axes: (Z, H, W), and not (H, W, C)."""
+    return array.ndim == 3 and array.shape[2] > 4
+
+
+@contextmanager
+def pictures_in(source: Source, axes: str | None = None) -> Iterator[list[Picture]]:
+    with ExitStack() as files:
+        if isinstance(source, Path):
+            yield [picture.named(axes).as_meant() for picture in open_pictures(source, files)]
+        else:
+            yield [picture_of(source, axes, None if is_volume(source) else -1)]
+
+
+def _grey(page: Page, no_data: float | None) -> list[np.ndarray]:
+    planes = grey_planes(page.pixels, page.colour)
+    if no_data is not None:
+        planes = [np.where((page.pixels == no_data).any(axis=2), np.nan, plane) for plane in planes]
+    return planes if page.pixels.dtype == np.uint8 else [without_wild_pixels(plane) for plane in planes]
+
+
+def read_blocks(source: Source, depth: int = 1, axes: str | None = None) -> tuple[Iterator[np.ndarray], float]:
+    """One plane at a time, or several if `depth` is above 1, and the gain that they were given. Wild pixels are NaN."""
+    with pictures_in(source, axes) as pictures:
+        deep = [place for place in planes_in(pictures) if place[0].picture.dtype != np.uint8]
+        planes = (plane for place in evenly(deep, 16) for plane in _grey(Page.of(*place), place[0].picture.no_data))
+        gain = exposure_gain(max(map(contrast_of, planes), default=0))
+
+    def blocks() -> Iterator[np.ndarray]:
+        with pictures_in(source, axes) as pictures:
+            for frames in (frames for picture in pictures for frames in picture.sequences()):
+                count = len(frames) if depth == 1 else max(1, len(frames) // max(_SLICES_IN_A_BLOCK, 2 * depth))
+                for start, stop in pairwise(len(frames) * index // count for index in range(count + 1)):
+                    pages = (_grey(Page.of(frames, index), frames.picture.no_data) for index in range(start, stop))
+                    yield from (np.stack(channel) * gain for channel in zip(*pages, strict=True))
+
+    return blocks(), gain
+
+
+def central_crop(image: np.ndarray, side: int) -> np.ndarray:
+    """Of a volume, about as many voxels as of a plane."""
+    sides = (_SLICES_IN_A_BLOCK, side // 3, side // 3) if is_volume(image) else (side, side)
+    starts = (max(0, (length - wanted) // 2) for length, wanted in zip(image.shape, sides, strict=False))
+    return image[tuple(slice(start, start + wanted) for start, wanted in zip(starts, sides, strict=True))].copy()

@@ -1,0 +1,54 @@
+"""The fused CPU kernels against plain torch, which other devices use."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from clsgd_lightning import load_prior
+from clsgd_lightning.priors.network_prior import NetworkPrior
+from clsgd_lightning.priors.networks import ConditionalNetwork
+from clsgd_lightning.restoration import patches
+from clsgd_lightning.restoration.grids import Canvas, corners
+from clsgd_lightning.restoration.pooling import Round, Search, pool_in_torch, pooled
+from clsgd_lightning.signals.layout import Layout
+
+
+def small_prior(kind, size, widths, relative):
+    layout = Layout(kind, size)
+    prior = NetworkPrior(ConditionalNetwork(layout.dimension, widths, 5, relative), layout, (0.01, 0.3))
+    prior.mean, prior.deviation = 0.05 * torch.randn(layout.dimension), torch.tensor(0.3)
+    return prior
+
+
+@pytest.mark.parametrize("shape", [(), ("patches", 8, [9], True), ("cubes", 3, [7, 6, 5, 3], False)], ids=str)
+def test_the_network_kernel(monkeypatch, shape):
+    prior = small_prior(*shape) if shape else load_prior()
+    planes = 0.2 * torch.randn(4, 23, 310)
+    planes[1, 5, 7] = 300
+    fused = patches.patch_pass(planes, prior, 0.1, 3, 1)
+    monkeypatch.setenv("CLSGD_FLOAT32", "1")
+    monkeypatch.setattr(patches, "_WIDEST_FUSED", 0)
+    torch.testing.assert_close(fused, patches.patch_pass(planes, prior, 0.1, 3, 1), atol=2e-5, rtol=1e-5)
+    assert (fused - planes).std() > 1e-4
+
+
+@settings(max_examples=12)
+@given(st.sampled_from([(1, 5, 5), (1, 8, 8), (2, 3, 3)]), st.integers(3, 21), st.integers(9, 21), st.booleans())
+def test_the_pooling_kernel(patch, group, wide, across):
+    torch.manual_seed(group)
+    noisy, guide, window = torch.randn(4, 16, 210), torch.randn(4, 16, 210), (3, 7, wide)
+    result = pooled(noisy, guide.clone(), 0.8, Round(patch, group, (2, 4, 5), window, 1, 1, 0, 1, across))
+    canvas, grid = Canvas(noisy, patch, 0.4), [corners(*x) for x in zip(noisy.shape, patch, (2, 4, 5), strict=True)]
+    pool_in_torch(noisy, guide, 0.64, Search(patch, window, group, across, noisy.shape), grid, canvas)
+    # Of two candidates that are nearly as far, the kernel may take the other.
+    assert np.median((result - canvas.finish()).abs()) < 1e-4 < 0.1 < (result - noisy).std()
+
+
+def test_the_result_does_not_depend_on_the_threads():
+    planes, prior, results = torch.rand(1, 300, 420), load_prior(), []
+    for threads in (2, 1):
+        torch.set_num_threads(threads)
+        results.append(patches.patch_pass(planes, prior, 0.1, 5))
+    assert torch.equal(*results)
