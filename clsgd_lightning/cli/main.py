@@ -8,6 +8,7 @@ from pathlib import Path
 
 from clsgd_lightning.choices import QUALITY_NAMES
 from clsgd_lightning.cli.console import exiting_on_mistakes
+from clsgd_lightning.cores import share_the_machine
 from clsgd_lightning.runs.console import set_up_console
 
 _HYDRA_COMMANDS = {
@@ -103,6 +104,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> None:
     arguments = list(sys.argv[1:] if argv is None else argv)
+    share_the_machine()
     set_up_console()
     with exiting_on_mistakes():
         if arguments and arguments[0] in _HYDRA_COMMANDS:

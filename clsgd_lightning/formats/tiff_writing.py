@@ -91,12 +91,15 @@ def _like(page: Any, names: tuple[str, str]) -> dict[str, Any]:
     if page.is_ome:  # its planes are found by the file's name
         old, new = (b"FileName=" + quoteattr(name).encode() for name in names)
         tags = [(270, 2, 0, tag[3].replace(old, new), True) if tag[0] == 270 else tag for tag in tags]
+    is_palette = page.photometric == tifffile.PHOTOMETRIC.PALETTE
+    if page.colormap is not None and not is_palette:  # ImageJ's lookup table for deep pixels
+        tags.append((320, "H", page.colormap.size, page.colormap.ravel().tolist(), True))
     lossless = page.compression in _LOSSLESS
     return {
         "photometric": "rgb" if page.photometric == tifffile.PHOTOMETRIC.YCBCR else page.photometric,
         "planarconfig": page.planarconfig if page.samplesperpixel > 1 else None,
         "extrasamples": page.extrasamples or None,
-        "colormap": page.colormap,
+        "colormap": page.colormap if is_palette else None,
         "compression": page.compression if lossless else "zlib",
         "predictor": page.predictor if lossless and page.compression != 1 else None,
         "tile": page.tile if page.is_tiled and not (page.tilewidth % 16 or page.tilelength % 16) else None,

@@ -9,8 +9,9 @@ from clsgd_lightning.errors import UserError
 
 _MAX_WINDOWS = 20_000
 _FRAME_SECONDS = 0.046
+_CODECS_SAVE_FROM = 10_000
 # Of cells of white noise: the level that a tenth lie below, and the mean of those below 1.6.
-_QUIETEST_TENTH, _BELOW_THE_CUT = 0.49, 0.89
+_QUIETEST_TENTH, _BELOW_THE_CUT = 0.51, 0.90
 
 
 def clicks(centred: np.ndarray) -> np.ndarray:
@@ -39,7 +40,7 @@ def estimate_sound_noise(samples: np.ndarray) -> float:
     return math.sqrt(variances.mean())
 
 
-def _hiss(power: np.ndarray) -> np.ndarray:
+def _hiss(power: np.ndarray, rate: int) -> np.ndarray:
     """The noise's power (F,) under spectra (frames, F), smooth along frequency, so that no held note passes for it."""
     from scipy.ndimage import median_filter, uniform_filter  # slow to import
 
@@ -54,7 +55,10 @@ def _hiss(power: np.ndarray) -> np.ndarray:
     bins, floor = np.arange(len(level)), median_filter(level, 15, mode="nearest")
     for width in (41, 101):  # a partial's skirts are wider the higher it is
         floor = np.where(bins > 2 * width, median_filter(level, width, mode="nearest"), floor)
-    return np.minimum(floor, 1.3 * median_filter(power.mean(axis=0), 15, mode="nearest"))
+    mean = median_filter(power.mean(axis=0), 15, mode="nearest")
+    # A lossy codec leaves holes in the highest bands, which would pass for their quiet moments.
+    continued = np.minimum(mean, floor[(0.6 * bins).astype(int)]) * (bins / bins[-1] * rate / 2 > _CODECS_SAVE_FROM)
+    return np.clip(floor, continued, 1.3 * mean)
 
 
 def sound_spectrum(samples: np.ndarray, rate: int) -> np.ndarray:
@@ -70,4 +74,4 @@ def sound_spectrum(samples: np.ndarray, rate: int) -> np.ndarray:
     if len(frames) < 3:
         return np.zeros(size // 2 + 1)
     window = np.hanning(size).astype(np.float32)
-    return _hiss(np.square(np.abs(np.fft.rfft(frames * window)), dtype=np.float64) / np.square(window).sum())
+    return _hiss(np.square(np.abs(np.fft.rfft(frames * window)), dtype=np.float64) / np.square(window).sum(), rate)

@@ -14,9 +14,9 @@ from torch.nn.functional import avg_pool2d, interpolate, pad
 _FRAME_SECONDS = (0.002, 0.012, 0.045, 0.18)
 _OVERLAP = 4
 _MARGIN = 1.7  # on the noise's power, so that its own peaks do not ring through
-_CAUTION = 0.7
 _PREFERENCE = 3.0
 _PASSES = 2
+_CLEARLY_SIGNAL = 5.0
 
 
 class _Frames:
@@ -33,15 +33,16 @@ class _Frames:
         hop = self.size // _OVERLAP
         return torch.stft(wave, self.size, hop, window=self.window, pad_mode="constant", return_complex=True)
 
+    def synthesise(self, spectra: Tensor) -> Tensor:
+        return torch.istft(spectra, self.size, self.size // _OVERLAP, window=self.window, length=self.length)
+
     def ratios(self, spectra: Tensor) -> Tensor:
         return (spectra.real.square() + spectra.imag.square()).div_(self.noise)
 
     def filtered(self, ratios: Tensor) -> tuple[Tensor, Tensor]:
         """From ratios of signal to noise (F, frames): the estimate (T,), and the variance that it leaves (T,)."""
         gains = ratios / (ratios + 1)
-        wave = torch.istft(
-            self.spectra * gains, self.size, self.size // _OVERLAP, window=self.window, length=self.length
-        )
+        wave = self.synthesise(self.spectra * gains)
         doubt = ((gains + 0.002) * self.noise).mean(dim=0) / self.size
         steps = (len(doubt) - 1) * (self.size // _OVERLAP) + 1
         doubt = interpolate(doubt[None, None], steps, mode="linear", align_corners=True)
@@ -66,5 +67,11 @@ def denoise_spectrally(noisy: Tensor, rate: int, noise: np.ndarray) -> Tensor:
     first = (_smoothed(view.ratios(view.spectra), 3, 5).sub_(_MARGIN).clamp_min_(0) for view in views)
     estimate = _combined([view.filtered(ratios) for view, ratios in zip(views, first, strict=True)])
     for _ in range(_PASSES):
-        estimate = _combined([view.filtered(view.ratios(view.analyse(estimate)).div_(_CAUTION)) for view in views])
+        estimate = _combined([view.filtered(view.ratios(view.analyse(estimate))) for view in views])
+    # Frames that miss a click have no doubt about it. Whatever stands clear of the noise is given back.
+    for view in views[:2]:
+        removed = view.analyse(noisy - estimate)
+        estimate += view.synthesise(
+            removed * (1 - _CLEARLY_SIGNAL / _smoothed(view.ratios(removed), 7, 1)).clamp_min_(0).sqrt_()
+        )
     return estimate

@@ -21,7 +21,7 @@ def set_up_console() -> None:
             stream.reconfigure(errors="backslashreplace")
     for name, folder in (("MPLCONFIGDIR", "matplotlib"), ("TORCHINDUCTOR_CACHE_DIR", "torch")):
         os.environ.setdefault(name, str(cache_dir() / folder))  # or these libraries make folders elsewhere
-    if not log.handlers:
+    if not any(type(handler) is logging.StreamHandler for handler in log.handlers):
         log.addHandler(logging.StreamHandler())
     log.setLevel(logging.INFO)
     log.propagate = False

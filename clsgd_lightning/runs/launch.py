@@ -15,6 +15,7 @@ from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf, open_dict
 
+from clsgd_lightning.cores import usable_cores
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.runs.job import Job, Run, new_job, resumed_job
 from clsgd_lightning.runs.overrides import completed, config_dir, dataset_like, given_values, quoted
@@ -102,4 +103,5 @@ def train(
     with _leaving_no_trace():
         from clsgd_lightning.runs.processes import execute
 
+        torch.set_num_threads(min(torch.get_num_threads(), usable_cores()))
         return execute(replace(_composed(completed(words)), data=data, callbacks=callbacks, loggers=loggers))

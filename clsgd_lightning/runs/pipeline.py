@@ -13,6 +13,7 @@ import torch
 from omegaconf import DictConfig
 
 from clsgd_lightning import ranks
+from clsgd_lightning.cores import usable_cores
 from clsgd_lightning.errors import TrainingError, UserError, require_count
 from clsgd_lightning.files import write_atomically
 from clsgd_lightning.restoration.images import quality_named
@@ -92,7 +93,7 @@ def _leave_to_first_rank() -> bool:
     if ranks.world_size() > 1:
         ranks.leave()
         threads = torch.get_num_threads() * int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
-        torch.set_num_threads(min(os.cpu_count() or 1, threads))
+        torch.set_num_threads(min(usable_cores(), threads))
     return first
 
 

@@ -18,7 +18,6 @@ from PIL import Image, PngImagePlugin
 from skimage import data
 
 from clsgd_lightning import sketch_dataset
-from clsgd_lightning.cli.main import main
 from clsgd_lightning.formats import lazy
 from clsgd_lightning.formats.picture import Picture
 from clsgd_lightning.signals.images import ImageDataset
@@ -99,10 +98,11 @@ def test_imagej_keeps_its_display(denoised):
         np.testing.assert_equal(after.imagej_metadata, before.imagej_metadata)
         assert after.pages[0].resolution == (9.26, 9.26) and after.series[0].dataoffset is not None
         assert_denoised(after.asarray())
-    tifffile.imwrite("in.tif", np.uint8(NOISY // 20), imagej=True, colormap=GREEN * np.uint16(256))
-    with tifffile.TiffFile(denoised("in.tif")) as after:
-        assert np.array_equal(after.pages[0].colormap, GREEN * np.uint16(256))
-        assert_denoised(after.asarray() * 20.0)
+    for pixels, gain in ((np.uint8(NOISY // 20), 20.0), (NOISY, 1.0)):
+        tifffile.imwrite("in.tif", pixels, imagej=True, colormap=GREEN * np.uint16(256))
+        with tifffile.TiffFile(denoised("in.tif")) as after:
+            assert np.array_equal(after.pages[0].colormap, GREEN * np.uint16(256))
+            assert_denoised(after.asarray() * gain)
 
 
 def test_geotiff_keeps_its_place_and_its_holes(denoised):
@@ -115,10 +115,10 @@ def test_geotiff_keeps_its_place_and_its_holes(denoised):
         assert after.pages[0].description == "site 4" and np.array_equal(after.asarray() == 2500, pixels == 2500)
 
 
-def test_what_a_format_cannot_keep_is_named(capsys):
+def test_what_a_format_cannot_keep_is_named(denoised, caplog):
     tifffile.imwrite("in.tif", NOISY[0], imagej=True, photometric="minisblack", extratags=[(33550, "d", 3, (1, 1, 0))])
-    main(["denoise", "in.tif", "-o", "out.png"])
-    assert "does not keep the input's GeoTIFF tags, ImageJ metadata" in capsys.readouterr().err
+    denoised("in.tif", target="out.png")
+    assert "does not keep the input's GeoTIFF tags, ImageJ metadata" in caplog.text
 
 
 def test_min_is_white_looks_the_same_in_another_format(denoised):
@@ -282,7 +282,7 @@ def test_what_cannot_be_read_comes_with_a_way_out(refused, monkeypatch):
 
 
 def test_training_reads_the_same_files():
-    tifffile.imwrite("a.tif", NOISY, imagej=True, truncate=True)
+    tifffile.imwrite("a.tif", NOISY, imagej=True, truncate=True, metadata={"axes": "ZYX"})
     nibabel.Nifti1Image(NOISY.T, np.eye(4)).to_filename("b.nii.gz")
     np.save("c.npy", NOISY)
     first, *others = (sketch_dataset(ImageDataset(name, 3, None, False), 20) for name in ("a.tif", "b.nii.gz", "c.npy"))

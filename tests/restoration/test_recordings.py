@@ -7,7 +7,6 @@ import soundfile
 from mutagen import flac, id3
 
 from clsgd_lightning import denoise, train
-from clsgd_lightning.cli.main import main
 from clsgd_lightning.noise.hum import mains_hum
 from clsgd_lightning.noise.sounds import sound_spectrum
 from clsgd_lightning.reporting.metrics import snr_gain
@@ -84,11 +83,11 @@ def test_files_need_no_options_and_keep_their_tags(clsgd, names):
     clsgd("denoise", source, "-o", target, "--report", "report.html")
     with soundfile.SoundFile(target) as result:
         assert (result.title, result.artist, result.samplerate) == ("Take 1", "Me", 44_100)
-        assert snr_gain(clean, soundfile.read(source)[0], result.read()) > 4
+        assert snr_gain(clean, soundfile.read(source)[0], result.read()) > 8
 
 
 @pytest.mark.parametrize("suffix", ["flac", "mp3", "wav"])
-def test_cover_art_is_kept_or_named(capsys, suffix):
+def test_cover_art_is_kept_or_named(clsgd, caplog, suffix):
     soundfile.write(f"in.{suffix}", note(16_000) + 0.02 * hiss(16_000), 16_000)
     file = mutagen.File(f"in.{suffix}")
     if suffix == "flac":
@@ -98,9 +97,9 @@ def test_cover_art_is_kept_or_named(capsys, suffix):
         file.add_tags()
         file.tags.add(id3.APIC(data=b"a picture"))
     file.save()
-    main(["denoise", f"in.{suffix}", "-o", f"out.{suffix}"])
+    clsgd("denoise", f"in.{suffix}", "-o", f"out.{suffix}")
     result = mutagen.File(f"out.{suffix}")
     assert (result.pictures if suffix == "flac" else result.tags.getall("APIC"))[0].data == b"a picture"
-    assert "does not keep" not in capsys.readouterr().err and len(soundfile.read(f"out.{suffix}")[0]) == 16_000
-    main(["denoise", f"in.{suffix}", "-o", "out.ogg"])
-    assert ("id3 chunk" if suffix == "wav" else "cover art") in capsys.readouterr().err and Path("out.ogg").exists()
+    assert "does not keep" not in caplog.text and len(soundfile.read(f"out.{suffix}")[0]) == 16_000
+    clsgd("denoise", f"in.{suffix}", "-o", "out.ogg")
+    assert ("id3 chunk" if suffix == "wav" else "cover art") in caplog.text and Path("out.ogg").exists()

@@ -52,12 +52,14 @@ def test_a_scene_cut_and_a_moving_particle_leave_no_ghost():
 
 
 def test_each_channel_and_sample_has_its_own_noise():
-    channels = np.stack([noisy(SCENE, 0.1), noisy(900 * OTHER, 5), 0 * SCENE, noisy(SCENE.T, 0.02), noisy(OTHER)])
+    channels = np.stack(
+        [noisy(SCENE, 0.1), noisy(900 * blobs(1, 64)[0], 30), 0 * SCENE, noisy(SCENE.T, 0.02), noisy(OTHER)]
+    )
     apart = np.stack([denoise(channel) for channel in channels])
     np.testing.assert_array_equal(denoise(channels, axes="CYX"), apart)
     batch = torch.from_numpy(channels[:4].reshape(2, 2, 64, 64))
     np.testing.assert_array_equal(denoise(batch, axes="scyx").flatten(0, 1), apart[:4])
-    assert estimate_noise(channels, axes="CYX").sigmas[:3] == pytest.approx([0.1, 5, 0], rel=0.25)
+    assert estimate_noise(channels, axes="CYX").sigmas[:3] == pytest.approx([0.1, 30, 0], rel=0.25)
 
 
 def test_axes_are_explained():
