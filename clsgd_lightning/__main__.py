@@ -1,4 +1,4 @@
-from clsgd_lightning.cli.main import main
+from clsgd_lightning.cli.main import run
 
 if __name__ == "__main__":
-    main()
+    run()

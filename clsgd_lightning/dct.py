@@ -1,6 +1,7 @@
 """Orthonormal DCT bases. White noise stays white in them."""
 
 import math
+from functools import cache
 
 import torch
 from torch import Tensor
@@ -13,8 +14,9 @@ def frame_basis(size: int) -> Tensor:
     return (atoms / atoms.norm(dim=1, keepdim=True)).float()
 
 
+@cache
 def patch_basis(size: int, depth: int = 1) -> Tensor:
-    """(n − 1, n) for n = depth · size² pixels: every atom but the constant one."""
+    """(n − 1, n) for n = depth · size² pixels: every atom but the constant one. It is shared, so leave it as it is."""
     return torch.kron(frame_basis(depth), torch.kron(frame_basis(size), frame_basis(size)))[1:]
 
 

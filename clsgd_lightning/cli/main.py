@@ -1,6 +1,7 @@
 """The `clsgd` command. Each subcommand's module is imported only when it runs."""
 
 import argparse
+import gc
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -112,3 +113,12 @@ def main(argv: Sequence[str] | None = None) -> None:
         else:
             options = build_parser().parse_args(arguments)
             import_module(f"clsgd_lightning.cli.{options.command}").run(options)
+
+
+def run() -> None:
+    """In a process of its own. Torch and Numba leave half a million objects, which collections would keep walking."""
+    gc.set_threshold(100_000)
+    try:
+        main()
+    finally:
+        gc.freeze()

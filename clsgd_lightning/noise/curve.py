@@ -45,10 +45,14 @@ class Curve:
         starts = [np.insert(values, 0, values[0]) for values in (levels, stabilised, deviations)]
         return np.stack([*starts, [0, *slopes, max([0, *slopes[-1:]])]])
 
-    def _segment_of(self, values: np.ndarray, row: int) -> np.ndarray:
+    def _segment_of(self, values: np.ndarray, row: int) -> list[np.ndarray]:
         if self.is_level:
-            return self._segments[:, 0]
-        return self._segments.take(np.searchsorted(self._segments[row, 1:], values), axis=1)
+            return list(self._segments[:, 0])
+        index = np.zeros(np.shape(values), np.int8 if len(self.levels) < 128 else np.intp)
+        for knot in self._segments[row, 1:]:  # for a few knots, several times faster than a search
+            index += values > knot
+        index = index.astype(np.intp)
+        return [column.take(index) for column in self._segments]
 
     def variance(self, values: np.ndarray) -> np.ndarray:
         level, _, deviation, slope = self._segment_of(values, 0)

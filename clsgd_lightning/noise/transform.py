@@ -1,6 +1,6 @@
 """From pixels to planes whose noise is even, and back without bias."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import torch
@@ -10,11 +10,13 @@ from torch.nn.functional import avg_pool2d, interpolate, pad
 from clsgd_lightning.arrays import rounded
 from clsgd_lightning.noise.curve import Curve
 from clsgd_lightning.noise.held import sample_of
+from clsgd_lightning.threads import for_each
 
 _CHUNK = 1 << 16
 _REACH = 1e6  # in σ; float32 cannot tell noise apart any further out
 _LONE = 6.0
 _FAR = 12.0
+_STEPS_IN_A_SIGMA, _MOST_STEPS = 128, 1 << 20
 
 
 def _chunks(plane: np.ndarray) -> Iterator[slice]:
@@ -53,6 +55,14 @@ def _lone_pixels(plane: np.ndarray, sigma: float) -> np.ndarray:
     return lone
 
 
+def _tabulated(channel: np.ndarray, function: Callable[[np.ndarray], np.ndarray]) -> Callable[[np.ndarray], np.ndarray]:
+    """A function of float64 values, for the channel's own. Short integers look it up in a table."""
+    if channel.dtype.kind == "f" or channel.dtype.itemsize > 2:
+        return lambda values: function(values.astype(np.float64))
+    table = function(np.arange(256**channel.dtype.itemsize).astype(channel.dtype).astype(np.float64))
+    return lambda values: table[values]  # negative ones count from the end
+
+
 def stabilise(channel: np.ndarray, curve: Curve, held: np.ndarray, sigma: float) -> np.ndarray:
     """A channel (H, W) → float32 about 0, with noise σ throughout. Lone pixels are added to `held`.
 
@@ -61,9 +71,13 @@ def stabilise(channel: np.ndarray, curve: Curve, held: np.ndarray, sigma: float)
     values = sample_of(channel)[~sample_of(held).astype(bool)]
     centre = curve.stabilise(np.median(values)) if values.size else 0.0
     plane = np.empty(channel.shape, np.float32)
-    with np.errstate(invalid="ignore", over="ignore"):
-        for rows in _chunks(channel):
-            plane[rows] = (curve.stabilise(channel[rows].astype(np.float64)) - centre).clip(-_REACH, _REACH)
+
+    @np.errstate(invalid="ignore", over="ignore")
+    def centred(values: np.ndarray) -> np.ndarray:
+        return (curve.stabilise(values) - centre).clip(-_REACH, _REACH).astype(np.float32)
+
+    forward = _tabulated(channel, centred)
+    for_each(lambda rows: np.copyto(plane[rows], forward(channel[rows])), _chunks(channel))
     if held.any():
         np.nan_to_num(plane, copy=False, nan=_REACH)
     held |= _lone_pixels(plane, sigma)
@@ -80,7 +94,7 @@ def _bias(channel: np.ndarray, change: np.ndarray, curve: Curve, held: np.ndarra
     residuals are used, as in Duan's smearing estimate, so it holds for few photons and clipped noise too.
     The mean brightness is kept.
     """
-    count = 1 << 16
+    count = 1 << 15
     known = ~sample_of(held, count).astype(bool)
     values, changes = sample_of(channel, count)[known], sample_of(change, count)[known]
     levels = curve.stabilise(values) + changes
@@ -96,11 +110,25 @@ def unstabilise(channel: np.ndarray, change: np.ndarray, curve: Curve, held: np.
     if held.all():
         return
     bias = None if curve.is_level else _bias(channel, change, curve, held)
-    for rows in _chunks(channel):
+
+    def inverse(levels: np.ndarray) -> np.ndarray:
+        return rounded(curve.invert(levels) + (0 if bias is None else np.interp(levels, *bias)), out.dtype)
+
+    def exactly(rows: slice) -> np.ndarray:
         values = np.where(held[rows], 0, channel[rows]).astype(np.float64)
-        if bias is None:
-            values += change[rows] * np.sqrt(curve.variances[0])
-        else:
-            levels = curve.stabilise(values) + change[rows]
-            values = curve.invert(levels) + np.interp(levels, *bias)
-        np.copyto(out[rows], rounded(values, out.dtype), where=~held[rows])
+        if curve.is_level:
+            return rounded(values + change[rows] * np.sqrt(curve.variances[0]), out.dtype)
+        return inverse(curve.stabilise(values) + change[rows])
+
+    result = exactly
+    if channel.dtype.kind != "f" and channel.dtype.itemsize <= 2:
+        low, high = curve.stabilise(np.array([channel.min(), channel.max()], float)) + (-_FAR, _FAR)
+        if (steps := round((high - low) * _STEPS_IN_A_SIGMA)) < min(_MOST_STEPS, channel.size):
+            table = inverse(low + (np.arange(steps) + 0.5) / _STEPS_IN_A_SIGMA)
+            forward = _tabulated(channel, lambda values: (curve.stabilise(values) - low).astype(np.float32))
+
+            def result(rows: slice) -> np.ndarray:
+                places = (forward(channel[rows]) + change[rows]) * _STEPS_IN_A_SIGMA
+                return table.take(places.astype(np.intp), mode="clip")
+
+    for_each(lambda rows: np.copyto(out[rows], result(rows), where=~held[rows]), _chunks(channel))

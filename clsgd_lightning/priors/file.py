@@ -2,6 +2,7 @@
 
 from dataclasses import asdict
 from functools import cache
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from clsgd_lightning.errors import UserError
 from clsgd_lightning.priors.corrected import CorrectedPrior
 from clsgd_lightning.priors.mixture import MixturePrior
 from clsgd_lightning.priors.network_prior import NetworkPrior
-from clsgd_lightning.priors.networks import ConditionalNetwork, ReluNetwork
+from clsgd_lightning.priors.networks import ConditionalNetwork, ReluNetwork, checked_widths
 from clsgd_lightning.priors.prior import Estimator, Prior
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.storage import read_file, reporting_damage, require_shapes, write_file
@@ -80,10 +81,18 @@ def _mixture(tensors: dict[str, Tensor], layout: Layout, description: dict[str, 
     return MixturePrior(layout, description["sigma_range"], **{name: value.float() for name, value in tensors.items()})
 
 
+def _require_room(arguments: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+    """So that absurd widths allocate nothing. Building on the meta device would cost a second of imports."""
+    widths = checked_widths(arguments.get("widths", [1]))
+    if sum(inputs * outputs for inputs, outputs in pairwise(widths)) > sum(map(torch.numel, tensors.values())):
+        raise ValueError("its tensors are too small for its widths")
+
+
 def _corrected(tensors: dict[str, Tensor], layout: Layout, description: dict[str, Any]) -> CorrectedPrior:
     own = {name.removeprefix("mixture."): value for name, value in tensors.items() if name.startswith("mixture.")}
     mixture = _mixture(own, layout, description)
-    with torch.device("meta"):  # so that absurd widths allocate nothing
+    _require_room(description["arguments"], tensors)
+    with torch.random.fork_rng(devices=[]):
         prior = CorrectedPrior(mixture, **description["arguments"])
     require_shapes(tensors, {name: tuple(value.shape) for name, value in prior.state_dict().items()})
     prior.load_state_dict({name: value.float() for name, value in tensors.items()}, assign=True)
@@ -99,10 +108,11 @@ def _network_prior(
         return NetworkPrior(network, layout, description["sigma_range"])
 
     if kind in _BUILT_IN.values():
-        with torch.device("meta"):  # so that absurd widths allocate nothing
-            require_shapes(tensors, {name: tuple(value.shape) for name, value in build().state_dict().items()})
+        _require_room(description["arguments"], tensors)
     with torch.random.fork_rng(devices=[]):
         prior = build()
+    if kind in _BUILT_IN.values():
+        require_shapes(tensors, {name: tuple(value.shape) for name, value in prior.state_dict().items()})
     prior.load_state_dict(tensors)
     if prior.deviation <= 0:
         raise ValueError("its scale is not positive")

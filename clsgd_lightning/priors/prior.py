@@ -42,7 +42,7 @@ class Estimator:
     strengths: tuple[tuple[float, float], ...] = ()
     whiten_bands: bool = True
     quality: str = "default"
-    refinement: str = "passes"
+    refinement: str = "pooling"
     contrast: float = 0.8
 
     def __post_init__(self) -> None:

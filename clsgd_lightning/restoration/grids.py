@@ -1,20 +1,17 @@
 """Where patches lie in planes (Z, H, W), and the canvas that their estimates are averaged on."""
 
 import math
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Sequence
 from itertools import product
-from typing import TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from clsgd_lightning.threads import in_order
+
 Progress = Callable[[float], object]
 Axes = Sequence[np.ndarray]
-T = TypeVar("T")
-R = TypeVar("R")
 _SLACK = 32  # kernels read whole vectors past the end of a row
 
 
@@ -106,19 +103,3 @@ class Region:
 
     def flat(self, axes: Axes) -> np.ndarray:
         return flat_grid([axis - span.start for axis, span in zip(axes, self.box, strict=True)], self.shape)
-
-
-def in_order(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
-    """`map` on as many threads as torch uses, and only a few results ahead of the reader."""
-    items, threads = list(items), torch.get_num_threads()
-    if min(threads, len(items)) < 2:
-        yield from map(function, items)
-        return
-    with ThreadPoolExecutor(threads) as pool:
-        waiting: deque[Future[R]] = deque()
-        for item in items:
-            waiting.append(pool.submit(function, item))
-            if len(waiting) > 2 * threads:
-                yield waiting.popleft().result()
-        while waiting:
-            yield waiting.popleft().result()

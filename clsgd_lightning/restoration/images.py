@@ -47,7 +47,7 @@ def _at_one_scale(
     noisy: Tensor, prior: Prior, noise: Spectrum, quality: Quality, tile: int, progress: Progress | None
 ) -> Tensor:
     volume, pooling = len(noisy) > 1, prior.estimator.refinement == "pooling"
-    rounds = (quality.volume_rounds if volume else quality.rounds) * (pooling or volume or quality.always_pool)
+    rounds = (quality.volume_rounds if volume else quality.rounds) * (pooling or volume)
     # Groups take correlated noise for white noise at its strongest. That is too crude where it lies at coarser scales.
     rounds *= noise.halved().peak < noise.peak
     passes, stride = () if pooling else quality.passes, quality.stride(prior, guiding=pooling and bool(rounds))
@@ -85,7 +85,7 @@ def denoise_plane(
         return denoise_plane(noisy[None], prior, noise, quality, tile, progress, halvings, is_chroma)[0]
     if prior.estimator.method == "variational":  # the paper's denoiser is one pass
         return patch_pass(noisy, prior, noise, quality.stride(prior), 0, tile, progress)
-    coarse, smooth = None, is_chroma and not quality.always_pool  # colour differences seldom have fine detail
+    coarse, smooth = None, is_chroma and not quality.full_colour  # colour differences seldom have fine detail
     if halvings < _HALVINGS and min(noisy.shape[1:]) >= _SMALLEST_SIDE and prior.estimator.refinement != "fine":
         share = 0.6 if smooth else 0.25
         coarse = denoise_plane(
@@ -120,7 +120,7 @@ def denoise_planes(
 
     `gains` bring each to the prior's units. In a `colour`, planes 1 and 2 are the differences between the colours.
     """
-    efforts = [0.3 if colour and index in (1, 2) and not quality.always_pool else 1 for index in range(len(planes))]
+    efforts = [0.3 if colour and index in (1, 2) and not quality.full_colour else 1 for index in range(len(planes))]
     for index, (plane, noise, gain) in enumerate(zip(planes, spectra, gains, strict=True)):
         share = part_of(progress, efforts[index] / sum(efforts))
         if noise.sigma == 0:

@@ -15,7 +15,7 @@ class Quality:
     passes: (share of the residual put back, share of σ assumed) for each further pass of the prior.
     rounds, volume_rounds: of pooling, within a plane and among like slices.
     faint: see `scales.blend`.
-    always_pool: also after further passes, and colour differences at their full size.
+    full_colour: denoise colour differences at their full size, even where they show no detail.
     """
 
     overlap: float
@@ -24,7 +24,7 @@ class Quality:
     rounds: tuple[Round, ...]
     volume_rounds: tuple[Round, ...]
     faint: float = 0.025
-    always_pool: bool = False
+    full_colour: bool = False
 
     def stride(self, prior: Prior, guiding: bool = False) -> int:
         return max(1, round(prior.layout.size / (self.guide_overlap if guiding else self.overlap)))
@@ -32,14 +32,14 @@ class Quality:
 
 _FAST = Quality(
     overlap=1.6,
-    guide_overlap=1.2,
+    guide_overlap=1.0,
     passes=((0.3, 0.45),),
     rounds=(Round((1, 8, 8), 16, (1, 7, 7), (1, 12, 16), 0.39, 0.52, 0.077, 1.25, across=True),),
     volume_rounds=(Round((4, 4, 4), 24, (4, 4, 4), (7, 9, 16), 0.38, 0.88, 0.105, 1.64, across=True),),
 )
 _DEFAULT = Quality(
     overlap=2.7,
-    guide_overlap=1.4,
+    guide_overlap=1.25,
     passes=((0.5, 0.6), (0.25, 0.35)),
     rounds=(Round((1, 6, 6), 24, (1, 6, 6), (1, 16, 16), 0.46, 0.71, 0.087, 1.47),),
     volume_rounds=(
@@ -63,7 +63,7 @@ _BEST = Quality(
         Round((3, 4, 4), 64, (3, 3, 3), (9, 16, 16), 0.07, 0.51, 0.033, 1.66, across=True),
     ),
     faint=0.01,
-    always_pool=True,
+    full_colour=True,
 )
 
 

@@ -1,15 +1,15 @@
 # @package _global_
-# The best quality in a few minutes.
+# 8×8 patches of photographs, in about two minutes.
 defaults:
   - override /dataset: images
 dataset:
   patch_size: 8
-  patches: 1000000
+  patches: 600000
 sketch:
-  size: 50000
+  size: 30000
 mixture:
-  components: 64
-  steps: 1200  # more would fit the sketch's sampling noise
-  learning_rate: 0.012
+  components: 48
+  steps: 800  # more would fit the sketch's sampling noise
+  learning_rate: 0.014
 warm_start:
-  steps: 3000
+  steps: 1600

@@ -109,7 +109,7 @@ def audio_table():
         "dataset.validation_clip=[6000,8000]",
         "dataset.test_clip=[3000,5000]",
     )
-    for stage, label in (("mixture", "its mixture"), ("warm_start", "its warm start"), ("clsgd", "naive")):
+    for stage, label in (("mixture", "its mixture"), ("clsgd", "naive"), ("distillation", "its distillation")):
         gain = cell(results, lambda run, stage=stage: run["stages"][stage][0]["snr_gain_db"])
         rows.append(["`audio`", label, "", "", gain, seconds(results) if stage == "clsgd" else ""])
     return markdown(["experiment", "algorithm", "paper", "bands", "waveform", "training, s"], rows)

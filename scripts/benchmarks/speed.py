@@ -86,6 +86,7 @@ def peers_table():
 
     (clean, noisy), validation = pair(data.camera() / 255), pair(color.rgb2gray(data.coffee()))
     jobs = {f"ours, {quality}": partial(denoise, noisy, quality=quality) for quality in ("fast", "default", "best")}
+    jobs["ours, fast, given σ"] = partial(denoise, noisy, sigma=SIGMA, quality="fast")
     for search in (21, 11):
         methods = [
             partial(cv2.fastNlMeansDenoising, h=h, templateWindowSize=size, searchWindowSize=search)

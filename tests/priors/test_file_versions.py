@@ -45,6 +45,12 @@ def test_version_1_sketch_is_the_spiral():
     np.testing.assert_allclose(sketch.values, np.exp(-1j * sketch.frequencies.numpy() @ curve).mean(1), atol=0.02)
 
 
+def test_version_2_sketches_of_cubes_and_of_named_columns():
+    cubes, points = (load_sketch(FIXTURES / "v2" / f"{name}.safetensors") for name in ("cubes", "columns"))
+    assert (str(cubes.layout), points.layout.columns) == ("2×2×2 volume patches", ("x", "y"))
+    np.testing.assert_allclose(cubes.values, np.exp(-0.05j * np.arange(21).reshape(3, 7)).mean(axis=1), atol=1e-5)
+
+
 def test_version_1_checkpoint_resumes(clsgd):
     shutil.copytree(V1 / "run", "run")
     clsgd("train", "resume=run")

@@ -1,0 +1,61 @@
+"""The manual's snippets run, its commands parse, and its links lead somewhere."""
+
+import re
+import shlex
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pytest
+import pytorch_lightning
+import torch
+from conftest import TINY
+
+import clsgd_lightning
+from clsgd_lightning.cli.main import build_parser
+from clsgd_lightning.priors.file import DEFAULT_PRIOR
+
+ROOT = Path(__file__).parents[1]
+PAGES = {page: page.read_text() for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
+SNIPPETS = {
+    f"{page.stem}-{index}": code
+    for page, text in PAGES.items()
+    for index, code in enumerate(re.findall(r"```python\n(.*?)```", text, re.DOTALL))
+}
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", SNIPPETS)
+def test_snippets_run(name, camera, rng, monkeypatch):
+    code, trainer = SNIPPETS[name], pytorch_lightning.Trainer
+    extras = {"deepinv": pytest.importorskip("deepinv")} if "deepinv" in code else {}
+    short = [*TINY, "warm_start.steps=5", "logger=csv"]
+    monkeypatch.setattr(clsgd_lightning, "train", partial(clsgd_lightning.train, *short), raising=False)
+    if "Trainer(" in code:
+        monkeypatch.setattr(pytorch_lightning, "Trainer", lambda max_steps: trainer(max_steps=5))
+    stack = camera[:48, :48] + 0.07 * rng.standard_normal((5, 48, 48))
+    given = {"noisy": stack[0], "blurred": stack[0], "stack": stack, "frames": stack, "path": DEFAULT_PRIOR}
+    given |= {"samples": 0.1 * rng.standard_normal(9000), "points": rng.random((500, 2)), "nn": torch.nn}
+    exec(code, names := given | extras)
+    assert len(names) > len(given) + 1
+    assert "clean" not in names or np.isfinite(names["clean"]).all()
+
+
+def test_commands_parse(clsgd):
+    lines = [line for text in PAGES.values() for line in re.findall(r"^(?:    )?clsgd (.*)", text, re.MULTILINE)]
+    assert len(lines) > 25
+    for command, *words in (shlex.split(line, comments=True) for line in lines):
+        if command not in ("train", "sketch"):
+            build_parser().parse_args([command, *words])
+        elif not any(re.match(r"--c|resume=|sketch\.(file|like)=", word) for word in words):  # those need their files
+            assert "dataset:" in clsgd(command, *words, "--cfg", "job")
+
+
+def test_links_lead_somewhere():
+    for page, text in PAGES.items():
+        for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text):
+            assert (path := (page.parent / target).resolve() if target else page).exists(), (page, target)
+            headings = [
+                re.sub(r"\W+", "-", x.lower()) for x in re.findall(r"^#+ (.*)", PAGES.get(path, ""), re.MULTILINE)
+            ]
+            assert not anchor or anchor in headings, (page, anchor)
