@@ -48,7 +48,7 @@ def test_commands_parse(clsgd):
         if command not in ("train", "sketch"):
             build_parser().parse_args([command, *words])
         elif not any(re.match(r"--c|resume=|sketch\.(file|like)=", word) for word in words):  # those need their files
-            assert "dataset:" in clsgd(command, *words, "--cfg", "job")
+            assert "dataset:" in clsgd(command, *(word.partition(",")[0] for word in words), "--cfg", "job")
 
 
 def test_links_lead_somewhere():

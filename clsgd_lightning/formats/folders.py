@@ -8,9 +8,9 @@ from clsgd_lightning.errors import UserError
 
 # The module of each family of image files, and its extensions.
 FAMILIES = {
-    "tiff": ".tif .tiff .btf",
     "bitmaps": ".png .apng .jpg .jpeg .jpe .jfif .bmp .dib .webp .avif .gif .pgm .ppm .pbm .pnm .pfm .jp2 .j2k .jpx "
     ".tga .pcx .sgi .qoi .dds .psd .ras .heic .heif",
+    "tiff": ".tif .tiff .btf",
     "nifti": ".nii .nii.gz",
     "mrc": ".mrc .mrcs .map .rec .st .mrc.gz .map.gz",
     "fits": ".fits .fit .fts .fits.gz",

@@ -94,7 +94,7 @@ def _bias(channel: np.ndarray, change: np.ndarray, curve: Curve, held: np.ndarra
     residuals are used, as in Duan's smearing estimate, so it holds for few photons and clipped noise too.
     The mean brightness is kept.
     """
-    count = 1 << 15
+    count = 1 << 16
     known = ~sample_of(held, count).astype(bool)
     values, changes = sample_of(channel, count)[known], sample_of(change, count)[known]
     levels = curve.stabilise(values) + changes

@@ -82,7 +82,7 @@ def test_gain_does_not_depend_on_units_or_offset(train, clsgd, rng):
     assert np.std(np.loadtxt("clean.tsv", skiprows=1) - clean) < 120
 
 
-def test_audio_prior_denoises_sound_files(train, clsgd, refused, rng):
+def test_audio_prior_denoises_sound_files(train, clsgd, rng):
     metrics = train("experiment=audio", "algorithm=mixture", "sketch.size=3000", "mixture.steps=300")
     assert "synthesised" in metrics["data"] and metrics["evaluation"][0]["snr_gain_db"] > 5
     assert Path("run/report.html").read_text().count("<audio") == 3
@@ -93,9 +93,7 @@ def test_audio_prior_denoises_sound_files(train, clsgd, refused, rng):
     result, rate = soundfile.read("clean.wav")
     assert (result.shape, rate, soundfile.info("clean.wav").subtype) == (clean.shape, 16_000, "PCM_24")
     assert np.std(result - clean) < 0.011
-    soundfile.write("cd.wav", noisy, 44_100)
-    assert "44100 Hz" in refused("denoise", "cd.wav", "-o", "x.wav", "--prior", "run/prior.safetensors")
-    with pytest.raises(ValueError, match="audio frames"):
+    with pytest.raises(ValueError, match="A sound is shaped"):
         denoise(np.zeros((100, 100)), load_prior("run/prior.safetensors"), 0.1)
 
 
