@@ -1,31 +1,80 @@
-"""Work that releases the GIL, on several threads."""
+"""Threads for work that releases the GIL.
 
+Denoising is hundreds of small tensor operations. Splitting each among torch's threads spends more time waking them
+than working, above all on a shared machine. So torch runs serially here, and whole regions go to threads instead.
+"""
+
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from functools import cache
+from typing import Any, TypeVar
 
 import torch
 
 T = TypeVar("T")
 R = TypeVar("R")
+_own = threading.local()
 
 
-def in_order(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
-    """`map` on as many threads as torch uses, and only a few results ahead of the reader."""
-    items, threads = list(items), torch.get_num_threads()
-    if min(threads, len(items)) < 2:
-        yield from map(function, items)
+@cache
+def _helpers(count: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(count, "clsgd")
+
+
+@contextmanager
+def serial_torch(threads: int | None = None) -> Iterator[int]:
+    """Gives the number of threads that torch had, for `on_threads` to use in its place."""
+    if hasattr(_own, "threads"):
+        yield _own.threads
         return
-    with ThreadPoolExecutor(threads) as pool:
-        waiting: deque[Future[R]] = deque()
-        for item in items:
-            waiting.append(pool.submit(function, item))
-            if len(waiting) > 2 * threads:
-                yield waiting.popleft().result()
-        while waiting:
-            yield waiting.popleft().result()
+    earlier = torch.get_num_threads()
+    _own.threads = threads or earlier
+    torch.set_num_threads(1)
+    try:
+        yield _own.threads
+    finally:
+        del _own.threads
+        if threads is None:
+            torch.set_num_threads(earlier)
 
 
-def for_each(function: Callable[[T], None], items: Iterable[T]) -> None:
-    deque(in_order(function, items), maxlen=0)
+def on_threads(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
+    """`map`, without gradients. The caller works too and waits for no helper to start, so calls may nest."""
+    waiting = deque(enumerate(items))
+    results: list[Any] = [None] * len(waiting)
+
+    def take() -> tuple[int, T] | None:
+        with suppress(IndexError):
+            return waiting.popleft()
+        return None
+
+    def work(threads: int) -> None:
+        try:
+            with serial_torch(threads), torch.no_grad():
+                for index, item in iter(take, None):
+                    results[index] = function(item)
+        finally:
+            waiting.clear()  # after a failure, the others stop too
+
+    with serial_torch() as threads:
+        helpers = [_helpers(threads - 1).submit(work, threads) for _ in range(min(threads, len(waiting)) - 1)]
+        try:
+            work(threads)
+        finally:
+            for helper in helpers:
+                if not helper.cancel():
+                    helper.result()
+    return results
+
+
+def one_at_a_time(function: Callable[[T], object]) -> Callable[[T], object]:
+    lock = threading.Lock()
+
+    def locked(argument: T) -> object:
+        with lock:
+            return function(argument)
+
+    return locked

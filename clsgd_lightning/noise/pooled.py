@@ -15,6 +15,7 @@ from clsgd_lightning.noise.model import NoiseModel
 from clsgd_lightning.noise.tiles import MOST_PIXELS, sample_tiles
 from clsgd_lightning.noise.transform import filled
 from clsgd_lightning.noise.windows import halved
+from clsgd_lightning.threads import serial_torch
 
 MOST_IMAGES = 64
 
@@ -24,6 +25,7 @@ def evenly(items: Sequence[Any], count: int = MOST_IMAGES) -> list[Any]:
     return [items[index * len(items) // min(count, len(items))] for index in range(min(count, len(items)))]
 
 
+@serial_torch()
 def pooled_noise(images: Iterable[np.ndarray], count: int, colour: bool = True, white: bool = False) -> NoiseModel:
     """Of about `count` images (H, W, C). Only a sample of each is kept in memory."""
     tiles, kinds = [], set()

@@ -10,9 +10,9 @@ from torch.nn.functional import avg_pool2d, interpolate, pad
 from clsgd_lightning.arrays import rounded
 from clsgd_lightning.noise.curve import Curve
 from clsgd_lightning.noise.held import sample_of
-from clsgd_lightning.threads import for_each
+from clsgd_lightning.threads import on_threads
 
-_CHUNK = 1 << 16
+_CHUNK = 1 << 17
 _REACH = 1e6  # in σ; float32 cannot tell noise apart any further out
 _LONE = 6.0
 _FAR = 12.0
@@ -77,7 +77,7 @@ def stabilise(channel: np.ndarray, curve: Curve, held: np.ndarray, sigma: float)
         return (curve.stabilise(values) - centre).clip(-_REACH, _REACH).astype(np.float32)
 
     forward = _tabulated(channel, centred)
-    for_each(lambda rows: np.copyto(plane[rows], forward(channel[rows])), _chunks(channel))
+    on_threads(lambda rows: np.copyto(plane[rows], forward(channel[rows])), _chunks(channel))
     if held.any():
         np.nan_to_num(plane, copy=False, nan=_REACH)
     held |= _lone_pixels(plane, sigma)
@@ -131,4 +131,4 @@ def unstabilise(channel: np.ndarray, change: np.ndarray, curve: Curve, held: np.
                 places = (forward(channel[rows]) + change[rows]) * _STEPS_IN_A_SIGMA
                 return table.take(places.astype(np.intp), mode="clip")
 
-    for_each(lambda rows: np.copyto(out[rows], result(rows), where=~held[rows]), _chunks(channel))
+    on_threads(lambda rows: np.copyto(out[rows], result(rows), where=~held[rows]), _chunks(channel))

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from clsgd_lightning.threads import in_order
+from clsgd_lightning.threads import on_threads
 
 Progress = Callable[[float], object]
 Axes = Sequence[np.ndarray]
@@ -65,7 +65,7 @@ class Canvas:
         """Runs a CPU kernel on threads, for parts of the grid about `side` pixels wide, and adds them in order."""
         cuts = [np.array_split(grid[0], -(-len(grid[0]) // 16))]
         cuts += [np.array_split(axis, max(1, min(len(axis), round(axis[-1] / side)))) for axis in grid[1:]]
-        for region in in_order(work, product(*cuts)):
+        for region in on_threads(work, product(*cuts)):
             self.changes.numpy()[region.box] += region.unpadded(region.changes)
             self.weights.numpy()[region.box] += region.unpadded(region.weights)
             if progress:

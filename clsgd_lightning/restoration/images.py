@@ -16,12 +16,13 @@ from clsgd_lightning.restoration.pooling import pooled
 from clsgd_lightning.restoration.qualities import Quality
 from clsgd_lightning.restoration.qualities import quality_named as quality_named
 from clsgd_lightning.restoration.scales import blend, halved, without_detail
+from clsgd_lightning.threads import on_threads
 
 _HALVINGS = 3
 _SMALLEST_SIDE = 28
 _SLICES_TOGETHER = 8
-_VOXELS_AT_ONCE = 2_400_000
-_MARGIN = 24
+_VOXELS_AT_ONCE = 800_000
+_MARGIN = 20
 
 
 def _prior_pass(
@@ -92,9 +93,11 @@ def denoise_plane(
             halved(noisy), prior, noise.halved(), quality, tile, part_of(progress, share), halvings + 1
         )
         progress = part_of(progress, 1 - share)
-    side, result = max(512, math.isqrt(_VOXELS_AT_ONCE // len(noisy))), torch.empty_like(noisy)
+    side, result = max(256, math.isqrt(_VOXELS_AT_ONCE // len(noisy))), torch.empty_like(noisy)
     parts = list(product(_spans(noisy.shape[1], side), _spans(noisy.shape[2], side)))
-    for (rows, half_rows, own_rows), (columns, half_columns, own_columns) in parts:
+
+    def fill(spans: tuple[tuple[slice, ...], ...]) -> None:
+        (rows, half_rows, own_rows), (columns, half_columns, own_columns) = spans
         part, tick = noisy[:, rows, columns].contiguous(), part_of(progress, 1 / len(parts))
         half = None if coarse is None else coarse[:, half_rows, half_columns]
         if half is None or not smooth or (estimate := without_detail(part, half, noise)) is None:
@@ -103,6 +106,8 @@ def denoise_plane(
         elif tick:
             tick(1)
         result[:, rows, columns][:, own_rows, own_columns] = estimate[:, own_rows, own_columns]
+
+    list((on_threads if noisy.is_cpu else map)(fill, parts))
     return result
 
 
@@ -121,14 +126,19 @@ def denoise_planes(
     `gains` bring each to the prior's units. In a `colour`, planes 1 and 2 are the differences between the colours.
     """
     efforts = [0.3 if colour and index in (1, 2) and not quality.full_colour else 1 for index in range(len(planes))]
-    for index, (plane, noise, gain) in enumerate(zip(planes, spectra, gains, strict=True)):
+
+    def replace_plane(index: int) -> None:
+        plane, noise, gain = planes[index], spectra[index], gains[index]
         share = part_of(progress, efforts[index] / sum(efforts))
         if noise.sigma == 0:
             plane.zero_()
             if share:
                 share(1)
-            continue
+            return
         scaled, is_chroma = plane.mul_(gain).to(prior.device), colour and index in (1, 2)
         estimate = denoise_plane(scaled, prior, noise.scaled(gain), quality, tile, share, is_chroma=is_chroma)
         plane.copy_(estimate.sub_(scaled).div_(gain))
-        del estimate
+
+    # Large planes have parts enough for every thread, and would take too much memory side by side.
+    side_by_side = prior.device.type == "cpu" and planes[0].numel() < 2 * _VOXELS_AT_ONCE
+    list((on_threads if side_by_side else map)(replace_plane, range(len(planes))))

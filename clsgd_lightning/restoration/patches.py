@@ -12,6 +12,7 @@ from clsgd_lightning.priors.networks import ConditionalNetwork
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.restoration.grids import Canvas, Progress, corners, flat_grid, offsets_of
 from clsgd_lightning.restoration.vectors import vector_denoiser
+from clsgd_lightning.threads import on_threads
 
 TILE = 2048
 _TAPER_WIDTH = 0.27
@@ -88,12 +89,17 @@ def patch_pass(
         torch.from_numpy(x).to(planes.device) for x in (flat_grid(grid, shape), offsets_of(patch, shape))
     )
     flat, denoiser = planes.flatten(), vector_denoiser(prior, sigma)
-    for some in starts.split(tile):
+
+    def denoised(some: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         noisy = flat[pixels := some[:, None] + offsets] @ analysis.T
         shrink = (reach / noisy.norm(dim=1, keepdim=True)).clamp_max_(1)
         estimate = denoiser(noisy.mul_(shrink))
         confidence = (1 + estimate.square().sum(dim=1, keepdim=True) / busy).rsqrt()
-        canvas.add(pixels, (estimate - noisy).mul_(shrink) @ synthesis, confidence * shrink)
+        return pixels, (estimate - noisy).mul_(shrink) @ synthesis, confidence * shrink
+
+    for many in starts.split(16 * tile):
+        for result in (on_threads if planes.is_cpu else map)(denoised, many.split(tile)):
+            canvas.add(*result)
         if progress:
-            progress(len(some) / len(starts))
+            progress(len(many) / len(starts))
     return canvas.finish()

@@ -13,6 +13,7 @@ from clsgd_lightning.noise.likeness import like_runs
 from clsgd_lightning.noise.model import NoiseModel
 from clsgd_lightning.restoration.grids import Progress, part_of
 from clsgd_lightning.restoration.pixels import Treatment, denoise_pixels
+from clsgd_lightning.threads import one_at_a_time, serial_torch
 
 _MOST_SLICES, _FEWEST_SLICES = 24, 4
 _VOXELS_IN_A_BLOCK = 48_000_000
@@ -60,6 +61,7 @@ def _blocks(run: range, voxels_in_a_slice: int) -> Iterator[tuple[range, range]]
         yield range(max(run.start, start - margin), min(run.stop, stop + margin)), range(start, stop)
 
 
+@serial_torch()
 def denoise_picture(
     picture: Picture, out: Any, treatment: Treatment, progress: Progress | None, findings: Findings
 ) -> None:
@@ -67,6 +69,7 @@ def denoise_picture(
     channels = slice(None) if picture.alpha is None else picture.data_channels
     voxels_in_a_slice = math.prod(map(picture.length, "YXC"))
     planes = math.prod(picture.array.shape) // voxels_in_a_slice
+    progress = progress and one_at_a_time(progress)
     for frames in picture.sequences():
         for read, kept in (block for run in runs_of(frames) for block in _blocks(run, voxels_in_a_slice)):
             before, own = frames.read(read.start, read.stop), slice(kept.start - read.start, kept.stop - read.start)

@@ -8,7 +8,7 @@ from pathlib import Path
 import bm3d
 import numpy as np
 import tifffile
-from measuring import hardware, markdown, publish, spread, train
+from measuring import hardware, markdown, publish, train
 from PIL import Image
 from scipy.ndimage import convolve
 from skimage.restoration import inpaint_biharmonic, richardson_lucy, wiener
@@ -49,6 +49,9 @@ def quality_table():
         cost = f"{metrics['seconds']['sketch']:.0f} + {metrics['seconds']['train']:.0f}"
         prior = load_prior(directory / "prior.safetensors")
         methods |= {f"`{experiment}`, quality {quality}": (ours(prior, quality), cost) for quality in qualities}
+    methods["the packaged prior, quality default"], methods["the packaged prior, quality best"] = (
+        (ours(None, q), "") for q in ("default", "best")
+    )
     rows = []
     for name, (denoiser, cost) in methods.items():
         started = time.perf_counter()
@@ -60,18 +63,6 @@ def quality_table():
         for name in ("non-local means", "`images`, quality default")
     ]
     return f"{table}\n{markdown(['at the ends of the range', '5/255', '60/255'], ends)}\n{hardware()}.\n"
-
-
-def ablation_table():
-    """Each stage's score, on one sketch, for both algorithms and three seeds."""
-    sketch, rows = run("images-0", "images")[0] / "sketch.safetensors", []
-    for algorithm in ("naive", "unbiased"):
-        settings = [f"algorithm={algorithm}", f"sketch.file={sketch}", "evaluation.baselines=false"]
-        runs = [run(f"{algorithm}-{seed}", "images", f"seed={seed}", *settings)[1]["stages"] for seed in range(3)]
-        for stage in runs[0]:
-            scores, starts = ([stages[name][0]["psnr_db"] for stages in runs] for name in (stage, "mixture"))
-            rows.append([algorithm, stage, spread(scores), spread(np.subtract(scores, starts), 3)])
-    return markdown(["algorithm", "stage", "PSNR at σ = 0.07, dB", "against the mixture"], rows)
 
 
 def noisy_table():
@@ -145,7 +136,6 @@ def restoration_table():
 if __name__ == "__main__":
     tables = {
         "quality": quality_table,
-        "ablation": ablation_table,
         "noisy": noisy_table,
         "restoration": restoration_table,
     }
