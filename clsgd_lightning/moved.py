@@ -15,7 +15,7 @@ MOVED = {
     "signals.levels": ["formats.levels"],
     "signals.noise": ["noise.estimate", "noise.sounds", "signals.dataset"],
     "signals.sound_files": ["formats.sounds"],
-    "signals.tables": ["formats.tables"],
+    "signals.tables": ["formats.tables", "formats.table_writing"],
     "sketching.simd": ["simd"],
     "cli.train": ["runs.pipeline"],
     **{

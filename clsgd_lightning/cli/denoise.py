@@ -7,6 +7,7 @@ from pathlib import Path
 from clsgd_lightning.cli.priors import prior_from, sigma_from
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.files import refuse_overwriting
+from clsgd_lightning.formats.folders import SOUND_SUFFIXES, suffix_of
 from clsgd_lightning.formats.outputs import plan_outputs
 from clsgd_lightning.restoration.batches import denoise_files
 from clsgd_lightning.restoration.denoising import checked_treatment
@@ -18,6 +19,10 @@ def run(options: argparse.Namespace) -> None:
     sigma, prior = sigma_from(options), prior_from(options)
     signals = [prior.layout.signal] if options.prior else ["images", "audio"]
     pairs, failures = plan_outputs(options.inputs, options.output, *signals)
+    sounds = [pair for pair in pairs if pair[0] not in options.inputs and suffix_of(pair[0]) in SOUND_SUFFIXES]
+    if 0 < len(sounds) < len(pairs) and (sigma is not None or options.noise != "auto" or options.learn):
+        log.warning("Warning: %d sounds are skipped, since the options are taken to be for the images.", len(sounds))
+        pairs = [pair for pair in pairs if pair not in sounds]
     treatment = checked_treatment(prior, sigma, options.noise, options.strength, options.quality)
     refuse_overwriting(
         [target for _, target in pairs] + [options.report] * bool(options.report),

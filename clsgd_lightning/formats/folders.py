@@ -34,6 +34,8 @@ SOUND_SUFFIXES = (
 )
 TABLE_SUFFIXES = (".npy", ".csv", ".tsv")
 SUFFIXES = {"images": IMAGE_SUFFIXES, "audio": SOUND_SUFFIXES, "points": TABLE_SUFFIXES}
+# Beside ordinary images, these are more often labels, notes or projects.
+_DOUBTFUL = (".npy", ".map", ".rec", ".st", ".fit", ".psd", ".dds", ".ras")
 _CONVERSIONS = {
     ".dcm .dicom .ima": "DICOM. Convert its folder to NIfTI: dcm2niix FOLDER",
     ".cr2 .cr3 .nef .nrw .arw .dng .raf .orf .rw2 .pef .srw": "camera RAW. Develop it to TIFF: dcraw -T -6 -w FILE",
@@ -95,10 +97,7 @@ def files_below(root: Path) -> list[Path]:
 
 
 def find_files(path: str | Path, suffixes: Collection[str]) -> list[Path]:
-    """A file itself, or the files below a folder that have one of the suffixes.
-
-    Arrays count as images only in a folder without other images, where they are not labels or notes.
-    """
+    """A file itself, or the files below a folder that have one of the suffixes."""
     root = Path(str(path)).expanduser()
     if root.is_file() or is_store(root):
         return [root]
@@ -106,8 +105,9 @@ def find_files(path: str | Path, suffixes: Collection[str]) -> list[Path]:
         raise UserError(f"{root} does not exist. Check the path.")
     found = {file: ".zarr" if file.is_dir() else suffix_of(file) for file in files_below(root)}
     files = [file for file, suffix in found.items() if suffix in suffixes]
-    if not files and ".tif" in suffixes:
-        files = [file for file, suffix in found.items() if suffix == ".npy"]
+    if ".tif" in suffixes:
+        doubtful = [file for file, suffix in found.items() if suffix in _DOUBTFUL]
+        files = [file for file in files if found[file] not in _DOUBTFUL] or doubtful
     if not files:
         hints = [f" {file} is {UNSUPPORTED[suffix]}." for file, suffix in found.items() if suffix in UNSUPPORTED]
         raise UserError(f"{root} holds no {', '.join(suffixes)} files.{hints[0] if hints else ' Check the path.'}")

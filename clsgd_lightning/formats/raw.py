@@ -37,14 +37,15 @@ def picture_in(stored: DiskArray, axes: str, family: str, header_name: str, **de
     return Picture(stored, axes, metadata={header_name: None}, source=RawSource(family, stored), **details)
 
 
-def write_copy(partial: Path, pictures: list[Picture]) -> None:
+def write_copy(partial: Path, pictures: list[Picture], outer: int | None = None) -> None:
+    """`outer` axes count the pages; by default all but the last two."""
     original, position = pictures[0].source.stored.file, 0
     with partial.open("wb") as out:
         for picture in pictures:
             stored = picture.source.stored
             original.seek(position)
             out.write(original.read(stored.offset - position))
-            for page in pages_of(picture.array, len(stored.shape) - 2):
+            for page in pages_of(picture.array, len(stored.shape) - 2 if outer is None else outer):
                 out.write(page.astype(stored.dtype).tobytes())
             position = stored.end
         original.seek(position)

@@ -44,11 +44,15 @@ _MINISWHITE, _RGB, _PALETTE, _CMYK, _YCBCR = 0, 2, 3, 5, 6
 
 @dataclass(frozen=True)
 class TiffSource:
-    """outer: how many of the series' axes count pages."""
+    """outer: how many of the series' axes count pages.
+
+    stored: the pixels, if they are all that the file shows and lie in one block, as ImageJ needs them.
+    """
 
     file: Any
     series: Any
     outer: int
+    stored: DiskArray | None
     family = "tiff"
 
 
@@ -164,8 +168,10 @@ def _picture(file: Any, series: Any, stream: Any, exif: bytes | None) -> Picture
     page, shape = series.keyframe, series.shape
     outer = next(axis for axis in range(len(shape) + 1) if math.prod(shape[axis:]) == page.size)
     array: Array = Paged(lambda number: series[number].asarray(), outer, shape, series.dtype)
+    stored = None
     if series.dataoffset is not None:
-        array = DiskArray(stream, series.dataoffset, shape, series.dtype.newbyteorder(file.byteorder))
+        array = block = DiskArray(stream, series.dataoffset, shape, series.dtype.newbyteorder(file.byteorder))
+        stored = block if len(file.series) == len(series.levels) == 1 and not file.is_ome else None
     colour = {_RGB: "RGB", _YCBCR: "RGB", _CMYK: "CMYK"}.get(page.photometric, "channels")
     top = 2**page.bitspersample - 1 if series.dtype.kind == "u" else 0 if series.dtype.kind == "i" else 1
     no_data = None
@@ -178,10 +184,10 @@ def _picture(file: Any, series: Any, stream: Any, exif: bytes | None) -> Picture
         _axes(series),
         colour,
         metadata=_metadata(file, series, exif),
-        source=TiffSource(file, series, outer),
+        source=TiffSource(file, series, outer, stored),
         scale=(-1, top) if page.photometric == _MINISWHITE else (1, 0),
         no_data=no_data,
-        lost=tuple(lost),
+        lost=() if stored else tuple(lost),
     )
     return replace(picture, alpha=_alpha(file, page, picture))
 

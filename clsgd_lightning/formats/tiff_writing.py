@@ -1,4 +1,4 @@
-"""Writing TIFF files: page for page like the input with all of its tags, or anew from another family."""
+"""Writing TIFF files: as a copy of the input, page for page like it, or anew from another family."""
 
 import math
 import struct
@@ -13,6 +13,7 @@ import tifffile
 from PIL import Image, TiffImagePlugin
 
 from clsgd_lightning.arrays import rounded
+from clsgd_lightning.formats import raw
 from clsgd_lightning.formats.bitmaps import ORIENTATION
 from clsgd_lightning.formats.lazy import pages_of, reduced
 from clsgd_lightning.formats.picture import Picture
@@ -66,10 +67,13 @@ def _write_anew(path: Path, pictures: list[Picture], exif: Image.Exif) -> None:
             colour = colour if interleaved else "minisblack"
             further = range({"separated": 4, "rgb": 3}.get(colour, 1), picture.length("C") if interleaved else 0)
             axes = picture.axes.replace("S", "Q").replace("I", "Q")
-            is_plane = len(axes) == 2 + interleaved
+            shape = picture.array.shape
+            if len(shape) > 2 and shape[-1] == 1:  # tifffile would take the rows for pages
+                shape, axes = shape[:-1], axes[:-1]
+            outer = max(0, len(axes) - 2 - interleaved)
             writer.write(
-                pages_of(picture.array, max(0, len(axes) - 2 - interleaved)),
-                shape=picture.array.shape,
+                pages_of(picture.array, outer),
+                shape=shape,
                 dtype=picture.dtype,
                 photometric=colour,
                 planarconfig="contig" if interleaved else None,
@@ -80,7 +84,7 @@ def _write_anew(path: Path, pictures: list[Picture], exif: Image.Exif) -> None:
                 iccprofile=metadata.get("colour profile"),
                 resolution=tuple(map(float, dpi)) if (dpi := metadata.get("resolution")) else None,
                 description=metadata.get("comment"),
-                metadata=None if is_plane else {"axes": axes[:-1] + "S" if interleaved else axes},
+                metadata=None if not outer else {"axes": axes[:-1] + "S" if interleaved else axes},
                 extratags=tags + _placeholders(exif) * (picture is pictures[0] and not big),
             )
 
@@ -121,20 +125,10 @@ def _plane(picture: Picture, number: int, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _write_like_source(path: Path, name: str, pictures: list[Picture], exif: Image.Exif) -> None:
-    first, file = pictures[0], pictures[0].source.file
-    names, series = (file.filename, name), first.source.series
-    # ImageJ reads a stack as one block after the first directory.
-    one_block = len(file.series) == len(series.levels) == 1 and series.dataoffset is not None
-    one_block = one_block and (file.is_imagej or len(file.pages) < series.size // series.keyframe.size)
-    big = file.is_bigtiff or (_bytes_in(pictures) > _BIG and not one_block)
+    file = pictures[0].source.file
+    names, big = (file.filename, name), file.is_bigtiff or _bytes_in(pictures) > _BIG
     placeholders = [] if big else _placeholders(exif)
-    with tifffile.TiffWriter(path, bigtiff=big, byteorder=file.byteorder, ome=False, shaped=one_block) as writer:
-        if one_block:
-            options, count = _like(file.pages.first, names), series.size // series.keyframe.size
-            options |= {"extratags": options["extratags"] + placeholders, "shape": (count, *series.keyframe.shape)}
-            planes = (_plane(first, number, series.keyframe.shape) for number in range(count))
-            writer.write(planes, dtype=first.dtype, truncate=len(file.pages) < count, **options)
-            return
+    with tifffile.TiffWriter(path, bigtiff=big, byteorder=file.byteorder, ome=False, shaped=False) as writer:
         results: dict[int, Callable[[tuple[int, ...]], np.ndarray]] = {
             page.dataoffsets[0]: bound(_plane, picture, number)
             for picture in pictures
@@ -152,6 +146,9 @@ def _write_like_source(path: Path, name: str, pictures: list[Picture], exif: Ima
 
 
 def write(partial: Path, path: Path, pictures: list[Picture]) -> None:
+    if getattr(pictures[0].source, "stored", None):
+        raw.write_copy(partial, pictures, pictures[0].source.outer)
+        return
     exif = _exif_of(pictures[0])
     if pictures[0].source is None:
         _write_anew(partial, pictures, exif)

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from clsgd_lightning.errors import UserError
-from clsgd_lightning.formats import image_writing, tables
+from clsgd_lightning.formats import image_writing, table_writing, tables
 from clsgd_lightning.formats.folders import signal_of
 from clsgd_lightning.formats.images import Page, open_pictures, planes_in
 from clsgd_lightning.formats.lazy import scratch_array
@@ -114,12 +114,12 @@ class FileTask:
 
     def _points(self) -> None:
         prior, request = self.treatment.prior, self.request
-        tables.check_format(self.target)
+        table_writing.check_format(self.target)
         table = tables.Table(self.source, request.decimal, request.header)
         table.select(prior.layout.columns, prior.layout.dimension)
         rows = table.all_rows()
         points = denoise_points(rows, prior, self.treatment.sigma, self.treatment.strength)
-        warn_of(tables.write_like(self.target, table, points))
+        warn_of(table_writing.write_like(self.target, table, points))
         self.sample = lambda: Sample(rows, points, "white noise")
 
 

@@ -1,5 +1,7 @@
 """Each file is written, and read back, by its format's own library."""
 
+import re
+import subprocess
 import sys
 from pathlib import Path
 
@@ -161,7 +163,7 @@ def test_a_cut_stack_is_refused_and_not_shortened(refused, options):
     assert "in.tif" in refused("denoise", "in.tif", "-o", "out.tif") and not Path("out.tif").exists()
 
 
-@pytest.mark.parametrize("chain", ["jpg jpg", "jpg png webp", "jpg tif tif jpg", "jpg avif heic jpg"])
+@pytest.mark.parametrize("chain", ["jpg jpg", "jpg png webp", "jpg tif tif jpg", "jpg tif png", "jpg avif heic jpg"])
 def test_exif_and_xmp_travel(denoised, chain):
     pillow_heif.register_heif_opener()
     exif = Image.Exif()
@@ -289,3 +291,25 @@ def test_training_reads_the_same_files():
     assert first.count == 6 * 46 * 62
     assert all(np.array_equal(first.values, other.values) for other in others)
     assert sketch_dataset(ImageDataset("a.tif", 3, None, vectors="cubes"), 20).count == 4 * 46 * 62
+
+
+def test_a_kill_leaves_nothing_under_the_final_name():
+    tifffile.imwrite("in.tif", NOISY, compression="zlib")
+    program = (
+        "import os, tifffile; from clsgd_lightning.cli.main import main; write = tifffile.TiffWriter.write;"
+        "tifffile.TiffWriter.write = lambda *a, **k: (write(*a, **k), os.kill(os.getpid(), 9));"
+        "main(['denoise', 'in.tif', '-o', 'out/clean.tif'])"
+    )
+    assert subprocess.run([sys.executable, "-c", program]).returncode == -9
+    assert [path.name[:9] for path in Path("out").iterdir()] == [".partial-"]
+
+
+def test_ome_xml_follows_the_new_name(denoised):
+    tifffile.imwrite("in.ome.tif", NOISY[0], ome=True)
+    xml = tifffile.tiffcomment("in.ome.tif")
+    uuid = re.search('UUID="(.*?)"', xml)[1]
+    tifffile.tiffcomment(
+        "in.ome.tif", re.sub("(<TiffData.*?)/>", rf'\1><UUID FileName="in.ome.tif">{uuid}</UUID></TiffData>', xml)
+    )
+    assert 'FileName="out.ome.tif"' in tifffile.tiffcomment(denoised("in.ome.tif"))
+    assert_denoised(tifffile.imread("out.ome.tif"), 1)
