@@ -62,21 +62,23 @@ def sounds(split, data):
 
 def gain(method, items, kind):
     pairs = [(clean, with_noise(clean, rate, kind), rate) for clean, rate in items]
-    return np.mean([snr_gain(clean, noisy, method(noisy, rate)) for clean, noisy, rate in pairs])
+    return np.mean([snr_gain(clean, noisy, method(noisy, rate, noisy - clean)) for clean, noisy, rate in pairs])
 
 
-def ours(noisy, rate):
+def ours(noisy, rate, noise=None):
     return denoise(noisy, rate=rate)
 
 
-def peer_settings():
+def peer_settings(given_noise):
     import noisereduce
 
-    def method(noisy, rate, **settings):
-        return noisereduce.reduce_noise(noisy, rate, **settings)
+    def method(noisy, rate, noise, **settings):
+        return noisereduce.reduce_noise(noisy, rate, y_noise=noise if given_noise else None, **settings)
 
-    kinds = [{"stationary": True, "n_std_thresh_stationary": n} for n in (0, 0.5, 1.5)]
-    kinds += [{"thresh_n_mult_nonstationary": n, "time_constant_s": 4} for n in (-0.5, 0, 1)]
+    kinds = [
+        {"stationary": True, "n_std_thresh_stationary": n} for n in ((1, 1.5, 2) if given_noise else (0, 0.5, 1.5))
+    ]
+    kinds += [] if given_noise else [{"thresh_n_mult_nonstationary": n, "time_constant_s": 4} for n in (-0.5, 0, 1)]
     smoothing = [{}, {"freq_mask_smooth_hz": None, "time_mask_smooth_ms": None}]
     return [
         partial(method, prop_decrease=share, n_fft=size, **kind, **smooth)
@@ -94,7 +96,15 @@ if __name__ == "__main__":
         started = time.perf_counter()
         own = gain(ours, items, kind)
         speed = sum(len(clean) / rate for clean, rate in items) / (time.perf_counter() - started)
-        peer = max(gain(method, items, kind) for method in peer_settings())
-        rows.append([name, kind.replace("hum", "hum and hiss"), f"{own:.1f}", f"{peer:.1f}", f"{speed:.0f}×"])
-    header = ["sound", "noise", "our gain, dB", "noisereduce's, dB", "our speed against real time"]
+        peers = (max(gain(method, items, kind) for method in peer_settings(given)) for given in (False, True))
+        rows.append(
+            [
+                name,
+                kind.replace("hum", "hum and hiss"),
+                f"{own:.1f}",
+                *(f"{peer:.1f}" for peer in peers),
+                f"{speed:.0f}×",
+            ]
+        )
+    header = ["sound", "noise", "our gain, dB", "noisereduce's", "given the noise alone", "our speed against real time"]
     publish(options.page, "sounds", f"{markdown(header, rows)}\n{hardware()}.\n")
