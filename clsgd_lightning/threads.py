@@ -9,8 +9,8 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from functools import cache
-from typing import Any, TypeVar
+from functools import cache, partial
+from typing import TypeVar
 
 import torch
 
@@ -43,10 +43,11 @@ def serial_torch(threads: int | None = None) -> Iterator[int]:
 
 def on_threads(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
     """`map`, without gradients. The caller works too and waits for no helper to start, so calls may nest."""
-    waiting = deque(enumerate(items))
-    results: list[Any] = [None] * len(waiting)
+    # A cancelled helper stays in the pool's queue for a while, so `work` holds only containers that end up empty.
+    waiting = deque(enumerate(partial(function, item) for item in items))
+    results: dict[int, R] = {}
 
-    def take() -> tuple[int, T] | None:
+    def take() -> tuple[int, Callable[[], R]] | None:
         with suppress(IndexError):
             return waiting.popleft()
         return None
@@ -54,8 +55,8 @@ def on_threads(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
     def work(threads: int) -> None:
         try:
             with serial_torch(threads), torch.no_grad():
-                for index, item in iter(take, None):
-                    results[index] = function(item)
+                for index, job in iter(take, None):
+                    results[index] = job()
         finally:
             waiting.clear()  # after a failure, the others stop too
 
@@ -67,7 +68,7 @@ def on_threads(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
             for helper in helpers:
                 if not helper.cancel():
                     helper.result()
-    return results
+    return [results.pop(index) for index in range(len(results))]
 
 
 def one_at_a_time(function: Callable[[T], object]) -> Callable[[T], object]:
