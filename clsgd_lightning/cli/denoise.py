@@ -19,7 +19,7 @@ def run(options: argparse.Namespace) -> None:
     sigma, prior = sigma_from(options), prior_from(options)
     signals = [prior.layout.signal] if options.prior else ["images", "audio"]
     pairs, failures = plan_outputs(options.inputs, options.output, *signals)
-    sounds = [pair for pair in pairs if pair[0] not in options.inputs and suffix_of(pair[0]) in SOUND_SUFFIXES]
+    sounds = {pair for pair in pairs if suffix_of(pair[0]) in SOUND_SUFFIXES and pair[0] not in options.inputs}
     if 0 < len(sounds) < len(pairs) and (sigma is not None or options.noise != "auto" or options.learn):
         log.warning("Warning: %d sounds are skipped, since the options are taken to be for the images.", len(sounds))
         pairs = [pair for pair in pairs if pair not in sounds]

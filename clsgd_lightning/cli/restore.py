@@ -63,8 +63,8 @@ def run(options: argparse.Namespace) -> None:
                 [length * (factor or 1) if letter in "YX" else length for letter, length in sides], picture.dtype
             )
             for frames, index in planes_in([picture]):
-                samples = enlarged(frames.read(index, index + 1)[0], factor or 1)
-                pixels = Page.of(frames, index).pixels
+                stored = frames.read(index, index + 1)[0]
+                samples, pixels = enlarged(stored, factor or 1), stored.take(picture.data_channels, axis=2)
                 operator = operator_for(pixels, blur, mask, factor)
                 samples[..., picture.data_channels] = restore_pixels(
                     pixels, operator, prior, sigma, quality, picture.may_be_colour, share, noise

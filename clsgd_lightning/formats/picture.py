@@ -1,5 +1,6 @@
 """An image array with named axes and its metadata: what a reader gives, and a writer takes back."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -41,6 +42,10 @@ class Picture:
 
     def length(self, letter: str) -> int:
         return self.array.shape[self.axes.index(letter)] if letter in self.axes else 1
+
+    @property
+    def planes(self) -> int:
+        return math.prod(self.array.shape) // math.prod(map(self.length, "YXC"))
 
     @property
     def dtype(self) -> np.dtype:

@@ -17,6 +17,7 @@ from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats import bitmaps
 from clsgd_lightning.formats.folders import UNSUPPORTED
 from clsgd_lightning.formats.lazy import Array, DiskArray, Paged
+from clsgd_lightning.formats.levels import full_scale
 from clsgd_lightning.formats.picture import Picture, guessed_axes
 
 EXIF_DIRECTORIES = {34665: "EXIF", 34853: "GPS position"}
@@ -159,9 +160,8 @@ def _alpha(file: Any, page: Any, picture: Picture) -> int | None:
     if not file.is_shaped:
         return channel
     plane = next(picture.sequences()).read(0, 1)[0, ..., channel]
-    opaque = np.iinfo(plane.dtype).max if plane.dtype.kind in "ui" else 1.0
     neighbours_agree = np.mean(plane[:, 1:] == plane[:, :-1]) > 0.5 if plane.shape[1] > 1 else True
-    return channel if np.mean(plane == opaque) > 0.2 or neighbours_agree else None
+    return channel if np.mean(plane == full_scale(plane.dtype)) > 0.2 or neighbours_agree else None
 
 
 def _picture(file: Any, series: Any, stream: Any, exif: bytes | None) -> Picture:

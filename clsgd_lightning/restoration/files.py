@@ -83,8 +83,7 @@ class FileTask:
         sizes, results = [math.prod(picture.array.shape) for picture in originals], []
         with file_progress(self.source) as progress:
             for picture, size in zip(originals, sizes, strict=True):
-                planes = size // math.prod(map(picture.length, "YXC"))
-                out = scratch_array(picture.array.shape, picture.dtype, planes, self.target.parent, self.files)
+                out = scratch_array(picture.array.shape, picture.dtype, picture.planes, self.target.parent, self.files)
                 denoise_picture(picture, out, self.treatment, part_of(progress, size / sum(sizes)), findings)
                 results.append(replace(picture, array=out))
         self.pictures, self.found, self.changed = results, str(findings), findings.unchanged < findings.planes

@@ -41,10 +41,6 @@ def bells(patch: Sequence[int], width: float) -> list[np.ndarray]:
     return [np.exp(-0.5 * ((np.arange(side) - (side - 1) / 2) / (width * max(side, 5))) ** 2) for side in patch]
 
 
-def taper_of(patch: Sequence[int], width: float) -> np.ndarray:
-    return np.einsum("i,j,k->ijk", *bells(patch, width)).ravel().astype(np.float32)
-
-
 class Canvas:
     """The weighted mean of overlapping estimates, held as changes to the noisy planes.
 
@@ -52,7 +48,8 @@ class Canvas:
     """
 
     def __init__(self, planes: Tensor, patch: Sequence[int], width: float) -> None:
-        self.planes, self.bells, self.taper = planes, bells(patch, width), taper_of(patch, width)
+        self.planes, self.bells = planes, bells(patch, width)
+        self.taper = np.einsum("i,j,k->ijk", *self.bells).ravel().astype(np.float32)
         self.changes, self.weights = planes.new_zeros(planes.shape), planes.new_zeros(planes.shape)
 
     def add(self, pixels: Tensor, changes: Tensor, weights: Tensor) -> None:

@@ -68,12 +68,11 @@ def denoise_picture(
     """Fills `out`, an array like the picture's. Runs of like slices are denoised in three dimensions."""
     channels = slice(None) if picture.alpha is None else picture.data_channels
     voxels_in_a_slice = math.prod(map(picture.length, "YXC"))
-    planes = math.prod(picture.array.shape) // voxels_in_a_slice
     progress = progress and one_at_a_time(progress)
     for frames in picture.sequences():
         for read, kept in (block for run in runs_of(frames) for block in _blocks(run, voxels_in_a_slice)):
             before, own = frames.read(read.start, read.stop), slice(kept.start - read.start, kept.stop - read.start)
-            share = part_of(progress, len(kept) / planes)
+            share = part_of(progress, len(kept) / picture.planes)
             after, model = denoise_pixels(
                 before[..., channels], treatment, picture.may_be_colour, picture.no_data, share
             )

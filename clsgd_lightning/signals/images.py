@@ -1,7 +1,7 @@
 """A folder of images as a stream of patches."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -166,9 +166,10 @@ class ImageDataset(Dataset):
         bases = patch_symmetries(size, depth)[: 8 if survey.symmetric else 1] @ patch_basis(size, depth)
         rng = seeded(survey.parts[part], seed)
         blocks, gain = self._blocks(self.files[part])
+        evened = self._evener(self.files[part], gain) if survey.noise_sigma else None
         for block in blocks:
-            if survey.noise_sigma:  # to one level, by the block's own noise: a sketch must not depend on its neighbours
-                block, own = self._evened(self.files[part], block, gain)
+            if evened:  # to one level, by the block's own noise: a sketch must not depend on its neighbours
+                block, own = evened(block)
                 if not own:
                     continue
                 block = block * np.float32(survey.noise_sigma / own)
@@ -177,22 +178,23 @@ class ImageDataset(Dataset):
                     yield from _patches(block, patch, min(1.0, survey.keep * 4**scale), bases, rng)
                 block = halved(block) * (2 if survey.noise_sigma else 1)  # which keeps the level of the noise
 
-    def _evened(self, source: Source, block: np.ndarray, gain: float) -> tuple[np.ndarray, float]:
-        """The block with white noise of one level, and that level."""
+    def _evener(self, source: Source, gain: float) -> Callable[[np.ndarray], tuple[np.ndarray, float]]:
+        """From a block of the file to that block with white noise of one level, and that level."""
         if isinstance(self.noise_sigma, str):
-            return with_white_noise(block)
+            return with_white_noise
         with pictures_in(source, self.axes) as pictures:
             # Of independent noise on each colour, less is left in their grey.
             is_rgb = pictures[0].may_be_colour and pictures[0].colour != "CMYK"
         share = float(np.linalg.norm(grey_planes(np.eye(3)[None], "RGB")[0])) if is_rgb else 1.0
-        return block, self.noise_sigma * share * gain
+        level = self.noise_sigma * share * gain
+        return lambda block: (block, level)
 
     def _sample_blocks(self, source: Source, count: int) -> list[tuple[np.ndarray, float]]:
         """From all over a file, since a stack often starts with empty slices."""
         blocks, gain = self._blocks(source)
-        total = sum(1 for _ in blocks)
+        total, evened = sum(1 for _ in blocks), self._evener(source, gain)
         wanted = {total * (2 * index + 1) // (2 * count) for index in range(count)}
-        return [self._evened(source, x, gain) for index, x in enumerate(self._blocks(source)[0]) if index in wanted]
+        return [evened(x) for index, x in enumerate(self._blocks(source)[0]) if index in wanted]
 
     def noise_level(self, survey: Survey | None = None) -> float:
         return (

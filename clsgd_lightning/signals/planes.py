@@ -40,13 +40,15 @@ def _grey(page: Page, no_data: float | None) -> list[np.ndarray]:
 
 def read_blocks(source: Source, depth: int = 1, axes: str | None = None) -> tuple[Iterator[np.ndarray], float]:
     """One plane at a time, or several if `depth` is above 1, and the gain that they were given. Wild pixels are NaN."""
-    with pictures_in(source, axes) as pictures:
+    with ExitStack() as opening:
+        pictures = opening.enter_context(pictures_in(source, axes))
         deep = [place for place in planes_in(pictures) if place[0].picture.dtype != np.uint8]
         planes = (plane for place in evenly(deep, 16) for plane in _grey(Page.of(*place), place[0].picture.no_data))
         gain = exposure_gain(max(map(contrast_of, planes), default=0))
+        opened = opening.pop_all()
 
     def blocks() -> Iterator[np.ndarray]:
-        with pictures_in(source, axes) as pictures:
+        with opened:
             for frames in (frames for picture in pictures for frames in picture.sequences()):
                 count = len(frames) if depth == 1 else max(1, len(frames) // max(_SLICES_IN_A_BLOCK, 2 * depth))
                 for start, stop in pairwise(len(frames) * index // count for index in range(count + 1)):
