@@ -41,7 +41,7 @@ _VECTOR, _PAIR, _QUAD = _Vector(LANES), _Vector(2 * LANES), _Vector(4 * LANES)
 def vectors(count: int) -> np.ndarray:
     """Zeros for `count` vectors, none of which straddles a cache line."""
     block = np.zeros((count + 1) * LANES, np.float32)
-    return block[-(block.ctypes.data // 4) % LANES :][: count * LANES]
+    return block[-(block.__array_interface__["data"][0] // 4) % LANES :][: count * LANES]
 
 
 def _operation(arity: int, emit: Callable[[Any, Any], Any]) -> Any:

@@ -14,6 +14,14 @@ _MIDDLE = (RADIUS > 1.9) & (RADIUS < 6)
 _COARSE = (RADIUS > 1.2) & (RADIUS < 3)
 
 
+class Quiet(NamedTuple):
+    """Windows of like brightness: their mean, their power (63,), and how many they would be without overlap."""
+
+    level: float
+    power: np.ndarray
+    windows: float
+
+
 class Bins(NamedTuple):
     """By rising brightness. `errors` are relative, and `texture` is how much more a variance may be too high."""
 
@@ -35,19 +43,26 @@ def _groups(means: np.ndarray, fewest: int) -> list[np.ndarray]:
     return np.split(order, cuts[1:])
 
 
-def measure_bins(means: np.ndarray, power: np.ndarray, overlap: float, white: bool) -> Bins:
-    """means (n,), power (n, 63) → the quiet windows' noise at each brightness.
-
-    White noise is measured at the finest frequencies, which hold the least texture; other noise may be absent there.
-    """
-    band, tolerance = (FINEST, 0.05) if white else (_MIDDLE, 0.15)
-    rows, energies = [], loudness(power)
+def quiet_bins(means: np.ndarray, power: np.ndarray, overlap: float) -> list[Quiet]:
+    """means (n,), power (n, 63) → the quiet windows at each brightness."""
+    found, energies = [], loudness(power)
     for group in _groups(means, round(_FEWEST_WINDOWS * overlap)):
-        quiet, chosen = quiet_power(power[group], energies[:, group], 0.3, 6 * overlap)
-        error = np.sqrt(2 * overlap / (band.sum() * len(chosen) / 2))
-        rows.append([means[group][chosen].mean(dtype=float), quiet[band].mean(), error, quiet[_COARSE].mean()])
-    table = np.array(rows)
-    table = table[np.unique(table[:, 0], return_index=True)[1]]
+        quiet, chosen = quiet_power(power, energies, 0.3, 6 * overlap, group)
+        found.append(Quiet(means[chosen].mean(dtype=float), quiet, len(chosen) / 2 / overlap))
+    return found
+
+
+def measure_bins(quiet: list[Quiet], white: bool) -> Bins:
+    """White noise is measured at the finest frequencies, which hold the least texture. Other noise may lack them."""
+    band, tolerance = (FINEST, 0.05) if white else (_MIDDLE, 0.15)
+    levels, powers, counts = map(np.array, zip(*quiet, strict=True))
+    columns = [
+        levels,
+        powers[:, band].mean(axis=1),
+        np.sqrt(2 / (band.sum() * counts)),
+        powers[:, _COARSE].mean(axis=1),
+    ]
+    table = np.stack(columns, axis=1)[np.unique(levels, return_index=True)[1]]
     levels, variances, errors, coarse = table[table[:, 1] > 0].T
     roughness = coarse / variances
     excess = (roughness / (1.0 if white else max(1.0, min(roughness, default=1))) - 1).clip(0)

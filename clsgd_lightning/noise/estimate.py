@@ -7,7 +7,7 @@ import numpy as np
 
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.noise.curve import Curve
-from clsgd_lightning.noise.curve_fit import fit_curve, measure_bins
+from clsgd_lightning.noise.curve_fit import Quiet, fit_curve, measure_bins, quiet_bins
 from clsgd_lightning.noise.held import held_pixels
 from clsgd_lightning.noise.model import NoiseModel, colour_basis
 from clsgd_lightning.noise.spectrum import WINDOW, Spectrum
@@ -32,10 +32,9 @@ def _pyramid(tiles: list[np.ndarray]) -> list[Windows]:
     return levels
 
 
-def _curves(windows: Windows, white: bool) -> list[Curve]:
+def _curves(channels: list[list[Quiet]], white: bool) -> list[Curve]:
     """One for each channel; none if a channel has no noise at all."""
-    pairs = zip(windows.means, np.square(windows.coefficients), strict=True)
-    measured = [measure_bins(means, power, windows.overlap, white) for means, power in pairs]
+    measured = [measure_bins(quiet, white) for quiet in channels]
     # Correlated noise is harder to tell from texture, and a camera's flat highlights only look free of it.
     spread = 30.0 if white else 3.0
     return [fit_curve(bins, spread) for bins in measured] if all(len(bins.levels) for bins in measured) else []
@@ -64,12 +63,14 @@ def _estimate_group(tiles: Sequence[np.ndarray], colour: bool, white: bool) -> N
     scaled, centre, unit = normalised(tiles)
     levels = _pyramid(scaled)
     silent = NoiseModel.white(0.0, len(tiles[0]), colour)
-    if not levels[0].means.size or not (curves := _curves(levels[0], white=False)):
+    means, coefficients, overlap = levels[0]
+    quiet = [quiet_bins(*pair, overlap) for pair in zip(means, np.square(coefficients), strict=True) if means.size]
+    if not (curves := _curves(quiet, white=False)):
         return silent
-    typical = np.median(levels[0].means, axis=1).astype(float)
+    typical = np.median(means, axis=1).astype(float)
     spectra = _spectra(levels, curves, colour, white)
     if spectra[0].is_white:
-        curves = _curves(levels[0], white=True) or curves
+        curves = _curves(quiet, white=True) or curves
         if white:
             curves = [Curve((x,), (float(curve.variance(x)),)) for curve, x in zip(curves, typical, strict=True)]
         spectra = _spectra(levels if colour else levels[:1], curves, colour, white or not colour)

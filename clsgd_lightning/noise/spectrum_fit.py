@@ -19,8 +19,11 @@ SHARES = (0.15, 0.3, 0.5)  # of the windows: for white noise, for correlated noi
 _RINGS = [(low <= RADIUS) & (high > RADIUS) for low, high in ((1.9, 2.9), (3.9, 5.1), (7, 11))]
 _PLATEAU_RADIUS = 2.3
 _CLEARLY_MORE = 1.3
+_UNEVEN = 0.9, 0.5  # surely texture, and surely noise
 # Shares of the image's contrast: a plateau this faint does no visible harm if it was texture after all.
 _FAINT, _FAINT_CHROMA = 0.016, 0.06
+# Above white noise that can be seen, a coarse plateau is the scene, such as a stain's blotches, however high it is.
+_STRONGEST_UNSEEN = 0.1
 # JPEG wipes faint noise, and most colour noise, from just the blocks that are picked as quiet.
 _FAINT_MARGIN, _CHROMA_MARGIN = 1.6, 1.2
 
@@ -57,7 +60,7 @@ def _along_lines(power: np.ndarray) -> Plateau:
     return Plateau(0.0, 0)
 
 
-def _own_plateau(power: np.ndarray, is_chroma: bool, alone: bool) -> Plateau:
+def _own_plateau(power: np.ndarray, is_chroma: bool, alone: bool, contrast: float) -> Plateau:
     """The first octave that is flat, below one that is steeper. Colour differences level off much further down."""
     rings, white = _rings(power), float(power[0, FINEST].mean())
     steepest, best = rings[0, 1] - rings[0, 2], _along_lines(power)
@@ -66,13 +69,25 @@ def _own_plateau(power: np.ndarray, is_chroma: bool, alone: bool) -> Plateau:
         # The sharper the bend, the less flat it need be yet. A colour has better evidence in its other planes.
         flat += 0.3 * alone * _ramp(steepest, 1.2, 2.2)
         trust = _ramp(slope, flat + 0.3, flat) * _ramp(steepest - slope, 0.1, 0.25)
-        trust *= _smoothed(power, 4**coarse) if scale else 1
+        trust *= _smoothed(power, min(4**coarse, (_STRONGEST_UNSEEN * contrast) ** 2)) if scale else 1
         if (variance := white ** (1 - trust) * 4 ** (trust * coarse)) > max(best.variance, _CLEARLY_MORE * white):
             best = Plateau(variance, scale)
         if trust == 1:
             break
         steepest = max(steepest, slope)
     return best
+
+
+def _if_even(plateau: Plateau, quietest: np.ndarray, calm: np.ndarray) -> Plateau:
+    """Grass and gravel level off too. But noise is as strong in the quietest windows as in calm ones, and they are not.
+
+    The more steeply the spectrum falls to the finest frequencies, the less a sharp scene can explain it.
+    """
+    (quietest_rings, *_), (calm_rings, *_) = _rings(quietest), _rings(calm)
+    unevenness, steepness = 2 * (calm_rings - quietest_rings)[:2].mean(), calm_rings[1] - calm_rings[2]
+    trust, white = _ramp(unevenness / max(steepness - 0.4, 0.1), *_UNEVEN), float(quietest[0, FINEST].mean())
+    variance = white ** (1 - trust) * plateau.variance**trust
+    return plateau._replace(variance=variance if variance > _CLEARLY_MORE * white else 0.0)
 
 
 def _plausible_plateau(power: np.ndarray, is_chroma: bool, variance: float) -> Plateau:
@@ -96,8 +111,10 @@ def white_level(power: np.ndarray) -> float:
     """σ from the power (63,) at full size: that of the finest frequencies, less the tail of the texture."""
     coarse, middle, fine = (float(power[ring].mean()) for ring in (*_RINGS[:2], FINEST))
     rise = max(middle - fine, 0.0)
-    texture = rise / max(3.0, (coarse - middle) / (rise + 1e-30) - 1)
-    return math.sqrt(max(fine - 1.3 * texture, fine / 4))
+    texture = 1.3 * rise / max(3.0, (coarse - middle) / (rise + 1e-30) - 1)
+    # A lens may end the tail sooner. Then the finest frequencies are level among themselves.
+    fall = power[FINEST & (RADIUS < 7.2)].mean() - power[FINEST & (RADIUS > 7.7)].mean()
+    return math.sqrt(max(fine - np.clip(2 * fall, 0, texture), fine / 4))
 
 
 def fit_spectra(measured: np.ndarray, contrast: float, colour: bool) -> list[Spectrum]:
@@ -106,13 +123,15 @@ def fit_spectra(measured: np.ndarray, contrast: float, colour: bool) -> list[Spe
     In a `colour`, planes 1 and 2 are the differences between the colours.
     """
     quietest, quiet, calm = measured
-    own = [_own_plateau(plane, colour and index > 0, not colour) for index, plane in enumerate(quiet)]
+    own = [_own_plateau(plane, colour and index > 0, not colour, contrast) for index, plane in enumerate(quiet)]
     spectra = []
     for index, plateau in enumerate(own):
         is_chroma = colour and index > 0
         faint = ((_FAINT_CHROMA if is_chroma else _FAINT * (3**0.5 if colour else 1)) * contrast) ** 2
         generous = calm[index] * (1 if is_chroma else _FAINT_MARGIN**2)
-        candidates = [(plateau, calm[index] if is_chroma else quiet[index])]
+        candidates = [
+            (plateau, calm[index]) if is_chroma else (_if_even(plateau, quietest[index], calm[index]), quiet[index])
+        ]
         candidates.append((_plausible_plateau(generous, is_chroma, faint), generous))
         if colour and not is_chroma:  # demosaicing leaves about as much noise in brightness as in colour
             shown = 0.5 * min(own[1].variance, own[2].variance)

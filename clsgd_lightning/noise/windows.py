@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from numpy.lib.stride_tricks import sliding_window_view
+from torch.nn.functional import embedding_bag
 
 from clsgd_lightning.dct import patch_basis
 from clsgd_lightning.noise.spectrum import WINDOW
@@ -59,7 +60,7 @@ def windows_of(tiles: Sequence[np.ndarray], count: int) -> Windows:
 
 def without_spikes(windows: Windows) -> Windows:
     """A hot pixel has a flat spectrum too, and would pass for strong noise at a high brightness."""
-    finest = np.square(windows.coefficients[..., FINEST]).sum(axis=(0, 2))
+    finest = product(np.square(windows.coefficients), FINEST).sum(axis=0)
     if not finest.any():
         return windows
     suspects = np.flatnonzero(finest > 30 * np.median(finest[finest > 0]))
@@ -75,17 +76,21 @@ def loudness(power: np.ndarray) -> np.ndarray:
     typical = np.sort(power[:: max(1, len(power) // 64)], axis=0)
     typical = typical[len(typical) // 2]
     weights = 1 / np.sqrt(typical + 1e-3 * typical.mean() + 1e-20)
-    energies = product(power, (np.stack([_EVEN, ~_EVEN], axis=1) & ~FINEST[:, None]) * weights[:, None]).T
+    energies = np.stack([product(power, (half & ~FINEST) * weights) for half in (_EVEN, ~_EVEN)])
     return np.maximum(energies, energies[::-1] / 6)  # an edge through the centre falls wholly into one half
 
 
-def quiet_power(power: np.ndarray, energies: np.ndarray, share: float, fewest: float) -> tuple[np.ndarray, np.ndarray]:
+def quiet_power(
+    power: np.ndarray, energies: np.ndarray, share: float, fewest: float, among: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """Power (n, 63) and its `loudness` → the mean power (63,) in the quietest windows, and which those are.
 
     Each half of the coefficients picks the windows in which the other half is measured. Gaussian noise
     is independent between the two, so picking does not bias it (Ponomarenko et al., 2007).
     """
-    count = min(len(power), max(1, round(fewest), round(share * len(power))))
+    energies = energies if among is None else energies[:, among]
+    count = min(energies.shape[1], max(1, round(fewest), round(share * energies.shape[1])))
     chosen = np.argpartition(energies, count - 1, axis=1)[:, :count]
-    by_even, by_odd = power[chosen].mean(axis=1)
+    chosen = chosen if among is None else among[chosen]
+    by_even, by_odd = embedding_bag(torch.from_numpy(chosen), torch.from_numpy(power), mode="sum").numpy() / count
     return np.where(_EVEN, by_odd, by_even), chosen.ravel()

@@ -69,6 +69,20 @@ def test_clean_texture_is_not_taken_for_noise(name):
     assert psnr(clean / 255, denoise(clean) / 255) > 37
 
 
+def test_a_texture_of_varying_strength_is_not_taken_for_correlated_noise(rng):
+    blades, strength = (gaussian_filter(rng.standard_normal((192, 192)), width) for width in (0.55, 4))
+    meadow = 0.5 + 0.1 * blades * np.exp(0.5 * strength / strength.std())
+    noisy = meadow + 0.02 * rng.standard_normal(meadow.shape)
+    assert "white" in str(estimate_noise(noisy)) and psnr(meadow, denoise(noisy)) > psnr(meadow, noisy)
+
+
+@pytest.mark.parametrize("sigma", [0.01, 0.03])
+def test_the_blotches_of_a_stain_are_not_taken_for_colour_noise(rng, sigma):
+    clean = data.immunohistochemistry() / 255
+    model = estimate_noise(clean + sigma * rng.standard_normal(clean.shape))
+    assert "white" in str(model) and model.sigmas == pytest.approx([sigma] * 3, rel=0.15)
+
+
 def test_the_noise_command_writes_a_model_that_denoise_uses(clsgd, refused, rng):
     Path("frames").mkdir()
     for index in range(3):
