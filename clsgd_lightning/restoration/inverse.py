@@ -28,20 +28,20 @@ from clsgd_lightning.restoration.qualities import quality_named
 
 log = logging.getLogger(__name__)
 _ITERATIONS = dict(zip(QUALITY_NAMES, (6, 12, 24), strict=True))
-_LEAST_NOISE = 0.002  # about what 8 bits leave; it keeps the data step well conditioned
+_LEAST_NOISE = 0.0025  # of the contrast, about what 8 bits leave; it keeps the data step well conditioned
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """The denoiser's σ falls from `start` to `end`, and `weight` is the prior's against the data."""
+    """The denoiser's σ falls from `start` to `end`, as shares of the contrast. `weight` is the prior's against the data."""
 
     start: float
     end: float
     weight: float
 
 
-_DEBLURRING = Schedule(0.2, 0.07, 0.5)
-_FILLING = Schedule(0.1, 0.04, 0.5)  # for lost pixels, whether to a mask or to downscaling
+_DEBLURRING = Schedule(0.25, 0.0875, 0.5)
+_FILLING = Schedule(0.125, 0.05, 0.5)  # for lost pixels, whether to a mask or to downscaling
 
 
 def _data_step(
@@ -71,11 +71,12 @@ def restore_plane(
     if prior.layout.kind == "cubes":
         raise UserError(f"Restoring works plane by plane, and this prior is for {prior.layout}.")
     stride = quality_named("default").stride(prior)
-    sigma = max(float(np.median(sigmas[np.isfinite(sigmas)])), _LEAST_NOISE)
-    weights = np.square(sigma / np.maximum(sigmas, max(sigma / 3, _LEAST_NOISE)), dtype=np.float32)
+    start, end, least = (share * prior.estimator.contrast for share in (schedule.start, schedule.end, _LEAST_NOISE))
+    sigma = max(float(np.median(sigmas[np.isfinite(sigmas)])), least)
+    weights = np.square(sigma / np.maximum(sigmas, max(sigma / 3, least)), dtype=np.float32)
     x = z = operator.first_guess(y)
     dual = np.zeros_like(x)
-    levels = np.geomspace(max(schedule.start, 2 * sigma), max(schedule.end, sigma), iterations).tolist()
+    levels = np.geomspace(max(start, 2 * sigma), max(end, sigma), iterations).tolist()
     for step, level in enumerate(levels):
         x = _data_step(operator, y, weights, z - dual, schedule.weight * (sigma / level) ** 2, x)
         z = patch_pass(torch.from_numpy(x + dual).to(prior.device), prior, level, stride, step).cpu().numpy()

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -8,7 +10,7 @@ from PIL import Image
 from scipy.ndimage import convolve, gaussian_filter
 from skimage.restoration import inpaint_biharmonic, wiener
 
-from clsgd_lightning import restore
+from clsgd_lightning import load_prior, restore
 from clsgd_lightning.restoration.operators import (
     CircularConvolution,
     Convolution,
@@ -97,3 +99,10 @@ def test_wrong_kernels_and_masks_are_refused(photos, refused):
     }
     for options, message in cases.items():
         assert message in refused("restore", photos / "0.png", "-o", "x.png", *options.split())
+
+
+def test_the_schedule_follows_the_contrast_of_the_priors_images(camera, rng):
+    blurred, faint = gaussian_filter(camera, 1.6) + 0.01 * rng.standard_normal(camera.shape), load_prior()
+    faint.estimator = replace(faint.estimator, contrast=0.3)
+    usual, result = (psnr(camera, restore(blurred, prior, 0.01, blur=1.6)) for prior in (None, faint))
+    assert result > usual - 0.25
