@@ -16,6 +16,7 @@ import torch
 
 T = TypeVar("T")
 R = TypeVar("R")
+_SMALL_STEP = 4096  # points
 _own = threading.local()
 
 
@@ -39,6 +40,20 @@ def serial_torch(threads: int | None = None) -> Iterator[int]:
         del _own.threads
         if threads is None:
             torch.set_num_threads(earlier)
+
+
+@contextmanager
+def threads_for_steps_of(points: int) -> Iterator[None]:
+    """Small training steps get half the threads. With all of them, each operation would wait for the busiest core.
+
+    The count depends on the settings alone, and not on a timing, so that a run can be repeated bit for bit.
+    """
+    earlier = torch.get_num_threads()
+    torch.set_num_threads(max(1, earlier // 2) if points <= _SMALL_STEP else earlier)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(earlier)
 
 
 def on_threads(function: Callable[[T], R], items: Iterable[T]) -> list[R]:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from clsgd_lightning.threads import on_threads
+from clsgd_lightning.threads import on_threads, threads_for_steps_of
 
 
 @pytest.fixture(autouse=True)
@@ -28,4 +28,11 @@ def test_nested_calls_keep_their_order_and_let_go_of_their_results():
 def test_an_error_reaches_the_caller():
     with pytest.raises(ZeroDivisionError):
         on_threads(lambda n: 1 / n, range(-20, 20))
+    assert torch.get_num_threads() == 2
+
+
+@pytest.mark.parametrize(("points", "threads"), [(1024, 1), (80_000, 2)])
+def test_only_large_steps_take_every_thread(points, threads):
+    with threads_for_steps_of(points):
+        assert torch.get_num_threads() == threads
     assert torch.get_num_threads() == 2

@@ -22,12 +22,15 @@ def gaussian_sketch(weights: Tensor, scales: Tensor, spreads: Tensor, phases: Te
 
 
 def quadratic_forms(covariances: Tensor, frequencies: Tensor) -> Tensor:
-    """ωᵀΣ_kω as one product: (K, d, d), (m, d) → (K, m)."""
-    rows, columns = torch.triu_indices(*covariances.shape[1:], device=frequencies.device)
-    transposed = frequencies.T.contiguous()
-    products = torch.cat([transposed[row] * transposed[row:] for row in range(len(transposed))])
-    upper = covariances.flatten(1).index_select(1, rows * len(transposed) + columns)
-    return (upper * (1 + (rows != columns))) @ products
+    """ωᵀΣ_kω as a product with the distinct pairs ω_i·ω_(i+s mod d): (K, d, d), (m, d) → (K, m)."""
+    d = frequencies.shape[1]
+    rows = torch.arange(d, device=frequencies.device)
+    shifts = rows[: d // 2 + 1, None]
+    entries = covariances.flatten(1).index_select(1, (rows * d + (rows + shifts) % d).flatten())
+    entries = (entries.view(len(entries), -1, d) * (1 + (2 * shifts % d > 0))).flatten(1)
+    tile = max(64, _ENTRIES_PER_TILE // d**2) if frequencies.is_cpu else len(frequencies)
+    twice = (torch.cat([part.T, part.T]).contiguous() for part in frequencies.split(tile))
+    return torch.cat([entries @ (x.unfold(0, d, 1)[: len(shifts)].mT * x[:d]).flatten(0, 1) for x in twice], dim=1)
 
 
 class MixturePrior(Prior):

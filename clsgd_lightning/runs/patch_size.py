@@ -21,6 +21,7 @@ from clsgd_lightning.runs.recipe import Recipe
 from clsgd_lightning.runs.scoring import Judge
 from clsgd_lightning.runs.sketch import compute_sketch
 from clsgd_lightning.runs.trainers import pilot_trainer, quiet_lightning
+from clsgd_lightning.threads import threads_for_steps_of
 
 # Small patches suit images far from Gaussian, such as text, and there finer frequencies can be fitted.
 _CANDIDATES: dict[int, dict[str, float]] = {4: {"low": 1, "high": 10, "whitened": 0.5}, 7: {}}
@@ -45,7 +46,7 @@ def choose_patch_size(job: Job, config: DictConfig, data: Any, judge: Judge, dev
         _set_size(pilot, size, job)
         (step,) = Recipe(pilot, compute_sketch(pilot, build(pilot.dataset, data=data), device)).steps
         stage, _ = step.build({})
-        with quiet_lightning(), suppress(TrainingError):  # a poor fit simply loses
+        with quiet_lightning(), threads_for_steps_of(step.points), suppress(TrainingError):  # a poor fit simply loses
             pilot_trainer(step.steps, device).fit(stage)
         prior = step.result(stage).to(device)
         gains[size] = ranks.on_first_rank(partial(judge.quick_gain, prior))

@@ -32,6 +32,7 @@ class Step:
 
     name: str
     steps: int
+    points: int  # or frequencies, in each step
     build: Callable[[Priors], Built]
     result: Callable[[Any], Prior] = attrgetter("prior")
     precision: str = "32-true"
@@ -49,11 +50,13 @@ class Recipe:
         self.sigma_range = building.sigma_range(config, sketch.layout)
         require_positive("trainer.checkpoint_seconds", config.trainer.checkpoint_seconds, allow_zero=True)
         precision = require_choice("trainer.precision", str(config.trainer.precision), _PRECISIONS)
-        mixture_steps = require_count("mixture.steps", config.mixture.steps)
-        mixture = Step("mixture", mixture_steps, self._mixture, lambda fit: fit.to_prior(self.sigma_range))
-        warm_start = Step("warm_start", require_count("warm_start.steps", config.warm_start.steps, 0), self._warm_start)
-        clsgd_steps = require_count("trainer.max_steps", config.trainer.max_steps, 0)
-        clsgd = Step("clsgd", clsgd_steps, self._clsgd, precision=precision)
+
+        def count(key: str, least: int = 1) -> int:
+            return require_count(key, attrgetter(key)(config), least)
+
+        mixture = Step("mixture", count("mixture.steps"), count("mixture.frequencies"), self._mixture, self._fitted)
+        warm_start = Step("warm_start", count("warm_start.steps", 0), count("warm_start.points"), self._warm_start)
+        clsgd = Step("clsgd", count("trainer.max_steps", 0), count("batch.points"), self._clsgd, precision=precision)
         self.steps, self.network_class = [mixture], None
         if config.algorithm._target_ is None:
             return
@@ -63,11 +66,13 @@ class Recipe:
         self.network_class = type(self.network.network)
         building.estimator(config, self.network)
         self.regular = getattr(building.target_of(config.algorithm), "regular_grid", False)
+        if self.regular:
+            clsgd = replace(clsgd, points=count("batch.points_per_axis") ** sketch.dimension)
         self.importance = not self.regular and getattr(building.target_of(config.sampler), "needs_proposal", False)
         self.steps = [mixture] if self.importance or warm_start.steps else []
         if self.importance and warm_start.steps and clsgd.steps and config.correction.widths is not None:
             self.steps.append(replace(clsgd, build=self._correction, result=lambda stage: stage.settle(gain)))
-            self.steps.append(Step("distillation", warm_start.steps, self._distillation))
+            self.steps.append(replace(warm_start, name="distillation", build=self._distillation))
             return
         self.steps += [step for step in (warm_start, clsgd) if step.steps]
 
@@ -81,6 +86,9 @@ class Recipe:
 
     def _mixture(self, earlier: Priors) -> Built:
         return MixtureFit(self.sketch, seed=self.config.seed, **_without_steps(self.config.mixture)), None
+
+    def _fitted(self, fit: MixtureFit) -> MixturePrior:
+        return fit.to_prior(self.sigma_range)
 
     def _warm_start(self, earlier: Priors) -> Built:
         assert isinstance(mixture := earlier["mixture"], MixturePrior)

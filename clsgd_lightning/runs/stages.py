@@ -11,6 +11,7 @@ from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.runs.job import Job
 from clsgd_lightning.runs.recipe import Recipe, Step
 from clsgd_lightning.runs.trainers import Trainers, quiet_lightning
+from clsgd_lightning.threads import threads_for_steps_of
 from clsgd_lightning.training.checkpoints import Checkpoints, checkpoint_stage
 
 
@@ -46,7 +47,7 @@ class Stages:
         checkpoints = Checkpoints(self.checkpoint, self.job.config.trainer.checkpoint_seconds)
         resuming = ranks.on_first_rank(lambda: checkpoint_stage(self.checkpoint)) == stage.name
         try:
-            with quiet_lightning():
+            with quiet_lightning(), threads_for_steps_of(step.points):
                 trainer = self.trainers.for_stage(step.steps, step.precision, self.loggers, [checkpoints])
                 start = self.checkpoint if resuming else None
                 trainer.fit(stage, datamodule=datamodule, ckpt_path=start, weights_only=True)
