@@ -4,12 +4,13 @@ defaults:
   - override /dataset: images
 dataset:
   patch_size: 8
-  patches: 600000
+  patches: 1000000
 sketch:
   size: 30000
 mixture:
-  components: 48
-  steps: 800  # more would fit the sketch's sampling noise
-  learning_rate: 0.014
+  components: 64
+  steps: 1000  # more would fit the sketch's sampling noise
 warm_start:
-  steps: 1600
+  steps: 2000
+  points: 768
+  matrix_rate: 0.03
