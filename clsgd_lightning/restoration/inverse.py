@@ -33,15 +33,17 @@ _LEAST_NOISE = 0.0025  # of the contrast, about what 8 bits leave; it keeps the 
 
 @dataclass(frozen=True)
 class Schedule:
-    """The denoiser's σ falls from `start` to `end`, as shares of the contrast. `weight` is the prior's against the data."""
+    """The denoiser's σ falls from `start` to `end` times the contrast. `weight` is the prior's against the data."""
 
     start: float
     end: float
     weight: float
 
 
-_DEBLURRING = Schedule(0.25, 0.0875, 0.5)
-_FILLING = Schedule(0.125, 0.05, 0.5)  # for lost pixels, whether to a mask or to downscaling
+_DEBLURRING = Schedule(0.2, 0.06, 0.55)
+_INPAINTING = Schedule(0.16, 0.05, 0.6)
+_UPSCALING = Schedule(0.16, 0.04, 0.4)
+_RELAXATION = 1.4  # so few iterations need long steps
 
 
 def _data_step(
@@ -67,18 +69,20 @@ def restore_plane(
 
     sigmas (H, W): each pixel's noise, infinite where it holds nothing.
     """
-    schedule, iterations = _FILLING if operator.loses_pixels else _DEBLURRING, _ITERATIONS[quality]
+    schedule = _INPAINTING if isinstance(operator, Masking) else _UPSCALING if operator.loses_pixels else _DEBLURRING
+    iterations = _ITERATIONS[quality]
     if prior.layout.kind == "cubes":
         raise UserError(f"Restoring works plane by plane, and this prior is for {prior.layout}.")
     stride = quality_named("default").stride(prior)
     start, end, least = (share * prior.estimator.contrast for share in (schedule.start, schedule.end, _LEAST_NOISE))
     sigma = max(float(np.median(sigmas[np.isfinite(sigmas)])), least)
     weights = np.square(sigma / np.maximum(sigmas, max(sigma / 3, least)), dtype=np.float32)
-    x = z = operator.first_guess(y)
-    dual = np.zeros_like(x)
+    solved = z = operator.first_guess(y)
+    dual = np.zeros_like(z)
     levels = np.geomspace(max(start, 2 * sigma), max(end, sigma), iterations).tolist()
     for step, level in enumerate(levels):
-        x = _data_step(operator, y, weights, z - dual, schedule.weight * (sigma / level) ** 2, x)
+        solved = _data_step(operator, y, weights, z - dual, schedule.weight * (sigma / level) ** 2, solved)
+        x = z + _RELAXATION * (solved - z)
         z = patch_pass(torch.from_numpy(x + dual).to(prior.device), prior, level, stride, step).cpu().numpy()
         dual += x - z
         if progress:
