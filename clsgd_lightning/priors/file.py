@@ -81,9 +81,9 @@ def _mixture(tensors: dict[str, Tensor], layout: Layout, description: dict[str, 
     return MixturePrior(layout, description["sigma_range"], **{name: value.float() for name, value in tensors.items()})
 
 
-def _require_room(arguments: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+def _require_room(dimension: int, arguments: dict[str, Any], tensors: dict[str, Tensor]) -> None:
     """So that absurd widths allocate nothing. Building on the meta device would cost a second of imports."""
-    widths = checked_widths(arguments.get("widths", [1]))
+    widths = [dimension, *checked_widths(arguments.get("widths", [1])), int(arguments.get("outputs", 1))]
     if sum(inputs * outputs for inputs, outputs in pairwise(widths)) > sum(map(torch.numel, tensors.values())):
         raise ValueError("its tensors are too small for its widths")
 
@@ -91,7 +91,7 @@ def _require_room(arguments: dict[str, Any], tensors: dict[str, Tensor]) -> None
 def _corrected(tensors: dict[str, Tensor], layout: Layout, description: dict[str, Any]) -> CorrectedPrior:
     own = {name.removeprefix("mixture."): value for name, value in tensors.items() if name.startswith("mixture.")}
     mixture = _mixture(own, layout, description)
-    _require_room(description["arguments"], tensors)
+    _require_room(layout.dimension, description["arguments"], tensors)
     with torch.random.fork_rng(devices=[]):
         prior = CorrectedPrior(mixture, **description["arguments"])
     require_shapes(tensors, {name: tuple(value.shape) for name, value in prior.state_dict().items()})
@@ -108,7 +108,7 @@ def _network_prior(
         return NetworkPrior(network, layout, description["sigma_range"])
 
     if kind in _BUILT_IN.values():
-        _require_room(description["arguments"], tensors)
+        _require_room(layout.dimension, description["arguments"], tensors)
     with torch.random.fork_rng(devices=[]):
         prior = build()
     if kind in _BUILT_IN.values():
