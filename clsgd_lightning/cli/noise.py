@@ -1,16 +1,15 @@
 """`clsgd noise`."""
 
 import argparse
+from collections.abc import Iterator
 from contextlib import ExitStack
 from itertools import chain
-from pathlib import Path
-
-import numpy as np
 
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.files import refuse_overwriting
 from clsgd_lightning.formats.folders import IMAGE_SUFFIXES, find_files
-from clsgd_lightning.formats.images import open_pictures
+from clsgd_lightning.formats.images import open_pictures, planes_in
+from clsgd_lightning.formats.picture import Picture
 from clsgd_lightning.noise.pooled import MOST_IMAGES, evenly, pooled_noise, sample_planes
 
 
@@ -20,18 +19,17 @@ def run(options: argparse.Namespace) -> None:
         refuse_overwriting([options.output], files)
         if options.output.suffix.lower() != ".json":
             raise UserError(f"-o must name a .json file, not {options.output}.")
-    chosen, colours = evenly(files), []
+    chosen = evenly(files)
+    share = MOST_IMAGES // len(chosen)
 
-    def pages(file: Path) -> list[np.ndarray]:
-        with ExitStack() as opened:
-            pictures = [picture.named(options.axes) for picture in open_pictures(file, opened)]
-            colours.append(pictures[0].may_be_colour)
-            return [page.pixels for page in sample_planes(pictures, min(8, MOST_IMAGES // len(chosen)))]
+    def each_file() -> Iterator[list[Picture]]:
+        for file in chosen:
+            with ExitStack() as opened:
+                yield [picture.named(options.axes) for picture in open_pictures(file, opened)]
 
-    first = pages(chosen[0])
-    model = pooled_noise(
-        chain(first, chain.from_iterable(map(pages, chosen[1:]))), len(first) * len(chosen), colours[0]
-    )
+    first = next(opening := each_file())
+    planes = (page.pixels for pictures in chain([first], opening) for page in sample_planes(pictures, share))
+    model = pooled_noise(planes, min(share, len(planes_in(first))) * len(chosen), first[0].may_be_colour)
     print(model)
     if options.output:
         model.save(options.output)

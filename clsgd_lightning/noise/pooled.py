@@ -1,6 +1,6 @@
 """`estimate_noise`: one model for many images from the same camera or microscope."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -62,8 +62,8 @@ def with_white_noise(planes: np.ndarray) -> tuple[np.ndarray, float]:
     return (evened * scale).astype(np.float32).reshape(planes.shape), scale
 
 
-def sample_planes(pictures: list[Picture], count: int) -> list[Page]:
-    return [Page.of(*place) for place in evenly(planes_in(pictures), count)]
+def sample_planes(pictures: list[Picture], count: int) -> Iterator[Page]:
+    return (Page.of(*place) for place in evenly(planes_in(pictures), count))
 
 
 def estimate_noise(
@@ -78,6 +78,7 @@ def estimate_noise(
         array = as_array(images)
         is_stack = array.ndim == 4 or (array.ndim == 3 and (channel_axis is None or array.shape[channel_axis] > 4))
         images = list(array) if is_stack and axes is None else [array]
-    pages = sample_planes([picture_of(as_array(image), axes, channel_axis) for image in evenly(images)], MOST_IMAGES)
+    pictures = [picture_of(as_array(image), axes, channel_axis) for image in evenly(images)]
+    pages = list(sample_planes(pictures, MOST_IMAGES))
     colour = all(page.colour != "channels" for page in pages)
     return pooled_noise((page.pixels for page in pages), max(1, len(pages)), colour, white)

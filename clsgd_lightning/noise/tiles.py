@@ -1,6 +1,7 @@
 """The parts of an image that its noise is measured on, and whether its channels are a colour."""
 
 from collections.abc import Sequence
+from itertools import chain
 
 import numpy as np
 
@@ -13,7 +14,7 @@ _TILE = 128
 
 
 def sample_tiles(pixels: np.ndarray, budget: int = MOST_PIXELS, held: np.ndarray | None = None) -> list[np.ndarray]:
-    """Pixels (H, W, C) → float64 tiles (C, h, w) of about `budget` pixels in all, NaN where they are held."""
+    """Pixels (H, W, C) → float tiles (C, h, w) of about `budget` pixels in all, NaN where they are held."""
     height, width, _ = pixels.shape
     if held is None:
         held = held_pixels(pixels)
@@ -23,7 +24,10 @@ def sample_tiles(pixels: np.ndarray, budget: int = MOST_PIXELS, held: np.ndarray
         corners = [(top, left) for top, left in corners if not held[:, top : top + _TILE, left : left + _TILE].all()]
         chosen = np.random.default_rng(0).permutation(len(corners))[: max(1, budget // _TILE**2)]
         places = [np.s_[top : top + _TILE, left : left + _TILE] for top, left in (corners[i] for i in chosen)] or places
-    return [np.where(held[:, *place], np.nan, np.moveaxis(pixels[place], 2, 0).astype(np.float64)) for place in places]
+    tiles = [np.moveaxis(pixels[place], 2, 0).astype(np.result_type(pixels, np.float32), "C") for place in places]
+    for tile, place in zip(tiles, places, strict=True):
+        np.copyto(tile, np.nan, where=held[:, *place])
+    return tiles
 
 
 def normalised(tiles: Sequence[np.ndarray]) -> tuple[list[np.ndarray], float, float]:
@@ -35,7 +39,11 @@ def normalised(tiles: Sequence[np.ndarray]) -> tuple[list[np.ndarray], float, fl
     unit = float(np.median(distances[distances > 0])) if distances.any() else 1.0
     if not 1e-140 < unit < 1e140:
         raise UserError(f"The image's values differ by about {unit:.1g}, whose square no float can hold. Rescale them.")
-    return [((tile - centre) / unit).clip(-1e7, 1e7).astype(np.float32) for tile in tiles], centre, unit
+    scaled = [np.empty(tile.shape, np.float32) for tile in tiles]
+    for channel, out in zip(chain(*tiles), chain(*scaled), strict=True):
+        shifted = np.subtract(channel, centre, dtype=np.float64)
+        np.divide(shifted, unit, out=shifted).clip(-1e7, 1e7, out=out)
+    return scaled, centre, unit
 
 
 def is_colour(tiles: Sequence[np.ndarray]) -> bool:
@@ -45,7 +53,8 @@ def is_colour(tiles: Sequence[np.ndarray]) -> bool:
     tiles = normalised([tile[:3] for tile in tiles])[0]
     small = [halved(halved(tile)) for tile in tiles]
     steps = [tile[:, 2:, 2:] - tile[:, :-2, :-2] for tile in small]
-    grain = [(tile[:, 2:, 2:] + tile[:, :-2, :-2] - tile[:, 2:, :-2] - tile[:, :-2, 2:])[:, ::5, ::5] for tile in tiles]
+    near, far = np.s_[:-2:5], np.s_[2::5]
+    grain = [tile[:, far, far] + tile[:, near, near] - tile[:, far, near] - tile[:, near, far] for tile in tiles]
     # Either the scene or the noise is shared.
     return _likeness(steps) > 0.3 or _likeness(grain) > 0.15
 

@@ -1,6 +1,8 @@
 """From pixels to planes whose noise is even, and back without bias."""
 
 from collections.abc import Callable, Iterator
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -13,6 +15,7 @@ from clsgd_lightning.noise.held import sample_of
 from clsgd_lightning.threads import on_threads
 
 _CHUNK = 1 << 17
+_TILE, _FILL_MARGIN = 640, 64
 _REACH = 1e6  # in σ; float32 cannot tell noise apart any further out
 _LONE = 6.0
 _FAR = 12.0
@@ -23,6 +26,22 @@ def _chunks(plane: np.ndarray) -> Iterator[slice]:
     """Rows that fit the processor's cache."""
     rows = max(1, _CHUNK // plane.shape[1])
     return (slice(top, top + rows) for top in range(0, len(plane), rows))
+
+
+class _Tile(NamedTuple):
+    """A part of a plane with its margin, and the part itself within that."""
+
+    wide: tuple[slice, ...]
+    own: tuple[slice, ...]
+
+
+def _tiles(shape: tuple[int, ...], margin: int) -> Iterator[_Tile]:
+    for corner in product(*(range(0, length, _TILE) for length in shape)):
+        starts = [max(0, start - margin) for start in corner]
+        wide = tuple(slice(start, at + _TILE + margin) for start, at in zip(starts, corner, strict=True))
+        yield _Tile(
+            wide, tuple(slice(at - start, at - start + _TILE) for start, at in zip(starts, corner, strict=True))
+        )
 
 
 def _filled(plane: Tensor, known: Tensor) -> Tensor:
@@ -80,10 +99,17 @@ def stabilise(channel: np.ndarray, curve: Curve, held: np.ndarray, sigma: float)
     on_threads(lambda rows: np.copyto(plane[rows], forward(channel[rows])), _chunks(channel))
     if held.any():
         np.nan_to_num(plane, copy=False, nan=_REACH)
-    held |= _lone_pixels(plane, sigma)
-    if held.any():
-        guess = filled(plane, ~held)
-        np.copyto(plane, guess, where=np.abs(plane - guess) > _FAR * sigma)
+
+    def find_lone(tile: _Tile) -> None:
+        held[tile.wide][tile.own] |= _lone_pixels(plane[tile.wide], sigma)[tile.own]
+
+    def fill(tile: _Tile) -> None:
+        if held[tile.wide][tile.own].any():
+            guess, own = filled(plane[tile.wide], ~held[tile.wide])[tile.own], plane[tile.wide][tile.own]
+            np.copyto(own, guess, where=np.abs(own - guess) > _FAR * sigma)
+
+    on_threads(find_lone, _tiles(plane.shape, 2))
+    on_threads(fill, _tiles(plane.shape, _FILL_MARGIN))
     return plane
 
 

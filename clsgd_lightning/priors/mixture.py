@@ -8,8 +8,12 @@ from torch import Generator, Tensor
 from clsgd_lightning.priors.prior import Prior, SigmaRange
 from clsgd_lightning.signals.layout import Layout
 
-_ENTRIES_PER_TILE = 1 << 20
 _LOWEST_EXPONENT = -40.0  # keeps exp() clear of denormals, which are a hundred times slower
+
+
+def _tiles(rows: Tensor, entries_per_row: int) -> tuple[Tensor, ...]:
+    """Small enough for a processor's cache, or large enough to keep a GPU busy."""
+    return rows.split(max(64, (1 << 18 if rows.is_cpu else 1 << 24) // entries_per_row))
 
 
 def gaussian_sketch(weights: Tensor, scales: Tensor, spreads: Tensor, phases: Tensor | None) -> Tensor:
@@ -28,8 +32,7 @@ def quadratic_forms(covariances: Tensor, frequencies: Tensor) -> Tensor:
     shifts = rows[: d // 2 + 1, None]
     entries = covariances.flatten(1).index_select(1, (rows * d + (rows + shifts) % d).flatten())
     entries = (entries.view(len(entries), -1, d) * (1 + (2 * shifts % d > 0))).flatten(1)
-    tile = max(64, _ENTRIES_PER_TILE // d**2) if frequencies.is_cpu else len(frequencies)
-    twice = (torch.cat([part.T, part.T]).contiguous() for part in frequencies.split(tile))
+    twice = (torch.cat([part.T, part.T]).contiguous() for part in _tiles(frequencies, 1 + d**2 // 4))
     return torch.cat([entries @ (x.unfold(0, d, 1)[: len(shifts)].mT * x[:d]).flatten(0, 1) for x in twice], dim=1)
 
 
@@ -107,7 +110,7 @@ class MixturePrior(Prior):
         all_axes = self.axes.transpose(0, 1).reshape(d, -1)
         offsets = -(self.means[:, None] @ self.axes).flatten()
         results = []
-        for tile in x.split(max(64, _ENTRIES_PER_TILE // (shapes * d))):
+        for tile in _tiles(x, shapes * d):
             coordinates = torch.addmm(offsets, tile, all_axes).view(-1, shapes, d).transpose(0, 1)
             log_joint = constants[:, None] - 0.5 * (coordinates * coordinates) @ precisions.mT
             top = log_joint.amax(dim=(0, 2), keepdim=True).detach()

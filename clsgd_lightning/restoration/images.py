@@ -21,7 +21,7 @@ from clsgd_lightning.threads import on_threads
 _HALVINGS = 3
 _SMALLEST_SIDE = 28
 _SLICES_TOGETHER = 8
-_VOXELS_AT_ONCE = 800_000
+_VOXELS_AT_ONCE = 450_000
 _MARGIN = 20
 
 
@@ -101,7 +101,7 @@ def denoise_plane(
         part, tick = noisy[:, rows, columns].contiguous(), part_of(progress, 1 / len(parts))
         half = None if coarse is None else coarse[:, half_rows, half_columns]
         if half is None or not smooth or (estimate := without_detail(part, half, noise)) is None:
-            estimate = _at_one_scale(part, prior, noise, quality, tile, tick)
+            estimate = _at_one_scale(part, prior, noise, quality_named("fast") if smooth else quality, tile, tick)
             estimate = estimate if half is None else blend(estimate, half, noise, quality.faint)
         elif tick:
             tick(1)

@@ -12,7 +12,7 @@ from clsgd_lightning.noise.spectrum import Spectrum
 _TAPS = 12
 _FAINT_CORRELATED = 0.05
 _FROM_COARSE = 0.6
-_CLEAR, _NEGLIGIBLE = 1.3, 0.0065  # shares of the noise's variance
+_CLEAR, _NEGLIGIBLE = 1.3, 0.003  # shares of the noise's variance
 
 
 @cache

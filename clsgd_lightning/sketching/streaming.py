@@ -114,10 +114,10 @@ def _fresh_plan(dataset: Dataset, survey: Survey, size: int, law: FrequencyLaw, 
     pilot, count = [], len(survey.parts)
     for part in range(0, count, -(-count // _PILOT_PARTS)):
         for chunk in dataset.read(part, replace(survey, keep=max(survey.keep, 0.01)), seed):
-            pilot.append(chunk[:: -(-len(chunk) // _PILOT_VECTORS_PER_PART)].double())
+            pilot.append(chunk[:: -(-len(chunk) // _PILOT_VECTORS_PER_PART)].clone())
             break
-    vectors = torch.cat(pilot) if pilot else torch.zeros(1, 1)
-    centred = vectors - vectors.mean(0)
+    vectors = torch.cat(pilot).double() if pilot else torch.zeros(1, 1)
+    centred = vectors.sub_(vectors.mean(0))
     covariance = centred.T @ centred / len(centred)
     if covariance.trace() < 1e-14:
         raise UserError(f"The data ({dataset.describe()}) is constant, so there is nothing to learn.")

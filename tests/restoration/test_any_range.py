@@ -125,3 +125,12 @@ def test_thin_strokes_count_with_their_full_contrast():
     page = np.ones((96, 96))
     page[::8] = 0.25
     assert contrast_of(page + 0.1 * NOISE, 0.1) == pytest.approx(0.75, rel=0.12)
+
+
+def test_holes_and_hot_pixels_at_the_seams_of_a_large_image_leak_nothing(rng):
+    clean = np.tile(np.linspace(0.2, 0.8, 1281), (48, 1))
+    noisy = clean + 0.02 * rng.standard_normal(clean.shape)
+    noisy[10:30, 600:680], noisy[40, [639, 1280]], noisy[5, 640] = np.nan, 50, -50
+    held, result = ~(np.abs(noisy) < 10), denoise(noisy)
+    np.testing.assert_array_equal(result[held], noisy[held])
+    assert np.abs(result - clean)[~held].max() < 0.02
