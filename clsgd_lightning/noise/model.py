@@ -42,6 +42,8 @@ class NoiseModel:
         object.__setattr__(self, "typical", self.typical or tuple(curve.levels[0] for curve in self.curves))
         if not 0 < len(self.curves) == len(self.spectra) == len(self.typical):
             raise ValueError("a noise model needs one curve and one spectrum for each channel")
+        if not np.isfinite(self.typical).all():
+            raise ValueError("a noise model needs a finite typical brightness")
 
     @classmethod
     def white(cls, sigma: float, channels: int = 1, colour: bool = False) -> "NoiseModel":
@@ -101,7 +103,7 @@ class NoiseModel:
             "curves": [{"levels": curve.levels, "variances": curve.variances} for curve in self.curves],
             "spectra": [spectrum.tables.tolist() for spectrum in self.spectra],
         }
-        write_atomically(path, json.dumps(content, ensure_ascii=False) + "\n")
+        write_atomically(path, json.dumps(content) + "\n")
 
 
 def load_noise(path: str | Path) -> NoiseModel:

@@ -15,7 +15,7 @@ from clsgd_lightning.restoration.patches import TILE, patch_pass
 from clsgd_lightning.restoration.pooling import pooled
 from clsgd_lightning.restoration.qualities import Quality
 from clsgd_lightning.restoration.qualities import quality_named as quality_named
-from clsgd_lightning.restoration.scales import blend, halved, without_detail
+from clsgd_lightning.restoration.scales import blend, detail_beyond, doubled, halved
 from clsgd_lightning.threads import on_threads
 
 _HALVINGS = 3
@@ -23,6 +23,7 @@ _SMALLEST_SIDE = 28
 _SLICES_TOGETHER = 8
 _VOXELS_AT_ONCE = 450_000
 _MARGIN = 20
+_NO_DETAIL, _LITTLE_DETAIL = 0.003, 0.1
 
 
 def _prior_pass(
@@ -100,8 +101,12 @@ def denoise_plane(
         (rows, half_rows, own_rows), (columns, half_columns, own_columns) = spans
         part, tick = noisy[:, rows, columns].contiguous(), part_of(progress, 1 / len(parts))
         half = None if coarse is None else coarse[:, half_rows, half_columns]
-        if half is None or not smooth or (estimate := without_detail(part, half, noise)) is None:
-            estimate = _at_one_scale(part, prior, noise, quality_named("fast") if smooth else quality, tile, tick)
+        detail = math.inf
+        if smooth and half is not None:
+            detail = detail_beyond(estimate := doubled(half, part.shape), part, noise)
+        if detail > _NO_DETAIL:
+            effort = quality if detail > _LITTLE_DETAIL else quality_named("fast")
+            estimate = _at_one_scale(part, prior, noise, effort, tile, tick)
             estimate = estimate if half is None else blend(estimate, half, noise, quality.faint)
         elif tick:
             tick(1)

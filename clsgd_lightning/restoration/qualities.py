@@ -15,7 +15,7 @@ class Quality:
     passes: (share of the residual put back, share of σ assumed) for each further pass of the prior.
     rounds, volume_rounds: of pooling, within a plane and among like slices.
     faint: see `scales.blend`.
-    full_colour: treat colour differences like brightness, and not with a fast pass only where they show detail.
+    full_colour: give colour differences the full effort at their full size, however little detail they show.
     """
 
     overlap: float

@@ -12,7 +12,7 @@ from clsgd_lightning.noise.spectrum import Spectrum
 _TAPS = 12
 _FAINT_CORRELATED = 0.05
 _FROM_COARSE = 0.6
-_CLEAR, _NEGLIGIBLE = 1.3, 0.003  # shares of the noise's variance
+_CLEAR = 1.3  # times the noise's variance
 
 
 @cache
@@ -88,8 +88,7 @@ def blend(fine: Tensor, coarse: Tensor, noise: Spectrum, faint: float) -> Tensor
     return fine.addcmul_(detail, dropped, value=-1)
 
 
-def without_detail(noisy: Tensor, coarse: Tensor, noise: Spectrum) -> Tensor | None:
-    """The estimate from half size alone, unless the planes have finer detail that stands clear of the noise."""
-    smooth = doubled(coarse, noisy.shape)
+def detail_beyond(smooth: Tensor, noisy: Tensor, noise: Spectrum) -> float:
+    """The energy that a smooth estimate lacks and that stands clear of the noise, as a share of the noise's."""
     energy = avg_pool2d((noisy - smooth).square_(), 8, ceil_mode=True).div_(noise.peak**2)
-    return None if energy.sub_(_CLEAR).clamp_min_(0).mean() > _NEGLIGIBLE else smooth
+    return float(energy.sub_(_CLEAR).clamp_min_(0).mean())

@@ -108,6 +108,7 @@ def test_the_noise_command_writes_a_model_that_denoise_uses(clsgd, refused, rng)
         {"curves": [{"levels": [0], "variances": [-1]}]},
         {"version": 2},
         {"typical": 3},
+        {"typical": [float("nan")]},
     ],
 )
 def test_damaged_noise_files(rng, damage):
