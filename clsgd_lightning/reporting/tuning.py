@@ -10,13 +10,14 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 from skimage.restoration import denoise_nl_means, denoise_tv_chambolle
 
+from clsgd_lightning.noise.held import contrast_of
 from clsgd_lightning.priors.prior import Estimator, Prior
 from clsgd_lightning.reporting.metrics import Denoiser, add_noise, psnr, score_prior
 from clsgd_lightning.signals.dataset import Example
 from clsgd_lightning.signals.images import central_crop
 
 VALIDATION_SEED = 1
-_STRENGTH_BOUNDS = {"posterior": (0.05, 1.5), "variational": (1e-3, 100.0)}
+_STRENGTH_BOUNDS = {"posterior": (0.05, 1.5), "variational": (1e-3, 1e3)}
 
 
 def trimmed(examples: Sequence[Example], signal: str, side: int) -> list[Example]:
@@ -26,14 +27,25 @@ def trimmed(examples: Sequence[Example], signal: str, side: int) -> list[Example
     return [replace(example, clean=example.clean[: side**2]) for example in examples[:4]]
 
 
+def _share_of_contrast(crop: Example, whole: Example, sigma: float) -> float:
+    """A dull crop would be amplified more than its image, and ask for another strength."""
+    part, full = (max(contrast_of(add_noise(x.clean, sigma), sigma), 2 * sigma) for x in (crop, whole))
+    return part / full
+
+
 def tune_strength(prior: Prior, validation: Sequence[Example], sigmas: Sequence[float]) -> Estimator:
     """The prior's estimator, with the best strength at each σ."""
     original, examples = prior.estimator, trimmed(validation, prior.layout.signal, 80)
     figure = "band_snr_gain_db" if prior.layout.kind == "bands" else "snr_gain_db"
+    is_image = prior.layout.signal == "images"
 
     def loss(log_strength: float, sigma: float) -> float:
-        prior.estimator = replace(original, strengths=((1.0, math.exp(log_strength)),))
-        return -score_prior(prior, examples, sigma, seed=VALIDATION_SEED).figures[figure]
+        total = 0.0
+        for seed, (crop, whole) in enumerate(zip(examples, validation, strict=False), VALIDATION_SEED):
+            contrast = original.contrast * (_share_of_contrast(crop, whole, sigma) if is_image else 1)
+            prior.estimator = replace(original, strengths=((1.0, math.exp(log_strength)),), contrast=contrast)
+            total -= score_prior(prior, [crop], sigma, seed=seed).figures[figure]
+        return total
 
     bounds = np.log(_STRENGTH_BOUNDS[original.method])
     try:
