@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from clsgd_lightning.restoration.filters import Filter, filtered
 from clsgd_lightning.threads import on_threads
 
 Progress = Callable[[float], object]
@@ -69,13 +70,8 @@ class Canvas:
                 progress(1 / math.prod(map(len, cuts)))
 
     def finish(self) -> Tensor:
-        weights = self.weights
-        for axis, bell in enumerate(self.bells):
-            if len(bell) > 1:
-                at_corners, weights = weights, weights * bell[0]
-                for step in range(1, len(bell)):
-                    length = weights.shape[axis] - step
-                    weights.narrow(axis, step, length).add_(at_corners.narrow(axis, 0, length), alpha=bell[step])
+        spreads = [Filter((tuple(bell[::-1]),), (1 - len(bell),), "constant") for bell in self.bells]
+        weights = filtered(self.weights, {axis: spreads[axis] for axis in range(3) if len(self.bells[axis]) > 1})
         return self.changes.div_(weights.clamp_min_(1e-30)).add_(self.planes)
 
 

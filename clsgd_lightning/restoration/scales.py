@@ -1,13 +1,12 @@
 """Planes (Z, H, W) at half their size and back, and the blend of the estimates from both sizes."""
 
-from functools import cache
-
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, interpolate, pad
+from torch.nn.functional import avg_pool2d
 
 from clsgd_lightning.noise.spectrum import Spectrum
+from clsgd_lightning.restoration.filters import Filter, filtered
 
 _TAPS = 12
 _FAINT_CORRELATED = 0.05
@@ -15,63 +14,34 @@ _FROM_COARSE = 0.6
 _CLEAR = 1.3  # times the noise's variance
 
 
-@cache
-def _filter() -> Tensor:
+def _low_pass() -> np.ndarray:
     """A root-raised cosine: unlike the mean of 2×2 pixels it hardly blurs or aliases, and white noise stays white."""
     frequencies, roll_off = np.linspace(0, 0.5, 513), 0.4
     response = np.cos(np.pi / 2 * np.clip((4 * frequencies - 1 + roll_off) / (2 * roll_off), 0, 1))
     taps = (response * np.cos(2 * np.pi * frequencies * (np.arange(_TAPS)[:, None] - (_TAPS - 1) / 2))).sum(axis=1)
-    return torch.from_numpy(taps / taps.sum()).float()
+    return taps / taps.sum()
 
 
-def _mirrored(plane: Tensor, before: int, after: int, axis: int) -> Tensor:
-    length = plane.shape[axis]
-    return torch.cat(
-        [plane.narrow(axis, 0, before).flip(axis), plane, plane.narrow(axis, length - after, after).flip(axis)], axis
-    )
+_HALVE = Filter((tuple(_low_pass()),), (1 - _TAPS // 2,), "symmetric", step=2)
+_DOUBLE = Filter(tuple(tuple(2 * _low_pass()[p::2]) for p in (0, 1)), (-_TAPS // 4, 1 - _TAPS // 4), "symmetric")
+_SOFTEN = Filter(((0.25, 0.5, 0.25),), (-1,), "edge")
+_PAIRS = Filter(((0.5, 0.5),), (0,), "edge", step=2)
+_NINE = Filter(((1 / 9,) * 9,), (-4,), "edge")
+_REPEAT = Filter(((1.0,), (1.0,)), (0, 0), "edge")
 
 
-def _filtered(plane: Tensor, taps: list[float], axis: int, step: int) -> Tensor:
-    """Σ_k taps[k] · plane[k + step·i] along an axis, without a copy for each tap."""
-    shifted = plane.unfold(axis, len(taps), step)
-    total = shifted[..., 0] * taps[0]
-    for index, tap in enumerate(taps[1:], 1):
-        total.add_(shifted[..., index], alpha=tap)
-    return total
-
-
-def halved(plane: Tensor) -> Tensor:
+def halved(plane: Tensor, kernel: Filter = _HALVE) -> Tensor:
     """(…, H, W) → (…, ⌈H/2⌉, ⌈W/2⌉)."""
-    margin = _TAPS // 2 - 1
-    for axis in (plane.ndim - 2, plane.ndim - 1):
-        plane = _filtered(_mirrored(plane, margin, margin + plane.shape[axis] % 2, axis), _filter().tolist(), axis, 2)
-    return plane
+    return filtered(plane, {-2: kernel, -1: kernel}, {axis: -(-plane.shape[axis] // 2) for axis in (-2, -1)})
 
 
-def doubled(plane: Tensor, shape: torch.Size) -> Tensor:
+def doubled(plane: Tensor, shape: torch.Size, kernel: Filter = _DOUBLE) -> Tensor:
     """The adjoint of `halved`, with a gain of 1."""
-    taps, margin = (2 * _filter()).tolist(), _TAPS // 4
-    for axis in (2, 1):
-        padded = _mirrored(plane, margin, margin, axis)
-        phases = [
-            _filtered(padded.narrow(axis, phase, padded.shape[axis] - 1), taps[phase::2], axis, 1) for phase in (0, 1)
-        ]
-        plane = torch.stack(phases, axis + 1).flatten(axis, axis + 1)
-    return plane[:, : shape[1], : shape[2]]
+    return filtered(plane, {-1: kernel, -2: kernel}, {axis: shape[axis] for axis in (-2, -1)})
 
 
-def _blurred(plane: Tensor, taps: list[float]) -> Tensor:
-    padded = pad(plane, (len(taps) // 2,) * 4, mode="replicate")
-    return _filtered(_filtered(padded, taps, 1, 1), taps, 2, 1)
-
-
-def _local_energy(detail: Tensor) -> Tensor:
-    """The mean square over 18×18 pixels, at half size."""
-    squares = detail.square()
-    if squares.shape[1] % 2 or squares.shape[2] % 2:
-        squares = pad(squares, (0, squares.shape[2] % 2, 0, squares.shape[1] % 2), mode="replicate")
-    rows = squares[:, ::2] + squares[:, 1::2]
-    return _blurred(rows[..., ::2] + rows[..., 1::2], [1 / 18] * 9)
+def _blurred(plane: Tensor, kernel: Filter) -> Tensor:
+    return filtered(plane, {-2: kernel, -1: kernel})
 
 
 def blend(fine: Tensor, coarse: Tensor, noise: Spectrum, faint: float) -> Tensor:
@@ -81,11 +51,11 @@ def blend(fine: Tensor, coarse: Tensor, noise: Spectrum, faint: float) -> Tensor
     `faint` of the noise's variance is what a prior lets through where there is none, as behind a microscope's optics.
     """
     pull, faint = (_FROM_COARSE, faint) if noise.is_white else (1.0, _FAINT_CORRELATED)
-    fine = fine.add_(doubled(_blurred(coarse - halved(fine), [0.25, 0.5, 0.25]), fine.shape), alpha=pull)
+    fine = fine.add_(doubled(_blurred(coarse - halved(fine), _SOFTEN), fine.shape), alpha=pull)
     detail = fine - doubled(coarse, fine.shape)
-    dropped = _local_energy(detail).div_(faint * noise.sigma**2).square_().add_(1).reciprocal_()
-    dropped = interpolate(dropped[None], scale_factor=2)[0, :, : fine.shape[1], : fine.shape[2]]
-    return fine.addcmul_(detail, dropped, value=-1)
+    energy = _blurred(halved(detail.square(), _PAIRS), _NINE)  # over 18×18 pixels
+    dropped = energy.div_(faint * noise.sigma**2).square_().add_(1).reciprocal_()
+    return fine.addcmul_(detail, doubled(dropped, fine.shape, _REPEAT), value=-1)
 
 
 def detail_beyond(smooth: Tensor, noisy: Tensor, noise: Spectrum) -> float:

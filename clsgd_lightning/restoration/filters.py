@@ -1,0 +1,42 @@
+"""Separable filters, in two tensor operations an axis however long they are.
+
+With an operation for each tap, threads would spend their time handing each other the GIL.
+"""
+
+from functools import lru_cache
+from typing import Literal, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import embedding_bag
+
+
+class Filter(NamedTuple):
+    """With n phases, output n·i + p is Σ_k phases[p][k] · input[first[p] + step·i + k]. `border` is as in `np.pad`."""
+
+    phases: tuple[tuple[float, ...], ...]
+    first: tuple[int, ...]
+    border: Literal["symmetric", "edge", "constant"]
+    step: int = 1
+
+
+@lru_cache(64)
+def _table(kernel: Filter, length: int, outputs: int) -> tuple[Tensor, Tensor]:
+    """For each output, the inputs that it sums and their weights."""
+    taps, (index, phase) = np.array(kernel.phases), np.divmod(np.arange(outputs), len(kernel.phases))
+    places = (np.take(kernel.first, phase) + kernel.step * index)[:, None] + np.arange(taps.shape[1])
+    margin = taps.shape[1] + kernel.step
+    sources, present = (np.pad(x, margin, kernel.border)[places + margin] for x in (np.arange(length), np.ones(length)))
+    return torch.from_numpy(sources), torch.from_numpy(taps[phase] * present).float()
+
+
+def filtered(planes: Tensor, kernels: dict[int, Filter], lengths: dict[int, int] | None = None) -> Tensor:
+    """Applies a filter along each of some axes, in their order. An axis keeps its length unless given another."""
+    for axis, kernel in kernels.items():
+        lines = planes.movedim(axis, 0)
+        sources, weights = _table(kernel, len(lines), (lengths or {}).get(axis, len(lines)))
+        flat = lines.reshape(len(lines), -1).contiguous()
+        sums = embedding_bag(sources.to(flat.device), flat, mode="sum", per_sample_weights=weights.to(flat))
+        planes = sums.view(-1, *lines.shape[1:]).movedim(0, axis)
+    return planes.contiguous()

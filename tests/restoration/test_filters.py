@@ -1,0 +1,29 @@
+import numpy as np
+import pytest
+import torch
+from scipy.ndimage import correlate1d
+
+from clsgd_lightning.restoration.filters import Filter, filtered
+from clsgd_lightning.restoration.scales import doubled, halved
+
+
+@pytest.mark.parametrize(("border", "mode"), [("symmetric", "reflect"), ("edge", "nearest"), ("constant", "constant")])
+@pytest.mark.parametrize("shape", [(1, 1, 2), (3, 8, 13)])
+@pytest.mark.parametrize("axis", range(3))
+def test_filters_match_scipy(border, mode, shape, axis):
+    rng = np.random.default_rng(0)
+    planes, taps = rng.normal(size=shape), rng.normal(size=5)
+    result = filtered(torch.from_numpy(planes).float(), {axis: Filter((tuple(taps),), (-2,), border)})
+    np.testing.assert_allclose(result, correlate1d(planes, taps, axis, mode=mode), atol=1e-5)
+
+
+@pytest.mark.parametrize("shape", [(1, 60, 64), (2, 61, 67)])
+def test_a_slow_wave_keeps_its_place_and_height_at_half_size_and_back(shape):
+    def wave(rows, columns):
+        return torch.sin(0.2 * rows[:, None] + 0.3 * columns).expand(shape[0], -1, -1)
+
+    planes = wave(*(torch.arange(side) for side in shape[1:]))
+    half, inside = halved(planes), (..., slice(10, -10), slice(10, -10))
+    expected = wave(*(2 * torch.arange(-(-side // 2)) + 0.5 for side in shape[1:]))
+    torch.testing.assert_close(half[inside], expected[inside], atol=0.03, rtol=0)
+    torch.testing.assert_close(doubled(half, planes.shape)[inside], planes[inside], atol=0.05, rtol=0)
