@@ -170,9 +170,7 @@ if __name__ == "__main__":
     parser.add_argument("--data", type=Path, help="the folder with Train400, Set12, classic and nsynth")
     parser.add_argument("--only", nargs="+", choices=tables, help="default: all, or the spiral alone without --data")
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument(
-        "--paper-steps", type=int, default=30, help="of paper_images, for more time than images_3x3"
-    )
+    parser.add_argument("--paper-steps", type=int, default=30, help="of paper_images, for more time than images_3x3")
     parser.add_argument("--output", type=Path, default=Path("outputs/reproduce"))
     parser.add_argument("--page", help="a docs page to update")
     options = parser.parse_args()
