@@ -39,17 +39,21 @@ def tune_strength(prior: Prior, validation: Sequence[Example], sigmas: Sequence[
     figure = "band_snr_gain_db" if prior.layout.kind == "bands" else "snr_gain_db"
     is_image = prior.layout.signal == "images"
 
-    def loss(log_strength: float, sigma: float) -> float:
-        total = 0.0
-        for seed, (crop, whole) in enumerate(zip(examples, validation, strict=False), VALIDATION_SEED):
-            contrast = original.contrast * (_share_of_contrast(crop, whole, sigma) if is_image else 1)
-            prior.estimator = replace(original, strengths=((1.0, math.exp(log_strength)),), contrast=contrast)
-            total -= score_prior(prior, [crop], sigma, seed=seed).figures[figure]
-        return total
+    def best_log_strength(sigma: float) -> float:
+        pairs = zip(examples, validation, strict=False)
+        shares = [_share_of_contrast(crop, whole, sigma) if is_image else 1 for crop, whole in pairs]
 
-    bounds = np.log(_STRENGTH_BOUNDS[original.method])
+        def loss(log_strength: float) -> float:
+            total, strengths = 0.0, ((1.0, math.exp(log_strength)),)
+            for seed, (crop, share) in enumerate(zip(examples, shares, strict=True), VALIDATION_SEED):
+                prior.estimator = replace(original, strengths=strengths, contrast=original.contrast * share)
+                total -= score_prior(prior, [crop], sigma, seed=seed).figures[figure]
+            return total
+
+        return minimize_scalar(loss, bounds=np.log(_STRENGTH_BOUNDS[original.method]), options={"xatol": 0.1}).x
+
     try:
-        found = [minimize_scalar(loss, bounds=bounds, args=(sigma,), options={"xatol": 0.1}).x for sigma in sigmas]
+        found = [best_log_strength(sigma) for sigma in sigmas]
     finally:
         prior.estimator = original
     levels = [sigma / prior.layout.unit for sigma in sigmas]

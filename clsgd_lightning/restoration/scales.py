@@ -22,8 +22,9 @@ def _low_pass() -> np.ndarray:
     return taps / taps.sum()
 
 
-_HALVE = Filter((tuple(_low_pass()),), (1 - _TAPS // 2,), "symmetric", step=2)
-_DOUBLE = Filter(tuple(tuple(2 * _low_pass()[p::2]) for p in (0, 1)), (-_TAPS // 4, 1 - _TAPS // 4), "symmetric")
+_LOW_PASS = _low_pass()
+_HALVE = Filter((tuple(_LOW_PASS),), (1 - _TAPS // 2,), "symmetric", step=2)
+_DOUBLE = Filter(tuple(tuple(2 * _LOW_PASS[p::2]) for p in (0, 1)), (-_TAPS // 4, 1 - _TAPS // 4), "symmetric")
 _SOFTEN = Filter(((0.25, 0.5, 0.25),), (-1,), "edge")
 _PAIRS = Filter(((0.5, 0.5),), (0,), "edge", step=2)
 _NINE = Filter(((1 / 9,) * 9,), (-4,), "edge")
