@@ -18,13 +18,26 @@ def as_array(signal: np.ndarray | Tensor) -> np.ndarray:
     array = np.asarray(signal)
     if array.dtype.kind not in "uif" or not array.size:
         raise UserError(f"The signal must hold real numbers; this one is {array.dtype} of shape {array.shape}.")
+    mask = mask_of(signal)
+    if mask is not None and not mask.all():  # so that what the mask hides has no effect
+        array = np.where(mask, np.median(array[~mask]).astype(array.dtype), array)
     return array
+
+
+def mask_of(signal: object) -> np.ndarray | None:
+    """Where a masked array is masked, if anywhere."""
+    return np.ma.getmaskarray(signal) if isinstance(signal, np.ma.MaskedArray) and signal.mask.any() else None
 
 
 def like(result: np.ndarray, signal: Signal) -> Signal:
     if isinstance(signal, Tensor):
         return torch.from_numpy(np.ascontiguousarray(result)).to(signal.device, signal.dtype)
-    return result
+    if not isinstance(signal, np.ma.MaskedArray):
+        return result
+    mask, hidden = np.ma.getmaskarray(signal), signal.data
+    for axis, length in enumerate(result.shape):  # it may have been upscaled
+        mask, hidden = (values.repeat(length // signal.shape[axis], axis) for values in (mask, hidden))
+    return np.ma.masked_array(np.where(mask, hidden, result), mask, fill_value=signal.fill_value)
 
 
 def rounded(values: np.ndarray, dtype: np.dtype) -> np.ndarray:

@@ -18,17 +18,28 @@ def cache_dir() -> Path:
 
 def _replace_folder(partial: Path, path: Path) -> None:
     earlier = partial.with_name(f".earlier{partial.name}")
-    if path.exists():
-        path.replace(earlier)
-    partial.replace(path)
-    shutil.rmtree(earlier, ignore_errors=True)
+    try:
+        if path.exists():
+            path.replace(earlier)
+        partial.replace(path)
+    finally:
+        if earlier.exists() and not path.exists():  # interrupted between the two
+            earlier.replace(path)
+    _remove(earlier)
+
+
+def _remove(path: Path) -> None:
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path, ignore_errors=True)
+    else:
+        path.unlink(missing_ok=True)
 
 
 @contextmanager
 def atomic_path(path: str | Path) -> Iterator[Path]:
     """A temporary path to write, which replaces `path` once it is whole and on disk."""
     path = Path(path)
-    partial = path.with_name(f".partial-{uuid.uuid4().hex[:12]}{path.suffix}")
+    partial = path.with_name(f".partial-{uuid.uuid4().hex[:12]}{''.join(path.suffixes[-2:])[-20:]}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
@@ -40,7 +51,7 @@ def atomic_path(path: str | Path) -> Iterator[Path]:
                     os.fsync(written.fileno())
                 partial.replace(path)
         finally:
-            shutil.rmtree(partial) if partial.is_dir() else partial.unlink(missing_ok=True)
+            _remove(partial)
     except OSError as error:
         raise UserError(f"Cannot write {path}: {error.strerror or error}.") from error
 

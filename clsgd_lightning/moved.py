@@ -14,7 +14,7 @@ MOVED = {
     "signals.image_writing": ["formats.bitmap_writing", "formats.image_writing"],
     "signals.levels": ["formats.levels"],
     "signals.noise": ["noise.estimate", "noise.sounds", "signals.dataset"],
-    "signals.sound_files": ["formats.sounds"],
+    "signals.sound_files": ["formats.sounds", "formats.sound_writing"],
     "signals.tables": ["formats.tables", "formats.table_writing"],
     "sketching.simd": ["simd"],
     "cli.train": ["runs.pipeline"],

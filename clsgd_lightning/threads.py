@@ -18,6 +18,29 @@ T = TypeVar("T")
 R = TypeVar("R")
 _SMALL_STEP = 4096  # points
 _own = threading.local()
+_setting_threads = threading.Lock()
+
+
+def _on_new_thread(function: Callable[[], R]) -> R:
+    results: list[R] = []
+    thread = threading.Thread(target=lambda: results.append(function()))
+    thread.start()
+    thread.join()
+    return results[0]
+
+
+def _set_own_threads(count: int) -> int:
+    """Sets torch's threads for this thread alone, and returns how many it had.
+
+    torch also keeps the last count that was set anywhere, and gives it to each new thread. So that is put back.
+    """
+    with _setting_threads:
+        earlier = torch.get_num_threads()
+        if earlier != count:
+            for_new_threads = _on_new_thread(torch.get_num_threads)
+            torch.set_num_threads(count)
+            _on_new_thread(partial(torch.set_num_threads, for_new_threads))
+    return earlier
 
 
 @cache
@@ -27,19 +50,18 @@ def _helpers(count: int) -> ThreadPoolExecutor:
 
 @contextmanager
 def serial_torch(threads: int | None = None) -> Iterator[int]:
-    """Gives the number of threads that torch had, for `on_threads` to use in its place."""
+    """Gives the number of threads that torch had, for `on_threads` to use in its place. Helpers are told it."""
     if hasattr(_own, "threads"):
         yield _own.threads
         return
-    earlier = torch.get_num_threads()
+    earlier = _set_own_threads(1)
     _own.threads = threads or earlier
-    torch.set_num_threads(1)
     try:
         yield _own.threads
     finally:
         del _own.threads
         if threads is None:
-            torch.set_num_threads(earlier)
+            _set_own_threads(earlier)
 
 
 @contextmanager
@@ -49,11 +71,11 @@ def threads_for_steps_of(points: int) -> Iterator[None]:
     The count depends on the settings alone, and not on a timing, so that a run can be repeated bit for bit.
     """
     earlier = torch.get_num_threads()
-    torch.set_num_threads(max(1, earlier // 2) if points <= _SMALL_STEP else earlier)
+    _set_own_threads(max(1, earlier // 2) if points <= _SMALL_STEP else earlier)
     try:
         yield
     finally:
-        torch.set_num_threads(earlier)
+        _set_own_threads(earlier)
 
 
 def on_threads(function: Callable[[T], R], items: Iterable[T]) -> list[R]:

@@ -1,10 +1,12 @@
+import threading
 import weakref
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 import torch
 
-from clsgd_lightning.threads import on_threads, threads_for_steps_of
+from clsgd_lightning.threads import on_threads, serial_torch, threads_for_steps_of
 
 
 @pytest.fixture(autouse=True)
@@ -36,3 +38,25 @@ def test_only_large_steps_take_every_thread(points, threads):
     with threads_for_steps_of(points):
         assert torch.get_num_threads() == threads
     assert torch.get_num_threads() == 2
+
+
+def test_concurrent_calls_leave_new_threads_their_count():
+    inside, may_leave = threading.Barrier(3), threading.Event()
+
+    def call():
+        with serial_torch() as threads:
+            inside.wait()
+            may_leave.wait()
+        return threads, torch.get_num_threads()
+
+    def count_on_a_new_thread():
+        with ThreadPoolExecutor(1) as new:
+            return new.submit(torch.get_num_threads).result()
+
+    with ThreadPoolExecutor(2) as pool:
+        calls = [pool.submit(call) for _ in range(2)]
+        inside.wait()
+        meanwhile = count_on_a_new_thread()
+        may_leave.set()
+    assert [call.result() for call in calls] == [(2, 2), (2, 2)]
+    assert meanwhile == count_on_a_new_thread() == 2

@@ -2,15 +2,14 @@
 
 import argparse
 
-from clsgd_lightning.errors import UserError
 from clsgd_lightning.reporting.comparison import comparison_table, find_runs, write_comparison
+from clsgd_lightning.reporting.html import require_page_name
 
 
 def run(options: argparse.Namespace) -> None:
     runs = find_runs(options.inputs)
     page = options.output or options.inputs[0] / "comparison.html"
-    if page.suffix.lower() not in (".html", ".htm"):
-        raise UserError(f"-o must name an .html file, not {page}.")
+    require_page_name(page, "-o")
     print(comparison_table(runs))
     write_comparison(page, runs)
     print(f"Page: {page}")

@@ -9,6 +9,7 @@ from clsgd_lightning.errors import UserError
 from clsgd_lightning.files import refuse_overwriting
 from clsgd_lightning.formats.folders import SOUND_SUFFIXES, suffix_of
 from clsgd_lightning.formats.outputs import plan_outputs
+from clsgd_lightning.formats.provenance import require_replaceable
 from clsgd_lightning.restoration.batches import denoise_files
 from clsgd_lightning.restoration.denoising import checked_treatment
 from clsgd_lightning.restoration.files import Request
@@ -28,6 +29,8 @@ def run(options: argparse.Namespace) -> None:
         [target for _, target in pairs] + [options.report] * bool(options.report),
         [source for source, _ in pairs] + [Path(path) for path in (options.prior, options.noise) if path],
     )
+    if not options.overwrite:
+        require_replaceable(target for _, target in pairs)
     report, total = None, len(pairs) + len(failures)
     if options.report:
         from clsgd_lightning.reporting.denoising import DenoisingReport  # Matplotlib is slow to import

@@ -26,7 +26,7 @@ from clsgd_lightning.signals.planes import read_blocks
 def _examples(path: Path, prior: Prior, options: argparse.Namespace) -> list[Example]:
     require_signal(path, signal := signal_for(path, prior), prior)
     if signal == "points":
-        (table := Table(path, options.decimal, options.header)).select(prior.layout.columns, prior.layout.dimension)
+        table = Table(path, options.decimal, options.header).select(prior.layout.columns, prior.layout.dimension)
         return [Example(path.name, table.all_rows())]
     if signal == "audio":
         sound = read_sound(path)

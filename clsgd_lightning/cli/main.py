@@ -8,7 +8,7 @@ from importlib import import_module
 from pathlib import Path
 
 from clsgd_lightning.choices import QUALITY_NAMES
-from clsgd_lightning.cli.console import exiting_on_mistakes
+from clsgd_lightning.cli.console import exiting_on_mistakes, unwinding_on_signals
 from clsgd_lightning.cores import share_the_machine
 from clsgd_lightning.runs.console import set_up_console
 
@@ -35,6 +35,11 @@ def _add_prior_options(parser: argparse.ArgumentParser, sigma_help: str, sigma_r
 def _add_noise_option(parser: argparse.ArgumentParser) -> None:
     text = "for images: estimate it (default), estimate one level of white noise, or take it from `clsgd noise -o`"
     parser.add_argument("--noise", default="auto", metavar="auto|white|FILE", help=text)
+
+
+def _add_overwrite_option(parser: argparse.ArgumentParser) -> None:
+    text = "also replace files that are not known to be earlier results; never an input"
+    parser.add_argument("--overwrite", action="store_true", help=text)
 
 
 def _add_axes_option(parser: argparse.ArgumentParser) -> None:
@@ -70,6 +75,7 @@ def build_parser() -> argparse.ArgumentParser:
     denoise.add_argument("--report", type=Path, metavar="FILE.html", help="before, after, and what was removed")
     _add_axes_option(denoise)
     _add_table_options(denoise)
+    _add_overwrite_option(denoise)
 
     noise = command("noise", "measure the noise that images from one source share", "INPUT")
     noise.add_argument("-o", "--output", type=Path, metavar="FILE.json", help="keep it, for --noise FILE")
@@ -87,6 +93,7 @@ def build_parser() -> argparse.ArgumentParser:
     damage.add_argument("--upscale", type=int, metavar="N")
     _add_prior_options(restore, "the input's noise (default: estimated)")
     _add_noise_option(restore)
+    _add_overwrite_option(restore)
 
     evaluate = command("evaluate", "add noise to clean files, denoise them and print the scores", "CLEAN")
     _add_prior_options(evaluate, "the noise to add", sigma_required=True)
@@ -112,7 +119,8 @@ def main(argv: Sequence[str] | None = None) -> None:
             import_module("clsgd_lightning.cli.hydra_app").launch(arguments[0], arguments[1:])
         else:
             options = build_parser().parse_args(arguments)
-            import_module(f"clsgd_lightning.cli.{options.command}").run(options)
+            with unwinding_on_signals():
+                import_module(f"clsgd_lightning.cli.{options.command}").run(options)
 
 
 def run() -> None:

@@ -10,6 +10,7 @@ from clsgd_lightning.files import refuse_overwriting
 from clsgd_lightning.formats.folders import IMAGE_SUFFIXES, find_files
 from clsgd_lightning.formats.images import open_pictures, planes_in
 from clsgd_lightning.formats.picture import Picture
+from clsgd_lightning.formats.provenance import require_same_kind
 from clsgd_lightning.noise.pooled import MOST_IMAGES, evenly, pooled_noise, sample_planes
 
 
@@ -19,6 +20,7 @@ def run(options: argparse.Namespace) -> None:
         refuse_overwriting([options.output], files)
         if options.output.suffix.lower() != ".json":
             raise UserError(f"-o must name a .json file, not {options.output}.")
+        require_same_kind(options.output, "a noise file", b'"format": "noise"')
     chosen = evenly(files)
     share = MOST_IMAGES // len(chosen)
 

@@ -14,6 +14,7 @@ from clsgd_lightning.formats.folders import signal_of
 from clsgd_lightning.formats.image_writing import check_format, write_image
 from clsgd_lightning.formats.images import Page, open_pictures, planes_in, read_image
 from clsgd_lightning.formats.levels import grey_planes
+from clsgd_lightning.formats.provenance import require_replaceable, stamp_result
 from clsgd_lightning.formats.tables import read_table
 from clsgd_lightning.progress import file_progress
 from clsgd_lightning.restoration.files import require_signal, signal_for, warn_of
@@ -40,6 +41,8 @@ def run(options: argparse.Namespace) -> None:
         [options.output],
         [Path(path) for path in (source, options.blur, options.mask, options.prior, options.noise) if path],
     )
+    if not options.overwrite:
+        require_replaceable([options.output])
     blur: np.ndarray | float | None = None
     if options.blur is not None:
         is_number = options.blur.lstrip("-").replace(".", "", 1).isdigit()
@@ -66,10 +69,13 @@ def run(options: argparse.Namespace) -> None:
                 stored = frames.read(index, index + 1)[0]
                 samples, pixels = enlarged(stored, factor or 1), stored.take(picture.data_channels, axis=2)
                 operator = operator_for(pixels, blur, mask, factor)
+                missing = frames.missing(index, stored[None])
+                missing = None if missing is None else missing[0][..., picture.data_channels]
                 samples[..., picture.data_channels] = restore_pixels(
-                    pixels, operator, prior, sigma, quality, picture.may_be_colour, share, noise
+                    pixels, operator, prior, sigma, quality, picture.may_be_colour, share, noise, missing
                 )
                 frames.write(out, index, samples[None])
             results.append(replace(picture, array=out))
         write_image(options.output, results)
+    stamp_result(options.output)
     print(f"{source} -> {options.output}")

@@ -1,6 +1,7 @@
 """Writing what Pillow writes."""
 
 import io
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -9,14 +10,15 @@ from PIL import Image
 
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats import png
-from clsgd_lightning.formats.bitmaps import ORIENTATION, load_plugins
+from clsgd_lightning.formats.bitmaps import ORIENTATION, load_plugins, upright
 from clsgd_lightning.formats.images import planes_in
-from clsgd_lightning.formats.levels import from_unit, to_unit
+from clsgd_lightning.formats.levels import from_unit, full_scale, to_unit
 from clsgd_lightning.formats.picture import Picture
 
 _LONGEST_SIDE = {"JPEG": 65_500, "WEBP": 16_383}
 _OPTIONS = {"colour profile": "icc_profile", "EXIF": "exif", "XMP": "xmp", "resolution": "dpi", "comment": "comment"}
 _OPTIONS["IPTC and other JPEG segments"] = "extra"
+_GIF_TICK = 10  # ms; the coarsest unit of a frame's duration
 _PHOTO = ("colour profile", "EXIF", "XMP")
 _KEEPS = {
     "PNG": (*_PHOTO, "resolution", "comment", "animation", *png.CARRIED),
@@ -35,8 +37,6 @@ _QUALITY: dict[str, dict[str, Any]] = {
     "AVIF": {"quality": 95, "subsampling": "4:4:4"},
     "HEIF": {"quality": 95, "chroma": 444},
 }
-# EXIF orientation → (transpose, flip rows, flip columns), applied in that order.
-_UPRIGHT = {2: (0, 0, 1), 3: (0, 1, 1), 4: (0, 1, 0), 5: (1, 0, 0), 6: (1, 0, 1), 7: (1, 1, 1), 8: (1, 1, 0)}
 
 
 def _format(path: Path) -> str:
@@ -49,10 +49,14 @@ def _format(path: Path) -> str:
 
 
 def _holds_type(name: str, picture: Picture) -> bool:
-    grey = picture.length("C") == 1
     if picture.dtype == np.uint16:
-        return (name == "PNG" and "animation" not in picture.metadata) or (grey and name in ("PPM", "JPEG2000"))
-    return picture.dtype == np.uint8 or (picture.dtype == np.float32 and grey and name == "PPM")
+        return name in ("PNG", "JPEG2000") and picture.planes == 1
+    return picture.dtype == np.uint8
+
+
+def _is_translucent(picture: Picture) -> bool:
+    opacities = (frames.read(index, index + 1)[..., picture.alpha] for frames, index in planes_in([picture]))
+    return any(((opacity > 0) & (opacity < full_scale(picture.dtype))).any() for opacity in opacities)
 
 
 def check(path: Path, pictures: list[Picture]) -> tuple[list[str], tuple[str, ...]]:
@@ -73,16 +77,10 @@ def check(path: Path, pictures: list[Picture]) -> tuple[list[str], tuple[str, ..
         "16 bits, so it is rounded to 8": not _holds_type(name, picture),
         "the alpha channel, which is dropped": picture.alpha is not None and name not in _WITH_ALPHA,
         "more than 256 colours": name == "GIF" and channels > 1,
+        "partial transparency": name == "GIF" and picture.alpha is not None and _is_translucent(picture),
     }
     advice = "Use .png or .tif to keep it."
     return [f"{path}: {name} cannot hold {what}. {advice}" for what, lost in losses.items() if lost], keeps
-
-
-def upright(array: np.ndarray, orientation: int) -> np.ndarray:
-    """(H, W, …) as a viewer shows it."""
-    transpose, rows, columns = _UPRIGHT.get(orientation, (0, 0, 0))
-    array = array.swapaxes(0, 1) if transpose else array
-    return array[:: -1 if rows else 1, :: -1 if columns else 1]
 
 
 def _storable(samples: np.ndarray, picture: Picture, name: str) -> np.ndarray:
@@ -94,31 +92,92 @@ def _storable(samples: np.ndarray, picture: Picture, name: str) -> np.ndarray:
         samples = upright(samples, picture.metadata.get("orientation", 1))
     if name == "QOI" and samples.shape[2] < 3:
         samples = samples[..., [0, 0, *range(samples.shape[2])]]
-    return np.ascontiguousarray(samples[..., 0] if samples.shape[2] == 1 else samples)
+    return samples
 
 
-def write(partial: Path, path: Path, pictures: list[Picture]) -> None:
+def as_stored(path: Path, pictures: list[Picture]) -> list[Picture]:
+    """One picture (T, H, W, C), with only what the format holds."""
     name, picture = _format(path), pictures[0]
     planes = [_storable(frames.read(index, index + 1)[0], picture, name) for frames, index in planes_in(pictures)]
-    metadata = {key: value for key, value in picture.metadata.items() if key in _KEEPS.get(name, ())}
-    if (orientation := picture.metadata.get("orientation", 1)) != 1 and "EXIF" not in metadata:
+    keeps = _KEEPS.get(name, ())
+    metadata = {key: value for key, value in picture.metadata.items() if key in keeps}
+    orientation = picture.metadata.get("orientation", 1)
+    if orientation != 1 and "EXIF" in keeps and "EXIF" not in metadata:
         exif = Image.Exif()
         exif[ORIENTATION] = orientation
         metadata["EXIF"] = exif.tobytes()
+    array = planes[0][None] if len(planes) == 1 else np.stack(planes)
+    has_alpha = picture.alpha is not None and name in _WITH_ALPHA
+    return [Picture(array, "TYXC", picture.colour, array.shape[3] - 1 if has_alpha else None, metadata)]
+
+
+def _animation_options(name: str, picture: Picture) -> dict[str, Any]:
+    animation = picture.metadata["animation"]
+    durations = [round(duration) for duration in animation["duration"]]
+    options: dict[str, Any] = {"save_all": True, "duration": durations}
+    if name == "PNG" and animation.get("default_image"):  # the first is only for viewers that show no animation
+        options |= {"default_image": True, "duration": durations[1:]}
+    if animation.get("loop") is not None:
+        options["loop"] = animation["loop"]
+    elif name != "GIF":
+        options["loop"] = 1
+    if name == "GIF" and picture.alpha is not None:
+        options["disposal"] = 2  # frames are whole, so each clears the one before
+    return options
+
+
+def _encoded(path: Path, name: str, picture: Picture) -> bytes:
+    array, metadata = np.asarray(picture.array), picture.metadata
+    planes = [np.ascontiguousarray(plane[..., 0] if plane.shape[2] == 1 else plane) for plane in array]
+    is_bare = path.suffix.lower() == ".j2k"
     if name == "PNG" and len(planes) == 1:
-        partial.write_bytes(png.with_metadata(png.encode(planes[0]), metadata))
-        return
+        return png.encode(planes[0])
+    if name == "JPEG2000" and planes[0].ndim == 3 and array.dtype == np.uint16:
+        import imagecodecs
+
+        return bytes(imagecodecs.jpeg2k_encode(planes[0], reversible=True, codecformat="j2k" if is_bare else "jp2"))
     if picture.colour == "CMYK":
-        first, others = Image.frombytes("CMYK", planes[0].shape[1::-1], planes[0].tobytes()), []
+        images = [Image.frombytes("CMYK", planes[0].shape[1::-1], planes[0].tobytes())]
     else:
-        first, *others = map(Image.fromarray, planes)
-    options = {} if name == "PNG" else {_OPTIONS[key]: value for key, value in metadata.items() if key in _OPTIONS}
-    if others:
-        options |= {"save_all": True, "append_images": others, **metadata["animation"]}
+        images = [Image.fromarray(plane) for plane in planes]
+    if name == "GIF" and picture.alpha is not None:  # Pillow keeps transparency only from RGBA
+        images = [image.convert("RGBA") for image in images]
+    options = dict(_QUALITY.get(name, {}))
+    if name != "PNG":
+        options |= {_OPTIONS[key]: value for key, value in metadata.items() if key in _OPTIONS}
+    if len(images) > 1:
+        options |= {"append_images": images[1:], **_animation_options(name, picture)}
     if name == "JPEG2000":
-        options["no_jp2"] = path.suffix.lower() == ".j2k"
+        options["no_jp2"] = is_bare
+    content = io.BytesIO()
+    images[0].save(content, name, **options)
+    return content.getvalue()
+
+
+def write(partial: Path, path: Path, pictures: list[Picture]) -> None:
+    """Takes the result of `as_stored`."""
+    name, picture = _format(path), pictures[0]
     try:
-        first.save(content := io.BytesIO(), name, **options, **_QUALITY.get(name, {}))
-    except (ValueError, OSError) as error:
+        content = _encoded(path, name, picture)
+    except (ValueError, OSError, RuntimeError) as error:
         raise UserError(f"Cannot write {path}: {error}. Use .png or .tif.") from error
-    partial.write_bytes(png.with_metadata(content.getvalue(), metadata) if name == "PNG" else content.getvalue())
+    partial.write_bytes(png.with_metadata(content, picture.metadata) if name == "PNG" else content)
+
+
+def _milliseconds(picture: Picture) -> float:
+    return sum(picture.metadata.get("animation", {}).get("duration", ()))
+
+
+def difference(path: Path, meant: list[Picture], found: list[Picture]) -> str | None:
+    """How a file that was read back differs. Encoders may join equal frames, and drop an alpha that is all opaque."""
+    (wanted,), (read,) = meant, found
+    sides = [(picture.length("Y"), picture.length("X")) for picture in (wanted, read)]
+    if sorted(sides[0]) != sorted(sides[1]) or read.dtype != wanted.dtype:  # some decoders turn it upright
+        return f"it holds {read.dtype} of {sides[1]}, and not {wanted.dtype} of {sides[0]}"
+    frames = np.asarray(wanted.array)
+    distinct = 1 + sum(not np.array_equal(before, after) for before, after in pairwise(frames))
+    if not distinct <= read.planes <= wanted.planes:
+        return f"it holds {read.planes} frames, and not {wanted.planes}"
+    if read.planes > 1 and abs(_milliseconds(read) - _milliseconds(wanted)) > _GIF_TICK * wanted.planes:
+        return f"it lasts {_milliseconds(read):g} ms, and not {_milliseconds(wanted):g}"
+    return None

@@ -1,16 +1,17 @@
 """Reading what Pillow reads."""
 
-import re
+import io
 import struct
+import threading
 from contextlib import ExitStack, suppress
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 from PIL import Image, ImageSequence
 
-from clsgd_lightning.formats import png
+from clsgd_lightning.formats import bitmap_extras, png
 from clsgd_lightning.formats.levels import require_pixels
 from clsgd_lightning.formats.picture import Picture
 
@@ -20,6 +21,9 @@ _COMMON = ("PNG", "JPEG", "BMP")
 _OTHERS = ("WEBP", "TIFF", "AVIF", "GIF", "PPM", "JPEG2000", "DIB", "PCX", "SGI", "QOI", "DDS", "PSD", "SUN", "TGA")
 _STILL = ("JPEG", "MPO", "HEIF", "PSD")  # their further frames are previews, gain maps or layers
 _REWRITTEN_SEGMENTS = (b"JFIF", b"JFXX", b"Exif", b"http://ns.adobe.com/xap/", b"ICC_PROFILE", b"MPF", b"Adobe\0")
+# EXIF orientation → (transpose, flip rows, flip columns), applied in that order.
+_UPRIGHT = {2: (0, 0, 1), 3: (0, 1, 1), 4: (0, 1, 0), 5: (1, 0, 0), 6: (1, 0, 1), 7: (1, 1, 1), 8: (1, 1, 0)}
+_LIMIT_LOCK = threading.Lock()  # one file is read while another is read back
 
 
 def load_plugins(path: Path) -> list[str]:
@@ -30,19 +34,28 @@ def load_plugins(path: Path) -> list[str]:
     return [*_COMMON, *_OTHERS, "HEIF"]
 
 
-def _open(path: Path) -> Image.Image:
+def _open(path: Path, content: IO[bytes]) -> Any:
     """Opens with our limit on pixels, in place of Pillow's lower one."""
-    names, limit = load_plugins(path), Image.MAX_IMAGE_PIXELS
-    Image.MAX_IMAGE_PIXELS = None
-    try:
-        with suppress(Image.UnidentifiedImageError):
-            return Image.open(path, formats=_COMMON)
-        Image.init()
-        return Image.open(path, formats=[name for name in names if name in Image.OPEN])
-    except Image.UnidentifiedImageError:
-        raise ValueError("its content is of no known format") from None
-    finally:
-        Image.MAX_IMAGE_PIXELS = limit
+    names = load_plugins(path)
+    with _LIMIT_LOCK:
+        limit = Image.MAX_IMAGE_PIXELS
+        Image.MAX_IMAGE_PIXELS = None
+        try:
+            with suppress(Image.UnidentifiedImageError):
+                return Image.open(content, formats=_COMMON)
+            Image.init()
+            return Image.open(content, formats=[name for name in names if name in Image.OPEN])
+        except Image.UnidentifiedImageError:
+            raise ValueError("its content is of no known format") from None
+        finally:
+            Image.MAX_IMAGE_PIXELS = limit
+
+
+def upright(array: np.ndarray, orientation: int) -> np.ndarray:
+    """(H, W, …) as a viewer shows it."""
+    transpose, rows, columns = _UPRIGHT.get(orientation, (0, 0, 0))
+    array = array.swapaxes(0, 1) if transpose else array
+    return array[:: -1 if rows else 1, :: -1 if columns else 1]
 
 
 def _metadata(image: Any) -> dict[str, Any]:
@@ -61,64 +74,76 @@ def _metadata(image: Any) -> dict[str, Any]:
     return {name: value for name, value in found.items() if value}
 
 
-def _deep_samples(image: Image.Image, path: Path) -> np.ndarray | None:
-    """Colour of more than 8 bits, which Pillow would round."""
-    if image.format not in ("PNG", "JPEG2000", "AVIF", "PPM", "HEIF") or image.mode in ("F", "1", "P"):
+def _deep_samples(image: Any, content: bytes, bits: int) -> np.ndarray | None:
+    """Samples of 9 to 16 bits, which Pillow would round, scaled to 16."""
+    if not 8 < bits <= 16:
         return None
-    with path.open("rb") as file:
-        start = file.read(4096)
     if image.format == "HEIF":
-        deep = image.info.get("bit_depth", 8) > 8
-        return np.asarray(import_module("pillow_heif").open_heif(path, convert_hdr_to_8bit=False)) if deep else None
-    if image.format == "PPM":
-        header = re.match(rb"P6(?:(?:\s|#.*\n)+(\d+)){3}\s", start)
-        if not header or (top := int(header[1])) < 256:
-            return None
-        values = np.fromfile(path, ">u2", 3 * image.width * image.height, offset=header.end())
-        return np.rint(values * (65535 / top)).astype(np.uint16).reshape(image.height, image.width, 3)
-    marks = {"PNG": rb"IHDR.{8}(.)", "JPEG2000": rb"\xff\x4f\xff\x51.{38}(.)", "AVIF": rb"pixi.{5}(.)"}
-    mark = re.search(marks[image.format], start, re.DOTALL)
-    if not mark or (bits := mark[1][0] + (image.format == "JPEG2000")) <= 8 or bits > 16:
+        return np.asarray(import_module("pillow_heif").open_heif(io.BytesIO(content), convert_hdr_to_8bit=False))
+    codec = {"PNG": "png", "JPEG2000": "jpeg2k", "AVIF": "avif"}.get(image.format)
+    if codec is None:
         return None
     import imagecodecs
 
-    decode = getattr(imagecodecs, {"PNG": "png", "JPEG2000": "jpeg2k", "AVIF": "avif"}[image.format] + "_decode")
-    return decode(path.read_bytes()) << (16 - bits)
+    return getattr(imagecodecs, f"{codec}_decode")(content) << (16 - bits)
 
 
 def _samples(frame: Image.Image, transparent: bool) -> np.ndarray:
     if frame.mode in ("CMYK", "F") or frame.mode.startswith("I"):
-        values = np.asarray(frame)
-        return values.astype(np.uint16) if frame.mode == "I" and frame.format == "PPM" else values
+        return np.asarray(frame)
     mode = ("L" if frame.mode in ("1", "L", "LA") else "RGB") + "A" * transparent
     return np.asarray(frame if frame.mode == mode else frame.convert(mode))
 
 
+def _frames(image: Any) -> tuple[list[np.ndarray], dict[str, Any]]:
+    """Every frame as it is shown, and the arguments that write such an animation."""
+    animation = {"duration": [], "loop": image.info.get("loop"), "default_image": image.info.get("default_image")}
+    transparent = image.has_transparency_data
+    frames = []
+    for frame in ImageSequence.Iterator(image):
+        frames.append(_samples(frame, frame.has_transparency_data if image.format == "TIFF" else transparent))
+        animation["duration"].append(frame.info.get("duration", 0))
+    return frames, animation
+
+
+def _picture(array: np.ndarray, is_cmyk: bool, metadata: dict[str, Any], lost: list[str]) -> Picture:
+    """From samples (H, W, C) or (T, H, W, C)."""
+    channels = array.shape[-1]
+    colour = "CMYK" if is_cmyk else "RGB" if channels > 2 else "grey"
+    alpha = channels - 1 if channels in (2, 4) and not is_cmyk else None
+    array, axes = (array[..., 0], "TYX") if channels == 1 else (array, "TYXC")
+    return Picture(array, axes[-array.ndim :], colour, alpha, metadata, lost=tuple(lost))
+
+
 def read(path: Path, files: ExitStack) -> list[Picture]:
-    with _open(path) as image:
+    content = path.read_bytes()
+    stream = io.BytesIO(content)
+    with _open(path, stream) as image:
+        if image.format not in _COMMON:
+            image.decodermaxblock = bitmap_extras.SMALL_READS
         count = getattr(image, "n_frames", 1)
         moving = count > 1 and image.format not in _STILL
         require_pixels(path, image.width * image.height * (count if moving else 1))
-        metadata, transparent = _metadata(image), image.has_transparency_data
+        metadata = _metadata(image)
         if image.format == "PNG":
-            metadata |= png.carried_chunks(path.read_bytes())
-        frames, durations = [], []
-        if not moving and (deep := _deep_samples(image, path)) is not None:
-            frames.append(deep)
-        for frame in () if frames else ImageSequence.Iterator(image) if moving else [image]:
-            frames.append(_samples(frame, transparent))
-            durations.append(frame.info.get("duration", 0))
-        if moving and image.format != "TIFF":
-            metadata["animation"] = {"duration": durations} | {k: v for k, v in image.info.items() if k == "loop"}
-        lost = ("further images or layers",) * (count > len(frames))
+            metadata |= png.carried_chunks(content)
+        bits = bitmap_extras.declared_bits(image, content)
+        if moving:
+            frames, animation = _frames(image)
+            if image.format != "TIFF":
+                metadata["animation"] = animation
+        else:
+            deep = _deep_samples(image, content, bits)
+            frames = [_samples(image, image.has_transparency_data) if deep is None else deep]
+        lost = bitmap_extras.unread_parts(image, content, stream.tell())
         is_cmyk = image.mode == "CMYK"
+    if count > len(frames) and image.format not in ("JPEG", "MPO"):
+        lost.append("further images or layers")
+    stored_bits = 8 * frames[0].dtype.itemsize
+    if bits > stored_bits:
+        lost.append(f"{bits}-bit depth: it is read as {stored_bits} bits")
+    elif 8 < bits < stored_bits:
+        lost.append(f"{bits}-bit numbers, which are scaled to {stored_bits} bits")
     frames = [np.atleast_3d(frame) for frame in frames]
     stacks = [np.stack(frames)] if moving and len({frame.shape for frame in frames}) == 1 else frames
-    pictures = []
-    for array in stacks:
-        channels = array.shape[-1]
-        colour = "CMYK" if is_cmyk else "RGB" if channels > 2 else "grey"
-        alpha = channels - 1 if channels in (2, 4) and not is_cmyk else None
-        array, axes = (array[..., 0], "TYX") if channels == 1 else (array, "TYXC")
-        pictures.append(Picture(array, axes[-array.ndim :], colour, alpha, metadata, lost=lost))
-    return pictures
+    return [_picture(array, is_cmyk, metadata, lost) for array in stacks]

@@ -8,12 +8,13 @@ from clsgd_lightning.errors import UserError
 
 # The module of each family of image files, and its extensions.
 FAMILIES = {
-    "bitmaps": ".png .apng .jpg .jpeg .jpe .jfif .bmp .dib .webp .avif .gif .pgm .ppm .pbm .pnm .pfm .jp2 .j2k .jpx "
+    "bitmaps": ".png .apng .jpg .jpeg .jpe .jfif .bmp .dib .webp .avif .gif .jp2 .j2k .jpx "
     ".tga .pcx .sgi .qoi .dds .psd .ras .heic .heif",
+    "netpbm": ".pgm .ppm .pbm .pnm .pam .pfm",
     "tiff": ".tif .tiff .btf",
     "nifti": ".nii .nii.gz",
     "mrc": ".mrc .mrcs .map .rec .st .mrc.gz .map.gz",
-    "fits": ".fits .fit .fts .fits.gz",
+    "fits": ".fits .fit .fts .fits.gz .fz",
     "ome_zarr": ".zarr",
 }
 IMAGE_SUFFIXES = tuple(suffix for suffixes in FAMILIES.values() for suffix in suffixes.split())
@@ -46,7 +47,6 @@ _CONVERSIONS = {
     ".h5 .hdf5 .hdf .mat .npz": "a container of arrays. Save the one to denoise as .npy",
     ".exr .hdr .jxl": "an image that Pillow does not read. Convert it to TIFF: oiiotool FILE -o out.tif",
     ".xlsx .xls .ods": "a workbook. Export it as CSV",
-    ".fz": "tile-compressed FITS. Unpack it: funpack FILE",
 }
 UNSUPPORTED = {suffix: advice for suffixes, advice in _CONVERSIONS.items() for suffix in suffixes.split()}
 
@@ -103,7 +103,12 @@ def find_files(path: str | Path, suffixes: Collection[str]) -> list[Path]:
         return [root]
     if not root.is_dir():
         raise UserError(f"{root} does not exist. Check the path.")
-    found = {file: ".zarr" if file.is_dir() else suffix_of(file) for file in files_below(root)}
+    return with_suffixes(root, files_below(root), suffixes)
+
+
+def with_suffixes(root: Path, candidates: list[Path], suffixes: Collection[str]) -> list[Path]:
+    """Those of the files below `root` that have one of the suffixes. There must be some."""
+    found = {file: ".zarr" if file.is_dir() else suffix_of(file) for file in candidates}
     files = [file for file, suffix in found.items() if suffix in suffixes]
     if ".tif" in suffixes:
         doubtful = [file for file, suffix in found.items() if suffix in _DOUBTFUL]

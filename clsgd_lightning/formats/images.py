@@ -1,5 +1,6 @@
 """Opening image files of every family, and their planes one by one."""
 
+import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
@@ -15,6 +16,7 @@ from clsgd_lightning.formats.levels import require_pixels
 from clsgd_lightning.formats.picture import Frames, Picture
 
 _TIFF_MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_NETPBM_MAGIC = re.compile(rb"P([1-7fF]|F4)\s")
 _OPTIONAL = ("nibabel", "mrcfile", "astropy", "zarr", "pillow_heif")
 
 
@@ -36,13 +38,14 @@ def naming_the_extra(path: Path) -> Iterator[None]:
         ) from error
 
 
-def _reader(path: Path) -> Any:
+def reader_of(path: Path) -> Any:
     family = "ome_zarr" if is_store(path) else family_of(path)
     if family is None:
         signal_of(path)  # which names a way to convert it
-    if family in ("tiff", "bitmaps", None):  # these often carry each other's extensions
+    if family in ("tiff", "netpbm", "bitmaps", None):  # these often carry each other's extensions
         with path.open("rb") as file:
-            family = "tiff" if file.read(4) in _TIFF_MAGIC else "bitmaps"
+            magic = file.read(4)
+        family = "tiff" if magic in _TIFF_MAGIC else "netpbm" if _NETPBM_MAGIC.match(magic) else "bitmaps"
     return import_module(f"clsgd_lightning.formats.{family}")
 
 
@@ -50,7 +53,7 @@ def open_pictures(path: Path, files: ExitStack) -> list[Picture]:
     """Large ones are read as they are indexed, for as long as `files` is open."""
     try:
         with naming_the_extra(path):
-            pictures = _reader(path).read(path, files)
+            pictures = reader_of(path).read(path, files)
     except (UserError, MemoryError):
         raise
     except Exception as error:  # each decoder raises its own kinds

@@ -82,13 +82,39 @@ def pages_of(array: Array, outer: int) -> Iterator[np.ndarray]:
     return (np.asarray(array[index]) for index in np.ndindex(*array.shape[:outer]))
 
 
+def statistics_of(array: Array, no_data: float | None = None) -> tuple[float, float, float, float]:
+    """The minimum, maximum, mean and deviation of the finite values, read a plane at a time."""
+    rows = []
+    for page in pages_of(array, len(array.shape) - 2):
+        values = page[np.isfinite(page) & (page != no_data)].astype(float)
+        if values.size:
+            rows.append((values.size, values.min(), values.max(), values.mean(), values.var()))
+    counts, lows, highs, means, variances = np.array(rows or [(1, 0, 0, 0, 0)], float).T
+    mean = np.average(means, weights=counts)
+    variance = np.average(variances + (means - mean) ** 2, weights=counts)
+    return float(lows.min()), float(highs.max()), float(mean), math.sqrt(variance)
+
+
+def block_starts(larger: int, smaller: int) -> tuple[np.ndarray, int]:
+    """Along one axis of a pyramid: where the block behind each value of the smaller level starts, and its length."""
+    factor = max(1, round(larger / smaller))
+    if abs(factor * smaller - larger) < factor:
+        return np.arange(smaller) * factor, factor
+    centres = (np.arange(smaller) + 0.5) * larger / smaller
+    return np.floor(centres - (factor - 1) / 2).astype(int).clip(0), factor
+
+
+def block_means(values: np.ndarray, axis: int, starts: np.ndarray, length: int) -> np.ndarray:
+    if length == 1:
+        return values.take(starts, axis)
+    blocks = np.minimum(starts[:, None] + np.arange(length), values.shape[axis] - 1)
+    return values.take(blocks, axis).mean(axis=axis + 1, dtype=np.result_type(values.dtype, np.float32))
+
+
 def reduced(values: np.ndarray, shape: tuple[int, ...], average: bool = True) -> np.ndarray:
     """A level of a pyramid: the mean, or the first, of each block."""
     for axis, length in enumerate(shape):
-        if (factor := max(1, round(values.shape[axis] / length))) == 1 and length == values.shape[axis]:
-            continue
-        starts = np.arange(length) * (factor if abs(factor * length - values.shape[axis]) < factor else 0)
-        starts = starts if starts.any() else np.arange(length) * values.shape[axis] // length
-        blocks = np.minimum(starts[:, None] + np.arange(factor if average else 1), values.shape[axis] - 1)
-        values = values.take(blocks, axis).mean(axis=axis + 1, dtype=np.result_type(values.dtype, np.float32))
+        if length != values.shape[axis]:
+            starts, factor = block_starts(values.shape[axis], length)
+            values = block_means(values, axis, starts, factor if average else 1)
     return values

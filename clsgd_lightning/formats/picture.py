@@ -9,9 +9,11 @@ import numpy as np
 
 from clsgd_lightning.arrays import rounded
 from clsgd_lightning.errors import UserError
-from clsgd_lightning.formats.lazy import Array, Mapped
+from clsgd_lightning.formats.lazy import Array, Mapped, Paged
+from clsgd_lightning.formats.levels import full_scale
 
 _LETTERS = "STZICYX"
+_THIN = 8  # voxels; the noise cannot be estimated in a narrower plane
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,10 @@ class Picture:
     metadata: by the name that a warning would call it. What has the value None lives in `source`.
     source: what the writer of the same family needs to keep all of the file.
     scale: the values meant are scale[0] · stored + scale[1].
+    no_data: the stored value that marks a missing pixel. `mask` marks them too, as a masked array's does.
     lost: names of what no output can keep.
+    copied: names of further images in the file that are not known to be measurements, and pass through.
+    premultiplied: whether the file says that its colours are multiplied by alpha.
     """
 
     array: Array
@@ -35,6 +40,9 @@ class Picture:
     scale: tuple[float, float] = (1.0, 0.0)
     no_data: float | None = None
     lost: tuple[str, ...] = ()
+    copied: tuple[str, ...] = ()
+    premultiplied: bool = False
+    mask: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         if self.array.dtype.kind not in "uif" or 0 in self.array.shape:
@@ -67,16 +75,30 @@ class Picture:
         return replace(self, axes=axes) if same_channels else replace(self, axes=axes, colour="channels", alpha=None)
 
     def as_meant(self) -> "Picture":
-        """For another family of files, which knows nothing of `scale` and `source`."""
-        (slope, offset), stored = self.scale, self.dtype
+        """For another family of files, which knows nothing of `scale`, premultiplied colours and `source`."""
+        picture = replace(self, source=None)
+        if self.premultiplied and self.alpha is not None:
+            picture = picture._with_straight_alpha(self.alpha)
+        slope, offset = self.scale
         if (slope, offset) == (1, 0):
-            return replace(self, source=None)
-        unsigned = np.dtype(f"u{stored.itemsize}")
-        ends = sorted(slope * end + offset for end in _ends(stored))
-        dtype = unsigned if ends == _ends(unsigned) else np.result_type(stored, np.float32)
-        array = Mapped(self.array, lambda values: rounded(values.astype(float) * slope + offset, dtype), dtype)
+            return picture
+        dtype = _type_for_scaled(self.dtype, slope, offset)
+        array = Mapped(picture.array, lambda values: rounded(values.astype(float) * slope + offset, dtype), dtype)
         no_data = None if self.no_data is None else self.no_data * slope + offset
-        return replace(self, array=array, source=None, scale=(1.0, 0.0), no_data=no_data)
+        return replace(picture, array=array, scale=(1.0, 0.0), no_data=no_data)
+
+    def _with_straight_alpha(self, alpha: int) -> "Picture":
+        outer = min(self.axes.index(letter) for letter in "YXC")
+        channel_axis = self.axes.index("C") - outer
+
+        def page(number: int) -> np.ndarray:
+            stored = np.asarray(self.array[np.unravel_index(number, self.array.shape[:outer])])
+            samples = np.moveaxis(stored, channel_axis, -1).astype(float)
+            opacity = samples[..., alpha, None] / full_scale(self.dtype)
+            samples[..., self.data_channels] /= np.where(opacity > 0, opacity, 1)
+            return rounded(np.moveaxis(samples, -1, channel_axis), self.dtype)
+
+        return replace(self, array=Paged(page, outer, self.array.shape, self.dtype), premultiplied=False)
 
     def sequences(self) -> Iterator["Frames"]:
         """Along Z if it has a few slices, or else along the longest of Z, T and I. Every other axis is apart."""
@@ -119,6 +141,14 @@ class Frames:
             raise UserError(f"Its pixels cannot be read: {error}. Mend or remove it.") from error
         return block.reshape(block.shape + (1,) * (4 - block.ndim)).transpose(order)
 
+    def missing(self, start: int, block: np.ndarray) -> np.ndarray | None:
+        """Where the frames that were read from `start` hold no measurement, if the picture says so anywhere."""
+        picture = self.picture
+        if picture.mask is not None:
+            marks = replace(picture, array=picture.mask.view(np.uint8))
+            return replace(self, picture=marks).read(start, start + len(block)).astype(bool)
+        return None if picture.no_data is None else block == picture.no_data
+
     def write(self, out: Any, start: int, block: np.ndarray) -> None:
         """Into the same place of an array shaped like the picture's."""
         key, order = self._place(start, start + len(block))
@@ -128,6 +158,28 @@ class Frames:
 
 def _ends(dtype: np.dtype) -> list[float]:
     return [np.iinfo(dtype).min, np.iinfo(dtype).max] if dtype.kind in "ui" else [-np.inf, np.inf]
+
+
+def _type_for_scaled(stored: np.dtype, slope: float, offset: float) -> np.dtype:
+    """The narrowest type that tells all the scaled values apart."""
+    unsigned = np.dtype(f"u{stored.itemsize}")
+    ends = sorted(slope * end + offset for end in _ends(stored))
+    if ends == _ends(unsigned):
+        return unsigned
+    if abs(offset) > abs(slope) * 2**22:
+        return np.dtype(np.float64)
+    return np.result_type(stored, np.float32)
+
+
+def in_widest_plane(axes: str, shape: tuple[int, ...]) -> str:
+    """A volume that is only a few voxels thick along X or Y is denoised in the plane of its other two axes."""
+    if len(shape) < 3:
+        return axes
+    depth, height, width = shape[-3:]
+    if min(height, width) >= min(_THIN, depth):
+        return axes
+    across = axes[-3]
+    return axes[:-3] + (f"Y{across}X" if height < width else f"YX{across}")
 
 
 def checked_axes(axes: object, shape: tuple[int, ...]) -> str:

@@ -1,15 +1,16 @@
 """What a sound file holds besides its samples. libsndfile knows ten text tags, so whole blocks are copied instead."""
 
+import mmap
 import os
+import re
 import shutil
-import struct
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, NamedTuple
+from typing import IO, Literal, NamedTuple
 
-_SAMPLE_CHUNKS = (b"fmt ", b"data", b"fact", b"PEAK", b"JUNK", b"PAD ", b"FLLR", b"COMM", b"SSND", b"FVER")
-_TEXT_CHUNKS = (b"NAME", b"AUTH", b"(c) ", b"ANNO", b"APPL")
+_SAMPLE_CHUNKS = b"fmt ,data,fact,PEAK,JUNK,PAD ,FLLR,COMM,SSND,FVER,ds64,desc,peak,kuki,pakt,free".split(b",")
+_TEXT_CHUNKS = (b"NAME", b"AUTH", b"(c) ", b"ANNO", b"APPL", b"info")
 _TEXT_KEYS = {
     "title",
     "copyright",
@@ -25,28 +26,127 @@ _TEXT_KEYS = {
 }
 _TEXT_FRAMES = {"TIT2", "TPE1", "TALB", "COMM", "TDRC", "TYER", "TRCK", "TCON", "TSSE", "TLEN"}
 _FLAC_BLOCKS = {2: "application data", 4: "", 5: "cue sheet", 6: "cover art"}
+_ID3V1_BYTES = 128
+_WAVE_GUID_END = bytes.fromhex("00001000800000aa00389b71")
+_LONGEST_CHUNK = 1 << 26
 
 
 class Extras(NamedTuple):
-    """`blocks` can be copied into a file that starts with the same `magic`. `names` are of what is not a text tag."""
+    """`blocks` can be copied into a file that starts with the same `magic`, and an MP3's `tail` after its frames.
+
+    names: of what is not a text tag. lost: names of what no output keeps.
+    speakers: WAV's mask of the channels' positions, or 0.
+    """
 
     magic: bytes = b""
     blocks: tuple[bytes, ...] = ()
     names: tuple[str, ...] = ()
+    tail: bytes = b""
+    lost: tuple[str, ...] = ()
+    speakers: int = 0
 
 
-def _chunks(file: IO[bytes], order: str) -> Iterator[bytes]:
-    position = file.seek(12)
-    while len(header := file.read(8)) == 8:
-        size = struct.unpack(f"{order}I", header[4:])[0]
-        if header[:4] not in _SAMPLE_CHUNKS and len(body := file.read(min(size, 1 << 26))) == size:
-            yield header + body + b"\0" * (size % 2)
-        position = file.seek(position + 8 + size + size % 2)
+class _Chunking(NamedTuple):
+    """How a container lays out its chunks, in bytes."""
+
+    first: int
+    name: int
+    size: int
+    order: Literal["little", "big"]
+    alignment: int
+    counts_header: bool = False
 
 
-def _flac_blocks(file: IO[bytes]) -> Iterator[bytes]:
+_CHUNKINGS = {
+    b"RIFF": _Chunking(first=12, name=4, size=4, order="little", alignment=2),
+    b"RF64": _Chunking(first=12, name=4, size=4, order="little", alignment=2),
+    b"RIFX": _Chunking(first=12, name=4, size=4, order="big", alignment=2),
+    b"FORM": _Chunking(first=12, name=4, size=4, order="big", alignment=2),
+    b"caff": _Chunking(first=8, name=4, size=8, order="big", alignment=1),
+    b"riff": _Chunking(first=40, name=16, size=8, order="little", alignment=8, counts_header=True),
+}
+
+
+def _chunks(content: mmap.mmap, layout: _Chunking) -> Iterator[tuple[bytes, int, int, int]]:
+    """Each chunk's name, its start, and the start and end of its body, for as long as they look like chunks."""
+    start = layout.first
+    while (body := start + layout.name + layout.size) <= len(content):
+        name = content[start : start + 4]
+        size = int.from_bytes(content[start + layout.name : body], layout.order)
+        if name == b"data" and size == 256**layout.size - 1:  # too long for the field, or written to a pipe
+            size = int.from_bytes(content[28:36], "little") if content[:4] == b"RF64" else len(content) - body
+        end = max(body, start + size) if layout.counts_header else body + size
+        is_named = layout.name > 4 or re.fullmatch(rb"[ -~]{4}", name)
+        if not is_named or (end > len(content) and name not in (b"data", b"SSND")):
+            return
+        yield name, start, body, end
+        start = end + -end % layout.alignment
+
+
+def _chunk_extras(content: mmap.mmap) -> Extras:
+    magic = content[:4]
+    blocks, names, lost = [], [], []
+    speakers = reached = 0
+    for name, start, body, reached in _chunks(content, _CHUNKINGS[magic]):
+        if name == b"fmt " and content[body : body + 2] == b"\xfe\xff":
+            speakers = int.from_bytes(content[body + 20 : body + 24], "little")
+            if content[body + 28 : body + 40] != _WAVE_GUID_END:
+                lost.append("mark as Ambisonic")
+        if name in _SAMPLE_CHUNKS:
+            continue
+        label = f"{name.decode('ascii', 'ignore').strip()} chunk"
+        if reached - body > _LONGEST_CHUNK:
+            lost.append(label)
+            continue
+        blocks.append(content[start:reached] + bytes((reached - body) % 2))
+        if name not in _TEXT_CHUNKS and content[body : body + 4] != b"INFO":
+            names.append(label)
+    if reached > len(content):
+        lost.append(f"declared length: it is cut {reached - len(content):,} bytes short")
+    elif len(content) - reached > 8:
+        lost.append(f"{len(content) - reached:,} bytes after the last chunk")
+    return Extras(magic, tuple(blocks), tuple(names), lost=tuple(lost), speakers=speakers)
+
+
+def set_speakers(path: Path, speakers: int) -> None:
+    """In a WAVE_FORMAT_EXTENSIBLE file, where libsndfile writes the usual mask for that many channels."""
+    with path.open("rb+") as file:
+        file.seek(file.read(256).index(b"fmt ") + 28)
+        file.write(speakers.to_bytes(4, "little"))
+
+
+def skip_tags(content: mmap.mmap, position: int) -> int:
+    """Past any ID3 and APE tags that start at `position`."""
+    while True:
+        head = content[position : position + 16]
+        if len(head) == 16 and head.startswith(b"ID3"):
+            footer = 10 if head[5] & 0x10 else 0
+            position += 10 + _seven_bit(head[6:10]) + footer
+        elif head.startswith(b"APETAGEX"):
+            position += 32 + int.from_bytes(head[12:16], "little")
+        elif head.startswith(b"TAG"):
+            position += _ID3V1_BYTES
+        else:
+            return position
+
+
+def _closing_tags(content: mmap.mmap) -> tuple[bytes, list[str]]:
+    """ID3v1 and APE tags at the end of a file, and their names."""
+    start, names = len(content), []
+    if content[-_ID3V1_BYTES:].startswith(b"TAG"):
+        start -= _ID3V1_BYTES
+        names.append("ID3v1 tag")
+    footer = content[max(0, start - 32) : start]
+    if footer.startswith(b"APETAGEX"):
+        header = 32 if footer[23] & 0x80 else 0
+        start -= int.from_bytes(footer[12:16], "little") + header
+        names.append("APE tag")
+    return content[max(0, start) :], names
+
+
+def _flac_blocks(file: IO[bytes], start: int = 0) -> Iterator[bytes]:
     """It leaves the file at the first frame of sound."""
-    file.seek(4)
+    file.seek(start + 4)
     while len(header := file.read(4)) == 4:
         yield bytes([header[0] & 0x7F]) + header[1:] + file.read(int.from_bytes(header[1:]))
         if header[0] & 0x80:
@@ -76,22 +176,26 @@ def _id3_names(tag: bytes) -> Iterator[str]:
 
 
 def read_extras(path: Path) -> Extras:
-    with path.open("rb") as file:
-        start = file.read(1 << 16)
-        if (magic := start[:4]) in (b"RIFF", b"FORM"):
-            chunks = tuple(_chunks(file, "<" if magic == b"RIFF" else ">"))
-            others = (chunk[:4] for chunk in chunks if chunk[:4] not in _TEXT_CHUNKS and chunk[8:12] != b"INFO")
-            return Extras(magic, chunks, tuple(f"{name.decode('ascii', 'ignore').strip()} chunk" for name in others))
-        if magic == b"fLaC":
-            blocks = tuple(block for block in _flac_blocks(file) if block[0] in _FLAC_BLOCKS)
-            names = (_comment_keys(block[4:]) if block[0] == 4 else [_FLAC_BLOCKS[block[0]]] for block in blocks)
-            return Extras(magic, blocks, tuple(name for group in names for name in group))
-        if magic[:3] == b"ID3":
-            file.seek(0)
-            tag = file.read(10 + _seven_bit(start[6:10]) + 10 * bool(start[5] & 0x10))
-            return Extras(b"ID3", (tag,), tuple(_id3_names(tag)))
-    comments = start.partition(b"\x03vorbis")[2] or start.partition(b"OpusTags")[2]
-    return Extras(names=tuple(_comment_keys(comments))) if magic == b"OggS" else Extras()
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+        if content[:4] in _CHUNKINGS:
+            return _chunk_extras(content)
+        if content[:4] == b".snd":
+            annotation = content[24 : int.from_bytes(content[4:8])]
+            return Extras(lost=("annotation",) if annotation.strip(b"\0") else ())
+        if content[:4] == b"OggS":
+            start = content[: 1 << 16]
+            return Extras(
+                names=tuple(_comment_keys(start.partition(b"\x03vorbis")[2] or start.partition(b"OpusTags")[2]))
+            )
+        opening = content[: skip_tags(content, 0)]
+        tail, closing_names = _closing_tags(content)
+        if content[len(opening) : len(opening) + 4] != b"fLaC":
+            return Extras(b"ID3", (opening,) if opening else (), (*_id3_names(opening), *closing_names), tail)
+        blocks = tuple(block for block in _flac_blocks(file, len(opening)) if block[0] in _FLAC_BLOCKS)
+    names = []
+    for block in blocks:
+        names += _comment_keys(block[4:]) if block[0] == 4 else [_FLAC_BLOCKS[block[0]]]
+    return Extras(b"fLaC", blocks, tuple(names), lost=("ID3 tag", *closing_names) if opening else tuple(closing_names))
 
 
 def add_extras(path: Path, extras: Extras) -> None:
@@ -103,7 +207,7 @@ def add_extras(path: Path, extras: Extras) -> None:
             file.seek(4)
             file.write(size.to_bytes(4, "little" if extras.magic == b"RIFF" else "big"))
             return
-        head = extras.blocks[0]
+        head = b"".join(extras.blocks)
         if extras.magic == b"fLaC":
             *blocks, last = [block for block in _flac_blocks(file) if block[0] == 0] + list(extras.blocks)
             head = b"".join([b"fLaC", *blocks, bytes([last[0] | 0x80]), last[1:]])
@@ -112,4 +216,5 @@ def add_extras(path: Path, extras: Extras) -> None:
             file.seek(frames.seek(0))
             file.write(head)
             shutil.copyfileobj(frames, file)
+            file.write(extras.tail)
             file.truncate()

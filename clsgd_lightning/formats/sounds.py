@@ -1,7 +1,8 @@
-"""Sound files, through libsndfile."""
+"""Reading sound files, through libsndfile."""
 
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+import mmap
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -9,60 +10,102 @@ import numpy as np
 import soundfile
 
 from clsgd_lightning.errors import UserError
-from clsgd_lightning.files import atomic_path
-from clsgd_lightning.formats.folders import SOUND_SUFFIXES
-from clsgd_lightning.formats.sound_tags import Extras, add_extras, read_extras
+from clsgd_lightning.formats.sound_streams import Decoder, Stream, decoding, find_streams
+from clsgd_lightning.formats.sound_tags import Extras, read_extras
 
 MAX_SAMPLES = 1_000_000_000
-_BITS = {"PCM_U8": 8, "PCM_S8": 8, "PCM_16": 16, "PCM_24": 24, "PCM_32": 32}
-_BLOCK = 1 << 16
-_CONTAINERS = {".aif": "AIFF", ".aifc": "AIFF", ".oga": "OGG", ".opus": "OGG"}
-_LOSSY = ("VORBIS", "OPUS", "MPEG_LAYER_I", "MPEG_LAYER_II", "MPEG_LAYER_III")
-_FALLBACKS = {"FLAC": "PCM_24", "OGG": "VORBIS", "MP3": "MPEG_LAYER_III"}
-_MAGIC = {"WAV": b"RIFF", "AIFF": b"FORM", "FLAC": b"fLaC", "MP3": b"ID3"}
-_TAGS_HELD = {
-    "WAV": "title copyright software artist comment date album tracknumber genre",
-    "AIFF": "title copyright software artist comment",
-    "MP3": "title artist comment date album tracknumber genre",
-    "AU": "",
-    "W64": "",
+# For each count of channels in Vorbis and Opus: where WAV's channels lie among them, and WAV's mask of their speakers.
+VORBIS_LAYOUTS = {
+    3: ((0, 2, 1), 0x7),
+    4: ((0, 1, 2, 3), 0x33),
+    5: ((0, 2, 1, 3, 4), 0x37),
+    6: ((0, 2, 1, 5, 3, 4), 0x3F),
+    7: ((0, 2, 1, 6, 5, 3, 4), 0x70F),
+    8: ((0, 2, 1, 7, 5, 6, 3, 4), 0x63F),
 }
 
 
 @dataclass(frozen=True)
 class Sound:
-    """samples (T, C), as fractions of full scale; `subtype` is libsndfile's name for the encoding."""
+    """samples (T, C), as fractions of full scale and in WAV's order of channels.
+
+    subtype: libsndfile's name for the encoding. bitrate: of the file that it came from, in bits a second.
+    """
 
     samples: np.ndarray
     rate: int
     subtype: str = "PCM_16"
     tags: dict[str, str] = field(default_factory=dict)
     extras: Extras = Extras()
+    bitrate: float = 0.0
 
 
 class SoundReader:
-    """`header` is the file's `Sound` without its samples."""
+    """Reads a file's streams one after another. `header` is its `Sound` without the samples."""
 
-    def __init__(self, path: Path, file: soundfile.SoundFile) -> None:
-        self.path, self.file, self.length = path, file, file.frames
+    def __init__(self, path: Path, file: soundfile.SoundFile, content: mmap.mmap, decoders: ExitStack) -> None:
+        self.path, self.file = path, file
+        self._content, self._decoders = content, decoders
+        streams, lost = find_streams(content, file)
+        self.length = sum(stream.length for stream in streams)
         if not self.length:
             raise UserError(f"{path} is empty.")
+        extras = read_extras(path)
+        extras = extras._replace(lost=(*extras.lost, *lost))
+        self._order: slice | list[int] = slice(None)
+        if file.format == "OGG" and file.channels in VORBIS_LAYOUTS and self._has_speakers():
+            order, speakers = VORBIS_LAYOUTS[file.channels]
+            self._order = list(order)
+            extras = extras._replace(speakers=speakers)
+        bitrate = 8 * sum(stream.stop - stream.start for stream in streams) * file.samplerate / self.length
         empty = np.empty((0, file.channels), np.float32)
-        self.header = Sound(empty, file.samplerate, file.subtype, file.copy_metadata(), read_extras(path))
+        self.header = Sound(empty, file.samplerate, file.subtype, file.copy_metadata(), extras, bitrate)
+        self._waiting = [stream for stream in streams if stream.length]
+        self._decoder, self._left = self._next_stream()
+
+    def _has_speakers(self) -> bool:
+        """Opus's mapping families above 1 are for Ambisonics and for channels without positions."""
+        head = self._content[:128].partition(b"OpusHead")[2]
+        return not head or head[10] == 1
+
+    def _next_stream(self) -> tuple[Decoder, int]:
+        self._decoders.close()
+        stream: Stream = self._waiting.pop(0)
+        if stream.container in ("FLAC", "OGG", "MP3"):
+            decoder = self._decoders.enter_context(decoding(self._content, stream))
+        else:  # a mapped file's pages would count as our memory
+            decoder = self._decoders.enter_context(Decoder(self._decoders.enter_context(self.path.open("rb"))))
+        if (decoder.samplerate, decoder.channels) != (self.file.samplerate, self.file.channels):
+            raise UserError(f"{self.path} joins sounds of different rates or channels. Split it, as with ffmpeg.")
+        return decoder, stream.length
 
     def read(self, count: int) -> np.ndarray:
-        precise = self.file.subtype in ("DOUBLE", "PCM_32")
-        samples = self.file.read(count, dtype="float64" if precise else "float32", always_2d=True)
+        """The next `count` samples (T, C), or all that are left."""
+        dtype = "float64" if self.file.subtype in ("DOUBLE", "PCM_32", "ALAC_32") else "float32"
+        pieces = [np.empty((0, self.file.channels), dtype)]
+        while count and (self._left or self._waiting):
+            if not self._left:
+                self._decoder, self._left = self._next_stream()
+            piece = self._decoder.read(min(count, self._left), dtype=dtype, always_2d=True)
+            if not len(piece):
+                raise UserError(f"{self.path} ends {self._left:,} samples before its header says. Mend or remove it.")
+            pieces.append(piece)
+            count -= len(piece)
+            self._left -= len(piece)
+        samples = pieces[1] if len(pieces) == 2 else np.concatenate(pieces)
         if not np.isfinite(samples).all():
             raise UserError(f"{self.path} holds NaN or infinite samples.")
-        return samples
+        return samples[:, self._order]
 
 
 @contextmanager
 def open_sound(path: Path) -> Iterator[SoundReader]:
     try:
-        with path.open("rb") as stream, soundfile.SoundFile(stream) as file:
-            yield SoundReader(path, file)
+        with ExitStack() as files:
+            stream = files.enter_context(path.open("rb"))
+            file = files.enter_context(soundfile.SoundFile(stream))
+            content = files.enter_context(mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ))
+            yield SoundReader(path, file, content, files.enter_context(ExitStack()))
     except (soundfile.SoundFileError, OSError) as error:
         cause = getattr(error, "error_string", str(error)).rstrip(".")
         raise UserError(f"Cannot read the sound {path}: {cause}. Mend or remove it.") from error
@@ -70,81 +113,7 @@ def open_sound(path: Path) -> Iterator[SoundReader]:
 
 def read_sound(path: Path) -> Sound:
     with open_sound(path) as reader:
-        if (total := reader.length * reader.file.channels) > MAX_SAMPLES:
-            raise UserError(f"{path} declares {total:,} samples; the limit is {MAX_SAMPLES:,}. Split it.")
+        total = reader.length * reader.file.channels
+        if total > MAX_SAMPLES:
+            raise UserError(f"{path} holds {total:,} samples; the limit is {MAX_SAMPLES:,}. Split it.")
         return replace(reader.header, samples=reader.read(reader.length).astype(np.float32, copy=False))
-
-
-def _encoding(path: Path, subtype: str) -> tuple[str, str]:
-    if (suffix := path.suffix.lower()) not in SOUND_SUFFIXES:
-        raise UserError(f"Cannot write a sound to {path}. Use one of: {' '.join(SOUND_SUFFIXES)}.")
-    container = _CONTAINERS.get(suffix, suffix[1:].upper())
-    if container in ("OGG", "MP3"):
-        return container, "OPUS" if suffix == ".opus" or (container, subtype) == ("OGG", "OPUS") else _FALLBACKS[
-            container
-        ]
-    if _BITS.get(subtype) == 8:
-        return container, "PCM_U8" if soundfile.check_format(container, "PCM_U8") else "PCM_S8"
-    if subtype in _LOSSY:
-        return container, "PCM_16"
-    # Block codecs such as ADPCM would pad the length.
-    if subtype in (*_BITS, "FLOAT", "DOUBLE", "ULAW", "ALAW") and soundfile.check_format(container, subtype):
-        return container, subtype
-    return container, _FALLBACKS.get(container, "FLOAT")
-
-
-def _copies_extras(container: str, sound: Sound) -> bool:
-    return bool(sound.extras.blocks) and sound.extras.magic == _MAGIC.get(container)
-
-
-def check_format(path: Path, sound: Sound) -> list[str]:
-    """What writing `sound` to `path` would lose."""
-    container, subtype = _encoding(path, sound.subtype)
-    losses = []
-    if subtype not in (sound.subtype, "FLOAT") and _BITS.get(subtype) != 8 and sound.subtype not in _LOSSY:
-        losses.append(f"{path}: {container} cannot hold {sound.subtype} samples, so they are stored as {subtype}.")
-    names = [
-        f"{tag} tag" for tag in sound.tags if tag not in _TAGS_HELD.get(container, tag).split() and tag != "software"
-    ]
-    if (names := list(dict.fromkeys([*names, *sound.extras.names]))) and not _copies_extras(container, sound):
-        losses.append(f"{path} does not keep the input's {', '.join(names)}.")
-    return losses
-
-
-def write_sound(path: Path, sound: Sound, pieces: Iterable[np.ndarray] | None = None, length: int = 0) -> None:
-    """`pieces`, of about `length` samples in all, take the place of the sound's own samples."""
-    container, subtype = _encoding(path, sound.subtype)
-    channels = sound.samples.shape[1]
-    if (
-        container in ("WAV", "AIFF")
-        and length * channels * _BITS.get(subtype, 64 if subtype == "DOUBLE" else 32) >= 8 << 32
-    ):
-        raise UserError(f"{path} would be over 4 GB, which {container} cannot hold. Use .rf64 or .flac.")
-    with atomic_path(path) as partial:
-        try:
-            file = soundfile.SoundFile(partial, "w", sound.rate, channels, subtype, format=container)
-            for name, text in {} if _copies_extras(container, sound) else sound.tags.items():
-                with suppress(soundfile.SoundFileError):  # `check_format` has named it
-                    setattr(file, name, text)
-        except soundfile.SoundFileError as error:
-            raise UserError(f"Cannot write {path}: {getattr(error, 'error_string', error)} Use .wav.") from error
-        with file:
-            for piece in [sound.samples] if pieces is None else pieces:
-                _write_piece(file, piece, path)
-        if _copies_extras(container, sound):
-            add_extras(partial, sound.extras)
-
-
-def _write_piece(file: soundfile.SoundFile, samples: np.ndarray, path: Path) -> None:
-    try:
-        for start in range(0, len(samples), _BLOCK):  # one long Vorbis write overflows the stack
-            file.write(_quantised(samples[start : start + _BLOCK], file.subtype))
-    except (soundfile.SoundFileError, AssertionError) as error:
-        raise UserError(f"Cannot write {path}: {error or 'the disk is full'}") from error
-
-
-def _quantised(samples: np.ndarray, subtype: str) -> np.ndarray:
-    if subtype not in _BITS:
-        return samples if subtype in ("FLOAT", "DOUBLE") else samples.clip(-1, 1)
-    top = 2 ** (_BITS[subtype] - 1)  # libsndfile would round down
-    return np.rint(samples.astype(np.float64) * top).clip(-top, top - 1).astype(np.int32) << (32 - _BITS[subtype])

@@ -14,7 +14,7 @@ import tifffile
 from PIL import Image
 
 from clsgd_lightning.errors import UserError
-from clsgd_lightning.formats import bitmaps
+from clsgd_lightning.formats import bitmaps, raw
 from clsgd_lightning.formats.folders import UNSUPPORTED
 from clsgd_lightning.formats.lazy import Array, DiskArray, Paged
 from clsgd_lightning.formats.levels import full_scale
@@ -41,12 +41,15 @@ _TAG_NAMES = dict.fromkeys((33550, 33922, 34264, 34735, 34736, 34737, 42112, 421
 _TAG_NAMES |= dict.fromkeys((50838, 50839), "ImageJ metadata")
 _COMMON_TAGS = (270, 274, 305, 700, 34675, *EXIF_TEXTS)
 _MINISWHITE, _RGB, _PALETTE, _CMYK, _YCBCR = 0, 2, 3, 5, 6
+_ASSOCIATED_ALPHA = 1
+_PADDING = 64  # bytes that writers may leave after the last directory
 
 
 @dataclass(frozen=True)
 class TiffSource:
     """outer: how many of the series' axes count pages.
 
+    levels: the series, and then the smaller ones of its pyramid.
     stored: the pixels, if they are all that the file shows and lie in one block, as ImageJ needs them.
     """
 
@@ -54,7 +57,9 @@ class TiffSource:
     series: Any
     outer: int
     stored: DiskArray | None
+    levels: tuple[Any, ...] = ()
     family = "tiff"
+    encode = staticmethod(np.asarray)
 
 
 class _Damage(logging.Handler):
@@ -124,20 +129,28 @@ def _exif(path: Path) -> bytes | None:
     return None
 
 
-def _metadata(file: Any, series: Any, exif: bytes | None) -> dict[str, Any]:
-    page = series.keyframe
-    per_inch = {2: 1.0, 3: 2.54}.get(page.resolutionunit) if 282 in page.tags else None
+def resolution_of(page: Any) -> tuple[tuple[int, int], tuple[int, int]] | None:
+    """Along X and Y, as fractions. Where only one is given, pixels are square."""
+    given = [page.tags.valueof(code) for code in (282, 283)]
+    valid = [value for value in given if isinstance(value, tuple) and len(value) == 2 and all(value)]
+    return (valid[0], valid[-1]) if valid else None
+
+
+def _metadata(file: Any, levels: list[Any], exif: bytes | None) -> dict[str, Any]:
+    page = levels[0].keyframe
+    per_inch = {2: 1.0, 3: 2.54}.get(page.resolutionunit)
+    resolution = resolution_of(page)
     own_description = file.is_imagej or file.is_ome or file.is_shaped
     found = {
         "colour profile": page.iccprofile,
         "orientation": int(page.tags.valueof(bitmaps.ORIENTATION, 1)),
-        "resolution": per_inch and tuple(dots * per_inch for dots in page.resolution),
+        "resolution": per_inch and resolution and tuple(per_inch * dots / units for dots, units in resolution),
         "EXIF": exif,
         "XMP": xmp.encode() if isinstance(xmp := page.tags.valueof(700), str) else bytes(xmp or b""),
         "comment": None if own_description else page.description.encode(),
     }
     names = [_TAG_NAMES.get(tag.code, tag.name) for tag in page.tags if tag.code not in (*LAYOUT_TAGS, *_COMMON_TAGS)]
-    present = {"ImageJ metadata": file.is_imagej, "OME-XML": file.is_ome, "pyramid": len(series.levels) > 1}
+    present = {"ImageJ metadata": file.is_imagej, "OME-XML": file.is_ome, "pyramid": len(levels) > 1}
     present["lookup table"] = page.colormap is not None
     names += [name for name, is_present in present.items() if is_present]
     return {name: value for name, value in found.items() if value} | dict.fromkeys(names)
@@ -164,44 +177,106 @@ def _alpha(file: Any, page: Any, picture: Picture) -> int | None:
     return channel if np.mean(plane == full_scale(plane.dtype)) > 0.2 or neighbours_agree else None
 
 
-def _picture(file: Any, series: Any, stream: Any, exif: bytes | None) -> Picture:
+def _pyramids(file: Any) -> list[list[Any]]:
+    """Each image's series, from the largest down. tifffile takes any smaller page for a level, marked as one or not."""
+    pyramids: list[list[Any]] = []
+    for series in file.series:
+        pyramids.append([series])
+        for level in series.levels[1:]:
+            if series.kind != "generic" or level.keyframe.is_reduced or level.keyframe.is_subifd:
+                pyramids[-1].append(level)
+            else:
+                pyramids.append([level])
+    return pyramids
+
+
+def _no_data(series: Any) -> float | None:
+    with suppress(ValueError, TypeError):
+        return float(series.keyframe.tags.valueof(42113))
+    # GDAL leaves out tiles that hold nothing, and reads them as 0.
+    is_sparse = series.dataoffset is None and any(0 in page.databytecounts for page in series)
+    return 0.0 if is_sparse else None
+
+
+def _lost_in_rewriting(file: Any, page: Any, exif: bytes | None) -> list[str]:
+    lost = [page.tags[code].name for code in POINTING_TAGS if code in page.tags]
+    lost += [name for code, name in EXIF_DIRECTORIES.items() if code in page.tags and (file.is_bigtiff or not exif)]
+    if page.bitspersample != 8 * page.dtype.itemsize:
+        lost.append(f"{page.bitspersample}-bit samples, whose numbers are now stored in {8 * page.dtype.itemsize} bits")
+    return lost
+
+
+def _unreferenced_tail(file: Any) -> int:
+    """How many bytes follow all that the pages point to."""
+    end = 0
+    for index in range(len(file.pages)):
+        main = file.pages.get(index).aspage()
+        for page in (main, *(below.aspage() for below in main.pages or ())):
+            if any(code in page.tags for code in (*EXIF_DIRECTORIES, *POINTING_TAGS)):
+                return 0  # their extent is not known, and they are accounted for by name
+            ends = [start + count for start, count in zip(page.dataoffsets, page.databytecounts, strict=False)]
+            ends += [tag.valueoffset + tag.valuebytecount for tag in page.tags]
+            end = max(end, *ends)
+    end = max([end, *(series.dataoffset + series.nbytes for series in file.series if series.dataoffset)])
+    tail = file.filehandle.size - end
+    return tail if tail > _PADDING else 0
+
+
+def _picture(file: Any, levels: list[Any], stream: Any, exif: bytes | None) -> Picture:
+    series = levels[0]
     page, shape = series.keyframe, series.shape
     outer = next(axis for axis in range(len(shape) + 1) if math.prod(shape[axis:]) == page.size)
     array: Array = Paged(lambda number: series[number].asarray(), outer, shape, series.dtype)
     stored = None
     if series.dataoffset is not None:
         array = block = DiskArray(stream, series.dataoffset, shape, series.dtype.newbyteorder(file.byteorder))
-        stored = block if len(file.series) == len(series.levels) == 1 and not file.is_ome else None
+        if len(file.series) == len(file.series[0].levels) == 1 and not file.is_ome:
+            stored = block
     colour = {_RGB: "RGB", _YCBCR: "RGB", _CMYK: "CMYK"}.get(page.photometric, "channels")
-    top = 2**page.bitspersample - 1 if series.dtype.kind == "u" else 0 if series.dtype.kind == "i" else 1
-    no_data = None
-    with suppress(ValueError, TypeError):
-        no_data = float(page.tags.valueof(42113))
-    lost = [page.tags[code].name for code in POINTING_TAGS if code in page.tags]
-    lost += [name for code, name in EXIF_DIRECTORIES.items() if code in page.tags and (file.is_bigtiff or not exif)]
+    top = {"u": 2**page.bitspersample - 1, "i": 0}.get(series.dtype.kind, 1)
     picture = Picture(
         array,
         _axes(series),
         colour,
-        metadata=_metadata(file, series, exif),
-        source=TiffSource(file, series, outer, stored),
+        metadata=_metadata(file, levels, exif),
+        source=TiffSource(file, series, outer, stored, tuple(levels)),
         scale=(-1, top) if page.photometric == _MINISWHITE else (1, 0),
-        no_data=no_data,
-        lost=() if stored else tuple(lost),
+        no_data=_no_data(series),
+        lost=() if stored else tuple(_lost_in_rewriting(file, page, exif)),
+        premultiplied=_ASSOCIATED_ALPHA in page.extrasamples,
     )
     return replace(picture, alpha=_alpha(file, page, picture))
+
+
+def _through_pillow(path: Path, files: ExitStack, file: Any, images: list[list[Any]]) -> list[Picture]:
+    exif = _exif(path)
+    metadata = _metadata(file, images[0], exif)
+    lost = [name for name, value in metadata.items() if value is None and "lookup" not in name]
+    if exif:
+        lost.append("EXIF")
+    for levels in images:
+        page = levels[0].keyframe
+        if page.photometric not in (0, 1, _PALETTE):
+            lost.append(f"{tifffile.PHOTOMETRIC(page.photometric).name} samples, which become RGB")
+    return [replace(picture, lost=(*lost, *picture.lost)) for picture in bitmaps.read(path, files)]
 
 
 def read(path: Path, files: ExitStack) -> list[Picture]:
     file = _open(path, files)
     if file.is_dng:
         raise UserError(f"{path} is {UNSUPPORTED['.dng']}.")
-    chosen = [series for series in file.series if not (series.keyframe.is_reduced or series.keyframe.is_mask)]
-    chosen, exif = chosen or file.series, _exif(path)
-    if any(_needs_pillow(file, series.keyframe) for series in chosen):
-        tags = [
-            name for name, value in _metadata(file, chosen[0], exif).items() if value is None and "lookup" not in name
-        ]
-        return [replace(picture, lost=(*tags, *["EXIF"] * bool(exif))) for picture in bitmaps.read(path, files)]
-    stream = files.enter_context(path.open("rb"))
-    return [_picture(file, series, stream, exif) for series in chosen]
+    pyramids = _pyramids(file)
+    images = [levels for levels in pyramids if not (levels[0].keyframe.is_reduced or levels[0].keyframe.is_mask)]
+    images = images or pyramids
+    measured = [levels for levels in images if not _needs_pillow(file, levels[0].keyframe)]
+    if not measured:
+        return _through_pillow(path, files, file, images)
+    stream, exif = files.enter_context(path.open("rb")), _exif(path)
+    pictures = [_picture(file, levels, stream, exif) for levels in measured]
+    first = pictures[0]
+    if len(pyramids) > len(images):
+        first.metadata["thumbnails and masks"] = None
+    if first.source.stored is None:
+        first = replace(first, lost=first.lost + raw.trailing_bytes(_unreferenced_tail(file)))
+    copied = [f"page {page.treeindex[0] + 1}" for levels in images if levels not in measured for page in levels[0]]
+    return [replace(first, copied=tuple(copied)), *pictures[1:]]

@@ -13,13 +13,14 @@ import tifffile
 from PIL import Image, TiffImagePlugin
 
 from clsgd_lightning.arrays import rounded
+from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats import raw
 from clsgd_lightning.formats.bitmaps import ORIENTATION
 from clsgd_lightning.formats.lazy import pages_of, reduced
 from clsgd_lightning.formats.picture import Picture
-from clsgd_lightning.formats.tiff import EXIF_DIRECTORIES, EXIF_TEXTS, LAYOUT_TAGS, POINTING_TAGS
+from clsgd_lightning.formats.tiff import EXIF_DIRECTORIES, EXIF_TEXTS, LAYOUT_TAGS, POINTING_TAGS, resolution_of
 
-_KEEPS = ("colour profile", "EXIF", "XMP", "resolution", "comment")
+_KEEPS = ("colour profile", "EXIF", "XMP", "resolution", "comment", "no-data value")
 _LOSSLESS = (1, 5, 8, 32773, 32946, 34925, 50000)
 _BIG = 3 << 30
 
@@ -62,6 +63,8 @@ def _write_anew(path: Path, pictures: list[Picture], exif: Image.Exif) -> None:
             metadata, interleaved = picture.metadata, picture.axes.endswith("C") and picture.length("C") > 1
             tags = [(ORIENTATION, "H", 1, metadata.get("orientation", 1), False)]
             tags += [(code, "s", 0, str(exif[code]).encode(), True) for code in EXIF_TEXTS if code in exif]
+            if picture.no_data is not None:
+                tags.append((42113, "s", 0, f"{picture.no_data:.17g}", False))
             tags += [(700, "B", len(xmp), xmp, True)] if (xmp := metadata.get("XMP")) else []
             colour = "separated" if picture.colour == "CMYK" else "rgb" if picture.may_be_colour else "minisblack"
             colour = colour if interleaved else "minisblack"
@@ -99,17 +102,19 @@ def _like(page: Any, names: tuple[str, str]) -> dict[str, Any]:
     if page.colormap is not None and not is_palette:  # ImageJ's lookup table for deep pixels
         tags.append((320, "H", page.colormap.size, page.colormap.ravel().tolist(), True))
     lossless = page.compression in _LOSSLESS
+    packed = 1 < page.bitspersample < 8  # tifffile cannot compress these
     return {
         "photometric": "rgb" if page.photometric == tifffile.PHOTOMETRIC.YCBCR else page.photometric,
         "planarconfig": page.planarconfig if page.samplesperpixel > 1 else None,
         "extrasamples": page.extrasamples or None,
         "colormap": page.colormap if is_palette else None,
-        "compression": page.compression if lossless else "zlib",
-        "predictor": page.predictor if lossless and page.compression != 1 else None,
+        "compression": None if packed else page.compression if lossless else "zlib",
+        "predictor": page.predictor if lossless and not packed and page.compression != 1 else None,
         "tile": page.tile if page.is_tiled and not (page.tilewidth % 16 or page.tilelength % 16) else None,
+        "bitspersample": page.bitspersample if page.bitspersample < 8 else None,
         "volumetric": page.imagedepth > 1,
         "subfiletype": page.subfiletype,
-        "resolution": (page.tags[282].value, page.tags[283].value) if all(page.tags.valueof(282, (0,))) else None,
+        "resolution": resolution_of(page),
         "resolutionunit": page.resolutionunit,
         "extratags": tags,
         "software": False,
@@ -130,19 +135,21 @@ def _write_like_source(path: Path, name: str, pictures: list[Picture], exif: Ima
     placeholders = [] if big else _placeholders(exif)
     with tifffile.TiffWriter(path, bigtiff=big, byteorder=file.byteorder, ome=False, shaped=False) as writer:
         results: dict[int, Callable[[tuple[int, ...]], np.ndarray]] = {
-            page.dataoffsets[0]: bound(_plane, picture, number)
+            page.offset: bound(_plane, picture, number)
             for picture in pictures
-            for level in picture.source.series.levels
+            for level in picture.source.levels
             for number, page in enumerate(level)
         }
         for index in range(len(file.pages)):
             main = file.pages.get(index).aspage()
             below = [page.aspage() for page in main.pages or ()]
             for page in (main, *below):
-                options, result = _like(page, names), results.get(page.dataoffsets[0])
+                options, result = _like(page, names), results.pop(page.offset, None)
                 options["extratags"] += placeholders * (page is main and index == 0)
                 values = page.asarray() if result is None else result(page.shape)
                 writer.write(values, subifds=len(below) if page is main and below else None, **options)
+    if results:
+        raise UserError(f"{len(results)} planes of {file.filename} have no page of their own. Write it as .npy.")
 
 
 def write(partial: Path, path: Path, pictures: list[Picture]) -> None:

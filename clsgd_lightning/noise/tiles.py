@@ -11,6 +11,8 @@ from clsgd_lightning.noise.windows import halved
 
 MOST_PIXELS = 1 << 20
 _TILE = 128
+_MOST_SCATTERED = 0.35  # of the pixels; with more holes, borrowed pixels would correlate the noise
+_FEWEST_WHOLE = 0.08  # of the blocks
 
 
 def sample_tiles(pixels: np.ndarray, budget: int = MOST_PIXELS, held: np.ndarray | None = None) -> list[np.ndarray]:
@@ -27,7 +29,26 @@ def sample_tiles(pixels: np.ndarray, budget: int = MOST_PIXELS, held: np.ndarray
     tiles = [np.moveaxis(pixels[place], 2, 0).astype(np.result_type(pixels, np.float32), "C") for place in places]
     for tile, place in zip(tiles, places, strict=True):
         np.copyto(tile, np.nan, where=held[:, *place])
+    if _has_only_scattered_holes(tiles):
+        for tile in tiles:
+            _borrow_from_neighbours(tile)
     return tiles
+
+
+def _has_only_scattered_holes(tiles: list[np.ndarray]) -> bool:
+    """Whether most pixels are there, and yet hardly a block of 8×8 is whole."""
+    holes = [np.isnan(tile).any(axis=0) for tile in tiles]
+    if not 0 < np.mean([hole.mean() for hole in holes]) < _MOST_SCATTERED:
+        return False
+    in_blocks = np.concatenate([halved(halved(halved(hole.astype(np.float32)))).ravel() for hole in holes])
+    return bool(np.count_nonzero(in_blocks == 0) < _FEWEST_WHOLE * in_blocks.size)
+
+
+def _borrow_from_neighbours(tile: np.ndarray) -> None:
+    """Fills holes with pixels a knight's move away, which have as much noise as the missing ones."""
+    known = tile.copy()
+    for shift in ((1, 2), (-2, 1), (-1, -2), (2, -1)):
+        np.copyto(tile, np.roll(known, shift, (1, 2)), where=np.isnan(tile))
 
 
 def normalised(tiles: Sequence[np.ndarray]) -> tuple[list[np.ndarray], float, float]:

@@ -82,10 +82,13 @@ def _tabulated(channel: np.ndarray, function: Callable[[np.ndarray], np.ndarray]
     return lambda values: table[values]  # negative ones count from the end
 
 
-def stabilise(channel: np.ndarray, curve: Curve, held: np.ndarray, sigma: float) -> np.ndarray:
+def stabilise(
+    channel: np.ndarray, curve: Curve, held: np.ndarray, sigma: float, missing: np.ndarray | None = None
+) -> np.ndarray:
     """A channel (H, W) → float32 about 0, with noise σ throughout. Lone pixels are added to `held`.
 
     Held pixels that lie far from their surroundings are filled from them, so that they leak nothing.
+    Those that are `missing` are always filled.
     """
     values = sample_of(channel)[~sample_of(held).astype(bool)]
     centre = curve.stabilise(np.median(values)) if values.size else 0.0
@@ -99,6 +102,8 @@ def stabilise(channel: np.ndarray, curve: Curve, held: np.ndarray, sigma: float)
     on_threads(lambda rows: np.copyto(plane[rows], forward(channel[rows])), _chunks(channel))
     if held.any():
         np.nan_to_num(plane, copy=False, nan=_REACH)
+    if missing is not None:
+        plane[missing] = _REACH
 
     def find_lone(tile: _Tile) -> None:
         held[tile.wide][tile.own] |= _lone_pixels(plane[tile.wide], sigma)[tile.own]

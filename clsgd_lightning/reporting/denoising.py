@@ -7,13 +7,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
-from clsgd_lightning.errors import UserError
 from clsgd_lightning.noise.held import held_pixels, sample_of
 from clsgd_lightning.noise.model import NoiseModel
 from clsgd_lightning.noise.tiles import sample_tiles
 from clsgd_lightning.noise.windows import RADIUS, halved, windows_of
 from clsgd_lightning.reporting import figures
-from clsgd_lightning.reporting.html import Media, Table, write_page
+from clsgd_lightning.reporting.html import Media, Table, require_page_name, write_page
 from clsgd_lightning.reporting.report import wav
 from clsgd_lightning.restoration.files import Sample
 
@@ -133,8 +132,7 @@ class DenoisingReport:
     """A row for each file, and pictures of the first few."""
 
     def __init__(self, path: Path) -> None:
-        if path.suffix.lower() not in (".html", ".htm"):
-            raise UserError(f"--report must name an .html file, not {path}.")
+        require_page_name(path, "--report")
         self.path, self.has_images = path, False
         self.rows: list[list[str]] = []
         self.media: list[Media] = []

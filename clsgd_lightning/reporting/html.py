@@ -7,7 +7,11 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from clsgd_lightning.errors import UserError
 from clsgd_lightning.files import write_atomically
+from clsgd_lightning.formats.provenance import require_same_kind
+
+_IN_EVERY_PAGE = b"dt, figcaption { color: #57606a; }"
 
 
 @dataclass(frozen=True)
@@ -40,6 +44,13 @@ class Table:
             "  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip() for line in lines
         ]
         return "\n".join([self.title, *body])
+
+
+def require_page_name(path: Path, option: str) -> None:
+    """Refuses a name that is not a page's, or that another page than one of ours has."""
+    if path.suffix.lower() not in (".html", ".htm"):
+        raise UserError(f"{option} must name an .html file, not {path}.")
+    require_same_kind(path, "a report", _IN_EVERY_PAGE)
 
 
 def write_page(path: Path, title: str, tables: list[Table], media: list[Media], **notes: Any) -> None:

@@ -33,12 +33,20 @@ def denoise_files(pairs: list[tuple[Path, Path]], request: Request) -> Iterator[
                 yield saving.result()
 
     saving = None
+    being_saved = None
     with ThreadPoolExecutor(2) as pool:
-        loading = [pool.submit(load, 0)] if pairs else []
-        for index in range(len(pairs)):
-            task, failure = loading.pop().result()
-            loading += [pool.submit(load, index + 1)] if index + 1 < len(pairs) else []
-            failure = failure or _failure(task, task.denoise)
+        try:
+            loading = pool.submit(load, 0) if pairs else None
+            for index in range(len(pairs)):
+                assert loading is not None
+                task, failure = loading.result()
+                if index + 1 < len(pairs):
+                    loading = pool.submit(load, index + 1)
+                failure = failure or _failure(task, task.denoise)
+                yield from finished(saving)
+                being_saved = task
+                saving = pool.submit(save, task, failure)
             yield from finished(saving)
-            saving = pool.submit(save, task, failure)
-        yield from finished(saving)
+        finally:
+            if being_saved is not None:  # after an interrupt, its thread removes what it has written
+                being_saved.cancelled = True

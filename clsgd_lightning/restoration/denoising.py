@@ -1,11 +1,12 @@
 """`denoise`: arrays as users hold them, in and out."""
 
 import logging
+from dataclasses import replace
 
 import numpy as np
 import torch
 
-from clsgd_lightning.arrays import Signal, as_array, like
+from clsgd_lightning.arrays import Signal, as_array, like, mask_of
 from clsgd_lightning.errors import UserError, require_count, require_positive
 from clsgd_lightning.formats.levels import from_unit, require_pixels, to_unit
 from clsgd_lightning.formats.picture import picture_of
@@ -69,19 +70,23 @@ def denoise(
     """
     array = as_array(noisy)
     treatment = checked_treatment(default_prior() if prior is None else prior, sigma, noise, strength, quality, tile)
-    layout = treatment.prior.layout
+    layout, mask = treatment.prior.layout, mask_of(noisy)
     if layout.signal == "points":
+        array = array if mask is None else np.where(mask, np.nan, array)
         return like(denoise_points(array, treatment.prior, treatment.sigma, treatment.strength), noisy)
     if layout.signal == "audio" or rate is not None:
         if prior is not None and layout.signal != "audio":
             raise UserError(f"rate is for sounds, and this prior is for {layout}.")
         if array.ndim not in (1, 2) or (array.ndim == 2 and array.shape[1] > min(64, len(array))):
             raise UserError(f"A sound is shaped (T,) or (T, C), not {array.shape}.")
-        waves = to_unit(array).reshape(len(array), -1)
-        samples = denoise_sound(waves, prior, treatment.sigma, progress, treatment.strength, rate)
-        return like(from_unit(samples, array.dtype).reshape(array.shape), noisy)
+        waves = to_unit(array) if mask is None else np.where(mask, np.nan, to_unit(array))
+        samples = denoise_sound(
+            waves.reshape(len(array), -1), prior, treatment.sigma, progress, treatment.strength, rate
+        )
+        samples = samples.reshape(array.shape) if mask is None else np.where(mask, 0, samples.reshape(array.shape))
+        return like(from_unit(samples, array.dtype), noisy)
     is_volume = layout.kind == "cubes" and array.ndim == 3 and array.shape[channel_axis or 0] > 4
-    picture = picture_of(array, axes, None if is_volume else channel_axis)
+    picture = replace(picture_of(array, axes, None if is_volume else channel_axis), mask=mask)
     require_pixels("The image", picture.length("Y") * picture.length("X"))
     denoise_picture(picture, result := np.empty(array.shape, array.dtype), treatment, progress, findings := Findings())
     if sigma is None:

@@ -13,9 +13,11 @@ from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats import image_writing, table_writing, tables
 from clsgd_lightning.formats.folders import signal_of
 from clsgd_lightning.formats.images import Page, open_pictures, planes_in
-from clsgd_lightning.formats.lazy import scratch_array
+from clsgd_lightning.formats.lazy import Mapped, scratch_array
 from clsgd_lightning.formats.picture import Picture
+from clsgd_lightning.formats.provenance import stamp_result
 from clsgd_lightning.noise.model import NoiseModel
+from clsgd_lightning.noise.spectrum import WINDOW
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.progress import file_progress
 from clsgd_lightning.restoration.denoising import denoise_points
@@ -61,6 +63,7 @@ class FileTask:
         self.treatment, self.files = request.treatment, ExitStack()
         self.pictures: list[Picture] = []
         self.found, self.changed = "", True
+        self.cancelled = False  # another thread sets it, to stop `save` at the next page
         self.sample: Callable[[], Sample]
 
     def load(self) -> None:
@@ -76,6 +79,12 @@ class FileTask:
     def save(self) -> None:
         if self.pictures:
             image_writing.write_image(self.target, self.pictures)
+        stamp_result(self.target)
+
+    def _unless_cancelled(self, values: np.ndarray) -> np.ndarray:
+        if self.cancelled:
+            raise UserError("It was cancelled.")
+        return values
 
     def _images(self) -> None:
         originals, findings = self.pictures, Findings()
@@ -83,26 +92,32 @@ class FileTask:
         sizes, results = [math.prod(picture.array.shape) for picture in originals], []
         with file_progress(self.source) as progress:
             for picture, size in zip(originals, sizes, strict=True):
+                if self.treatment.sigma is None and _is_tiny(picture, originals):
+                    warn_of(
+                        [f"{self.source}: an image of {picture.array.shape} is too small to denoise, and is copied."]
+                    )
+                    results.append(picture)
+                    continue
                 out = scratch_array(picture.array.shape, picture.dtype, picture.planes, self.target.parent, self.files)
                 denoise_picture(picture, out, self.treatment, part_of(progress, size / sum(sizes)), findings)
-                results.append(replace(picture, array=out))
+                results.append(replace(picture, array=Mapped(out, self._unless_cancelled, picture.dtype)))
         self.pictures, self.found, self.changed = results, str(findings), findings.unchanged < findings.planes
         self.found += "; its alpha is left as it is" * any(picture.alpha is not None for picture in originals)
         self.sample = lambda: Sample(_middle_plane(originals), _middle_plane(results), findings.model)
 
     def _sound(self) -> None:
-        from clsgd_lightning.formats import sounds  # images need not wait for these
+        from clsgd_lightning.formats import sound_writing, sounds  # images need not wait for these
         from clsgd_lightning.restoration.recordings import SoundDenoiser
 
         treatment = self.treatment
         if isinstance(treatment.noise, NoiseModel):
             raise UserError(f"A noise model is for images, and {self.source} is a sound.")
         with sounds.open_sound(self.source) as reader, file_progress(self.source) as progress:
-            warn_of(sounds.check_format(self.target, reader.header))
+            warn_of(sound_writing.check_format(self.target, reader.header))
             prior = treatment.prior if self.request.chosen else None
             denoiser = SoundDenoiser(reader.header.rate, prior, treatment.sigma, treatment.strength)
             pieces = denoiser.stream(reader.read, reader.length, progress)
-            sounds.write_sound(self.target, reader.header, pieces, reader.length)
+            warn_of(sound_writing.write_sound(self.target, reader.header, pieces, reader.length))
         self.found, self.changed = "; ".join(denoiser.found) or "no noise", bool(denoiser.found)
 
         def start_of(path: Path) -> np.ndarray:
@@ -114,12 +129,24 @@ class FileTask:
     def _points(self) -> None:
         prior, request = self.treatment.prior, self.request
         table_writing.check_format(self.target)
-        table = tables.Table(self.source, request.decimal, request.header)
+        table = tables.Table(self.source, request.decimal, request.header, gaps=True)
         table.select(prior.layout.columns, prior.layout.dimension)
-        rows = table.all_rows()
+        rows = tables.without_unlabelled_total(table.all_rows())
+        whole = np.isfinite(rows).all(axis=1)
+        if not whole.any():
+            raise UserError(f"{self.source} has no row with a number in every column that the prior needs.")
         points = denoise_points(rows, prior, self.treatment.sigma, self.treatment.strength)
         warn_of(table_writing.write_like(self.target, table, points))
-        self.sample = lambda: Sample(rows, points, "white noise")
+        self.sample = lambda: Sample(rows[whole], points[whole], "white noise")
+
+
+def _is_tiny(picture: Picture, among: list[Picture]) -> bool:
+    """Whether its noise cannot be estimated, while that of another picture in the file can."""
+
+    def side(picture: Picture) -> int:
+        return min(picture.length("Y"), picture.length("X"))
+
+    return side(picture) < WINDOW <= max(map(side, among))
 
 
 def _middle_plane(pictures: list[Picture]) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Deblurring, inpainting and upscaling with a denoising prior, by plug-and-play ADMM."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -9,7 +9,7 @@ from scipy.ndimage import uniform_filter
 from scipy.sparse.linalg import LinearOperator, cg
 from torch import Tensor
 
-from clsgd_lightning.arrays import Signal, as_array, like, rounded
+from clsgd_lightning.arrays import Signal, as_array, like, mask_of, rounded
 from clsgd_lightning.choices import QUALITY_NAMES
 from clsgd_lightning.errors import UserError, require_positive
 from clsgd_lightning.formats.levels import require_pixels
@@ -121,11 +121,14 @@ def restore_pixels(
     colour: bool = True,
     progress: Progress | None = None,
     noise: NoiseModel | str = "auto",
+    missing: np.ndarray | None = None,
 ) -> np.ndarray:
     """Pixels (H, W, C) of any type, without alpha. NaN, no-data and hot pixels are left out, and put back."""
     own = pixels if isinstance(noise, NoiseModel) and len(noise.curves) > 1 else distinct_channels(pixels)
     lost = ~operator.known if isinstance(operator, Masking) else np.zeros(pixels.shape[:2], bool)
     image = np.stack([without_wild_pixels(np.where(lost, np.nan, x)) for x in np.moveaxis(own, 2, 0).astype(float)])
+    if missing is not None:
+        image[np.moveaxis(missing, 2, 0)[: len(image)]] = np.nan
     unknown = np.isnan(image)
     if (blind := unknown.any(axis=0)).all():
         raise UserError("The image has no pixel to restore from.")
@@ -174,13 +177,16 @@ def restore(
     quality_named(quality := quality or prior.estimator.quality)
     level = None if sigma is None else require_positive("sigma", sigma, allow_zero=True)
     array = as_array(observed)
-    picture = picture_of(array, None, channel_axis)
+    picture = replace(picture_of(array, None, channel_axis), mask=mask_of(observed))
     if len(frames := next(picture.sequences())) > 1 or array.ndim > 3:
         raise UserError(f"restore takes one image, (H, W) or (H, W, C), not a stack of shape {array.shape}.")
     pixels, colours = frames.read(0, 1)[0], len(picture.data_channels)
     kernel = blur if blur is None or isinstance(blur, int | float) else as_array(blur).astype(np.float64)
     operator = operator_for(pixels, kernel, None if mask is None else as_array(mask * 1), upscale)
-    restored = restore_pixels(pixels[..., :colours], operator, prior, level, quality, noise=checked_noise(noise, level))
+    missing = frames.missing(0, pixels[None])
+    missing = None if missing is None else missing[0, ..., :colours]
+    model = checked_noise(noise, level)
+    restored = restore_pixels(pixels[..., :colours], operator, prior, level, quality, noise=model, missing=missing)
     result = np.dstack([restored, enlarged(pixels[..., colours:], restored.shape[0] // pixels.shape[0])])
     return like(result[..., 0] if array.ndim == 2 else np.moveaxis(result, -1, channel_axis or 0), observed)
 

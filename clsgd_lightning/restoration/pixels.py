@@ -57,15 +57,23 @@ def _prior_for(slices: int, prior: Prior) -> Prior:
 
 
 def denoise_pixels(
-    slices: np.ndarray, treatment: Treatment, colour: bool, no_data: float | None, progress: Progress | None
+    slices: np.ndarray,
+    treatment: Treatment,
+    colour: bool,
+    no_data: float | None,
+    progress: Progress | None,
+    missing: np.ndarray | None = None,
 ) -> tuple[np.ndarray, NoiseModel]:
     """Like slices (Z, H, W, C) without alpha → the result, and the noise. Channels stay apart unless `colour`."""
     prior, noise, strength = _prior_for(len(slices), treatment.prior), treatment.noise, treatment.strength
     pixels = slices.reshape(-1, *slices.shape[2:])  # the noise is measured and evened out as in one tall image
     own = pixels if isinstance(noise, NoiseModel) and len(noise.curves) > 1 else distinct_channels(pixels)
     held = held_pixels(own)
-    if no_data is not None:
-        held |= np.moveaxis(own == no_data, 2, 0)
+    if missing is not None:
+        missing = np.moveaxis(missing.reshape(pixels.shape), 2, 0)
+        if len(held) == 1:
+            missing = np.asarray(missing.any(axis=0, keepdims=True))
+        held |= missing
     model = noise_of(own, held, prior, treatment.sigma, noise, colour)
     if strength == 0 or model.is_noiseless:
         if progress:
@@ -74,7 +82,8 @@ def denoise_pixels(
     curves = [curve.for_few_photons() for curve in model.curves]
     channels, planes = np.moveaxis(own, 2, 0), np.empty(held.shape, np.float32)
     for index, (channel, curve) in enumerate(zip(channels, curves, strict=True)):
-        planes[index] = stabilise(channel, curve, held[index], model.stabilised_sigma(index) or 1.0)
+        holes = None if missing is None else missing[index]
+        planes[index] = stabilise(channel, curve, held[index], model.stabilised_sigma(index) or 1.0, holes)
     tensor = torch.from_numpy(planes).view(-1, *slices.shape[:3])
     if model.colour:
         _mix(tensor, model.basis)

@@ -61,22 +61,36 @@ def _blocks(run: range, voxels_in_a_slice: int) -> Iterator[tuple[range, range]]
         yield range(max(run.start, start - margin), min(run.stop, stop + margin)), range(start, stop)
 
 
+def _denoised_block(
+    frames: Frames, start: int, block: np.ndarray, treatment: Treatment, progress: Progress | None
+) -> tuple[np.ndarray, NoiseModel]:
+    """Frames (Z, H, W, C), with their alpha and their missing pixels left as they are."""
+    picture, missing = frames.picture, frames.missing(start, block)
+    if picture.alpha is None:
+        return denoise_pixels(block, treatment, picture.may_be_colour, picture.no_data, progress, missing)
+    colours, alpha = block[..., picture.data_channels], block[..., picture.alpha, None]
+    missing = np.zeros(colours.shape, bool) if missing is None else missing[..., picture.data_channels]
+    # Premultiplied colours are 0 where alpha is, and never above it. Few files say so, but the pixels show it.
+    transparent = np.broadcast_to(alpha == 0, colours.shape)
+    if picture.premultiplied or not colours[transparent].any():
+        missing = missing | transparent
+    result, model = denoise_pixels(colours, treatment, picture.may_be_colour, picture.no_data, progress, missing)
+    if (colours <= alpha).all() and (picture.premultiplied or np.ptp(alpha) > 0):
+        np.minimum(result, alpha, out=result)
+    return np.insert(result, picture.alpha, alpha[..., 0], axis=3), model
+
+
 @serial_torch()
 def denoise_picture(
     picture: Picture, out: Any, treatment: Treatment, progress: Progress | None, findings: Findings
 ) -> None:
     """Fills `out`, an array like the picture's. Runs of like slices are denoised in three dimensions."""
-    channels = slice(None) if picture.alpha is None else picture.data_channels
     voxels_in_a_slice = math.prod(map(picture.length, "YXC"))
     progress = progress and one_at_a_time(progress)
     for frames in picture.sequences():
         for read, kept in (block for run in runs_of(frames) for block in _blocks(run, voxels_in_a_slice)):
             before, own = frames.read(read.start, read.stop), slice(kept.start - read.start, kept.stop - read.start)
             share = part_of(progress, len(kept) / picture.planes)
-            after, model = denoise_pixels(
-                before[..., channels], treatment, picture.may_be_colour, picture.no_data, share
-            )
-            if picture.alpha is not None:
-                after = np.insert(after, picture.alpha, before[..., picture.alpha], axis=3)
+            after, model = _denoised_block(frames, read.start, before, treatment, share)
             frames.write(out, kept.start, after[own])
             findings.note(before[own], after[own], model, len(read) > 1)

@@ -114,7 +114,7 @@ class ArrayDataset(Dataset):
         if (path := self.given[split]) is not None:
             examples = []
             for file in find_files(path, TABLE_SUFFIXES):
-                (table := Table(file, self.decimal, self.header)).select(self.layout.columns, self.layout.size)
+                table = Table(file, self.decimal, self.header).select(self.layout.columns, self.layout.size)
                 examples.append(Example(file.name, table.all_rows()))
                 self._require_columns(file, examples[-1].clean.shape[1])
             return examples

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from clsgd_lightning.errors import UserError, require_count, require_positive
+from clsgd_lightning.formats.provenance import require_same_kind
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.sketching.kernel import fourier_sum
 from clsgd_lightning.storage import read_file, reporting_damage, require_shapes, write_file
@@ -99,6 +100,7 @@ def require_sketch_name(output: Path) -> None:
     """No data file ends like this, so none can be overwritten by a slip."""
     if output.is_dir() or (output.exists() and output.suffix != ".safetensors"):
         raise UserError(f"{output} exists, and is not a sketch. Give a file name ending in .safetensors.")
+    require_same_kind(output, "a sketch", rb"\"format\": \"sketch\"")
 
 
 def load_sketch(path: str | Path) -> Sketch:

@@ -2,7 +2,7 @@
 
 import logging
 import time
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import reduce
 from pathlib import Path
@@ -85,18 +85,26 @@ def sketch_dataset(
             return sketch
         partial = path.with_suffix(f".{ranks.rank()}of{ranks.world_size()}.partial")
         computed = _compute(dataset, plan, device, progress, partial)
-        ranks.on_first_rank(lambda: computed.save(path))
-        partial.unlink(missing_ok=True)
+        ranks.on_first_rank(lambda: _keep(computed, path))
+        with suppress(OSError):
+            partial.unlink()
         return computed
 
 
 def _lock(path: Path) -> AbstractContextManager[object]:
-    """Jobs that want the same sketch wait for the first."""
+    """Jobs that want the same sketch wait for the first, if the cache can be written."""
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise UserError(f"Cannot use the cache {path.parent}: {error.strerror}. Set sketch.cache.") from error
-    return FileLock(path.with_suffix(".lock"))
+        return FileLock(path.with_suffix(".lock")).acquire()
+    except OSError:
+        return nullcontext()
+
+
+def _keep(sketch: Sketch, path: Path) -> None:
+    try:
+        sketch.save(path)
+    except UserError as error:
+        log.warning("Warning: %s The sketch is not cached.", error)
 
 
 def _load_if_whole(path: Path) -> Sketch | None:
@@ -175,11 +183,11 @@ def _own_share(
                     bar.update(len(chunk))
                 finished = total and replace(total, sources=(str(position + 1),))
                 if partial and finished and time.monotonic() - saved_at > _SECONDS_BETWEEN_SAVES:
-                    finished.save(partial)
+                    _keep(finished, partial)
                     saved_at = time.monotonic()
             bar.total = bar.n
     except KeyboardInterrupt:
         if partial and finished:
-            finished.save(partial)
+            _keep(finished, partial)
         raise
     return finished

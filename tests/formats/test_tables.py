@@ -117,3 +117,42 @@ def test_files_with_their_columns_in_another_order_are_sketched_alike():
     Path("b.csv").write_text("z,y,x\n" + "\n".join(",".join(map(str, row[::-1])) for row in ROWS))
     first = sketch_dataset(ArrayDataset("a.csv"), 20)
     assert torch.equal(first.values, sketch_dataset(ArrayDataset("b.csv"), like=first).values)
+
+
+@pytest.fixture
+def denoised(clsgd):
+    def run(text):
+        Path("in.csv").write_text(text)
+        clsgd("denoise", "in.csv", "-o", "out.csv", "--prior", FIXTURES / "v1" / "mixture.safetensors", "--sigma", 0.1)
+        before, after = text.splitlines(), Path("out.csv").read_text().splitlines()
+        assert [line.partition(",")[0] for line in after if line[0] not in "-0123456789"] == [
+            line.partition(",")[0] for line in before if line[0] not in "-0123456789"
+        ]
+        return [old != new for old, new in zip(before, after, strict=True)]
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("text", "changed"),
+    [
+        ("name,x,y\n#1,0.5,0.8\nB,0.1,0.9\n#ff0000,0.9,0.2\n", [0, 1, 1, 1]),
+        ("colour,x,y\n#f00,0.5,0.8\n#0f0,0.1,0.9\n", [0, 1, 1]),
+        ('# run 4, 5" lens\nx,y\n0.5,0.8\n#0.1,0.9\n0.9,0.2\n# done\n', [0, 0, 1, 0, 1, 0]),
+        ("#,x,y\n1,0.5,0.8\n2,0.1,0.9\n", [0, 1, 1]),
+        ("name,x,y\nA,0.5,0.8\nB,0.1,0.9\nTotal,0.6,1.7\nMean,0.3,0.85\n", [0, 1, 1, 0, 0]),
+        ("id,x,y\n1,0.5,0.8\n2,0.1,0.9\nSubtotal,0.6,1.7\n3,0.1,0.9\nSumme:,0.7,2.6\n", [0, 1, 1, 0, 1, 0]),
+        ("x,y\n0.5,0.8\n0.1,0.9\n0.2,0.3\n0.8,2.0\n", [0, 1, 1, 1, 0]),
+        ("grade,x,y\naverage,0.5,0.8\ngood,0.1,0.9\naverage,0.9,0.2\n", [0, 1, 1, 1]),
+        ("name,x,y\nAda,0.5,0.8\nMax,0.1,0.9\n", [0, 1, 1]),
+        ("name,x,y\nA,0.5,0.8\nB,n/a,0.9\nC,0.9,\nD,,0.2\nE,0.7,0.7\nF,0.2,NULL\n", [0, 1, 0, 0, 0, 1, 0]),
+    ],
+)
+def test_every_row_is_denoised_or_copied(denoised, text, changed):
+    assert denoised(text) == changed
+
+
+def test_copied_rows_are_named_and_totals_are_not_learned(denoised, caplog):
+    denoised("name,x,y\nA,0.5,0.8\nB,n/a,0.9\nC,0.1,0.2\nTotal,0.6,1.9\n")
+    assert "lines 3, 5" in caplog.text
+    assert read("name,x\nA,0.5\nB,0.25\nTotal,0.75\n")[0].tolist() == [[0.5], [0.25]]

@@ -11,7 +11,8 @@ from PIL import Image, ImageCms, ImageOps
 from skimage import data
 
 from clsgd_lightning.formats.png import pack_png_chunk
-from clsgd_lightning.formats.sounds import read_sound, write_sound
+from clsgd_lightning.formats.sound_writing import write_sound
+from clsgd_lightning.formats.sounds import read_sound
 
 PROFILE = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 
