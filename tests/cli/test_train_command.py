@@ -9,10 +9,11 @@ import torch
 from conftest import TINY, TINY_SPIRAL
 from PIL import Image
 
-from clsgd_lightning import denoise, load_prior
+from clsgd_lightning import UserError, denoise, load_prior
 from clsgd_lightning.runs.overrides import config_dir
-from clsgd_lightning.signals.audio import plucked_string
-from clsgd_lightning.signals.spiral import spiral
+from clsgd_lightning.signals.audio import AudioDataset, plucked_string
+from clsgd_lightning.signals.images import ImageDataset
+from clsgd_lightning.signals.spiral import SpiralDataset, spiral
 
 
 @pytest.fixture
@@ -150,10 +151,10 @@ def test_mistakes_are_named_before_any_sketching(refused, overrides, message):
 
 @pytest.mark.parametrize("experiment", sorted(path.stem for path in (config_dir() / "experiment").glob("*.yaml")))
 @pytest.mark.parametrize("algorithm", ["naive", "unbiased", "mixture"])
-def test_every_experiment_passes_its_checks(refused, experiment, algorithm):
-    """An unusable cache stops the run after all settings are checked, just before the long work."""
-    Path("file").touch()
-    message = refused(
-        "train", f"experiment={experiment}", f"algorithm={algorithm}", "logger=csv", "sketch.cache=file/cache"
-    )
-    assert "Cannot use the cache" in message
+def test_every_experiment_passes_its_checks(refused, monkeypatch, experiment, algorithm):
+    def stop(dataset):
+        raise UserError("The long work begins.")
+
+    for kind in (AudioDataset, ImageDataset, SpiralDataset):
+        monkeypatch.setattr(kind, "survey", stop)
+    assert "The long work begins" in refused("train", f"experiment={experiment}", f"algorithm={algorithm}", "logger=csv")
