@@ -7,11 +7,11 @@ from clsgd_lightning.moved import keep_old_names
 
 if TYPE_CHECKING:
     from clsgd_lightning.errors import UserError
+    from clsgd_lightning.noise.collection import estimate_noise
     from clsgd_lightning.noise.model import load_noise
-    from clsgd_lightning.noise.pooled import estimate_noise
     from clsgd_lightning.priors.file import load_prior, save_prior
     from clsgd_lightning.restoration.denoising import denoise
-    from clsgd_lightning.restoration.inverse import restore
+    from clsgd_lightning.restoration.inverse.images import restore
     from clsgd_lightning.runs.launch import train
     from clsgd_lightning.sketching.sketch import Sketch, load_sketch, merge
     from clsgd_lightning.sketching.streaming import sketch_dataset
@@ -36,12 +36,12 @@ _MODULES = {
     "Sketch": "sketching.sketch",
     "UserError": "errors",
     "denoise": "restoration.denoising",
-    "estimate_noise": "noise.pooled",
+    "estimate_noise": "noise.collection",
     "load_noise": "noise.model",
     "load_prior": "priors.file",
     "load_sketch": "sketching.sketch",
     "merge": "sketching.sketch",
-    "restore": "restoration.inverse",
+    "restore": "restoration.inverse.images",
     "save_prior": "priors.file",
     "sketch_dataset": "sketching.streaming",
     "train": "runs.launch",

@@ -6,8 +6,8 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
 from clsgd_lightning import Sketch, load_prior
-from clsgd_lightning.noise.spectrum import Spectrum
-from clsgd_lightning.restoration.images import denoise_plane, quality_named
+from clsgd_lightning.noise.power_spectrum import NoisePowerSpectrum
+from clsgd_lightning.restoration.image.planes import denoise_plane, quality_named
 from clsgd_lightning.training.mixture_fit import MixtureFit
 
 
@@ -33,7 +33,7 @@ def test_the_guard_catches_both_faults():
 def test_denoising_stays_on_its_device(quality):
     prior, plane = load_prior().to("meta"), torch.empty(30, 34, device="meta")
     with OneDevice():
-        result = denoise_plane(plane, prior, Spectrum.white(0.1), quality_named(quality))
+        result = denoise_plane(plane, prior, NoisePowerSpectrum.white(0.1), quality_named(quality))
     assert result.is_meta and result.shape == plane.shape
 
 

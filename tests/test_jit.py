@@ -8,7 +8,7 @@ import pytest
 from numba.core.caching import IndexDataCacheFile
 
 from clsgd_lightning import sketch_dataset
-from clsgd_lightning.jit import kernel
+from clsgd_lightning.compute.jit import kernel
 from clsgd_lightning.signals.arrays import ArrayDataset
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from clsgd_lightning.threads import on_threads, serial_torch, threads_for_steps_of
+from clsgd_lightning.compute.threads import on_threads, serial_torch, threads_for_steps_of
 
 
 @pytest.fixture(autouse=True)

@@ -9,13 +9,13 @@ from scipy.signal import resample_poly
 
 from clsgd_lightning.cli.priors import prior_from
 from clsgd_lightning.errors import UserError, require_positive
+from clsgd_lightning.evaluation.metrics import score_prior
 from clsgd_lightning.formats.folders import SUFFIXES, find_files
-from clsgd_lightning.formats.images import read_image
+from clsgd_lightning.formats.images.reading import read_image
 from clsgd_lightning.formats.levels import to_unit
-from clsgd_lightning.formats.sounds import read_sound
-from clsgd_lightning.formats.tables import Table
+from clsgd_lightning.formats.sounds.reading import read_sound
+from clsgd_lightning.formats.tables.reading import Table
 from clsgd_lightning.priors.prior import Prior
-from clsgd_lightning.reporting.metrics import score_prior
 from clsgd_lightning.reporting.report import score_table
 from clsgd_lightning.restoration.files import require_signal, signal_for
 from clsgd_lightning.restoration.noise_choice import check_sigma
@@ -23,10 +23,10 @@ from clsgd_lightning.signals.dataset import Example
 from clsgd_lightning.signals.planes import read_blocks
 
 
-def _examples(path: Path, prior: Prior, options: argparse.Namespace) -> list[Example]:
+def _examples(path: Path, prior: Prior, arguments: argparse.Namespace) -> list[Example]:
     require_signal(path, signal := signal_for(path, prior), prior)
     if signal == "points":
-        table = Table(path, options.decimal, options.header).select(prior.layout.columns, prior.layout.dimension)
+        table = Table(path, arguments.decimal, arguments.header).select(prior.layout.columns, prior.layout.dimension)
         return [Example(path.name, table.all_rows())]
     if signal == "audio":
         sound = read_sound(path)
@@ -44,18 +44,18 @@ def _examples(path: Path, prior: Prior, options: argparse.Namespace) -> list[Exa
     return [Example(path.name + f" [{index + 1}]" * (len(parts) > 1), part) for index, part in enumerate(parts)]
 
 
-def run(options: argparse.Namespace) -> None:
-    sigma, prior = require_positive("--sigma", options.sigma), prior_from(options)
-    files = [file for root in options.inputs for file in find_files(root, SUFFIXES[prior.layout.signal])]
-    examples = [example for file in files for example in _examples(file, prior, options)]
+def run(arguments: argparse.Namespace) -> None:
+    sigma, prior = require_positive("--sigma", arguments.sigma), prior_from(arguments)
+    files = [file for root in arguments.inputs for file in find_files(root, SUFFIXES[prior.layout.signal])]
+    examples = [example for file in files for example in _examples(file, prior, arguments)]
     if not all(np.isfinite(example.clean).all() for example in examples):
         raise UserError("The clean files hold NaN or infinity, which cannot be scored. Fill those values first.")
     if prior.layout.signal == "images" and max(example.clean.max() for example in examples) > 3:
         raise UserError("PSNR is taken with peak 1, and these images go far beyond it. Scale them to [0, 1].")
     if prior.layout.signal != "audio":  # a sound's range depends on its level
         check_sigma(prior, sigma, 1 / prior.layout.unit)
-    figures = score_prior(prior, examples, sigma, options.quality, options.seed).figures
-    if options.json:
+    figures = score_prior(prior, examples, sigma, arguments.quality, arguments.seed).figures
+    if arguments.json:
         print(json.dumps(figures, indent=2))
     else:
         print(

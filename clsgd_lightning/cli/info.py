@@ -3,11 +3,11 @@
 import argparse
 from pathlib import Path
 
+from clsgd_lightning.formats.container import read_description, read_file, reporting_damage
 from clsgd_lightning.priors.file import load_prior
 from clsgd_lightning.priors.prior import Estimator
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.sketching.sketch import load_sketch
-from clsgd_lightning.storage import read_description, read_file, reporting_damage
 
 
 def _sketch_facts(path: Path) -> dict[str, object]:
@@ -41,8 +41,8 @@ def _prior_facts(path: Path) -> dict[str, object]:
         }
 
 
-def run(options: argparse.Namespace) -> None:
-    (path,) = options.inputs
+def run(arguments: argparse.Namespace) -> None:
+    (path,) = arguments.inputs
     description = read_description(path)
     facts = _sketch_facts(path) if description["format"] == "sketch" else _prior_facts(path)
     print(f"{path}: a {description['format']}, format version {description['version']}, {path.stat().st_size:,} bytes")

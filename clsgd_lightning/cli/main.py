@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
 
-from clsgd_lightning.choices import QUALITY_NAMES
 from clsgd_lightning.cli.console import exiting_on_mistakes, unwinding_on_signals
-from clsgd_lightning.cores import share_the_machine
+from clsgd_lightning.compute.cores import share_the_machine
+from clsgd_lightning.priors.choices import QUALITY_NAMES
 from clsgd_lightning.runs.console import set_up_console
 
 _HYDRA_COMMANDS = {
@@ -118,9 +118,9 @@ def main(argv: Sequence[str] | None = None) -> None:
         if arguments and arguments[0] in _HYDRA_COMMANDS:
             import_module("clsgd_lightning.cli.hydra_app").launch(arguments[0], arguments[1:])
         else:
-            options = build_parser().parse_args(arguments)
+            arguments = build_parser().parse_args(arguments)
             with unwinding_on_signals():
-                import_module(f"clsgd_lightning.cli.{options.command}").run(options)
+                import_module(f"clsgd_lightning.cli.{arguments.command}").run(arguments)
 
 
 def run() -> None:

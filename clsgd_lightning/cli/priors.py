@@ -10,17 +10,17 @@ from clsgd_lightning.priors.file import load_prior
 from clsgd_lightning.priors.prior import Prior
 
 
-def prior_from(options: argparse.Namespace) -> Prior:
+def prior_from(arguments: argparse.Namespace) -> Prior:
     try:
-        network_class = pkgutil.resolve_name(options.network) if options.network else None
+        network_class = pkgutil.resolve_name(arguments.network) if arguments.network else None
     except (ImportError, AttributeError, ValueError) as error:
-        raise UserError(f"Cannot import --network {options.network}: {error}. Put it on PYTHONPATH.") from error
-    prior = load_prior(options.prior, network_class)
+        raise UserError(f"Cannot import --network {arguments.network}: {error}. Put it on PYTHONPATH.") from error
+    prior = load_prior(arguments.prior, network_class)
     try:
-        return prior.to(torch.device(options.device))
+        return prior.to(torch.device(arguments.device))
     except (RuntimeError, AssertionError) as error:
-        raise UserError(f"--device {options.device} is not available here. Use --device cpu.") from error
+        raise UserError(f"--device {arguments.device} is not available here. Use --device cpu.") from error
 
 
-def sigma_from(options: argparse.Namespace) -> float | None:
-    return None if options.sigma is None else require_positive("--sigma", options.sigma, allow_zero=True)
+def sigma_from(arguments: argparse.Namespace) -> float | None:
+    return None if arguments.sigma is None else require_positive("--sigma", arguments.sigma, allow_zero=True)

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from clsgd_lightning.arrays import rounded
 from clsgd_lightning.errors import UserError
+from clsgd_lightning.formats.arrays import rounded
 
 MAX_PIXELS = 500_000_000
 _LUMA = np.array([0.2125, 0.7154, 0.0721], np.float32)

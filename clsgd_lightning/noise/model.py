@@ -1,4 +1,4 @@
-"""The noise of an image: a curve for each channel and a spectrum for each plane, and their file."""
+"""The noise of an image: a level function for each channel and a spectrum for each plane, and their file."""
 
 import json
 import math
@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from clsgd_lightning.dct import frame_basis
+from clsgd_lightning.compute.dct import frame_basis
 from clsgd_lightning.errors import UserError
-from clsgd_lightning.files import write_atomically
-from clsgd_lightning.noise.curve import Curve
-from clsgd_lightning.noise.spectrum import Spectrum
+from clsgd_lightning.formats.atomic import write_atomically
+from clsgd_lightning.noise.level_function import NoiseLevelFunction
+from clsgd_lightning.noise.power_spectrum import NoisePowerSpectrum
 
 _VERSION = 1
 
@@ -29,30 +29,35 @@ def colour_basis(channels: int, colour: bool = True) -> np.ndarray:
 class NoiseModel:
     """All in the units that the pixels are stored in.
 
-    Each channel is stabilised by its curve. Planes are `basis` times the stabilised channels, and
+    Each channel is stabilised by its level function. Planes are `basis` times the stabilised channels, and
     the noise in each has its spectrum. `typical` is each channel's median brightness, for describing it.
     """
 
-    curves: tuple[Curve, ...]
-    spectra: tuple[Spectrum, ...]
+    level_functions: tuple[NoiseLevelFunction, ...]
+    spectra: tuple[NoisePowerSpectrum, ...]
     colour: bool = False
     typical: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "typical", self.typical or tuple(curve.levels[0] for curve in self.curves))
-        if not 0 < len(self.curves) == len(self.spectra) == len(self.typical):
-            raise ValueError("a noise model needs one curve and one spectrum for each channel")
+        object.__setattr__(
+            self, "typical", self.typical or tuple(level_function.levels[0] for level_function in self.level_functions)
+        )
+        if not 0 < len(self.level_functions) == len(self.spectra) == len(self.typical):
+            raise ValueError("a noise model needs one level function and one spectrum for each channel")
         if not np.isfinite(self.typical).all():
             raise ValueError("a noise model needs a finite typical brightness")
 
     @classmethod
     def white(cls, sigma: float, channels: int = 1, colour: bool = False) -> "NoiseModel":
-        curve, spectrum = Curve((0.0,), (sigma**2 or 1.0,)), Spectrum.white(float(sigma > 0))
-        return cls((curve,) * channels, (spectrum,) * channels, colour)
+        level_function, spectrum = (
+            NoiseLevelFunction((0.0,), (sigma**2 or 1.0,)),
+            NoisePowerSpectrum.white(float(sigma > 0)),
+        )
+        return cls((level_function,) * channels, (spectrum,) * channels, colour)
 
     @property
     def basis(self) -> np.ndarray:
-        return colour_basis(len(self.curves), self.colour)
+        return colour_basis(len(self.level_functions), self.colour)
 
     @property
     def is_noiseless(self) -> bool:
@@ -63,7 +68,9 @@ class NoiseModel:
 
     def deviation(self, channel: int, brightness: ArrayLike) -> np.ndarray:
         """The noise's standard deviation in one pixel of a channel."""
-        return self.stabilised_sigma(channel) * np.sqrt(self.curves[channel].variance(np.asarray(brightness, float)))
+        return self.stabilised_sigma(channel) * np.sqrt(
+            self.level_functions[channel].variance(np.asarray(brightness, float))
+        )
 
     @property
     def sigmas(self) -> list[float]:
@@ -71,24 +78,27 @@ class NoiseModel:
         return [float(self.deviation(channel, level)) for channel, level in enumerate(self.typical)]
 
     def _describe(self, channels: range) -> str:
-        curves, spectra = self.curves[channels.start : channels.stop], self.spectra[channels.start : channels.stop]
+        level_functions, spectra = (
+            self.level_functions[channels.start : channels.stop],
+            self.spectra[channels.start : channels.stop],
+        )
         if not any(spectrum.sigma for spectrum in spectra):
             return "no noise"
         sigma = math.sqrt(np.mean([self.sigmas[channel] ** 2 for channel in channels]))
         white = all(spectrum.is_white for spectrum in spectra)
         kind = "white noise" if white else "correlated noise"
-        if all(curve.is_level for curve in curves):
+        if all(level_function.is_constant for level_function in level_functions):
             return f"{kind} of σ = {sigma:.3g}"
-        ends = [self.deviation(c, level) for c in channels for level in self.curves[c].levels]
+        ends = [self.deviation(c, level) for c in channels for level in self.level_functions[c].levels]
         span = f"σ = {sigma:.3g} ({min(ends):.3g} to {max(ends):.3g} with brightness)"
-        if white and len(curves) == 1 and len(curves[0].levels) == 2:
-            (dark, bright), (low, high) = curves[0].levels, np.square(ends)
+        if white and len(level_functions) == 1 and len(level_functions[0].levels) == 2:
+            (dark, bright), (low, high) = level_functions[0].levels, np.square(ends)
             gain = (high - low) / (bright - dark)
             return f"photon noise with gain {gain:.3g} and effective offset {dark - low / gain:.4g}, {span}"
         return f"{kind} of {span}"
 
     def __str__(self) -> str:
-        count = len(self.curves)
+        count = len(self.level_functions)
         if self.colour or count == 1:
             return self._describe(range(count))
         return "; ".join(f"channel {index + 1}: {self._describe(range(index, index + 1))}" for index in range(count))
@@ -100,7 +110,10 @@ class NoiseModel:
             "summary": str(self),
             "colour": self.colour,
             "typical": self.typical,
-            "curves": [{"levels": curve.levels, "variances": curve.variances} for curve in self.curves],
+            "curves": [
+                {"levels": level_function.levels, "variances": level_function.variances}
+                for level_function in self.level_functions
+            ],
             "spectra": [spectrum.tables.tolist() for spectrum in self.spectra],
         }
         write_atomically(path, json.dumps(content) + "\n")
@@ -111,9 +124,12 @@ def load_noise(path: str | Path) -> NoiseModel:
         content = json.loads(Path(path).read_bytes())
         newer = content["version"] > _VERSION
         if not newer:
-            curves = tuple(Curve(curve["levels"], curve["variances"]) for curve in content["curves"])
-            spectra = tuple(Spectrum(tables) for tables in content["spectra"])
-            return NoiseModel(curves, spectra, bool(content["colour"]), tuple(map(float, content["typical"])))
+            level_functions = tuple(
+                NoiseLevelFunction(level_function["levels"], level_function["variances"])
+                for level_function in content["curves"]
+            )
+            spectra = tuple(NoisePowerSpectrum(tables) for tables in content["spectra"])
+            return NoiseModel(level_functions, spectra, bool(content["colour"]), tuple(map(float, content["typical"])))
     except OSError as error:
         raise UserError(f"Cannot read the noise file {path}: {error.strerror}. Give auto, white or a file.") from error
     except (ValueError, KeyError, TypeError, RecursionError) as error:

@@ -6,8 +6,8 @@ from itertools import chain
 import numpy as np
 
 from clsgd_lightning.errors import UserError
-from clsgd_lightning.noise.held import held_pixels, sample_of
-from clsgd_lightning.noise.windows import halved
+from clsgd_lightning.noise.blocks import bin_2x2
+from clsgd_lightning.noise.invalid_pixels import invalid_pixels, sample_of
 
 MOST_PIXELS = 1 << 20
 _TILE = 128
@@ -15,20 +15,20 @@ _MOST_SCATTERED = 0.35  # of the pixels; with more holes, borrowed pixels would 
 _FEWEST_WHOLE = 0.08  # of the blocks
 
 
-def sample_tiles(pixels: np.ndarray, budget: int = MOST_PIXELS, held: np.ndarray | None = None) -> list[np.ndarray]:
-    """Pixels (H, W, C) → float tiles (C, h, w) of about `budget` pixels in all, NaN where they are held."""
+def sample_tiles(pixels: np.ndarray, budget: int = MOST_PIXELS, invalid: np.ndarray | None = None) -> list[np.ndarray]:
+    """Pixels (H, W, C) → float tiles (C, h, w) of about `budget` pixels in all, NaN where they are invalid."""
     height, width, _ = pixels.shape
-    if held is None:
-        held = held_pixels(pixels)
+    if invalid is None:
+        invalid = invalid_pixels(pixels)
     places = [np.s_[:, :]]
     if height * width > 1.2 * budget:
         corners = [(top, left) for top in range(0, height, _TILE) for left in range(0, width, _TILE)]
-        corners = [(top, left) for top, left in corners if not held[:, top : top + _TILE, left : left + _TILE].all()]
+        corners = [(top, left) for top, left in corners if not invalid[:, top : top + _TILE, left : left + _TILE].all()]
         chosen = np.random.default_rng(0).permutation(len(corners))[: max(1, budget // _TILE**2)]
         places = [np.s_[top : top + _TILE, left : left + _TILE] for top, left in (corners[i] for i in chosen)] or places
     tiles = [np.moveaxis(pixels[place], 2, 0).astype(np.result_type(pixels, np.float32), "C") for place in places]
     for tile, place in zip(tiles, places, strict=True):
-        np.copyto(tile, np.nan, where=held[:, *place])
+        np.copyto(tile, np.nan, where=invalid[:, *place])
     if _has_only_scattered_holes(tiles):
         for tile in tiles:
             _borrow_from_neighbours(tile)
@@ -40,7 +40,7 @@ def _has_only_scattered_holes(tiles: list[np.ndarray]) -> bool:
     holes = [np.isnan(tile).any(axis=0) for tile in tiles]
     if not 0 < np.mean([hole.mean() for hole in holes]) < _MOST_SCATTERED:
         return False
-    in_blocks = np.concatenate([halved(halved(halved(hole.astype(np.float32)))).ravel() for hole in holes])
+    in_blocks = np.concatenate([bin_2x2(bin_2x2(bin_2x2(hole.astype(np.float32)))).ravel() for hole in holes])
     return bool(np.count_nonzero(in_blocks == 0) < _FEWEST_WHOLE * in_blocks.size)
 
 
@@ -72,7 +72,7 @@ def is_colour(tiles: Sequence[np.ndarray]) -> bool:
     if len(tiles[0]) not in (3, 4):
         return False
     tiles = normalised([tile[:3] for tile in tiles])[0]
-    small = [halved(halved(tile)) for tile in tiles]
+    small = [bin_2x2(bin_2x2(tile)) for tile in tiles]
     steps = [tile[:, 2:, 2:] - tile[:, :-2, :-2] for tile in small]
     near, far = np.s_[:-2:5], np.s_[2::5]
     grain = [tile[:, far, far] + tile[:, near, near] - tile[:, far, near] - tile[:, near, far] for tile in tiles]

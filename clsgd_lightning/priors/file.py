@@ -10,13 +10,13 @@ import torch
 from torch import Tensor, nn
 
 from clsgd_lightning.errors import UserError
+from clsgd_lightning.formats.container import read_file, reporting_damage, require_shapes, write_file
 from clsgd_lightning.priors.corrected import CorrectedPrior
 from clsgd_lightning.priors.mixture import MixturePrior
 from clsgd_lightning.priors.network_prior import NetworkPrior
 from clsgd_lightning.priors.networks import ConditionalNetwork, ReluNetwork, checked_widths
 from clsgd_lightning.priors.prior import Estimator, Prior
 from clsgd_lightning.signals.layout import Layout
-from clsgd_lightning.storage import read_file, reporting_damage, require_shapes, write_file
 
 DEFAULT_PRIOR = Path(__file__).with_name("default.safetensors")
 _BUILT_IN: dict[str, type[nn.Module]] = {"relu": ReluNetwork, "conditional": ConditionalNetwork}

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from clsgd_lightning.choices import QUALITY_NAMES
 from clsgd_lightning.errors import UserError, require_choice, require_positive
+from clsgd_lightning.priors.choices import QUALITY_NAMES
 from clsgd_lightning.signals.layout import Layout
 
 REFINEMENTS = ("pooling", "passes", "fine")

@@ -7,10 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
-from clsgd_lightning.noise.held import held_pixels, sample_of
+from clsgd_lightning.noise.blocks import RADIUS, bin_2x2, blocks_of
+from clsgd_lightning.noise.invalid_pixels import invalid_pixels, sample_of
 from clsgd_lightning.noise.model import NoiseModel
 from clsgd_lightning.noise.tiles import sample_tiles
-from clsgd_lightning.noise.windows import RADIUS, halved, windows_of
 from clsgd_lightning.reporting import figures
 from clsgd_lightning.reporting.html import Media, Table, require_page_name, write_page
 from clsgd_lightning.reporting.report import wav
@@ -40,7 +40,7 @@ def _crops(clean: np.ndarray, side: int) -> dict[str, tuple[int, int]]:
 def _pictures(before: np.ndarray, after: np.ndarray) -> Figure:
     """Pixels (H, W, C), with one grey scale for before and after."""
     shown = np.s_[..., : 3 if before.shape[2] >= 3 else 1]
-    known = ~held_pixels(before)[0]
+    known = ~invalid_pixels(before)[0]
     before, after = before[shown].astype(float), after[shown].astype(float)
     values = sample_of(np.where(known[..., None], after, np.nan))
     low, high = np.nanquantile(values, [0.002, 0.998]) if np.isfinite(values).any() else (0.0, 1.0)
@@ -71,11 +71,13 @@ def _pictures(before: np.ndarray, after: np.ndarray) -> Figure:
 
 
 def _against_brightness(axes: Axes, before: np.ndarray, after: np.ndarray, model: NoiseModel) -> None:
-    colours = ["tab:red", "tab:green", "tab:blue"] * model.colour + [f"C{index}" for index in range(len(model.curves))]
-    for channel in range(len(model.curves)):
+    colours = ["tab:red", "tab:green", "tab:blue"] * model.colour + [
+        f"C{index}" for index in range(len(model.level_functions))
+    ]
+    for channel in range(len(model.level_functions)):
         noisy, levels = (sample_of(x[..., channel], 1 << 17) for x in (before, after))
         changed = np.flatnonzero(
-            np.isfinite(noisy) & ~sample_of(held_pixels(before[..., [channel]])[0], 1 << 17).astype(bool)
+            np.isfinite(noisy) & ~sample_of(invalid_pixels(before[..., [channel]])[0], 1 << 17).astype(bool)
         )
         if len(changed) < 16:
             continue
@@ -89,11 +91,12 @@ def _against_brightness(axes: Axes, before: np.ndarray, after: np.ndarray, model
 
 def _against_frequency(axes: Axes, before: np.ndarray, after: np.ndarray, model: NoiseModel) -> None:
     """Of the first plane, in units of its noise."""
-    held = held_pixels(before)
+    invalid = invalid_pixels(before)
     planes = []
     for image in (before, after):
         tiles = [
-            [c.stabilise(x) for c, x in zip(model.curves, t, strict=False)] for t in sample_tiles(image, held=held)
+            [c.stabilise(x) for c, x in zip(model.level_functions, t, strict=False)]
+            for t in sample_tiles(image, invalid=invalid)
         ]
         planes.append([np.tensordot(model.basis[:1], tile, 1) for tile in tiles])
     signals = {"before": planes[0], "after": planes[1], "removed": [b - a for b, a in zip(*planes, strict=True)]}
@@ -102,13 +105,13 @@ def _against_frequency(axes: Axes, before: np.ndarray, after: np.ndarray, model:
     spectrum = model.spectra[0]
     for scale in range(3):
         for name, tiles_at_scale in signals.items():
-            if (coefficients := windows_of(tiles_at_scale, 4000).coefficients[0]).size:
+            if (coefficients := blocks_of(tiles_at_scale, 4000).coefficients[0]).size:
                 power = np.square(coefficients).mean(axis=0) * 4**scale
                 points[name] += [(RADIUS[r].mean() / 16 / 2**scale, power[r].mean()) for r in rings[3 * (scale > 0) :]]
-            signals[name] = [halved(tile) for tile in tiles_at_scale]
+            signals[name] = [bin_2x2(tile) for tile in tiles_at_scale]
         power = spectrum.tables[0].ravel()[1:] * 4**scale
         points["noise found"] += [(RADIUS[r].mean() / 16 / 2**scale, power[r].mean()) for r in rings[3 * (scale > 0) :]]
-        spectrum = spectrum.halved()
+        spectrum = spectrum.downsampled()
     for (name, pairs), style in zip(points.items(), ("C7-", "C2-", "C0o", "C0-"), strict=True):
         if pairs and model.spectra[0].sigma:
             frequencies, powers = np.transpose(pairs)

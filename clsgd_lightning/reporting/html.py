@@ -8,7 +8,7 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from clsgd_lightning.errors import UserError
-from clsgd_lightning.files import write_atomically
+from clsgd_lightning.formats.atomic import write_atomically
 from clsgd_lightning.formats.provenance import require_same_kind
 
 _IN_EVERY_PAGE = b"dt, figcaption { color: #57606a; }"

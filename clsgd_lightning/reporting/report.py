@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import soundfile
 
-from clsgd_lightning.files import write_atomically
+from clsgd_lightning.evaluation.metrics import Score
+from clsgd_lightning.formats.atomic import write_atomically
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.reporting import figures
 from clsgd_lightning.reporting.figures import LABELS
 from clsgd_lightning.reporting.html import Media, Table, write_page
-from clsgd_lightning.reporting.metrics import Score
 from clsgd_lightning.signals.bands import split_bands
 from clsgd_lightning.signals.dataset import Example
 

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import unfold
 
-from clsgd_lightning.dct import patch_basis
+from clsgd_lightning.compute.dct import patch_basis
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.noise.model import colour_basis
-from clsgd_lightning.noise.spectrum import Spectrum
+from clsgd_lightning.noise.power_spectrum import NoisePowerSpectrum
 from clsgd_lightning.priors.file import load_prior
 from clsgd_lightning.priors.prior import Prior
-from clsgd_lightning.restoration.images import denoise_planes, quality_named
+from clsgd_lightning.restoration.image.planes import denoise_planes, quality_named
 
 
 def _image_prior(prior: Prior | None) -> Prior:
@@ -40,7 +40,9 @@ class SketchDenoiser(deepinv.models.Denoiser):
         changes = planes.to(torch.float32, copy=True, memory_format=torch.contiguous_format)
         for image, level in zip(changes, _per_image(sigma, x), strict=True):
             # A solver's iterates are in [0, 1] by deepinv's convention, so their contrast is not measured.
-            denoise_planes(image, self.prior, [Spectrum.white(level)] * len(basis), self.quality, [1.0] * len(basis))
+            denoise_planes(
+                image, self.prior, [NoisePowerSpectrum.white(level)] * len(basis), self.quality, [1.0] * len(basis)
+            )
         return x.detach() + torch.einsum("kc,bkhw->bchw", basis, changes.to(x))
 
 

@@ -6,35 +6,35 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from clsgd_lightning.arrays import Signal, as_array, like, mask_of
 from clsgd_lightning.errors import UserError, require_count, require_positive
+from clsgd_lightning.formats.arrays import Signal, as_array, like, mask_of
+from clsgd_lightning.formats.images.picture import picture_of
 from clsgd_lightning.formats.levels import from_unit, require_pixels, to_unit
-from clsgd_lightning.formats.picture import picture_of
 from clsgd_lightning.priors.file import default_prior
 from clsgd_lightning.priors.prior import Prior
-from clsgd_lightning.restoration.grids import Progress
+from clsgd_lightning.restoration.image.aggregation import Progress
+from clsgd_lightning.restoration.image.channels import Options
+from clsgd_lightning.restoration.image.patches import TILE
+from clsgd_lightning.restoration.image.qualities import quality_named
+from clsgd_lightning.restoration.image.stacks import Summary, denoise_picture
 from clsgd_lightning.restoration.noise_choice import Noise, check_sigma, checked_noise
 from clsgd_lightning.restoration.noise_choice import NoiseRangeWarning as NoiseRangeWarning
-from clsgd_lightning.restoration.patches import TILE
-from clsgd_lightning.restoration.pixels import Treatment
-from clsgd_lightning.restoration.qualities import quality_named
-from clsgd_lightning.restoration.stacks import Findings, denoise_picture
 from clsgd_lightning.restoration.vectors import vector_denoiser
 
 log = logging.getLogger(__name__)
 _MOST_STRENGTH = 4
 
 
-def checked_treatment(
+def checked_options(
     prior: Prior, sigma: float | str | None, noise: Noise, strength: float | str, quality: str | None, tile: int = TILE
-) -> Treatment:
+) -> Options:
     level = None if sigma is None else require_positive("sigma", sigma, allow_zero=True)
     if (share := require_positive("strength", strength, allow_zero=True)) > _MOST_STRENGTH:
         raise UserError(f"strength must be at most {_MOST_STRENGTH}, not {share:g}. 1 removes the noise found.")
     if not isinstance(model := checked_noise(noise, level), str) and prior.layout.signal != "images":
         raise UserError(f"A noise model is for images, and this prior is for {prior.layout}.")
     quality_named(quality or prior.estimator.quality)
-    return Treatment(prior, level, model, share, quality, require_count("tile", tile))
+    return Options(prior, level, model, share, quality, require_count("tile", tile))
 
 
 def denoise(
@@ -69,28 +69,26 @@ def denoise(
     progress: called with shares of the work that add up to 1.
     """
     array = as_array(noisy)
-    treatment = checked_treatment(default_prior() if prior is None else prior, sigma, noise, strength, quality, tile)
-    layout, mask = treatment.prior.layout, mask_of(noisy)
+    options = checked_options(default_prior() if prior is None else prior, sigma, noise, strength, quality, tile)
+    layout, mask = options.prior.layout, mask_of(noisy)
     if layout.signal == "points":
         array = array if mask is None else np.where(mask, np.nan, array)
-        return like(denoise_points(array, treatment.prior, treatment.sigma, treatment.strength), noisy)
+        return like(denoise_points(array, options.prior, options.sigma, options.strength), noisy)
     if layout.signal == "audio" or rate is not None:
         if prior is not None and layout.signal != "audio":
             raise UserError(f"rate is for sounds, and this prior is for {layout}.")
         if array.ndim not in (1, 2) or (array.ndim == 2 and array.shape[1] > min(64, len(array))):
             raise UserError(f"A sound is shaped (T,) or (T, C), not {array.shape}.")
         waves = to_unit(array) if mask is None else np.where(mask, np.nan, to_unit(array))
-        samples = denoise_sound(
-            waves.reshape(len(array), -1), prior, treatment.sigma, progress, treatment.strength, rate
-        )
+        samples = denoise_sound(waves.reshape(len(array), -1), prior, options.sigma, progress, options.strength, rate)
         samples = samples.reshape(array.shape) if mask is None else np.where(mask, 0, samples.reshape(array.shape))
         return like(from_unit(samples, array.dtype), noisy)
     is_volume = layout.kind == "cubes" and array.ndim == 3 and array.shape[channel_axis or 0] > 4
     picture = replace(picture_of(array, axes, None if is_volume else channel_axis), mask=mask)
     require_pixels("The image", picture.length("Y") * picture.length("X"))
-    denoise_picture(picture, result := np.empty(array.shape, array.dtype), treatment, progress, findings := Findings())
+    denoise_picture(picture, result := np.empty(array.shape, array.dtype), options, progress, summary := Summary())
     if sigma is None:
-        log.info("Found %s.", findings)
+        log.info("Found %s.", summary)
     return like(result, noisy)
 
 
@@ -103,7 +101,7 @@ def denoise_sound(
     rate: int | None = None,
 ) -> np.ndarray:
     """Samples (T, C) as fractions of full scale."""
-    from clsgd_lightning.restoration.recordings import SoundDenoiser  # images need not wait for it
+    from clsgd_lightning.restoration.audio.recordings import SoundDenoiser  # images need not wait for it
 
     rate = require_count("rate", prior.layout.rate if prior and rate is None else rate, 1000, 768_000)
     denoiser = SoundDenoiser(rate, prior, sigma, strength)

@@ -9,21 +9,23 @@ from pathlib import Path
 
 import numpy as np
 
+from clsgd_lightning.compute.progress import file_progress
 from clsgd_lightning.errors import UserError
-from clsgd_lightning.formats import image_writing, table_writing, tables
 from clsgd_lightning.formats.folders import signal_of
-from clsgd_lightning.formats.images import Page, open_pictures, planes_in
-from clsgd_lightning.formats.lazy import Mapped, scratch_array
-from clsgd_lightning.formats.picture import Picture
+from clsgd_lightning.formats.images import writing as image_writing
+from clsgd_lightning.formats.images.lazy import Mapped, scratch_array
+from clsgd_lightning.formats.images.picture import Picture
+from clsgd_lightning.formats.images.reading import Page, open_pictures, planes_in
 from clsgd_lightning.formats.provenance import stamp_result
+from clsgd_lightning.formats.tables import reading as tables
+from clsgd_lightning.formats.tables import writing as table_writing
 from clsgd_lightning.noise.model import NoiseModel
-from clsgd_lightning.noise.spectrum import WINDOW
+from clsgd_lightning.noise.power_spectrum import BLOCK_SIDE
 from clsgd_lightning.priors.prior import Prior
-from clsgd_lightning.progress import file_progress
 from clsgd_lightning.restoration.denoising import denoise_points
-from clsgd_lightning.restoration.grids import part_of
-from clsgd_lightning.restoration.pixels import Treatment
-from clsgd_lightning.restoration.stacks import Findings, denoise_picture
+from clsgd_lightning.restoration.image.aggregation import part_of
+from clsgd_lightning.restoration.image.channels import Options
+from clsgd_lightning.restoration.image.stacks import Summary, denoise_picture
 from clsgd_lightning.signals.layout import DATASETS
 
 log = logging.getLogger(__name__)
@@ -33,7 +35,7 @@ log = logging.getLogger(__name__)
 class Request:
     """What is done to each file. Unless the prior was `chosen` by the user, sounds are denoised without it."""
 
-    treatment: Treatment
+    options: Options
     chosen: bool = False
     axes: str | None = None
     decimal: str | None = None
@@ -60,16 +62,16 @@ class FileTask:
 
     def __init__(self, source: Path, target: Path, request: Request) -> None:
         self.source, self.target, self.request = source, target, request
-        self.treatment, self.files = request.treatment, ExitStack()
+        self.options, self.files = request.options, ExitStack()
         self.pictures: list[Picture] = []
         self.found, self.changed = "", True
         self.cancelled = False  # another thread sets it, to stop `save` at the next page
         self.sample: Callable[[], Sample]
 
     def load(self) -> None:
-        self.signal = signal_for(self.source, self.treatment.prior)
+        self.signal = signal_for(self.source, self.options.prior)
         if self.request.chosen or self.signal != "audio":
-            require_signal(self.source, self.signal, self.treatment.prior)
+            require_signal(self.source, self.signal, self.options.prior)
         if self.signal == "images":
             self.pictures = [picture.named(self.request.axes) for picture in open_pictures(self.source, self.files)]
 
@@ -87,35 +89,36 @@ class FileTask:
         return values
 
     def _images(self) -> None:
-        originals, findings = self.pictures, Findings()
+        originals, summary = self.pictures, Summary()
         warn_of(image_writing.check_format(self.target, originals))
         sizes, results = [math.prod(picture.array.shape) for picture in originals], []
         with file_progress(self.source) as progress:
             for picture, size in zip(originals, sizes, strict=True):
-                if self.treatment.sigma is None and _is_tiny(picture, originals):
+                if self.options.sigma is None and _is_tiny(picture, originals):
                     warn_of(
                         [f"{self.source}: an image of {picture.array.shape} is too small to denoise, and is copied."]
                     )
                     results.append(picture)
                     continue
                 out = scratch_array(picture.array.shape, picture.dtype, picture.planes, self.target.parent, self.files)
-                denoise_picture(picture, out, self.treatment, part_of(progress, size / sum(sizes)), findings)
+                denoise_picture(picture, out, self.options, part_of(progress, size / sum(sizes)), summary)
                 results.append(replace(picture, array=Mapped(out, self._unless_cancelled, picture.dtype)))
-        self.pictures, self.found, self.changed = results, str(findings), findings.unchanged < findings.planes
+        self.pictures, self.found, self.changed = results, str(summary), summary.unchanged < summary.planes
         self.found += "; its alpha is left as it is" * any(picture.alpha is not None for picture in originals)
-        self.sample = lambda: Sample(_middle_plane(originals), _middle_plane(results), findings.model)
+        self.sample = lambda: Sample(_middle_plane(originals), _middle_plane(results), summary.model)
 
     def _sound(self) -> None:
-        from clsgd_lightning.formats import sound_writing, sounds  # images need not wait for these
-        from clsgd_lightning.restoration.recordings import SoundDenoiser
+        from clsgd_lightning.formats.sounds import reading as sounds  # images need not wait for these
+        from clsgd_lightning.formats.sounds import writing as sound_writing
+        from clsgd_lightning.restoration.audio.recordings import SoundDenoiser
 
-        treatment = self.treatment
-        if isinstance(treatment.noise, NoiseModel):
+        options = self.options
+        if isinstance(options.noise, NoiseModel):
             raise UserError(f"A noise model is for images, and {self.source} is a sound.")
         with sounds.open_sound(self.source) as reader, file_progress(self.source) as progress:
             warn_of(sound_writing.check_format(self.target, reader.header))
-            prior = treatment.prior if self.request.chosen else None
-            denoiser = SoundDenoiser(reader.header.rate, prior, treatment.sigma, treatment.strength)
+            prior = options.prior if self.request.chosen else None
+            denoiser = SoundDenoiser(reader.header.rate, prior, options.sigma, options.strength)
             pieces = denoiser.stream(reader.read, reader.length, progress)
             warn_of(sound_writing.write_sound(self.target, reader.header, pieces, reader.length))
         self.found, self.changed = "; ".join(denoiser.found) or "no noise", bool(denoiser.found)
@@ -127,7 +130,7 @@ class FileTask:
         self.sample = lambda: Sample(start_of(self.source), start_of(self.target), self.found, denoiser.rate)
 
     def _points(self) -> None:
-        prior, request = self.treatment.prior, self.request
+        prior, request = self.options.prior, self.request
         table_writing.check_format(self.target)
         table = tables.Table(self.source, request.decimal, request.header, gaps=True)
         table.select(prior.layout.columns, prior.layout.dimension)
@@ -135,7 +138,7 @@ class FileTask:
         whole = np.isfinite(rows).all(axis=1)
         if not whole.any():
             raise UserError(f"{self.source} has no row with a number in every column that the prior needs.")
-        points = denoise_points(rows, prior, self.treatment.sigma, self.treatment.strength)
+        points = denoise_points(rows, prior, self.options.sigma, self.options.strength)
         warn_of(table_writing.write_like(self.target, table, points))
         self.sample = lambda: Sample(rows[whole], points[whole], "white noise")
 
@@ -146,7 +149,7 @@ def _is_tiny(picture: Picture, among: list[Picture]) -> bool:
     def side(picture: Picture) -> int:
         return min(picture.length("Y"), picture.length("X"))
 
-    return side(picture) < WINDOW <= max(map(side, among))
+    return side(picture) < BLOCK_SIDE <= max(map(side, among))
 
 
 def _middle_plane(pictures: list[Picture]) -> np.ndarray:

@@ -9,9 +9,9 @@ import numpy as np
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.levels import full_scale
 from clsgd_lightning.noise.estimate import estimate_from_tiles
-from clsgd_lightning.noise.held import sample_of
+from clsgd_lightning.noise.invalid_pixels import sample_of
 from clsgd_lightning.noise.model import NoiseModel, load_noise
-from clsgd_lightning.noise.spectrum import WINDOW
+from clsgd_lightning.noise.power_spectrum import BLOCK_SIDE
 from clsgd_lightning.noise.tiles import is_colour, sample_tiles
 from clsgd_lightning.priors.prior import Prior
 
@@ -68,7 +68,7 @@ def _stored_sigma(sigma: float, tiles: list[np.ndarray], dtype: np.dtype, prior:
         )
     check_sigma(prior, sigma, 1.0, allow_less=True)
     top = 2.0 ** math.ceil(math.log2(max(1.0, -low, high)))
-    if scale < 256 or top > (scale + 1) / 4 or sigma == 0 or max(min(tile.shape[1:]) for tile in tiles) < WINDOW:
+    if scale < 256 or top > (scale + 1) / 4 or sigma == 0 or max(min(tile.shape[1:]) for tile in tiles) < BLOCK_SIDE:
         return sigma * scale
     # For 12-bit data in a 16-bit file, σ may be meant as a fraction of either. The noise itself tells which.
     found = estimate_from_tiles([tile[:1] for tile in tiles], False, True, white=True).sigmas[0]
@@ -80,9 +80,9 @@ def _stored_sigma(sigma: float, tiles: list[np.ndarray], dtype: np.dtype, prior:
 
 
 def _check_fit(model: NoiseModel, tiles: list[np.ndarray], integers: bool) -> None:
-    if len(model.curves) != len(tiles[0]):
-        raise UserError(f"The noise model has {len(model.curves)} channels, and the image {len(tiles[0])}.")
-    if max(min(tile.shape[1:]) for tile in tiles) < 4 * WINDOW:
+    if len(model.level_functions) != len(tiles[0]):
+        raise UserError(f"The noise model has {len(model.level_functions)} channels, and the image {len(tiles[0])}.")
+    if max(min(tile.shape[1:]) for tile in tiles) < 4 * BLOCK_SIDE:
         return
     own = estimate_from_tiles(tiles, model.colour, integers)
     given, found = (np.mean([m.deviation(c, level) for c, level in enumerate(own.typical)]) for m in (model, own))
@@ -92,10 +92,10 @@ def _check_fit(model: NoiseModel, tiles: list[np.ndarray], integers: bool) -> No
 
 
 def noise_of(
-    pixels: np.ndarray, held: np.ndarray, prior: Prior, sigma: float | None, noise: NoiseModel | str, colour: bool
+    pixels: np.ndarray, invalid: np.ndarray, prior: Prior, sigma: float | None, noise: NoiseModel | str, colour: bool
 ) -> NoiseModel:
-    """For pixels (H, W, C) with `held` (C, H, W)."""
-    tiles, integers = sample_tiles(pixels, held=held), pixels.dtype.kind != "f"
+    """For pixels (H, W, C) with `invalid` (C, H, W)."""
+    tiles, integers = sample_tiles(pixels, invalid=invalid), pixels.dtype.kind != "f"
     if sigma is not None:
         level = _stored_sigma(sigma, tiles, pixels.dtype, prior)
         return NoiseModel.white(level, pixels.shape[2], colour and is_colour(tiles))

@@ -9,7 +9,7 @@ from lightning_fabric.plugins.environments import (
     TorchElasticEnvironment,
 )
 
-from clsgd_lightning import ranks
+from clsgd_lightning.compute import ranks
 
 
 class _Srun(SLURMEnvironment):

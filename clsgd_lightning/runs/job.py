@@ -13,7 +13,7 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 
 from clsgd_lightning.errors import UserError
-from clsgd_lightning.files import write_atomically
+from clsgd_lightning.formats.atomic import write_atomically
 from clsgd_lightning.priors.file import load_prior
 from clsgd_lightning.priors.prior import Prior
 

@@ -15,7 +15,7 @@ from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf, open_dict
 
-from clsgd_lightning.cores import usable_cores
+from clsgd_lightning.compute.cores import usable_cores
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.runs.job import Job, Run, new_job, resumed_job
 from clsgd_lightning.runs.overrides import completed, config_dir, dataset_like, given_values, quoted

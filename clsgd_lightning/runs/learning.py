@@ -5,11 +5,11 @@ import time
 from pathlib import Path
 
 from clsgd_lightning.errors import TrainingError, UserError
-from clsgd_lightning.noise.pooled import evenly
+from clsgd_lightning.noise.collection import evenly
 from clsgd_lightning.priors.file import default_prior
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.restoration.files import signal_for
-from clsgd_lightning.restoration.stacks import runs_of
+from clsgd_lightning.restoration.image.stacks import runs_of
 from clsgd_lightning.runs.console import log
 from clsgd_lightning.runs.launch import train
 from clsgd_lightning.signals.planes import pictures_in

@@ -6,7 +6,7 @@ from typing import Any
 from omegaconf import OmegaConf
 
 from clsgd_lightning.errors import TrainingError
-from clsgd_lightning.files import write_atomically
+from clsgd_lightning.formats.atomic import write_atomically
 from clsgd_lightning.priors.file import save_prior
 from clsgd_lightning.reporting import figures
 from clsgd_lightning.reporting.figures import LABELS

@@ -5,9 +5,9 @@ from pathlib import Path
 
 from hydra.core.override_parser.types import Quote, QuotedString
 
+from clsgd_lightning.formats.container import read_description, reporting_damage
 from clsgd_lightning.runs.job import PATH_KEYS
 from clsgd_lightning.signals.layout import Layout
-from clsgd_lightning.storage import read_description, reporting_damage
 
 
 def config_dir() -> Path:

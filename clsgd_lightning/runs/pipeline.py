@@ -12,18 +12,18 @@ from typing import Any
 import torch
 from omegaconf import DictConfig
 
-from clsgd_lightning import ranks
-from clsgd_lightning.cores import usable_cores
+from clsgd_lightning.compute import ranks
+from clsgd_lightning.compute.cores import usable_cores
 from clsgd_lightning.errors import TrainingError, UserError, require_count
-from clsgd_lightning.files import write_atomically
-from clsgd_lightning.restoration.images import quality_named
+from clsgd_lightning.formats.atomic import write_atomically
+from clsgd_lightning.restoration.image.planes import quality_named
 from clsgd_lightning.runs.building import build
 from clsgd_lightning.runs.console import also_logging_to, log
 from clsgd_lightning.runs.job import Job, Run
 from clsgd_lightning.runs.outcome import publish, run_metrics
 from clsgd_lightning.runs.patch_size import choose_patch_size
 from clsgd_lightning.runs.recipe import Recipe
-from clsgd_lightning.runs.scoring import Judge, score_stages
+from clsgd_lightning.runs.scoring import Validator, score_stages
 from clsgd_lightning.runs.sketch import compute_sketch
 from clsgd_lightning.runs.stages import Stages
 from clsgd_lightning.runs.tracking import check_logger, tracking
@@ -53,7 +53,7 @@ def run(job: Job, device: torch.device) -> Run:
     trainers.check()
     check_logger(config.logger)
     validation, test = (dataset.examples("validation"), dataset.examples("test")) if dataset else ([], [])
-    judge, size_gains = Judge(config, validation, *(dataset.noisy_examples() if dataset else ([], 0.0))), {}
+    validator, size_gains = Validator(config, validation, *(dataset.noisy_examples() if dataset else ([], 0.0))), {}
     ranks.on_first_rank(lambda: _prepare_directory(job))
 
     with also_logging_to(job.directory / "train.log") if ranks.rank() == 0 else nullcontext(), tracking(job) as tracker:
@@ -61,10 +61,10 @@ def run(job: Job, device: torch.device) -> Run:
         try:
             started = time.monotonic()
             if choosing:
-                size_gains = choose_patch_size(job, config, data, judge, device)
+                size_gains = choose_patch_size(job, config, data, validator, device)
                 dataset = _dataset(config, None, data, job.resumed)
             sketch, sketch_seconds = _sketch_stage(job, config, sketch, dataset, device, started)
-            stages.train(Recipe(config, sketch, judge.quick_gain if judge.has_data else None))
+            stages.train(Recipe(config, sketch, validator.quick_gain if validator.has_data else None))
         except (StoppedError, KeyboardInterrupt):
             log.warning("Stopped. Continue with: clsgd train %s", shlex.quote(f"resume={job.directory}"))
             raise KeyboardInterrupt from None
@@ -75,7 +75,7 @@ def run(job: Job, device: torch.device) -> Run:
         assert sketch is not None
         for prior in stages.priors.values():
             prior.to(device)
-        results = score_stages(judge, stages.priors, dataset, test)
+        results = score_stages(validator, stages.priors, dataset, test)
         metrics = run_metrics(job, sketch, stages, results, failure)
         sketched_here = dataset is not None and config.sketch.file is None and data is job.data
         metrics["data"] = (

@@ -20,7 +20,7 @@ import torch
 import torch.distributed as dist
 import torch.multiprocessing as multiprocessing
 
-from clsgd_lightning import ranks
+from clsgd_lightning.compute import ranks
 from clsgd_lightning.errors import UserError, require_positive
 from clsgd_lightning.runs import pipeline, sketch
 from clsgd_lightning.runs.cluster import launched_ranks

@@ -1,4 +1,4 @@
-"""The end of `clsgd train`: tune on validation data, judge the run, and score every stage on test data."""
+"""The end of `clsgd train`: tune on validation data, validator the run, and score every stage on test data."""
 
 import warnings
 from dataclasses import dataclass, field, replace
@@ -6,12 +6,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from omegaconf import DictConfig
 
-from clsgd_lightning.noise.held import contrast_of
+from clsgd_lightning.evaluation.metrics import Score, add_noise, denoiser_of, score, score_prior
+from clsgd_lightning.evaluation.sure import estimated_gain
+from clsgd_lightning.evaluation.tuning import VALIDATION_SEED, trimmed, tune_strength, tuned_baselines
+from clsgd_lightning.noise.invalid_pixels import contrast_of
 from clsgd_lightning.priors.file import default_prior
 from clsgd_lightning.priors.prior import REFINEMENTS, Prior
-from clsgd_lightning.reporting.metrics import Score, add_noise, denoiser_of, score, score_prior
-from clsgd_lightning.reporting.risk import estimated_gain
-from clsgd_lightning.reporting.tuning import VALIDATION_SEED, trimmed, tune_strength, tuned_peers
 from clsgd_lightning.restoration.noise_choice import NoiseRangeWarning
 from clsgd_lightning.runs import building
 from clsgd_lightning.runs.console import log
@@ -30,7 +30,7 @@ class Results:
     baselines: dict[str, list[Score]] = field(default_factory=dict)
 
 
-class Judge:
+class Validator:
     """Scores priors on validation data, and gives them the estimator that does best there.
 
     Without clean data it estimates the gain on `noisy` images, whose noise is white with deviation `sigma`.
@@ -85,32 +85,34 @@ class Judge:
                 log.warning("There is no validation data, so the strength stays at 1. Set dataset.validation_path.")
 
 
-def score_stages(judge: Judge, priors: dict[str, Prior], dataset: Dataset | None, test: list[Example]) -> Results:
+def score_stages(
+    validator: Validator, priors: dict[str, Prior], dataset: Dataset | None, test: list[Example]
+) -> Results:
     """Also gives each prior its estimator."""
-    results, config, validation = Results(), judge.config, judge.validation
+    results, config, validation = Results(), validator.config, validator.validation
     if not priors:
         return results
     layout = next(iter(priors.values())).layout
     sigmas = building.evaluation_sigmas(config, layout)
     if validation or test:
         log.info("Scoring on %d validation and %d test examples.", len(validation), len(test))
-    refinement = judge.best_refinement(list(priors.values())[-1])
+    refinement = validator.best_refinement(list(priors.values())[-1])
     side = _IMAGE_SIDE if layout.signal == "images" else 256
-    if layout.signal == "images" and judge.has_data:
-        results.packaged_gain = judge.gain(default_prior(), side, "default")
+    if layout.signal == "images" and validator.has_data:
+        results.packaged_gain = validator.gain(default_prior(), side, "default")
     for name, prior in priors.items():
-        judge.tune(prior, refinement)
-        if judge.has_data:
-            results.validation_gains[name] = judge.gain(prior, side, "default")
+        validator.tune(prior, refinement)
+        if validator.has_data:
+            results.validation_gains[name] = validator.gain(prior, side, "default")
         if test:
             results.stages[name] = [score_prior(prior, test, sigma) for sigma in sigmas]
     if test and config.evaluation.baselines:
         for sigma in sigmas:
-            peers = tuned_peers(validation, sigma) if layout.kind == "patches" else {}
+            baselines = tuned_baselines(validation, sigma) if layout.kind == "patches" else {}
             if layout.signal == "images":
-                peers["packaged"] = denoiser_of(default_prior(), config.denoiser.quality)
+                baselines["packaged"] = denoiser_of(default_prior(), config.denoiser.quality)
             if isinstance(dataset, SpiralDataset):
-                peers["bayes_limit"] = bayes_estimate
-            for name, peer in peers.items():
-                results.baselines.setdefault(name, []).append(score(peer, test, sigma, layout.signal))
+                baselines["bayes_limit"] = bayes_estimate
+            for name, baseline in baselines.items():
+                results.baselines.setdefault(name, []).append(score(baseline, test, sigma, layout.signal))
     return results

@@ -5,9 +5,9 @@ from pathlib import Path
 import torch
 from omegaconf import DictConfig
 
-from clsgd_lightning import ranks
+from clsgd_lightning.compute import ranks
 from clsgd_lightning.errors import UserError
-from clsgd_lightning.files import cache_dir, refuse_overwriting
+from clsgd_lightning.formats.atomic import cache_dir, refuse_overwriting
 from clsgd_lightning.runs.building import build
 from clsgd_lightning.runs.job import Job, Run
 from clsgd_lightning.signals.dataset import Dataset

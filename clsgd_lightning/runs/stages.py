@@ -4,14 +4,14 @@ import json
 
 from pytorch_lightning.loggers import Logger
 
-from clsgd_lightning import ranks
-from clsgd_lightning.files import write_atomically
+from clsgd_lightning.compute import ranks
+from clsgd_lightning.compute.threads import threads_for_steps_of
+from clsgd_lightning.formats.atomic import write_atomically
 from clsgd_lightning.priors.file import load_prior, save_prior
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.runs.job import Job
 from clsgd_lightning.runs.recipe import Recipe, Step
 from clsgd_lightning.runs.trainers import Trainers, quiet_lightning
-from clsgd_lightning.threads import threads_for_steps_of
 from clsgd_lightning.training.checkpoints import Checkpoints, checkpoint_stage
 
 

@@ -14,9 +14,9 @@ from pytorch_lightning.loggers import Logger
 from pytorch_lightning.strategies import DDPStrategy
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
-from clsgd_lightning import ranks
+from clsgd_lightning.compute import ranks
+from clsgd_lightning.compute.progress import progress_bar
 from clsgd_lightning.errors import UserError
-from clsgd_lightning.progress import progress_bar
 from clsgd_lightning.runs.building import build, built_value
 from clsgd_lightning.runs.cluster import JoinedRanks
 from clsgd_lightning.runs.job import Job

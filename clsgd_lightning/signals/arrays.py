@@ -10,7 +10,7 @@ from torch import Tensor
 
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.folders import TABLE_SUFFIXES, find_files
-from clsgd_lightning.formats.tables import Table
+from clsgd_lightning.formats.tables.reading import Table
 from clsgd_lightning.signals.dataset import Dataset, Example, Split, Survey, arrays_in, digest, parse_noise_setting
 from clsgd_lightning.signals.layout import Layout
 

@@ -10,13 +10,13 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.signal import resample_poly
 from torch import Tensor
 
-from clsgd_lightning.dct import frame_basis
+from clsgd_lightning.compute.dct import frame_basis
+from clsgd_lightning.compute.ranks import map_over_ranks
 from clsgd_lightning.errors import UserError, require_choice, require_count
 from clsgd_lightning.formats.folders import SOUND_SUFFIXES, find_files
 from clsgd_lightning.formats.levels import to_unit
-from clsgd_lightning.formats.sounds import Sound, read_sound
+from clsgd_lightning.formats.sounds.reading import Sound, read_sound
 from clsgd_lightning.noise.sounds import clicks, estimate_sound_noise
-from clsgd_lightning.ranks import map_over_ranks
 from clsgd_lightning.signals.bands import split_bands
 from clsgd_lightning.signals.dataset import (
     Dataset,

@@ -10,9 +10,9 @@ from typing import Any, Literal, TypeVar
 import numpy as np
 from torch import Tensor
 
-from clsgd_lightning.arrays import as_array
 from clsgd_lightning.errors import UserError, require_positive
-from clsgd_lightning.formats.tables import CHUNK as CHUNK
+from clsgd_lightning.formats.arrays import as_array
+from clsgd_lightning.formats.tables.reading import CHUNK as CHUNK
 from clsgd_lightning.signals.layout import Layout
 
 Split = Literal["validation", "test"]

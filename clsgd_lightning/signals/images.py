@@ -11,14 +11,14 @@ import torch
 from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
 
-from clsgd_lightning.dct import patch_basis, patch_symmetries
+from clsgd_lightning.compute.dct import patch_basis, patch_symmetries
+from clsgd_lightning.compute.ranks import map_over_ranks
 from clsgd_lightning.errors import UserError, require_choice, require_count
 from clsgd_lightning.formats.folders import IMAGE_SUFFIXES, find_files
 from clsgd_lightning.formats.levels import grey_planes
-from clsgd_lightning.noise.pooled import evenly, with_white_noise
-from clsgd_lightning.noise.transform import filled
-from clsgd_lightning.noise.windows import halved
-from clsgd_lightning.ranks import map_over_ranks
+from clsgd_lightning.noise.blocks import bin_2x2
+from clsgd_lightning.noise.collection import evenly, with_white_noise
+from clsgd_lightning.noise.stabilisation import filled
 from clsgd_lightning.signals.dataset import (
     Dataset,
     Example,
@@ -166,7 +166,7 @@ class ImageDataset(Dataset):
         bases = patch_symmetries(size, depth)[: 8 if survey.symmetric else 1] @ patch_basis(size, depth)
         rng = seeded(survey.parts[part], seed)
         blocks, gain = self._blocks(self.files[part])
-        evened = self._evener(self.files[part], gain) if survey.noise_sigma else None
+        evened = self._stabiliser(self.files[part], gain) if survey.noise_sigma else None
         for block in blocks:
             if evened:  # to one level, by the block's own noise: a sketch must not depend on its neighbours
                 block, own = evened(block)
@@ -176,9 +176,9 @@ class ImageDataset(Dataset):
             for scale in range(self.scales):
                 if _fits(block, patch):
                     yield from _patches(block, patch, min(1.0, survey.keep * 4**scale), bases, rng)
-                block = halved(block) * (2 if survey.noise_sigma else 1)  # which keeps the level of the noise
+                block = bin_2x2(block) * (2 if survey.noise_sigma else 1)  # which keeps the level of the noise
 
-    def _evener(self, source: Source, gain: float) -> Callable[[np.ndarray], tuple[np.ndarray, float]]:
+    def _stabiliser(self, source: Source, gain: float) -> Callable[[np.ndarray], tuple[np.ndarray, float]]:
         """From a block of the file to that block with white noise of one level, and that level."""
         if isinstance(self.noise_sigma, str):
             return with_white_noise
@@ -192,7 +192,7 @@ class ImageDataset(Dataset):
     def _sample_blocks(self, source: Source, count: int) -> list[tuple[np.ndarray, float]]:
         """From all over a file, since a stack often starts with empty slices."""
         blocks, gain = self._blocks(source)
-        total, evened = sum(1 for _ in blocks), self._evener(source, gain)
+        total, evened = sum(1 for _ in blocks), self._stabiliser(source, gain)
         wanted = {total * (2 * index + 1) // (2 * count) for index in range(count)}
         return [evened(x) for index, x in enumerate(self._blocks(source)[0]) if index in wanted]
 

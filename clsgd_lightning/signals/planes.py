@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from clsgd_lightning.formats.images import Page, open_pictures, planes_in
+from clsgd_lightning.formats.images.picture import Picture, picture_of
+from clsgd_lightning.formats.images.reading import Page, open_pictures, planes_in
 from clsgd_lightning.formats.levels import exposure_gain, grey_planes
-from clsgd_lightning.formats.picture import Picture, picture_of
-from clsgd_lightning.noise.held import contrast_of, without_wild_pixels
-from clsgd_lightning.noise.pooled import evenly
+from clsgd_lightning.noise.collection import evenly
+from clsgd_lightning.noise.invalid_pixels import contrast_of, without_outliers
 
 Source = Path | np.ndarray
 _SLICES_IN_A_BLOCK = 16
@@ -35,7 +35,7 @@ def _grey(page: Page, no_data: float | None) -> list[np.ndarray]:
     planes = grey_planes(page.pixels, page.colour)
     if no_data is not None:
         planes = [np.where((page.pixels == no_data).any(axis=2), np.nan, plane) for plane in planes]
-    return planes if page.pixels.dtype == np.uint8 else [without_wild_pixels(plane) for plane in planes]
+    return planes if page.pixels.dtype == np.uint8 else [without_outliers(plane) for plane in planes]
 
 
 def read_blocks(source: Source, depth: int = 1, axes: str | None = None) -> tuple[Iterator[np.ndarray], float]:

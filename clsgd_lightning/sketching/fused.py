@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numba import njit, prange
 
-from clsgd_lightning.jit import threaded
-from clsgd_lightning.simd import (
+from clsgd_lightning.compute.jit import threaded
+from clsgd_lightning.compute.simd import (
     LANES,
     broadcast,
     load,

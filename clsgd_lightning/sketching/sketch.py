@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from clsgd_lightning.errors import UserError, require_count, require_positive
+from clsgd_lightning.formats.container import read_file, reporting_damage, require_shapes, write_file
 from clsgd_lightning.formats.provenance import require_same_kind
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.sketching.kernel import fourier_sum
-from clsgd_lightning.storage import read_file, reporting_damage, require_shapes, write_file
 
 _MOMENTS = ("mean", "second_moment", "low", "high")
 

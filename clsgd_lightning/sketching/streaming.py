@@ -11,13 +11,13 @@ import torch
 from filelock import FileLock
 from torch import Tensor
 
-from clsgd_lightning import ranks
+from clsgd_lightning.compute import ranks
+from clsgd_lightning.compute.progress import progress_bar
 from clsgd_lightning.errors import UserError, require_count
-from clsgd_lightning.progress import progress_bar
+from clsgd_lightning.formats.container import FORMAT_VERSIONS
 from clsgd_lightning.signals.dataset import Dataset, Survey, digest
 from clsgd_lightning.sketching.frequencies import FrequencyLaw, MultiScale
 from clsgd_lightning.sketching.sketch import Sketch, load_sketch
-from clsgd_lightning.storage import FORMAT_VERSIONS
 
 log = logging.getLogger(__name__)
 

@@ -12,9 +12,9 @@ import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 
+from clsgd_lightning.compute.ranks import sum_over_ranks
 from clsgd_lightning.errors import UserError
-from clsgd_lightning.files import write_atomically
-from clsgd_lightning.ranks import sum_over_ranks
+from clsgd_lightning.formats.atomic import write_atomically
 from clsgd_lightning.training.interrupts import set_handlers, stop_signals
 from clsgd_lightning.training.stage import CHECKPOINT_VERSION
 

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from clsgd_lightning.compute.ranks import logsumexp_over_ranks, on_first_rank, sum_over_ranks
 from clsgd_lightning.errors import TrainingError, require_positive
 from clsgd_lightning.priors.corrected import CorrectedPrior
 from clsgd_lightning.priors.network_prior import NetworkPrior
 from clsgd_lightning.priors.prior import Prior
-from clsgd_lightning.ranks import logsumexp_over_ranks, on_first_rank, sum_over_ranks
 from clsgd_lightning.sketching.kernel import weighted_sketch
 from clsgd_lightning.training.datamodule import Batch, Grid
 from clsgd_lightning.training.stage import Stage

@@ -8,7 +8,7 @@ from pytorch_lightning import LightningDataModule
 from torch import Generator, Tensor
 from torch.utils.data import DataLoader
 
-from clsgd_lightning import ranks
+from clsgd_lightning.compute import ranks
 from clsgd_lightning.errors import require_count
 from clsgd_lightning.priors.prior import SigmaRange
 from clsgd_lightning.sketching.sketch import Sketch

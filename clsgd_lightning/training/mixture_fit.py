@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
-from clsgd_lightning import ranks
+from clsgd_lightning.compute import ranks
 from clsgd_lightning.errors import TrainingError, UserError, require_count, require_positive
 from clsgd_lightning.priors.mixture import MixturePrior, gaussian_sketch, quadratic_forms
 from clsgd_lightning.priors.prior import SigmaRange

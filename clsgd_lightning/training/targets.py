@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from clsgd_lightning.dct import patch_symmetries
+from clsgd_lightning.compute.dct import patch_symmetries
 from clsgd_lightning.sketching.sketch import Sketch
 
 _MOST_HELD_BACK = 512

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from clsgd_lightning import ranks
+from clsgd_lightning.compute import ranks
 from clsgd_lightning.errors import TrainingError, require_count
 from clsgd_lightning.priors.corrected import CorrectedPrior
 from clsgd_lightning.priors.mixture import MixturePrior

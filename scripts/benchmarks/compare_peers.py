@@ -14,9 +14,9 @@ from scipy.ndimage import convolve
 from skimage.restoration import inpaint_biharmonic, richardson_lucy, wiener
 
 from clsgd_lightning import denoise, load_prior, load_sketch, restore
-from clsgd_lightning.reporting.metrics import add_noise, psnr, score
-from clsgd_lightning.reporting.tuning import tuned_peers
-from clsgd_lightning.restoration.operators import gaussian_kernel
+from clsgd_lightning.evaluation.metrics import add_noise, psnr, score
+from clsgd_lightning.evaluation.tuning import tuned_baselines
+from clsgd_lightning.restoration.inverse.operators import gaussian_kernel
 from clsgd_lightning.signals.images import ImageDataset, image_examples
 
 SIGMAS = {"15/255": 15 / 255, "0.07": 0.07, "25/255": 25 / 255, "50/255": 50 / 255}
@@ -38,7 +38,7 @@ def mean_psnr(denoiser, sigma):
 
 
 def quality_table():
-    peers = {sigma: tuned_peers(validation, sigma) for sigma in (5 / 255, 60 / 255, *SIGMAS.values())}
+    peers = {sigma: tuned_baselines(validation, sigma) for sigma in (5 / 255, 60 / 255, *SIGMAS.values())}
     methods = {
         "total variation": (lambda noisy, sigma: peers[sigma]["total_variation"](noisy, sigma), ""),
         "non-local means": (lambda noisy, sigma: peers[sigma]["non_local_means"](noisy, sigma), ""),

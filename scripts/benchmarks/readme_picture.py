@@ -7,7 +7,7 @@ from PIL import Image
 from skimage import data
 
 from clsgd_lightning import denoise
-from clsgd_lightning.reporting.metrics import add_noise
+from clsgd_lightning.evaluation.metrics import add_noise
 
 sky, cat = data.hubble_deep_field(), add_noise(data.chelsea()[30:270, 50:450] / 255, 25 / 255)
 faint = [(image[330:450, 420:620] / 110).repeat(2, axis=0).repeat(2, axis=1) for image in (sky, denoise(sky))]

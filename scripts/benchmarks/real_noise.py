@@ -12,8 +12,8 @@ from PIL import Image
 from skimage import data
 
 from clsgd_lightning import denoise, estimate_noise
-from clsgd_lightning.noise.transform import stabilise, unstabilise
-from clsgd_lightning.reporting.metrics import add_noise, psnr
+from clsgd_lightning.evaluation.metrics import add_noise, psnr
+from clsgd_lightning.noise.stabilisation import stabilise, unstabilise
 from clsgd_lightning.signals.images import central_crop
 
 
@@ -83,7 +83,7 @@ def stabilised_bm3d(noisy):
     import bm3d
 
     model, held, result = estimate_noise(noisy), np.zeros(noisy.shape, bool), noisy.astype(float)
-    curve, sigma = model.curves[0].for_few_photons(), model.stabilised_sigma(0)
+    curve, sigma = model.level_functions[0].with_anscombe_offset(), model.stabilised_sigma(0)
     plane = stabilise(noisy, curve, held, sigma)
     span = np.ptp(plane)
     unstabilise(

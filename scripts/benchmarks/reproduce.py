@@ -8,9 +8,9 @@ import numpy as np
 from measuring import hardware, markdown, publish, spread, train
 
 from clsgd_lightning import load_prior
+from clsgd_lightning.evaluation.metrics import score_prior
+from clsgd_lightning.evaluation.tuning import tune_strength
 from clsgd_lightning.priors.prior import Estimator
-from clsgd_lightning.reporting.metrics import score_prior
-from clsgd_lightning.reporting.tuning import tune_strength
 from clsgd_lightning.signals.audio import AudioDataset
 from clsgd_lightning.signals.images import image_examples
 

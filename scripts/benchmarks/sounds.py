@@ -13,7 +13,7 @@ import soundfile
 from measuring import hardware, markdown, publish
 
 from clsgd_lightning import denoise
-from clsgd_lightning.reporting.metrics import snr_gain
+from clsgd_lightning.evaluation.metrics import snr_gain
 
 SENTENCES = {
     "validation": [("en", "The kettle sang on the stove while six quick foxes slipped past the garden gate.")],

@@ -18,7 +18,7 @@ from measuring import CLSGD, best_times, hardware, markdown, publish, run_measur
 from PIL import Image
 from skimage import color, data
 
-from clsgd_lightning.reporting.metrics import add_noise, psnr
+from clsgd_lightning.evaluation.metrics import add_noise, psnr
 
 SIGMA = 0.07
 # Each version times itself in its own process, after a first call that loads what it needs.

@@ -16,7 +16,7 @@ from measuring import CLSGD, hardware, markdown, publish, run_measured
 from skimage import data
 
 from clsgd_lightning import denoise, train
-from clsgd_lightning.reporting.metrics import add_noise, psnr
+from clsgd_lightning.evaluation.metrics import add_noise, psnr
 
 SIGMA = 25 / 255
 

@@ -157,4 +157,6 @@ def test_every_experiment_passes_its_checks(refused, monkeypatch, experiment, al
 
     for kind in (AudioDataset, ImageDataset, SpiralDataset):
         monkeypatch.setattr(kind, "survey", stop)
-    assert "The long work begins" in refused("train", f"experiment={experiment}", f"algorithm={algorithm}", "logger=csv")
+    assert "The long work begins" in refused(
+        "train", f"experiment={experiment}", f"algorithm={algorithm}", "logger=csv"
+    )

@@ -15,7 +15,8 @@ from conftest import FIXTURES
 from PIL import Image
 from scenes import shot
 
-from clsgd_lightning.formats import npy, sound_writing, tiff_writing
+from clsgd_lightning.formats.images import npy, tiff_writing
+from clsgd_lightning.formats.sounds import writing as sound_writing
 
 
 def save(name, phase=0.0):

@@ -20,8 +20,8 @@ from PIL import Image, PngImagePlugin
 from skimage import data
 
 from clsgd_lightning import sketch_dataset
-from clsgd_lightning.formats import lazy
-from clsgd_lightning.formats.picture import Picture
+from clsgd_lightning.formats.images import lazy
+from clsgd_lightning.formats.images.picture import Picture
 from clsgd_lightning.signals.images import ImageDataset
 
 CORNERS = [(100, 180), (60, 100), (250, 200), (150, 300), (300, 50), (20, 250)]
@@ -279,7 +279,7 @@ def test_what_cannot_be_read_comes_with_a_way_out(refused, monkeypatch):
         "denoise", "a.CR2", "-o", "x.tif"
     )
     monkeypatch.setitem(sys.modules, "nibabel", None)
-    monkeypatch.delitem(sys.modules, "clsgd_lightning.formats.nifti", raising=False)
+    monkeypatch.delitem(sys.modules, "clsgd_lightning.formats.images.nifti", raising=False)
     assert ".[formats]" in refused("denoise", "a.nii", "-o", "x.nii")
 
 

@@ -10,9 +10,9 @@ from conftest import psnr
 from PIL import Image, ImageCms, ImageOps
 from skimage import data
 
-from clsgd_lightning.formats.png import pack_png_chunk
-from clsgd_lightning.formats.sound_writing import write_sound
-from clsgd_lightning.formats.sounds import read_sound
+from clsgd_lightning.formats.images.png import pack_png_chunk
+from clsgd_lightning.formats.sounds.reading import read_sound
+from clsgd_lightning.formats.sounds.writing import write_sound
 
 PROFILE = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 
@@ -97,8 +97,8 @@ def test_orientation_and_profile_survive(clsgd, pair, source, target):
 
 
 def test_losses_are_announced(pair):
-    from clsgd_lightning.formats.image_writing import check_format
-    from clsgd_lightning.formats.images import Page
+    from clsgd_lightning.formats.images.reading import Page
+    from clsgd_lightning.formats.images.writing import check_format
 
     page = Page(np.zeros((4, 4, 3), np.uint16), np.zeros((4, 4), np.uint16), "RGB")
     depth, alpha = check_format(Path("x.jpg"), [page])

@@ -15,14 +15,14 @@ from scipy.ndimage import gaussian_filter
 from skimage import data
 
 from clsgd_lightning import UserError, denoise, estimate_noise, load_noise
-from clsgd_lightning.noise.curve import Curve
+from clsgd_lightning.noise.level_function import NoiseLevelFunction
 
 CELL = data.cell()[330:522, 330:522] / 255
 
 
 @given(st.lists(st.floats(0.01, 100), min_size=1, max_size=5), st.floats(-3, 9))
 def test_the_transform_is_the_integral_of_one_over_sigma_and_inverts(variances, value):
-    curve, x = Curve(tuple(range(len(variances))), tuple(variances)), np.array(value)
+    curve, x = NoiseLevelFunction(tuple(range(len(variances))), tuple(variances)), np.array(value)
     integral = quad(lambda t: curve.variance(np.array(t)) ** -0.5, 0, value, points=range(5), limit=200)[0]
     assert curve.stabilise(x) == pytest.approx(integral, abs=1e-5)
     assert curve.invert(curve.stabilise(x)) == pytest.approx(value, abs=1e-8)

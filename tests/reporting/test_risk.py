@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter
 
-from clsgd_lightning.reporting.metrics import snr_gain
-from clsgd_lightning.reporting.risk import estimated_gain
+from clsgd_lightning.evaluation.metrics import snr_gain
+from clsgd_lightning.evaluation.sure import estimated_gain
 
 
 @pytest.mark.parametrize("width", [0.5, 1, 2])

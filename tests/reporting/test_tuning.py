@@ -3,10 +3,10 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from clsgd_lightning.evaluation.metrics import score_prior
+from clsgd_lightning.evaluation.tuning import tune_strength
 from clsgd_lightning.priors.mixture import MixturePrior
 from clsgd_lightning.priors.prior import Estimator
-from clsgd_lightning.reporting.metrics import score_prior
-from clsgd_lightning.reporting.tuning import tune_strength
 from clsgd_lightning.signals.dataset import Example
 from clsgd_lightning.signals.layout import Layout
 

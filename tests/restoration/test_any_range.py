@@ -14,7 +14,7 @@ from scipy.ndimage import binary_dilation, gaussian_filter
 from skimage import data
 
 from clsgd_lightning import denoise, restore, sketch_dataset
-from clsgd_lightning.noise.held import contrast_of
+from clsgd_lightning.noise.invalid_pixels import contrast_of
 from clsgd_lightning.signals.images import ImageDataset
 
 SCENE = data.camera()[100:292:2, 180:372:2] / 255

@@ -3,8 +3,8 @@ import pytest
 import torch
 from scipy.ndimage import correlate1d
 
-from clsgd_lightning.restoration.filters import Filter, filtered
-from clsgd_lightning.restoration.scales import doubled, halved
+from clsgd_lightning.restoration.image.filters import Filter, filtered
+from clsgd_lightning.restoration.image.pyramid import downsample, upsample
 
 
 @pytest.mark.parametrize(("border", "mode"), [("symmetric", "reflect"), ("edge", "nearest"), ("constant", "constant")])
@@ -23,7 +23,7 @@ def test_a_slow_wave_keeps_its_place_and_height_at_half_size_and_back(shape):
         return torch.sin(0.2 * rows[:, None] + 0.3 * columns).expand(shape[0], -1, -1)
 
     planes = wave(*(torch.arange(side) for side in shape[1:]))
-    half, inside = halved(planes), (..., slice(10, -10), slice(10, -10))
+    half, inside = downsample(planes), (..., slice(10, -10), slice(10, -10))
     expected = wave(*(2 * torch.arange(-(-side // 2)) + 0.5 for side in shape[1:]))
     torch.testing.assert_close(half[inside], expected[inside], atol=0.03, rtol=0)
-    torch.testing.assert_close(doubled(half, planes.shape)[inside], planes[inside], atol=0.05, rtol=0)
+    torch.testing.assert_close(upsample(half, planes.shape)[inside], planes[inside], atol=0.05, rtol=0)

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from clsgd_lightning import load_prior
 from clsgd_lightning.priors.network_prior import NetworkPrior
 from clsgd_lightning.priors.networks import ConditionalNetwork
-from clsgd_lightning.restoration import patches
-from clsgd_lightning.restoration.grids import Canvas, corners
-from clsgd_lightning.restoration.pooling import Round, Search, pool_in_torch, pooled
+from clsgd_lightning.restoration.image import patches
+from clsgd_lightning.restoration.image.aggregation import Aggregation, corners
+from clsgd_lightning.restoration.image.non_local import Iteration, Search, filter_in_torch, non_local_filter
 from clsgd_lightning.signals.layout import Layout
 
 
@@ -39,11 +39,14 @@ def test_the_network_kernel(monkeypatch, shape):
 def test_the_pooling_kernel(patch, group, wide, across):
     torch.manual_seed(group)
     noisy, guide, window = torch.randn(4, 16, 210), torch.randn(4, 16, 210), (3, 7, wide)
-    result = pooled(noisy, guide.clone(), 0.8, Round(patch, group, (2, 4, 5), window, 1, 1, 0, 1, across))
-    canvas, grid = Canvas(noisy, patch, 0.4), [corners(*x) for x in zip(noisy.shape, patch, (2, 4, 5), strict=True)]
-    pool_in_torch(noisy, guide, 0.64, Search(patch, window, group, across, noisy.shape), grid, canvas)
+    result = non_local_filter(noisy, guide.clone(), 0.8, Iteration(patch, group, (2, 4, 5), window, 1, 1, 0, 1, across))
+    aggregation, grid = (
+        Aggregation(noisy, patch, 0.4),
+        [corners(*x) for x in zip(noisy.shape, patch, (2, 4, 5), strict=True)],
+    )
+    filter_in_torch(noisy, guide, 0.64, Search(patch, window, group, across, noisy.shape), grid, aggregation)
     # Of two candidates that are nearly as far, the kernel may take the other.
-    assert np.median((result - canvas.finish()).abs()) < 1e-4 < 0.1 < (result - noisy).std()
+    assert np.median((result - aggregation.finish()).abs()) < 1e-4 < 0.1 < (result - noisy).std()
 
 
 def test_the_result_does_not_depend_on_the_threads():

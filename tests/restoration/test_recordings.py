@@ -7,10 +7,10 @@ import soundfile
 from mutagen import flac, id3
 
 from clsgd_lightning import denoise, train
+from clsgd_lightning.evaluation.metrics import snr_gain
 from clsgd_lightning.noise.hum import mains_hum
 from clsgd_lightning.noise.sounds import sound_spectrum
-from clsgd_lightning.reporting.metrics import snr_gain
-from clsgd_lightning.restoration import recordings
+from clsgd_lightning.restoration.audio import recordings
 
 
 def note(rate, pitch=294, seconds=1.0, decay=2):

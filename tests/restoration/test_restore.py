@@ -11,7 +11,7 @@ from scipy.ndimage import convolve, gaussian_filter
 from skimage.restoration import inpaint_biharmonic, wiener
 
 from clsgd_lightning import load_prior, restore
-from clsgd_lightning.restoration.operators import (
+from clsgd_lightning.restoration.inverse.operators import (
     CircularConvolution,
     Convolution,
     Masking,

@@ -1,0 +1,1 @@
+"""Threads, cores, ranks, Numba's set-up and vector types, the DCT, and progress."""

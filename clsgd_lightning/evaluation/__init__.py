@@ -1,0 +1,1 @@
+"""Whatever decides: metrics, SURE, tuning, baselines and validation."""

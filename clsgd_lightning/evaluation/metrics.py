@@ -1,0 +1,118 @@
+"""Scores of a denoiser on clean examples, with seeded noise."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from skimage.metrics import structural_similarity
+
+from clsgd_lightning.priors.prior import Prior
+from clsgd_lightning.restoration.audio.frames import denoise_bands
+from clsgd_lightning.restoration.denoising import NoiseRangeWarning, denoise
+from clsgd_lightning.signals.bands import split_bands
+from clsgd_lightning.signals.dataset import Example, seeded
+from clsgd_lightning.signals.planes import is_volume
+
+Denoiser = Callable[[np.ndarray, float], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Score:
+    """`figures` are means over the examples; `noisy` and `estimates` are kept for the first few."""
+
+    figures: dict[str, Any]
+    noisy: list[np.ndarray]
+    estimates: list[np.ndarray]
+
+
+def add_noise(clean: np.ndarray, sigma: float, index: int = 0, seed: int = 0) -> np.ndarray:
+    """White Gaussian noise, neither clipped nor rounded."""
+    return (clean + sigma * seeded("noise", seed, index).standard_normal(clean.shape)).astype(clean.dtype)
+
+
+def _decibels(error: np.ndarray) -> float:
+    return float(10 * np.log10(max(np.mean(np.square(error, dtype=np.float64)), 1e-300)))
+
+
+def snr_gain(clean: np.ndarray, noisy: np.ndarray, estimate: np.ndarray) -> float:
+    return _decibels(noisy - clean) - _decibels(estimate - clean)
+
+
+def psnr(clean: np.ndarray, estimate: np.ndarray) -> float:
+    """With peak 1, after clipping the estimate to [0, 1]."""
+    return -_decibels(_clipped(clean, estimate) - clean)
+
+
+def _clipped(clean: np.ndarray, estimate: np.ndarray) -> np.ndarray:
+    return estimate.clip(min(0, clean.min()), max(1, clean.max()))
+
+
+def _image_figures(clean: np.ndarray, noisy: np.ndarray, estimate: np.ndarray) -> dict[str, float]:
+    figures = {"psnr_db": psnr(clean, estimate), "noisy_psnr_db": -_decibels(noisy - clean)}
+    estimate = _clipped(clean, estimate)
+    if min(clean.shape if is_volume(clean) else clean.shape[:2]) >= 11:
+        options = {
+            "gaussian_weights": True,
+            "use_sample_covariance": False,
+            "channel_axis": 2 if clean.ndim == 3 and not is_volume(clean) else None,
+        }
+        figures["ssim"] = float(structural_similarity(clean, estimate, data_range=1, **options))
+    if clean.std() > 0:
+        figures["contrast"] = float(estimate.std() / clean.std())
+    return figures
+
+
+def band_gain(prior: Prior, clean: np.ndarray, noisy: np.ndarray, sigma: float) -> float:
+    """The SNR gain on the paper's three bands, rather than on their sum."""
+    rate = prior.layout.rate or 0
+    estimate = denoise_bands(torch.from_numpy(noisy).to(prior.device), prior, sigma).cpu().numpy()
+    return snr_gain(split_bands(clean, rate), split_bands(noisy, rate), estimate)
+
+
+def score(
+    denoiser: Denoiser,
+    examples: Sequence[Example],
+    sigma: float,
+    signal: str,
+    seed: int = 0,
+    more: Callable[[np.ndarray, np.ndarray], dict[str, float]] | None = None,
+) -> Score:
+    rows, kept_noisy, kept_estimates = [], [], []
+    for index, example in enumerate(examples):
+        noisy = add_noise(example.clean, sigma, index, seed)
+        estimate = denoiser(noisy, sigma).astype(noisy.dtype)
+        row = {"snr_gain_db": snr_gain(example.clean, noisy, estimate)}
+        row |= _image_figures(example.clean, noisy, estimate) if signal == "images" else {}
+        rows.append(row | (more(example.clean, noisy) if more else {}))
+        if index < 3:
+            kept_noisy.append(noisy)
+            kept_estimates.append(estimate)
+    means = {key: float(np.mean([row[key] for row in rows if key in row])) for key in rows[0]}
+    named = [{"name": example.name, **row} for example, row in zip(examples, rows, strict=True)]
+    return Score({"sigma": sigma, **means, "examples": named}, kept_noisy, kept_estimates)
+
+
+def denoiser_of(prior: Prior, quality: str | None = None) -> Denoiser:
+    return lambda noisy, sigma: denoise(noisy, prior, sigma, quality=quality, axes="ZYX" if is_volume(noisy) else None)
+
+
+def score_prior(
+    prior: Prior, examples: Sequence[Example], sigma: float, quality: str | None = None, seed: int = 0
+) -> Score:
+    denoiser = denoiser_of(prior, quality)
+
+    def bands(clean: np.ndarray, noisy: np.ndarray) -> dict[str, float]:
+        return {"band_snr_gain_db": band_gain(prior, clean, noisy, sigma)}
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", NoiseRangeWarning)  # callers say it once, not for every example
+        result = score(
+            denoiser, examples, sigma, prior.layout.signal, seed, bands if prior.layout.kind == "bands" else None
+        )
+    if prior.estimator.method == "variational":
+        level = sigma / prior.layout.unit
+        result.figures["lambda"] = 2 * sigma**2 * prior.estimator.strength(level)
+    return result

@@ -1,0 +1,88 @@
+"""Settings chosen on validation data: our strength, and the peers' parameters."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import product
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+from skimage.restoration import denoise_nl_means, denoise_tv_chambolle
+
+from clsgd_lightning.evaluation.metrics import Denoiser, add_noise, psnr, score_prior
+from clsgd_lightning.noise.invalid_pixels import contrast_of
+from clsgd_lightning.priors.prior import Estimator, Prior
+from clsgd_lightning.signals.dataset import Example
+from clsgd_lightning.signals.images import central_crop
+
+VALIDATION_SEED = 1
+_STRENGTH_BOUNDS = {"posterior": (0.05, 1.5), "variational": (1e-3, 1e3)}
+
+
+def trimmed(examples: Sequence[Example], signal: str, side: int) -> list[Example]:
+    """At most four examples, cut so that a search stays quick."""
+    if signal == "images":
+        return [replace(example, clean=central_crop(example.clean, side)) for example in examples[:4]]
+    return [replace(example, clean=example.clean[: side**2]) for example in examples[:4]]
+
+
+def _share_of_contrast(crop: Example, whole: Example, sigma: float) -> float:
+    """A dull crop would be amplified more than its image, and ask for another strength."""
+    part, full = (max(contrast_of(add_noise(x.clean, sigma), sigma), 2 * sigma) for x in (crop, whole))
+    return part / full
+
+
+def tune_strength(prior: Prior, validation: Sequence[Example], sigmas: Sequence[float]) -> Estimator:
+    """The prior's estimator, with the best strength at each σ."""
+    original, examples = prior.estimator, trimmed(validation, prior.layout.signal, 80)
+    figure = "band_snr_gain_db" if prior.layout.kind == "bands" else "snr_gain_db"
+    is_image = prior.layout.signal == "images"
+
+    def best_log_strength(sigma: float) -> float:
+        pairs = zip(examples, validation, strict=False)
+        shares = [_share_of_contrast(crop, whole, sigma) if is_image else 1 for crop, whole in pairs]
+
+        def loss(log_strength: float) -> float:
+            total, strengths = 0.0, ((1.0, math.exp(log_strength)),)
+            for seed, (crop, share) in enumerate(zip(examples, shares, strict=True), VALIDATION_SEED):
+                prior.estimator = replace(original, strengths=strengths, contrast=original.contrast * share)
+                total -= score_prior(prior, [crop], sigma, seed=seed).figures[figure]
+            return total
+
+        return minimize_scalar(loss, bounds=np.log(_STRENGTH_BOUNDS[original.method]), options={"xatol": 0.1}).x
+
+    try:
+        found = [best_log_strength(sigma) for sigma in sigmas]
+    finally:
+        prior.estimator = original
+    levels = [sigma / prior.layout.unit for sigma in sigmas]
+    return replace(original, strengths=tuple(zip(levels, np.exp(found).tolist(), strict=True)))
+
+
+def _total_variation(noisy: np.ndarray, sigma: float, weight: float) -> np.ndarray:
+    return denoise_tv_chambolle(noisy, weight=weight * sigma, channel_axis=2 if noisy.ndim == 3 else None)
+
+
+def _non_local_means(noisy: np.ndarray, sigma: float, size: int, distance: int, h: float) -> np.ndarray:
+    channel_axis = 2 if noisy.ndim == 3 else None
+    return denoise_nl_means(noisy, size, distance, h * sigma, sigma=sigma, channel_axis=channel_axis)
+
+
+def tuned_baselines(validation: Sequence[Example], sigma: float) -> dict[str, Denoiser]:
+    """scikit-image's total variation and non-local means, each at its best settings for this σ."""
+    clean = [example.clean for example in trimmed(validation, "images", 180)]
+    pairs = [(image, add_noise(image, sigma, index, VALIDATION_SEED)) for index, image in enumerate(clean)]
+    candidates: dict[str, list[Denoiser]] = {
+        "total_variation": [
+            partial(_total_variation, weight=weight) for weight in (0.3, 0.45, 0.6, 0.75, 0.9, 1.1, 1.4)
+        ],
+        "non_local_means": [
+            partial(_non_local_means, size=size, distance=distance, h=h)
+            for (size, distance), h in product([(3, 6), (5, 6), (5, 11), (7, 8)], (0.45, 0.6, 0.8))
+        ],
+    }
+    return {
+        name: max(options, key=lambda peer: sum(psnr(image, peer(noisy, sigma)) for image, noisy in pairs))
+        for name, options in candidates.items()
+    }

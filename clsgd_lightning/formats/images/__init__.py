@@ -1,0 +1,1 @@
+"""Image files: a module for each family of formats, between `reading` and `writing`."""

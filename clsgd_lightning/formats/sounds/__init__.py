@@ -1,0 +1,1 @@
+"""Sound files, their streams and their tags."""

@@ -1,0 +1,1 @@
+"""Tables of points, in the dialect that they came in."""

@@ -1,0 +1,88 @@
+"""`estimate_noise`: one model for many images from the same camera or microscope."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from clsgd_lightning.compute.threads import serial_torch
+from clsgd_lightning.errors import UserError
+from clsgd_lightning.formats.arrays import as_array
+from clsgd_lightning.formats.images.picture import Picture, picture_of
+from clsgd_lightning.formats.images.reading import Page, planes_in
+from clsgd_lightning.noise.blocks import bin_2x2
+from clsgd_lightning.noise.estimate import distinct_channels, estimate_from_tiles
+from clsgd_lightning.noise.invalid_pixels import contrast_of
+from clsgd_lightning.noise.model import NoiseModel
+from clsgd_lightning.noise.stabilisation import filled
+from clsgd_lightning.noise.tiles import MOST_PIXELS, sample_tiles
+
+MOST_IMAGES = 64
+
+
+def evenly(items: Sequence[Any], count: int = MOST_IMAGES) -> list[Any]:
+    """At most `count` of the items, from all over them."""
+    return [items[index * len(items) // min(count, len(items))] for index in range(min(count, len(items)))]
+
+
+@serial_torch()
+def shared_noise(images: Iterable[np.ndarray], count: int, colour: bool = True, white: bool = False) -> NoiseModel:
+    """Of about `count` images (H, W, C). Only a sample of each is kept in memory."""
+    tiles, kinds = [], set()
+    for pixels in map(distinct_channels, images):
+        kinds.add(f"{pixels.shape[2]} × {'float' if pixels.dtype.kind == 'f' else pixels.dtype}")
+        tiles += sample_tiles(pixels, MOST_PIXELS // count)
+    if len(kinds) != 1:
+        found = " and ".join(sorted(kinds)) or "no images"
+        raise UserError(f"One noise model needs images with the same channels and type, and here are {found}.")
+    return estimate_from_tiles(tiles, colour, "float" not in kinds.pop(), white)
+
+
+def with_white_noise(planes: np.ndarray) -> tuple[np.ndarray, float]:
+    """Float planes (Z, H, W) → ones in about the same units whose noise is white and even, and its σ.
+
+    Correlated noise becomes nearly white when the planes are halved, which is done at most twice.
+    """
+    model = estimate_noise(planes, axes="ZYX")
+    for _ in range(2):
+        if model.spectra[0].is_white or min(planes.shape[1:]) < 128:
+            break
+        model = estimate_noise(planes := bin_2x2(planes), axes="ZYX")
+    if model.is_noiseless or model.level_functions[0].is_constant:
+        return planes, model.sigmas[0]
+    plane = np.concatenate(planes)
+    from scipy.ndimage import gaussian_filter  # slow to import, and only training needs it
+
+    level_function, softened, known = (
+        model.level_functions[0],
+        model.level_functions[0].with_anscombe_offset(),
+        np.isfinite(plane),
+    )
+    evened = softened.stabilise(plane) / model.stabilised_sigma(0)
+    # Below a photon a pixel the transform leaves less noise than it should, and the sketch counts on all of it.
+    brightness, local = (gaussian_filter(filled(x, known), 8) for x in (plane, evened))
+    evened = local + (evened - local) * np.sqrt(softened.variance(brightness) / level_function.variance(brightness))
+    scale = contrast_of(plane) / (contrast_of(evened) or 1.0)
+    return (evened * scale).astype(np.float32).reshape(planes.shape), scale
+
+
+def sample_planes(pictures: list[Picture], count: int) -> Iterator[Page]:
+    return (Page.of(*place) for place in evenly(planes_in(pictures), count))
+
+
+def estimate_noise(
+    images: Any, *, axes: str | None = None, channel_axis: int | None = -1, white: bool = False
+) -> NoiseModel:
+    """The noise in an image, or in several from one source, for `denoise(noise=…)`. `print` it to see what it is.
+
+    images: an array or tensor as for `denoise`, a list of them, or a stack (N, H, W) or (N, H, W, C).
+    white: look for white noise of one level only.
+    """
+    if not isinstance(images, list | tuple):
+        array = as_array(images)
+        is_stack = array.ndim == 4 or (array.ndim == 3 and (channel_axis is None or array.shape[channel_axis] > 4))
+        images = list(array) if is_stack and axes is None else [array]
+    pictures = [picture_of(as_array(image), axes, channel_axis) for image in evenly(images)]
+    pages = list(sample_planes(pictures, MOST_IMAGES))
+    colour = all(page.colour != "channels" for page in pages)
+    return shared_noise((page.pixels for page in pages), max(1, len(pages)), colour, white)

@@ -1,0 +1,110 @@
+"""Pixels that measure nothing, and so carry no noise: NaN, no-data regions and saturated areas."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+_SIDE = 5
+_WIDE_SIDE = 20  # for values inside the range, which JPEG's flat blocks have too
+_SAMPLE = 1 << 14
+
+
+@lru_cache(8)
+def _places(shape: tuple[int, ...], count: int) -> tuple[np.ndarray, ...]:
+    return np.unravel_index(np.sort(np.random.default_rng(0).integers(math.prod(shape), size=count)), shape)
+
+
+def sample_of(values: np.ndarray, count: int = _SAMPLE) -> np.ndarray:
+    """About `count` values from all over an array, in float64."""
+    if values.size <= count:
+        return values.astype(np.float64).ravel()
+    return values[_places(values.shape, count)].astype(np.float64)
+
+
+def _range(values: np.ndarray) -> float:
+    values = values[np.isfinite(values)]
+    return float(np.ptp(np.quantile(values, [0.005, 0.995]))) if values.size else 0.0
+
+
+def contrast_of(plane: np.ndarray, sigma: float = math.inf) -> float:
+    """The range of planes (…, H, W), whatever its noise, its NaN and its few brightest and darkest pixels.
+
+    It is that of block means. Those blur thin strokes, so where the noise σ is known, single pixels count too.
+    """
+    plane = plane.reshape(-1, plane.shape[-1])
+    side = min(4, *plane.shape)
+    step = max(side, round(math.sqrt(plane.size / _SAMPLE)))
+    means = sliding_window_view(plane, (side, side))[::step, ::step].mean(axis=(2, 3), dtype=np.float64)
+    return max(_range(means), _range(sample_of(plane)) - 3.5 * sigma)
+
+
+def _runs(flags: np.ndarray, length: int, axis: int) -> np.ndarray:
+    """Whether `length` flags in a row are all set, from each position."""
+    flags = flags.swapaxes(0, axis)
+    covered = 1
+    while covered < length:
+        step = min(covered, length - covered)
+        flags, covered = flags[step:] & flags[:-step], covered + step
+    return flags.swapaxes(0, axis)
+
+
+def _in_squares(flags: np.ndarray, side: int) -> np.ndarray:
+    """The flags that belong to a square of set ones."""
+    corners = _runs(_runs(flags, side, 0), side, 1)
+    if not corners.any():
+        return np.zeros_like(flags)
+    return ~_runs(_runs(np.pad(~corners, side - 1, constant_values=True), side, 0), side, 1)
+
+
+def _is_speckled(equal: np.ndarray) -> bool:
+    """Few photons leave a constant background too, but with hot pixels all over it."""
+    lone = ~equal[1:-1, 2:-2] & equal[:-2, 2:-2] & equal[2:, 2:-2] & equal[1:-1, :-4] & equal[1:-1, 4:]
+    return bool(np.count_nonzero(lone) > 1e-3 * np.count_nonzero(equal))
+
+
+def _stands_apart(plane: np.ndarray, value: float, equal: np.ndarray) -> bool:
+    """Whether a value is much further from all the others than they are from each other, as −9999 is."""
+    others = sample_of(plane)[~sample_of(equal).astype(bool)]
+    others = np.unique(others[np.isfinite(others)])
+    if len(others) < 16:
+        return False
+    low, high = np.quantile(others, [0.02, 0.98])
+    return bool(np.abs(others - value).min() > 3 * (high - low))
+
+
+def _invalid_in(plane: np.ndarray) -> np.ndarray:
+    invalid = ~np.isfinite(plane)
+    finite = plane[~invalid] if invalid.any() else plane
+    if not finite.size or min(plane.shape) < _SIDE:
+        return invalid
+    lowest, highest = finite.min(), finite.max()
+    corner = plane[:-4:4, :-4:4]
+    flat = corner[(corner == plane[4::4, 4::4]) & (corner == plane[2:-2:4, 2:-2:4]) & (corner == plane[:-4:4, 4::4])]
+    values, counts = np.unique(flat[np.isfinite(flat)], return_counts=True)
+    for value in {lowest, highest, *values[np.argsort(counts)[-2:]]}:
+        equal = plane == value
+        side = _SIDE if value in (lowest, highest) else _WIDE_SIDE
+        if value in (lowest, highest) and _stands_apart(plane, float(value), equal):
+            invalid |= equal
+        elif (squares := _in_squares(equal, side)).any() and (value == highest or not _is_speckled(equal)):
+            # The same value elsewhere is most likely a thin part of the same region.
+            invalid |= equal if np.count_nonzero(squares) > 0.8 * np.count_nonzero(equal) else squares
+    return invalid
+
+
+def invalid_pixels(pixels: np.ndarray) -> np.ndarray:
+    """Pixels (H, W, C) of any type → (C, H, W): where they must come back as they are."""
+    return np.stack([_invalid_in(np.ascontiguousarray(plane)) for plane in np.moveaxis(pixels, 2, 0)])
+
+
+def without_outliers(plane: np.ndarray) -> np.ndarray:
+    """A float plane with NaN for hot pixels, stars and no-data values: all that lies far outside the bulk of it."""
+    plane = np.where(np.isfinite(plane), plane, np.nan)
+    values = sample_of(plane)
+    values = np.unique(values[np.isfinite(values)])  # a no-data region counts once
+    if len(values) < 16:
+        return plane
+    low, high = np.quantile(values, [0.02, 0.98])
+    return np.where(np.abs(plane - (low + high) / 2) < 8 * (high - low), plane, np.nan)

@@ -1,0 +1,105 @@
+"""The level function of one channel, from its blocks: the simplest one that the measurements allow."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from clsgd_lightning.noise.blocks import FINEST, RADIUS, homogeneous_power, texture_energy
+from clsgd_lightning.noise.level_function import NoiseLevelFunction
+
+_BINS = 10
+_FEWEST_BLOCKS = 10  # in a bin, counted as if they did not overlap
+_MIDDLE = (RADIUS > 1.9) & (RADIUS < 6)
+_COARSE = (RADIUS > 1.2) & (RADIUS < 3)
+
+
+class HomogeneousBin(NamedTuple):
+    """Blocks of like brightness: their mean, their power (63,), and how many they would be without overlap."""
+
+    level: float
+    power: np.ndarray
+    blocks: float
+
+
+class Bins(NamedTuple):
+    """By rising brightness. `errors` are relative, and `texture` is how much more a variance may be too high."""
+
+    levels: np.ndarray
+    variances: np.ndarray
+    errors: np.ndarray
+    texture: np.ndarray
+
+
+def _groups(means: np.ndarray, fewest: int) -> list[np.ndarray]:
+    """Blocks of like brightness. Bins are narrow where blocks are many, and still reach into the sparse ends."""
+    order = np.argsort(means, kind="stable")
+    ranked = means[order]
+    even = np.searchsorted(ranked, np.linspace(ranked[0], ranked[-min(fewest, len(ranked))], _BINS + 1)[1:-1])
+    cuts = [0]
+    for cut in np.union1d(even, np.arange(1, _BINS) * len(means) // _BINS):
+        if cut - cuts[-1] >= max(fewest, len(means) // 200) and len(means) - cut >= fewest:
+            cuts.append(cut)
+    return np.split(order, cuts[1:])
+
+
+def homogeneous_bins(means: np.ndarray, power: np.ndarray, overlap: float) -> list[HomogeneousBin]:
+    """means (n,), power (n, 63) → the quiet blocks at each brightness."""
+    found, energies = [], texture_energy(power)
+    for group in _groups(means, round(_FEWEST_BLOCKS * overlap)):
+        quiet, chosen = homogeneous_power(power, energies, 0.3, 6 * overlap, group)
+        found.append(HomogeneousBin(means[chosen].mean(dtype=float), quiet, len(chosen) / 2 / overlap))
+    return found
+
+
+def measure_bins(quiet: list[HomogeneousBin], white: bool) -> Bins:
+    """White noise is measured at the finest frequencies, which hold the least texture. Other noise may lack them."""
+    band, tolerance = (FINEST, 0.05) if white else (_MIDDLE, 0.15)
+    levels, powers, counts = map(np.array, zip(*quiet, strict=True))
+    columns = [
+        levels,
+        powers[:, band].mean(axis=1),
+        np.sqrt(2 / (band.sum() * counts)),
+        powers[:, _COARSE].mean(axis=1),
+    ]
+    table = np.stack(columns, axis=1)[np.unique(levels, return_index=True)[1]]
+    levels, variances, errors, coarse = table[table[:, 1] > 0].T
+    roughness = coarse / variances
+    excess = (roughness / (1.0 if white else max(1.0, min(roughness, default=1))) - 1).clip(0)
+    return Bins(levels, variances, np.hypot(errors, tolerance), 0.1 * excess)
+
+
+def _fitted(bins: Bins, fit: Callable[[np.ndarray], np.ndarray]) -> tuple[np.ndarray, float]:
+    """fit(relative errors) → variances. Texture only adds, so it excuses only the bins above the fit."""
+    errors = bins.errors + bins.texture
+    for _ in range(4):
+        variances = fit(errors)
+        misfit = np.log(bins.variances / np.maximum(variances, 1e-3 * bins.variances))
+        errors = bins.errors + np.where(misfit > 0, 1, 0.2) * bins.texture
+        squares = (misfit / errors) ** 2
+        errors = errors * np.sqrt(1 + squares / 9)  # a wild bin loses its say
+    return variances, float(squares.mean())
+
+
+def fit_level_function(bins: Bins, spread: float) -> NoiseLevelFunction:
+    """Level, straight or free. A free level function stays within a factor `spread` of its median."""
+    levels, logs = bins.levels, np.log(bins.variances)
+    level, level_misfit = _fitted(bins, lambda errors: np.full_like(logs, np.exp(np.average(logs, weights=errors**-2))))
+    if len(levels) < 3 or level_misfit < 2:
+        return NoiseLevelFunction((float(np.median(levels)),), (level[0],))
+    position = (levels - levels[0]) / np.ptp(levels)
+
+    def straight(errors: np.ndarray) -> np.ndarray:
+        return np.polyval(np.polyfit(position, bins.variances, 1, w=1 / (errors * bins.variances)), position)
+
+    def smooth(errors: np.ndarray) -> np.ndarray:
+        steps = np.diff(np.eye(len(logs)), axis=0) / np.sqrt(np.diff(position) + 0.01)[:, None]
+        return np.exp(np.linalg.solve(np.diag(errors**-2) + 0.7 * steps.T @ steps, logs / errors**2))
+
+    line, line_misfit = _fitted(bins, straight)
+    if line_misfit < 2 and line[-1] > line[0] > 0:
+        # The darkest pixels lie below the darkest blocks.
+        below = 0.3 * line[0] / (line[-1] - line[0]) * np.ptp(levels)
+        return NoiseLevelFunction((levels[0] - below, levels[-1]), (0.7 * line[0], line[-1]))
+    middle = np.median(bins.variances)
+    return NoiseLevelFunction(tuple(levels), tuple(_fitted(bins, smooth)[0].clip(middle / spread, middle * spread)))

@@ -1,0 +1,118 @@
+"""Denoising a recording of any length, rate and noise, with a prior or without."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+
+from clsgd_lightning.noise.hum import mains_hum
+from clsgd_lightning.noise.sounds import clicks, estimate_sound_noise, sound_spectrum
+from clsgd_lightning.priors.prior import Prior
+from clsgd_lightning.restoration.audio.frames import denoise_waveform
+from clsgd_lightning.restoration.audio.wiener import denoise_spectrally
+from clsgd_lightning.restoration.image.aggregation import Progress, part_of
+from clsgd_lightning.restoration.image.patches import gain_into_range
+from clsgd_lightning.restoration.noise_choice import check_sigma
+
+_BLOCK_SECONDS, _FADE_SECONDS = 20, 1
+_WHITE_ENOUGH = 2.0  # the most that the mean variance may exceed the white level, for a prior to take it all
+
+
+@dataclass
+class SoundDenoiser:
+    """`found` describes the noise of the first block that had any."""
+
+    rate: int
+    prior: Prior | None = None
+    sigma: float | None = None
+    strength: float = 1.0
+    found: list[str] = field(default_factory=list)
+
+    def _with_prior(self, wave: np.ndarray, prior: Prior, level: float) -> np.ndarray:
+        """The change that removes white noise of `level`, up to half the prior's rate."""
+        from scipy.signal import resample_poly  # slow to import
+
+        own_rate, peak = prior.layout.rate or self.rate, float(np.abs(wave).max())
+        gain = 1 / max(peak - 2 * level, 2 * level)  # priors learn from peaks of 1
+        check_sigma(prior, level, gain if level < max(1, peak) else 1.0, estimated=self.sigma is None)
+        level *= max(1.0, self.strength) * math.sqrt(own_rate / self.rate)
+        gain *= gain_into_range(prior, level * gain)
+        scaled = torch.from_numpy(resample_poly(wave * gain, own_rate, self.rate)).to(prior.device, torch.float32)
+        change = denoise_waveform(scaled, prior, level * gain).sub_(scaled).cpu().numpy() / gain
+        return resample_poly(change, self.rate, own_rate)[: len(wave)]
+
+    def _spectrally(self, wave: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        peak = float(np.abs(wave).max())
+        scaled, variances = torch.from_numpy(wave / peak).float(), noise * (max(1.0, self.strength) / peak) ** 2
+        return denoise_spectrally(scaled, self.rate, variances).sub_(scaled).numpy() * peak
+
+    def _change(self, wave: np.ndarray) -> tuple[np.ndarray, str]:
+        """For a centred mono sound, with what was found in it."""
+        change, lines, noise = np.zeros_like(wave), list[float](), np.full(513, (self.sigma or 0.0) ** 2)
+        if self.sigma is None:
+            hum, lines = mains_hum(wave, self.rate)
+            change -= hum
+            noise = sound_spectrum(wave + change, self.rate)
+        is_white = noise.mean() < _WHITE_ENOUGH * np.quantile(noise, 0.2)
+        found = f"{'white' if is_white else 'coloured'} noise of σ = {math.sqrt(noise.mean()):.3g}"
+        found += f", and hum at {lines[0]:.0f} Hz" if lines else ""
+        if math.sqrt(noise.mean()) <= 1e-7 * np.abs(wave).max():
+            return change, ""
+        if self.prior is None:
+            return change + self._spectrally(wave + change, noise), found
+        # A prior knows white noise below half its own rate. The spectral filter takes the rest first.
+        level = estimate_sound_noise(wave + change) if self.sigma is None else self.sigma
+        covered = np.linspace(0, self.rate, len(noise)) <= (self.prior.layout.rate or 0)
+        if not (is_white and covered.all()):
+            level = level if is_white else math.sqrt(np.quantile(noise[covered], 0.2))
+            rest = np.where(covered, 0 if is_white else (noise - level**2).clip(0), noise)
+            change += self._spectrally(wave + change, rest)
+        if level > 1e-7 * np.abs(wave).max():
+            change += self._with_prior(wave + change, self.prior, level)
+        return change, found
+
+    def block(self, samples: np.ndarray, progress: Progress | None = None) -> np.ndarray:
+        """Samples (T, C) as fractions of full scale. Clicks and NaN stay as they are."""
+        result, found = samples.copy(), []
+        for channel, wave in enumerate(samples.T):
+            centred = wave - np.median(np.nan_to_num(wave))
+            if not (held := clicks(centred)).all():
+                centred[held] = np.interp(np.flatnonzero(held), np.flatnonzero(~held), centred[~held])
+                if (centred := centred - centred.mean()).any():
+                    change, noise = self._change(centred)
+                    result[~held, channel] += min(1.0, self.strength) * change[~held]
+                    found += [noise] * bool(noise)
+            if progress:
+                progress(1 / samples.shape[1])
+        self.found = self.found or found
+        return result
+
+    def stream(
+        self, read: Callable[[int], np.ndarray], length: int, progress: Progress | None = None
+    ) -> Iterator[np.ndarray]:
+        """The result in pieces. `read(n)` gives the next n samples of about `length`; blocks fade into each other."""
+        count, fade = max(1, round(length / (_BLOCK_SECONDS * self.rate))), _FADE_SECONDS * self.rate
+        step = -(-length // count)
+        ramp = (np.sin(np.linspace(0, np.pi / 2, fade)) ** 2).astype(np.float32)[:, None]
+        noisy, tail = read(step + fade), None
+        while True:
+            following = read(step) if len(noisy) == step + fade else noisy[:0]
+            result = self.block(noisy, part_of(progress, 1 / count))
+            if tail is not None:
+                result[:fade] = tail + ramp * (result[:fade] - tail)
+            if not len(following):
+                yield result
+                return
+            yield result[:-fade]
+            noisy, tail = np.concatenate([noisy[-fade:], following]), result[-fade:]
+
+    def whole(self, samples: np.ndarray, progress: Progress | None = None) -> np.ndarray:
+        rest = [samples]
+
+        def read(count: int) -> np.ndarray:
+            piece, rest[0] = rest[0][:count], rest[0][count:]
+            return piece
+
+        return np.concatenate(list(self.stream(read, len(samples), progress)))
