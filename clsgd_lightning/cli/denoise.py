@@ -11,7 +11,7 @@ from clsgd_lightning.formats.folders import SOUND_SUFFIXES, suffix_of
 from clsgd_lightning.formats.outputs import plan_outputs
 from clsgd_lightning.formats.provenance import require_replaceable
 from clsgd_lightning.restoration.batches import denoise_files
-from clsgd_lightning.restoration.denoising import checked_options
+from clsgd_lightning.restoration.options import checked_options
 from clsgd_lightning.restoration.files import Request
 from clsgd_lightning.runs.console import log
 

@@ -18,7 +18,7 @@ from clsgd_lightning.formats.levels import grey_planes
 from clsgd_lightning.formats.provenance import require_replaceable, stamp_result
 from clsgd_lightning.formats.tables.reading import read_table
 from clsgd_lightning.restoration.files import require_signal, signal_for, warn_of
-from clsgd_lightning.restoration.image.aggregation import part_of
+from clsgd_lightning.compute.progress import part_of
 from clsgd_lightning.restoration.inverse.images import enlarged, operator_for, restore_pixels
 from clsgd_lightning.restoration.noise_choice import checked_noise
 

@@ -21,7 +21,8 @@ def _quotas(root: Path) -> Iterator[float]:
             with suppress(OSError, ValueError):  # "max" means no limit
                 folder = root / "sys/fs/cgroup" / controllers / group
                 quota, period = (int(word) for name in names for word in (folder / name).read_text().split())
-                yield from [quota / period] if quota > 0 else []
+                if quota > 0:
+                    yield quota / period
 
 
 def usable_cores(root: Path = Path("/")) -> int:

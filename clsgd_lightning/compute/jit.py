@@ -8,7 +8,7 @@ import numba
 import torch
 from numba.core.caching import FunctionCache
 
-from clsgd_lightning.formats.atomic import cache_dir
+from clsgd_lightning.compute.cache import cache_dir
 
 # For parts of a kernel. They allocate nothing, so arrays need no reference counts.
 part = numba.njit(fastmath=True, error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)

@@ -36,7 +36,8 @@ def _patient_group() -> Any:
 
     That has no bound, so the group has next to no timeout. A rank that dies still closes its connection.
     """
-    if (world := dist.group.WORLD) not in _patient_groups:
+    world = dist.group.WORLD
+    if world not in _patient_groups:
         _patient_groups[world] = dist.new_group(backend="gloo", timeout=timedelta(days=14))
     return _patient_groups[world]
 
@@ -75,7 +76,8 @@ def on_first_rank(work: Callable[[], R]) -> R:
     if world_size() == 1:
         return work()
     group = _patient_group()
-    dist.broadcast_object_list(outcomes := [_attempt(work) if rank() == 0 else None], 0, group)
+    outcomes = [_attempt(work) if rank() == 0 else None]
+    dist.broadcast_object_list(outcomes, 0, group)
     return _raised(outcomes)[0]
 
 

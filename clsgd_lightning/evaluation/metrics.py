@@ -14,7 +14,7 @@ from clsgd_lightning.restoration.audio.frames import denoise_bands
 from clsgd_lightning.restoration.denoising import NoiseRangeWarning, denoise
 from clsgd_lightning.signals.bands import split_bands
 from clsgd_lightning.signals.dataset import Example, seeded
-from clsgd_lightning.signals.planes import is_volume
+from clsgd_lightning.formats.images.axes import is_volume
 
 Denoiser = Callable[[np.ndarray, float], np.ndarray]
 

@@ -1,4 +1,4 @@
-"""Where files go, and how they are written without losing what was there."""
+"""Writing files without losing what was there."""
 
 import os
 import shutil
@@ -12,8 +12,6 @@ from platformdirs import user_cache_path
 from clsgd_lightning.errors import UserError
 
 
-def cache_dir() -> Path:
-    return Path(os.environ.get("CLSGD_CACHE") or user_cache_path("clsgd"))
 
 
 def _replace_folder(partial: Path, path: Path) -> None:

@@ -1,4 +1,4 @@
-"""Small blocks of an image in the DCT basis, and the power in the quietest of them."""
+"""Small blocks of an image in the DCT basis, and the power in the most homogeneous of them."""
 
 import math
 from collections.abc import Sequence
@@ -17,6 +17,9 @@ ROWS, COLUMNS = (index.ravel()[1:] for index in np.indices((BLOCK_SIDE, BLOCK_SI
 RADIUS = np.hypot(ROWS, COLUMNS)
 FINEST = ROWS + COLUMNS > BLOCK_SIDE
 _EVEN = (ROWS + COLUMNS) % 2 == 0
+# A block holds a hot pixel if its finest frequencies have this many times the usual energy, and one pixel this share.
+_SPIKE_ENERGY = 30
+_SPIKE_SHARE = 0.4
 
 
 class Blocks(NamedTuple):
@@ -44,14 +47,13 @@ def blocks_of(tiles: Sequence[np.ndarray], count: int) -> Blocks:
     """About `count` blocks of tiles (C, H, W), without those that hold a NaN."""
     area = sum(tile[0].size for tile in tiles)
     stride = max(2, round(math.sqrt(area / count)))
-    stride += stride % 4 == 0  # or all would sit alike on JPEG's blocks
-    views = [
-        sliding_window_view(tile, (BLOCK_SIDE, BLOCK_SIDE), (1, 2))[:, ::stride, ::stride].reshape(
-            len(tile), -1, BLOCK_SIDE**2
-        )
-        for tile in tiles
-        if min(tile.shape[1:]) >= BLOCK_SIDE
-    ]
+    if stride % 4 == 0:  # all would sit alike on JPEG's blocks
+        stride += 1
+    views = []
+    for tile in tiles:
+        if min(tile.shape[1:]) >= BLOCK_SIDE:
+            every_block = sliding_window_view(tile, (BLOCK_SIDE, BLOCK_SIDE), (1, 2))
+            views.append(every_block[:, ::stride, ::stride].reshape(len(tile), -1, BLOCK_SIDE**2))
     pixels = np.concatenate([np.empty((len(tiles[0]), 0, BLOCK_SIDE**2), tiles[0].dtype), *views], axis=1)
     means = pixels.mean(axis=2)
     pixels -= means[..., None]
@@ -65,9 +67,9 @@ def without_spikes(blocks: Blocks) -> Blocks:
     finest = product(np.square(blocks.coefficients), FINEST).sum(axis=0)
     if not finest.any():
         return blocks
-    suspects = np.flatnonzero(finest > 30 * np.median(finest[finest > 0]))
+    suspects = np.flatnonzero(finest > _SPIKE_ENERGY * np.median(finest[finest > 0]))
     energies = np.square(product(blocks.coefficients[:, suspects], _BASIS)).sum(axis=0)
-    spikes = suspects[energies.max(axis=1) > 0.4 * energies.sum(axis=1)]
+    spikes = suspects[energies.max(axis=1) > _SPIKE_SHARE * energies.sum(axis=1)]
     if not spikes.size:
         return blocks
     return Blocks(np.delete(blocks.means, spikes, 1), np.delete(blocks.coefficients, spikes, 1), blocks.overlap)
@@ -85,7 +87,7 @@ def texture_energy(power: np.ndarray) -> np.ndarray:
 def homogeneous_power(
     power: np.ndarray, energies: np.ndarray, share: float, fewest: float, among: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Power (n, 63) and its `texture_energy` → the mean power (63,) in the quietest blocks, and which those are.
+    """Power (n, 63) and its `texture_energy` → the mean power (63,) in the most homogeneous blocks, and which ones.
 
     Each half of the coefficients picks the blocks in which the other half is measured. Gaussian noise
     is independent between the two, so picking does not bias it (Ponomarenko et al., 2007).

@@ -1,5 +1,6 @@
 """`estimate_noise`: one model for many images from the same camera or microscope."""
 
+from clsgd_lightning.formats.images.axes import is_volume
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -22,7 +23,8 @@ MOST_IMAGES = 64
 
 def evenly(items: Sequence[Any], count: int = MOST_IMAGES) -> list[Any]:
     """At most `count` of the items, from all over them."""
-    return [items[index * len(items) // min(count, len(items))] for index in range(min(count, len(items)))]
+    count = min(count, len(items))
+    return [items[index * len(items) // count] for index in range(count)]
 
 
 @serial_torch()
@@ -39,31 +41,32 @@ def shared_noise(images: Iterable[np.ndarray], count: int, colour: bool = True, 
 
 
 def with_white_noise(planes: np.ndarray) -> tuple[np.ndarray, float]:
-    """Float planes (Z, H, W) → ones in about the same units whose noise is white and even, and its σ.
+    """Float planes (Z, H, W) → ones in about the same units whose noise is white and of one variance, and its σ.
 
-    Correlated noise becomes nearly white when the planes are halved, which is done at most twice.
+    Correlated noise becomes nearly white when the planes are binned 2×2, which is done at most twice.
     """
     model = estimate_noise(planes, axes="ZYX")
     for _ in range(2):
         if model.spectra[0].is_white or min(planes.shape[1:]) < 128:
             break
-        model = estimate_noise(planes := bin_2x2(planes), axes="ZYX")
+        planes = bin_2x2(planes)
+        model = estimate_noise(planes, axes="ZYX")
     if model.is_noiseless or model.level_functions[0].is_constant:
         return planes, model.sigmas[0]
     plane = np.concatenate(planes)
     from scipy.ndimage import gaussian_filter  # slow to import, and only training needs it
 
-    level_function, softened, known = (
+    level_function, with_offset, known = (
         model.level_functions[0],
         model.level_functions[0].with_anscombe_offset(),
         np.isfinite(plane),
     )
-    evened = softened.stabilise(plane) / model.stabilised_sigma(0)
+    stabilised = with_offset.stabilise(plane) / model.stabilised_sigma(0)
     # Below a photon a pixel the transform leaves less noise than it should, and the sketch counts on all of it.
-    brightness, local = (gaussian_filter(filled(x, known), 8) for x in (plane, evened))
-    evened = local + (evened - local) * np.sqrt(softened.variance(brightness) / level_function.variance(brightness))
-    scale = contrast_of(plane) / (contrast_of(evened) or 1.0)
-    return (evened * scale).astype(np.float32).reshape(planes.shape), scale
+    brightness, local = (gaussian_filter(filled(x, known), 8) for x in (plane, stabilised))
+    stabilised = local + (stabilised - local) * np.sqrt(with_offset.variance(brightness) / level_function.variance(brightness))
+    scale = contrast_of(plane) / (contrast_of(stabilised) or 1.0)
+    return (stabilised * scale).astype(np.float32).reshape(planes.shape), scale
 
 
 def sample_planes(pictures: list[Picture], count: int) -> Iterator[Page]:
@@ -80,7 +83,7 @@ def estimate_noise(
     """
     if not isinstance(images, list | tuple):
         array = as_array(images)
-        is_stack = array.ndim == 4 or (array.ndim == 3 and (channel_axis is None or array.shape[channel_axis] > 4))
+        is_stack = array.ndim == 4 or is_volume(array, channel_axis)
         images = list(array) if is_stack and axes is None else [array]
     pictures = [picture_of(as_array(image), axes, channel_axis) for image in evenly(images)]
     pages = list(sample_planes(pictures, MOST_IMAGES))

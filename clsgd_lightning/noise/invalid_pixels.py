@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-_SIDE = 5
+_SIDE = 5  # of a constant area at either end of the range; noise makes smaller ones by chance
 _WIDE_SIDE = 20  # for values inside the range, which JPEG's flat blocks have too
 _SAMPLE = 1 << 14
 
@@ -59,9 +59,9 @@ def _in_squares(flags: np.ndarray, side: int) -> np.ndarray:
 
 
 def _is_speckled(equal: np.ndarray) -> bool:
-    """Few photons leave a constant background too, but with hot pixels all over it."""
-    lone = ~equal[1:-1, 2:-2] & equal[:-2, 2:-2] & equal[2:, 2:-2] & equal[1:-1, :-4] & equal[1:-1, 4:]
-    return bool(np.count_nonzero(lone) > 1e-3 * np.count_nonzero(equal))
+    """Few photons leave a constant background too, but with single counts all over it."""
+    single = ~equal[1:-1, 2:-2] & equal[:-2, 2:-2] & equal[2:, 2:-2] & equal[1:-1, :-4] & equal[1:-1, 4:]
+    return bool(np.count_nonzero(single) > 1e-3 * np.count_nonzero(equal))
 
 
 def _stands_apart(plane: np.ndarray, value: float, equal: np.ndarray) -> bool:
@@ -88,7 +88,9 @@ def _invalid_in(plane: np.ndarray) -> np.ndarray:
         side = _SIDE if value in (lowest, highest) else _WIDE_SIDE
         if value in (lowest, highest) and _stands_apart(plane, float(value), equal):
             invalid |= equal
-        elif (squares := _in_squares(equal, side)).any() and (value == highest or not _is_speckled(equal)):
+            continue
+        squares = _in_squares(equal, side)
+        if squares.any() and (value == highest or not _is_speckled(equal)):
             # The same value elsewhere is most likely a thin part of the same region.
             invalid |= equal if np.count_nonzero(squares) > 0.8 * np.count_nonzero(equal) else squares
     return invalid

@@ -1,4 +1,4 @@
-"""Variance as a function of brightness, and the transform that makes it 1 everywhere."""
+"""The noise level function (variance against brightness), and its variance-stabilising transform."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -31,7 +31,10 @@ class NoiseLevelFunction:
 
     def with_anscombe_offset(self) -> "NoiseLevelFunction":
         """With Anscombe's 3/8 at the dark end, or the step from no photon to one is stretched far too much."""
-        if self.is_constant or (gain := (self.variances[-1] - self.variances[0]) / np.ptp(self.levels)) <= 0:
+        if self.is_constant:
+            return self
+        gain = (self.variances[-1] - self.variances[0]) / np.ptp(self.levels)
+        if gain <= 0:
             return self
         photons = np.array(self.variances) / gain**2
         return NoiseLevelFunction(self.levels, tuple(gain**2 * (photons + 0.375 * np.exp(-photons / 2))))
@@ -59,7 +62,7 @@ class NoiseLevelFunction:
         return deviation**2 + slope * (values - level)
 
     def stabilise(self, values: np.ndarray) -> np.ndarray:
-        """f(x) = ∫ dx / √variance(x), in float64. For photon counts it is the generalised Anscombe transform."""
+        """f(x) = ∫ dx / √variance(x), in float64. For a straight line, the generalised Anscombe transform."""
         level, start, deviation, slope = self._segment_of(values, 0)
         step = values - level
         if self.is_constant:
@@ -67,7 +70,7 @@ class NoiseLevelFunction:
         return start + 2 * step / (deviation + np.sqrt(deviation**2 + slope * step))
 
     def invert(self, stabilised: np.ndarray) -> np.ndarray:
-        """f⁻¹. Of a mean of f, it is biased by the curvature of f: see `transform.unstabilise`."""
+        """f⁻¹. Of a mean of f, it is biased by the curvature of f: see `stabilisation.unstabilise`."""
         level, start, deviation, slope = self._segment_of(stabilised, 1)
         step = stabilised - start
         return level + step * (deviation + slope * step / 4)

@@ -1,4 +1,7 @@
-"""The level function of one channel, from its blocks: the simplest one that the measurements allow."""
+"""The noise level function of one channel, from its homogeneous blocks: the simplest one that they allow.
+
+It is constant, a straight line (Poisson–Gaussian noise; Foi et al., 2008), or a smooth free curve.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,6 +13,9 @@ from clsgd_lightning.noise.level_function import NoiseLevelFunction
 
 _BINS = 10
 _FEWEST_BLOCKS = 10  # in a bin, counted as if they did not overlap
+_HOMOGENEOUS_SHARE = 0.3  # of a bin's blocks; fewer hold less texture, and give a noisier estimate
+_GOOD_FIT = 2.0  # the reduced χ² below which the simpler function is kept
+_SMOOTHING = 0.7  # the penalty on a free function's slope, against its fit
 _MIDDLE = (RADIUS > 1.9) & (RADIUS < 6)
 _COARSE = (RADIUS > 1.2) & (RADIUS < 3)
 
@@ -44,18 +50,18 @@ def _groups(means: np.ndarray, fewest: int) -> list[np.ndarray]:
 
 
 def homogeneous_bins(means: np.ndarray, power: np.ndarray, overlap: float) -> list[HomogeneousBin]:
-    """means (n,), power (n, 63) → the quiet blocks at each brightness."""
+    """means (n,), power (n, 63) → the homogeneous blocks at each brightness."""
     found, energies = [], texture_energy(power)
     for group in _groups(means, round(_FEWEST_BLOCKS * overlap)):
-        quiet, chosen = homogeneous_power(power, energies, 0.3, 6 * overlap, group)
-        found.append(HomogeneousBin(means[chosen].mean(dtype=float), quiet, len(chosen) / 2 / overlap))
+        mean_power, chosen = homogeneous_power(power, energies, _HOMOGENEOUS_SHARE, 6 * overlap, group)
+        found.append(HomogeneousBin(means[chosen].mean(dtype=float), mean_power, len(chosen) / 2 / overlap))
     return found
 
 
-def measure_bins(quiet: list[HomogeneousBin], white: bool) -> Bins:
+def measure_bins(homogeneous: list[HomogeneousBin], white: bool) -> Bins:
     """White noise is measured at the finest frequencies, which hold the least texture. Other noise may lack them."""
     band, tolerance = (FINEST, 0.05) if white else (_MIDDLE, 0.15)
-    levels, powers, counts = map(np.array, zip(*quiet, strict=True))
+    levels, powers, counts = map(np.array, zip(*homogeneous, strict=True))
     columns = [
         levels,
         powers[:, band].mean(axis=1),
@@ -77,15 +83,15 @@ def _fitted(bins: Bins, fit: Callable[[np.ndarray], np.ndarray]) -> tuple[np.nda
         misfit = np.log(bins.variances / np.maximum(variances, 1e-3 * bins.variances))
         errors = bins.errors + np.where(misfit > 0, 1, 0.2) * bins.texture
         squares = (misfit / errors) ** 2
-        errors = errors * np.sqrt(1 + squares / 9)  # a wild bin loses its say
+        errors = errors * np.sqrt(1 + squares / 9)  # iteratively reweighted: an outlier bin counts less
     return variances, float(squares.mean())
 
 
 def fit_level_function(bins: Bins, spread: float) -> NoiseLevelFunction:
-    """Level, straight or free. A free level function stays within a factor `spread` of its median."""
+    """Constant, straight or free. A free function stays within a factor `spread` of its median."""
     levels, logs = bins.levels, np.log(bins.variances)
     level, level_misfit = _fitted(bins, lambda errors: np.full_like(logs, np.exp(np.average(logs, weights=errors**-2))))
-    if len(levels) < 3 or level_misfit < 2:
+    if len(levels) < 3 or level_misfit < _GOOD_FIT:
         return NoiseLevelFunction((float(np.median(levels)),), (level[0],))
     position = (levels - levels[0]) / np.ptp(levels)
 
@@ -94,10 +100,10 @@ def fit_level_function(bins: Bins, spread: float) -> NoiseLevelFunction:
 
     def smooth(errors: np.ndarray) -> np.ndarray:
         steps = np.diff(np.eye(len(logs)), axis=0) / np.sqrt(np.diff(position) + 0.01)[:, None]
-        return np.exp(np.linalg.solve(np.diag(errors**-2) + 0.7 * steps.T @ steps, logs / errors**2))
+        return np.exp(np.linalg.solve(np.diag(errors**-2) + _SMOOTHING * steps.T @ steps, logs / errors**2))
 
     line, line_misfit = _fitted(bins, straight)
-    if line_misfit < 2 and line[-1] > line[0] > 0:
+    if line_misfit < _GOOD_FIT and line[-1] > line[0] > 0:
         # The darkest pixels lie below the darkest blocks.
         below = 0.3 * line[0] / (line[-1] - line[0]) * np.ptp(levels)
         return NoiseLevelFunction((levels[0] - below, levels[-1]), (0.7 * line[0], line[-1]))

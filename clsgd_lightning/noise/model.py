@@ -1,4 +1,4 @@
-"""The noise of an image: a level function for each channel and a spectrum for each plane, and their file."""
+"""The noise of an image: each channel's level function, each plane's power spectrum, and their file."""
 
 import json
 import math
@@ -39,9 +39,8 @@ class NoiseModel:
     typical: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
-        object.__setattr__(
-            self, "typical", self.typical or tuple(level_function.levels[0] for level_function in self.level_functions)
-        )
+        if not self.typical:
+            object.__setattr__(self, "typical", tuple(function.levels[0] for function in self.level_functions))
         if not 0 < len(self.level_functions) == len(self.spectra) == len(self.typical):
             raise ValueError("a noise model needs one level function and one spectrum for each channel")
         if not np.isfinite(self.typical).all():
@@ -68,9 +67,8 @@ class NoiseModel:
 
     def deviation(self, channel: int, brightness: ArrayLike) -> np.ndarray:
         """The noise's standard deviation in one pixel of a channel."""
-        return self.stabilised_sigma(channel) * np.sqrt(
-            self.level_functions[channel].variance(np.asarray(brightness, float))
-        )
+        variance = self.level_functions[channel].variance(np.asarray(brightness, float))
+        return self.stabilised_sigma(channel) * np.sqrt(variance)
 
     @property
     def sigmas(self) -> list[float]:
@@ -94,7 +92,8 @@ class NoiseModel:
         if white and len(level_functions) == 1 and len(level_functions[0].levels) == 2:
             (dark, bright), (low, high) = level_functions[0].levels, np.square(ends)
             gain = (high - low) / (bright - dark)
-            return f"photon noise with gain {gain:.3g} and effective offset {dark - low / gain:.4g}, {span}"
+            offset = dark - low / gain
+            return f"Poisson–Gaussian photon noise with gain {gain:.3g} and effective offset {offset:.4g}, {span}"
         return f"{kind} of {span}"
 
     def __str__(self) -> str:
@@ -110,10 +109,7 @@ class NoiseModel:
             "summary": str(self),
             "colour": self.colour,
             "typical": self.typical,
-            "curves": [
-                {"levels": level_function.levels, "variances": level_function.variances}
-                for level_function in self.level_functions
-            ],
+            "curves": [{"levels": f.levels, "variances": f.variances} for f in self.level_functions],
             "spectra": [spectrum.tables.tolist() for spectrum in self.spectra],
         }
         write_atomically(path, json.dumps(content) + "\n")
@@ -124,10 +120,7 @@ def load_noise(path: str | Path) -> NoiseModel:
         content = json.loads(Path(path).read_bytes())
         newer = content["version"] > _VERSION
         if not newer:
-            level_functions = tuple(
-                NoiseLevelFunction(level_function["levels"], level_function["variances"])
-                for level_function in content["curves"]
-            )
+            level_functions = tuple(NoiseLevelFunction(f["levels"], f["variances"]) for f in content["curves"])
             spectra = tuple(NoisePowerSpectrum(tables) for tables in content["spectra"])
             return NoiseModel(level_functions, spectra, bool(content["colour"]), tuple(map(float, content["typical"])))
     except OSError as error:

@@ -1,4 +1,4 @@
-"""How noise is correlated between pixels: its variance at each DCT frequency, at several scales."""
+"""The noise power spectrum: the variance at each DCT frequency, at several scales."""
 
 from dataclasses import dataclass
 

@@ -1,9 +1,12 @@
-"""The spectrum of each plane, from the quiet blocks' power at several scales.
+"""The noise power spectrum of each plane, from the power in its homogeneous blocks at several scales.
 
 What is measured is noise plus texture. Texture rises towards low frequencies without end. Noise
 that was smoothed, by demosaicing, compression or a slow amplifier, rises from the finest
 frequencies and then levels off. Only such a plateau counts as evidence of correlated noise, and
 nothing above its continuation is taken for noise.
+
+Slopes are in log₂ of the deviation over an octave. Evidence is graded: each pair of constants below
+holds the value at which it begins to count, and that at which it counts fully.
 """
 
 import math
@@ -14,18 +17,39 @@ import numpy as np
 from clsgd_lightning.noise.blocks import COLUMNS, FINEST, RADIUS, ROWS
 from clsgd_lightning.noise.power_spectrum import BLOCK_SIDE, NoisePowerSpectrum
 
-SHARES = (0.15, 0.3, 0.5)  # of the blocks: for white noise, for correlated noise, and for faint noise
-# Three rings, an octave apart.
+SHARES = (0.15, 0.3, 0.5)  # of the blocks, the most homogeneous first; see `_Power`
+# Three rings of frequencies, an octave apart: coarse, middle and fine.
 _RINGS = [(low <= RADIUS) & (high > RADIUS) for low, high in ((1.9, 2.9), (3.9, 5.1), (7, 11))]
 _PLATEAU_RADIUS = 2.3
-_CLEARLY_MORE = 1.3
-_UNEVEN = 0.9, 0.5  # surely texture, and surely noise
+_PLATEAU_RISE = 0.3  # the exponent by which a plateau's variance may still grow towards lower frequencies
+_CLEARLY_MORE = 1.3  # times the white noise's variance; a lower plateau is within the measurement's error
+
+_SMOOTHED_SLOPE = (0.4, 0.8)  # at the finest octave, where white noise has none
+_NEGLIGIBLE_WHITE = (100, 200)  # a plateau's variance over that of the finest frequencies
+_BEND = (0.1, 0.25)  # how much flatter a plateau is than the steepest octave above it
+_SHARP_BEND = (1.2, 2.2)  # a slope so steep that the plateau need not be quite flat yet
+_UNEVEN = (0.9, 0.5)  # from surely texture to surely noise
+# The steepest slope that is still a plateau. A higher one finds more noise, and takes more texture for noise.
+_FLAT = 0.5
+_FLAT_CHROMA = 0.7
+_FLAT_TOLERANCE = 0.3
+
 # Shares of the image's contrast: a plateau this faint does no visible harm if it was texture after all.
-_FAINT, _FAINT_CHROMA = 0.016, 0.06
-# Above white noise that can be seen, a coarse plateau is the scene, such as a stain's blotches, however high it is.
+_FAINT = 0.016
+_FAINT_CHROMA = 0.06
+# Above white noise that can be seen, a coarse plateau is the scene, such as blotches of tissue, however high it is.
 _STRONGEST_UNSEEN = 0.1
-# JPEG wipes faint noise, and most colour noise, from just the blocks that are picked as quiet.
-_FAINT_MARGIN, _CHROMA_MARGIN = 1.6, 1.2
+# JPEG wipes faint noise, and most colour noise, from just the blocks that are picked as homogeneous.
+_FAINT_MARGIN = 1.6
+_CHROMA_MARGIN = 1.2
+
+
+class _Power(NamedTuple):
+    """One plane's power (scales, 63) in each of `SHARES` of its blocks: for white, correlated and faint noise."""
+
+    strict: np.ndarray
+    usual: np.ndarray
+    lenient: np.ndarray
 
 
 class Plateau(NamedTuple):
@@ -41,36 +65,49 @@ def _rings(power: np.ndarray) -> np.ndarray:
     return np.stack([logs[:, ring].mean(axis=1) for ring in _RINGS], axis=1)
 
 
-def _ramp(value: float, none: float, full: float) -> float:
+def _white_variance(power: np.ndarray) -> float:
+    return float(power[0, FINEST].mean())
+
+
+def _evidence(value: float, none: float, full: float) -> float:
+    """From 0 to 1."""
     return float(np.clip((value - none) / (full - none), 0, 1))
 
 
-def _smoothed(power: np.ndarray, variance: float) -> float:
-    """From 0 to 1: how unlike white noise the finest frequencies are, or else how negligible beside `variance`."""
+def _evidence_of_smoothing(power: np.ndarray, variance: float) -> float:
+    """How unlike white noise the finest frequencies are, or else how negligible beside `variance`."""
     _, middle, fine = _rings(power)[0]
-    return max(_ramp(middle - fine, 0.4, 0.8), _ramp(variance / (power[0, FINEST].mean() + 1e-30), 100, 200))
+    falling = _evidence(middle - fine, *_SMOOTHED_SLOPE)
+    negligible = _evidence(variance / (_white_variance(power) + 1e-30), *_NEGLIGIBLE_WHITE)
+    return max(falling, negligible)
 
 
-def _along_lines(power: np.ndarray) -> Plateau:
+def _plateau_across_lines(power: np.ndarray) -> Plateau:
     """A scanning microscope smooths its noise along the lines only, which leaves a plateau across them."""
     for along, across in ((ROWS, COLUMNS), (COLUMNS, ROWS)):
-        near, far = (power[0, (across <= 1) & np.isin(along, band)].mean() for band in ((2, 3), (5, 6, 7)))
-        if near < 1.5 * far and far > 2 * power[0, FINEST].mean():
+        near = power[0, (across <= 1) & np.isin(along, (2, 3))].mean()
+        far = power[0, (across <= 1) & np.isin(along, (5, 6, 7))].mean()
+        if near < 1.5 * far and far > 2 * _white_variance(power):
             return Plateau(float(far), 0)
     return Plateau(0.0, 0)
 
 
-def _own_plateau(power: np.ndarray, is_chroma: bool, alone: bool, contrast: float) -> Plateau:
+def _measured_plateau(power: np.ndarray, is_chroma: bool, is_grey: bool, contrast: float) -> Plateau:
     """The first octave that is flat, below one that is steeper. Colour differences level off much further down."""
-    rings, white = _rings(power), float(power[0, FINEST].mean())
-    steepest, best = rings[0, 1] - rings[0, 2], _along_lines(power)
+    rings = _rings(power)
+    white = _white_variance(power)
+    steepest = rings[0, 1] - rings[0, 2]
+    best = _plateau_across_lines(power)
     for scale, (coarse, middle, _) in enumerate(rings[: 4 if is_chroma else 2]):
-        slope, flat = coarse - middle, 0.7 if is_chroma else 0.5 - 0.1 * scale
-        # The sharper the bend, the less flat it need be yet. A colour has better evidence in its other planes.
-        flat += 0.3 * alone * _ramp(steepest, 1.2, 2.2)
-        trust = _ramp(slope, flat + 0.3, flat) * _ramp(steepest - slope, 0.1, 0.25)
-        trust *= _smoothed(power, min(4**coarse, (_STRONGEST_UNSEEN * contrast) ** 2)) if scale else 1
-        if (variance := white ** (1 - trust) * 4 ** (trust * coarse)) > max(best.variance, _CLEARLY_MORE * white):
+        slope = coarse - middle
+        flat = _FLAT_CHROMA if is_chroma else _FLAT - 0.1 * scale
+        if is_grey:  # a colour has better evidence in its other planes
+            flat += _FLAT_TOLERANCE * _evidence(steepest, *_SHARP_BEND)
+        trust = _evidence(slope, flat + _FLAT_TOLERANCE, flat) * _evidence(steepest - slope, *_BEND)
+        if scale > 0:
+            trust *= _evidence_of_smoothing(power, min(4**coarse, (_STRONGEST_UNSEEN * contrast) ** 2))
+        variance = white ** (1 - trust) * 4 ** (trust * coarse)
+        if variance > max(best.variance, _CLEARLY_MORE * white):
             best = Plateau(variance, scale)
         if trust == 1:
             break
@@ -78,32 +115,38 @@ def _own_plateau(power: np.ndarray, is_chroma: bool, alone: bool, contrast: floa
     return best
 
 
-def _if_even(plateau: Plateau, quietest: np.ndarray, calm: np.ndarray) -> Plateau:
-    """Grass and gravel level off too. But noise is as strong in the quietest blocks as in calm ones, and they are not.
+def _unless_texture(plateau: Plateau, power: _Power) -> Plateau:
+    """Grass and gravel level off too. But noise is as strong in the most homogeneous blocks as in others.
 
     The more steeply the spectrum falls to the finest frequencies, the less a sharp scene can explain it.
     """
-    (quietest_rings, *_), (calm_rings, *_) = _rings(quietest), _rings(calm)
-    unevenness, steepness = 2 * (calm_rings - quietest_rings)[:2].mean(), calm_rings[1] - calm_rings[2]
-    trust, white = _ramp(unevenness / max(steepness - 0.4, 0.1), *_UNEVEN), float(quietest[0, FINEST].mean())
+    strict = _rings(power.strict)[0]
+    lenient = _rings(power.lenient)[0]
+    unevenness = 2 * (lenient - strict)[:2].mean()
+    steepness = lenient[1] - lenient[2]
+    trust = _evidence(unevenness / max(steepness - _SMOOTHED_SLOPE[0], 0.1), *_UNEVEN)
+    white = _white_variance(power.strict)
     variance = white ** (1 - trust) * plateau.variance**trust
-    return plateau._replace(variance=variance if variance > _CLEARLY_MORE * white else 0.0)
+    return Plateau(variance if variance > _CLEARLY_MORE * white else 0.0, plateau.scale)
 
 
 def _plausible_plateau(power: np.ndarray, is_chroma: bool, variance: float) -> Plateau:
     """Up to `variance` is taken for noise without a plateau, if the spectrum falls off like smoothed noise."""
     scale = min(2, len(power) - 1) if is_chroma else 0
     variance = min(variance, 4 ** _rings(power)[scale, 0])
-    variance *= _smoothed(power, variance)
-    return Plateau(variance if variance > _CLEARLY_MORE * power[0, FINEST].mean() else 0.0, scale)
+    variance *= _evidence_of_smoothing(power, variance)
+    return Plateau(variance if variance > _CLEARLY_MORE * _white_variance(power) else 0.0, scale)
 
 
 def _capped(power: np.ndarray, plateau: Plateau) -> NoisePowerSpectrum:
+    """The measured power, but nowhere above the plateau's continuation."""
     radii = RADIUS / 2.0 ** np.arange(len(power))[:, None]
-    tables = np.minimum(power, plateau.variance * np.maximum(_PLATEAU_RADIUS / 2**plateau.scale / radii, 1) ** 0.3)
+    rise = np.maximum(_PLATEAU_RADIUS / 2**plateau.scale / radii, 1) ** _PLATEAU_RISE
+    tables = np.minimum(power, plateau.variance * rise)
     # The two lowest frequencies hold every gradient of light, and the constant one is not measured.
-    tables[:, RADIUS == 1] = np.minimum(tables[:, RADIUS == 1], 1.5 * tables[:, _RINGS[0]].mean(axis=1, keepdims=True))
-    constant = tables[:, RADIUS == 1].mean(axis=1, keepdims=True)
+    lowest = RADIUS == 1
+    tables[:, lowest] = np.minimum(tables[:, lowest], 1.5 * tables[:, _RINGS[0]].mean(axis=1, keepdims=True))
+    constant = tables[:, lowest].mean(axis=1, keepdims=True)
     return NoisePowerSpectrum(np.hstack([constant, tables]).reshape(-1, BLOCK_SIDE, BLOCK_SIDE))
 
 
@@ -117,28 +160,41 @@ def white_level(power: np.ndarray) -> float:
     return math.sqrt(max(fine - np.clip(2 * fall, 0, texture), fine / 4))
 
 
+def _spectrum_under(candidates: list[tuple[Plateau, np.ndarray]], power: _Power, margin: float) -> NoisePowerSpectrum:
+    """From the highest of the plateaus, each with the power that it caps. Without any, the noise is white."""
+    plateau, measured = max(candidates, key=lambda candidate: candidate[0])
+    if plateau.variance:
+        return _capped(measured, plateau).scaled(margin)
+    return NoisePowerSpectrum.white(white_level(power.strict[0]))
+
+
+def _chroma_spectrum(power: _Power, plateau: Plateau, contrast: float) -> NoisePowerSpectrum:
+    faint = _plausible_plateau(power.lenient, True, (_FAINT_CHROMA * contrast) ** 2)
+    return _spectrum_under([(plateau, power.lenient), (faint, power.lenient)], power, _CHROMA_MARGIN)
+
+
+def _brightness_spectrum(power: _Power, plateau: Plateau, contrast: float, in_chroma: float) -> NoisePowerSpectrum:
+    """`in_chroma` is the variance of the plateau in the colour differences, or 0."""
+    generous = power.lenient * _FAINT_MARGIN**2
+    candidates = [
+        (_unless_texture(plateau, power), power.usual),
+        (_plausible_plateau(generous, False, (_FAINT * contrast) ** 2), generous),
+        # Demosaicing leaves about as much noise in brightness as in colour.
+        (_plausible_plateau(power.usual, False, 0.5 * in_chroma), power.usual),
+    ]
+    return _spectrum_under(candidates, power, 1.0)
+
+
 def fit_spectra(measured: np.ndarray, contrast: float, colour: bool) -> list[NoisePowerSpectrum]:
     """The power (3, planes, scales, 63) in each of `SHARES` of the blocks; `contrast` is a channel's range.
 
     In a `colour`, planes 1 and 2 are the differences between the colours.
     """
-    quietest, quiet, calm = measured
-    own = [_own_plateau(plane, colour and index > 0, not colour, contrast) for index, plane in enumerate(quiet)]
-    spectra = []
-    for index, plateau in enumerate(own):
-        is_chroma = colour and index > 0
-        faint = ((_FAINT_CHROMA if is_chroma else _FAINT * (3**0.5 if colour else 1)) * contrast) ** 2
-        generous = calm[index] * (1 if is_chroma else _FAINT_MARGIN**2)
-        candidates = [
-            (plateau, calm[index]) if is_chroma else (_if_even(plateau, quietest[index], calm[index]), quiet[index])
-        ]
-        candidates.append((_plausible_plateau(generous, is_chroma, faint), generous))
-        if colour and not is_chroma:  # demosaicing leaves about as much noise in brightness as in colour
-            shown = 0.5 * min(own[1].variance, own[2].variance)
-            candidates.append((_plausible_plateau(quiet[0], False, shown), quiet[0]))
-        plateau, power = max(candidates, key=lambda candidate: candidate[0])
-        if plateau.variance:
-            spectra.append(_capped(power, plateau).scaled(_CHROMA_MARGIN if is_chroma else 1.0))
-        else:
-            spectra.append(NoisePowerSpectrum.white(white_level(quietest[index, 0])))
-    return spectra
+    powers = [_Power(*plane) for plane in measured.swapaxes(0, 1)]
+    if not colour:
+        plateaus = [_measured_plateau(power.usual, False, True, contrast) for power in powers]
+        return [_brightness_spectrum(*pair, contrast, 0.0) for pair in zip(powers, plateaus, strict=True)]
+    plateaus = [_measured_plateau(power.usual, index > 0, False, contrast) for index, power in enumerate(powers)]
+    in_chroma = min(plateaus[1].variance, plateaus[2].variance)
+    brightness = _brightness_spectrum(powers[0], plateaus[0], 3**0.5 * contrast, in_chroma)
+    return [brightness, *(_chroma_spectrum(powers[index], plateaus[index], contrast) for index in (1, 2))]

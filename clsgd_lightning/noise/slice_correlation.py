@@ -10,9 +10,9 @@ from clsgd_lightning.noise.invalid_pixels import without_outliers
 
 _MOST_PIXELS = 1 << 18
 _BIN, _STRIP = 4, 32
-_LEAST_CORRELATION = 0.4
+_LEAST_CORRELATION = 0.4  # of their structure; below it, filtering them together blurs more than it helps
 _LEAST_OWN_NOISE = 0.72  # as a share of the deviation; below it, the slices were copied or interpolated
-_MOST_NOISE_RATIO = 1.6
+_MOST_NOISE_RATIO = 1.6  # of their deviations, since one model serves them all
 
 
 class Outline(NamedTuple):
@@ -61,7 +61,7 @@ def are_correlated(first: Outline, second: Outline) -> bool:
 
 
 def correlated_runs(slices: Iterable[np.ndarray]) -> Iterator[range]:
-    """The stretches of a sequence of slices (H, W, C) within which each is like the one before."""
+    """The stretches of a sequence of slices (H, W, C) within which each is correlated with the one before."""
     start, count, previous = 0, 0, None
     for count, outline in enumerate(map(outline_of, slices), 1):
         if previous is not None and not are_correlated(previous, outline):

@@ -1,5 +1,6 @@
-"""From pixels to planes whose noise is even, and back without bias."""
+"""The variance-stabilising transform: from pixels to planes whose noise has one variance, and back without bias."""
 
+from clsgd_lightning.compute.spans import Tile, overlapping_tiles
 from collections.abc import Callable, Iterator
 from itertools import product
 from typing import NamedTuple
@@ -14,12 +15,14 @@ from clsgd_lightning.formats.arrays import rounded
 from clsgd_lightning.noise.invalid_pixels import sample_of
 from clsgd_lightning.noise.level_function import NoiseLevelFunction
 
-_CHUNK = 1 << 17
-_TILE, _FILL_MARGIN = 640, 64
+_CHUNK = 1 << 17  # pixels
+_TILE = 640
+_FILL_MARGIN = 64  # pixels; a hole is filled from no further away
 _REACH = 1e6  # in σ; float32 cannot tell noise apart any further out
-_HOT = 6.0
-_FAR = 12.0
-_STEPS_IN_A_SIGMA, _MOST_STEPS = 128, 1 << 20
+_HOT = 6.0  # σ beyond all neighbours; lower, and the noise's own peaks would be kept as hot pixels
+_FAR = 12.0  # σ from its surroundings, beyond which an invalid pixel would leak into them
+_STEPS_IN_A_SIGMA = 128  # of the inverse's lookup table; finer steps are lost in rounding
+_MOST_STEPS = 1 << 20
 
 
 def _chunks(plane: np.ndarray) -> Iterator[slice]:
@@ -28,20 +31,10 @@ def _chunks(plane: np.ndarray) -> Iterator[slice]:
     return (slice(top, top + rows) for top in range(0, len(plane), rows))
 
 
-class _Tile(NamedTuple):
-    """A part of a plane with its margin, and the part itself within that."""
-
-    wide: tuple[slice, ...]
-    own: tuple[slice, ...]
 
 
-def _tiles(shape: tuple[int, ...], margin: int) -> Iterator[_Tile]:
-    for corner in product(*(range(0, length, _TILE) for length in shape)):
-        starts = [max(0, start - margin) for start in corner]
-        wide = tuple(slice(start, at + _TILE + margin) for start, at in zip(starts, corner, strict=True))
-        yield _Tile(
-            wide, tuple(slice(at - start, at - start + _TILE) for start, at in zip(starts, corner, strict=True))
-        )
+def _tiles(shape: tuple[int, ...], margin: int) -> list[Tile]:
+    return overlapping_tiles([[*range(0, length, _TILE), length] for length in shape], margin)
 
 
 def _filled(plane: Tensor, known: Tensor) -> Tensor:
@@ -109,12 +102,12 @@ def stabilise(
     if missing is not None:
         plane[missing] = _REACH
 
-    def find_hot(tile: _Tile) -> None:
-        invalid[tile.wide][tile.own] |= _hot_pixels(plane[tile.wide], sigma)[tile.own]
+    def find_hot(tile: Tile) -> None:
+        invalid[tile.kept] |= _hot_pixels(plane[tile.wide], sigma)[tile.inner]
 
-    def fill(tile: _Tile) -> None:
-        if invalid[tile.wide][tile.own].any():
-            guess, own = filled(plane[tile.wide], ~invalid[tile.wide])[tile.own], plane[tile.wide][tile.own]
+    def fill(tile: Tile) -> None:
+        if invalid[tile.kept].any():
+            guess, own = filled(plane[tile.wide], ~invalid[tile.wide])[tile.inner], plane[tile.kept]
             np.copyto(own, guess, where=np.abs(own - guess) > _FAR * sigma)
 
     on_threads(find_hot, _tiles(plane.shape, 2))

@@ -13,6 +13,9 @@ MOST_PIXELS = 1 << 20
 _TILE = 128
 _MOST_SCATTERED = 0.35  # of the pixels; with more holes, borrowed pixels would correlate the noise
 _FEWEST_WHOLE = 0.08  # of the blocks
+# Correlations between channels above which they are a colour. Lower ones would mix separate fluorophores.
+_SHARED_SCENE = 0.3
+_SHARED_NOISE = 0.15
 
 
 def sample_tiles(pixels: np.ndarray, budget: int = MOST_PIXELS, invalid: np.ndarray | None = None) -> list[np.ndarray]:
@@ -68,7 +71,7 @@ def normalised(tiles: Sequence[np.ndarray]) -> tuple[list[np.ndarray], float, fl
 
 
 def is_colour(tiles: Sequence[np.ndarray]) -> bool:
-    """Whether the first three channels show one scene, as in a photograph, rather than a stain each."""
+    """Whether the first three channels show one scene, as in a photograph, rather than a fluorophore each."""
     if len(tiles[0]) not in (3, 4):
         return False
     tiles = normalised([tile[:3] for tile in tiles])[0]
@@ -77,10 +80,10 @@ def is_colour(tiles: Sequence[np.ndarray]) -> bool:
     near, far = np.s_[:-2:5], np.s_[2::5]
     grain = [tile[:, far, far] + tile[:, near, near] - tile[:, far, near] - tile[:, near, far] for tile in tiles]
     # Either the scene or the noise is shared.
-    return _likeness(steps) > 0.3 or _likeness(grain) > 0.15
+    return _channel_correlation(steps) > _SHARED_SCENE or _channel_correlation(grain) > _SHARED_NOISE
 
 
-def _likeness(tiles: list[np.ndarray]) -> float:
+def _channel_correlation(tiles: list[np.ndarray]) -> float:
     """The lesser correlation of the second channel with its two neighbours, with outliers clipped."""
     values = np.hstack([tile.reshape(3, -1) for tile in tiles])
     values = values[:, np.isfinite(values).all(axis=0)]

@@ -12,8 +12,8 @@ from clsgd_lightning.formats.images.picture import picture_of
 from clsgd_lightning.formats.levels import from_unit, require_pixels, to_unit
 from clsgd_lightning.priors.file import default_prior
 from clsgd_lightning.priors.prior import Prior
-from clsgd_lightning.restoration.image.aggregation import Progress
-from clsgd_lightning.restoration.image.channels import Options
+from clsgd_lightning.compute.progress import Progress
+from clsgd_lightning.restoration.options import Options
 from clsgd_lightning.restoration.image.patches import TILE
 from clsgd_lightning.restoration.image.qualities import quality_named
 from clsgd_lightning.restoration.image.stacks import Summary, denoise_picture
@@ -25,16 +25,6 @@ log = logging.getLogger(__name__)
 _MOST_STRENGTH = 4
 
 
-def checked_options(
-    prior: Prior, sigma: float | str | None, noise: Noise, strength: float | str, quality: str | None, tile: int = TILE
-) -> Options:
-    level = None if sigma is None else require_positive("sigma", sigma, allow_zero=True)
-    if (share := require_positive("strength", strength, allow_zero=True)) > _MOST_STRENGTH:
-        raise UserError(f"strength must be at most {_MOST_STRENGTH}, not {share:g}. 1 removes the noise found.")
-    if not isinstance(model := checked_noise(noise, level), str) and prior.layout.signal != "images":
-        raise UserError(f"A noise model is for images, and this prior is for {prior.layout}.")
-    quality_named(quality or prior.estimator.quality)
-    return Options(prior, level, model, share, quality, require_count("tile", tile))
 
 
 def denoise(

@@ -23,8 +23,8 @@ from clsgd_lightning.noise.model import NoiseModel
 from clsgd_lightning.noise.power_spectrum import BLOCK_SIDE
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.restoration.denoising import denoise_points
-from clsgd_lightning.restoration.image.aggregation import part_of
-from clsgd_lightning.restoration.image.channels import Options
+from clsgd_lightning.compute.progress import part_of
+from clsgd_lightning.restoration.options import Options
 from clsgd_lightning.restoration.image.stacks import Summary, denoise_picture
 from clsgd_lightning.signals.layout import DATASETS
 

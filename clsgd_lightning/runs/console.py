@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from clsgd_lightning.formats.atomic import cache_dir
+from clsgd_lightning.compute.cache import cache_dir
 
 log = logging.getLogger("clsgd_lightning")
 

@@ -7,7 +7,8 @@ from omegaconf import DictConfig
 
 from clsgd_lightning.compute import ranks
 from clsgd_lightning.errors import UserError
-from clsgd_lightning.formats.atomic import cache_dir, refuse_overwriting
+from clsgd_lightning.formats.atomic import refuse_overwriting
+from clsgd_lightning.compute.cache import cache_dir
 from clsgd_lightning.runs.building import build
 from clsgd_lightning.runs.job import Job, Run
 from clsgd_lightning.signals.dataset import Dataset

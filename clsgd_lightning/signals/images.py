@@ -34,7 +34,8 @@ from clsgd_lightning.signals.dataset import (
 )
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.signals.photographs import bundled_photographs
-from clsgd_lightning.signals.planes import Source, is_volume, pictures_in, read_blocks
+from clsgd_lightning.signals.planes import Source, pictures_in, read_blocks
+from clsgd_lightning.formats.images.axes import is_volume
 from clsgd_lightning.signals.planes import central_crop as central_crop
 
 _HELD_OUT_FILES = 4

@@ -1,5 +1,7 @@
 """Images, from files or memory, as grey blocks (Z, H, W) with a contrast of about 1."""
 
+from clsgd_lightning.formats.images.axes import is_volume
+from clsgd_lightning.compute.spans import even_cuts
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from itertools import pairwise
@@ -17,9 +19,6 @@ Source = Path | np.ndarray
 _SLICES_IN_A_BLOCK = 16
 
 
-def is_volume(array: np.ndarray) -> bool:
-    """Of arrays without named axes: (Z, H, W), and not (H, W, C)."""
-    return array.ndim == 3 and array.shape[2] > 4
 
 
 @contextmanager
@@ -39,7 +38,7 @@ def _grey(page: Page, no_data: float | None) -> list[np.ndarray]:
 
 
 def read_blocks(source: Source, depth: int = 1, axes: str | None = None) -> tuple[Iterator[np.ndarray], float]:
-    """One plane at a time, or several if `depth` is above 1, and the gain that they were given. Wild pixels are NaN."""
+    """One plane at a time, or several if `depth` is above 1, and the gain that they were given. Outliers are NaN."""
     with ExitStack() as opening:
         pictures = opening.enter_context(pictures_in(source, axes))
         deep = [place for place in planes_in(pictures) if place[0].picture.dtype != np.uint8]
@@ -51,7 +50,7 @@ def read_blocks(source: Source, depth: int = 1, axes: str | None = None) -> tupl
         with opened:
             for frames in (frames for picture in pictures for frames in picture.sequences()):
                 count = len(frames) if depth == 1 else max(1, len(frames) // max(_SLICES_IN_A_BLOCK, 2 * depth))
-                for start, stop in pairwise(len(frames) * index // count for index in range(count + 1)):
+                for start, stop in pairwise(even_cuts(len(frames), count)):
                     pages = (_grey(Page.of(frames, index), frames.picture.no_data) for index in range(start, stop))
                     yield from (np.stack(channel) * gain for channel in zip(*pages, strict=True))
 

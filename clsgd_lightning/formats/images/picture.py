@@ -1,5 +1,6 @@
 """An image array with named axes and its metadata: what a reader gives, and a writer takes back."""
 
+from clsgd_lightning.formats.images.axes import checked_axes, has_channels
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -12,8 +13,6 @@ from clsgd_lightning.formats.arrays import rounded
 from clsgd_lightning.formats.images.lazy import Array, Mapped, Paged
 from clsgd_lightning.formats.levels import full_scale
 
-_LETTERS = "STZICYX"
-_THIN = 8  # voxels; the noise cannot be estimated in a narrower plane
 
 
 @dataclass(frozen=True)
@@ -171,35 +170,10 @@ def _type_for_scaled(stored: np.dtype, slope: float, offset: float) -> np.dtype:
     return np.result_type(stored, np.float32)
 
 
-def in_widest_plane(axes: str, shape: tuple[int, ...]) -> str:
-    """A volume that is only a few voxels thick along X or Y is denoised in the plane of its other two axes."""
-    if len(shape) < 3:
-        return axes
-    depth, height, width = shape[-3:]
-    if min(height, width) >= min(_THIN, depth):
-        return axes
-    across = axes[-3]
-    return axes[:-3] + (f"Y{across}X" if height < width else f"YX{across}")
 
 
-def checked_axes(axes: object, shape: tuple[int, ...]) -> str:
-    letters = axes.upper() if isinstance(axes, str) else ""
-    once = all(letters.count(letter) <= 1 for letter in "TZCYX")
-    if not (once and {"Y", "X"} <= set(letters) <= set(_LETTERS)):
-        raise UserError(
-            f"axes must name Y and X, and may name C (channels), Z, T and S (independent samples), not {axes!r}."
-        )
-    if len(letters) != len(shape):
-        raise UserError(f"axes={letters} names {len(letters)} axes, and the image has shape {tuple(shape)}.")
-    return letters
 
 
-def guessed_axes(shape: tuple[int, ...]) -> str:
-    """Where nothing names them: a short last axis holds channels, and those before the planes are sequences."""
-    if len(shape) < 2:
-        raise UserError(f"An image has at least two axes, and this array has shape {tuple(shape)}.")
-    has_channels = len(shape) > 2 and (shape[-1] <= 4 or shape[-1] <= min(16, min(shape[-3:-1]) // 4))
-    return ("YXC" if has_channels else "YX").rjust(len(shape), "I")
 
 
 def picture_of(array: np.ndarray, axes: str | None, channel_axis: int | None) -> Picture:
@@ -208,7 +182,7 @@ def picture_of(array: np.ndarray, axes: str | None, channel_axis: int | None) ->
         return Picture(array, checked_axes(axes, array.shape))
     if array.ndim == 2 or (array.ndim > 2 and channel_axis is None):
         return Picture(array, "YX".rjust(array.ndim, "I"))
-    if array.ndim != 3 or channel_axis is None or not -3 <= channel_axis < 3 or array.shape[channel_axis] > 4:
+    if array.ndim != 3 or channel_axis is None or not has_channels(array.shape, channel_axis):
         raise UserError(
             f"An image is (H, W), or (H, W, C) with up to 4 channels, not {array.shape}. Name its axes, as in "
             'axes="ZYX" or axes="CYX". A sound needs rate=, and points need a prior of their own.'

@@ -12,7 +12,7 @@ from clsgd_lightning.noise.sounds import clicks, estimate_sound_noise, sound_spe
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.restoration.audio.frames import denoise_waveform
 from clsgd_lightning.restoration.audio.wiener import denoise_spectrally
-from clsgd_lightning.restoration.image.aggregation import Progress, part_of
+from clsgd_lightning.compute.progress import Progress, part_of
 from clsgd_lightning.restoration.image.patches import gain_into_range
 from clsgd_lightning.restoration.noise_choice import check_sigma
 

@@ -1,5 +1,6 @@
 """Where patches lie in planes (Z, H, W), and the aggregation that their estimates are averaged on."""
 
+from clsgd_lightning.compute.progress import Progress
 import math
 from collections.abc import Callable, Sequence
 from itertools import product
@@ -11,13 +12,10 @@ from torch import Tensor
 from clsgd_lightning.compute.threads import on_threads
 from clsgd_lightning.restoration.image.filters import Filter, filtered
 
-Progress = Callable[[float], object]
 Axes = Sequence[np.ndarray]
 _SLACK = 32  # kernels read whole vectors past the end of a row
 
 
-def part_of(progress: Progress | None, share: float) -> Progress | None:
-    return None if progress is None else lambda done: progress(done * share)
 
 
 def corners(length: int, size: int, stride: int, shift: int = 0) -> np.ndarray:

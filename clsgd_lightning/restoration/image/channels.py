@@ -11,7 +11,7 @@ from clsgd_lightning.noise.model import NoiseModel
 from clsgd_lightning.noise.stabilisation import stabilise, unstabilise
 from clsgd_lightning.priors.file import default_prior
 from clsgd_lightning.priors.prior import Prior
-from clsgd_lightning.restoration.image.aggregation import Progress
+from clsgd_lightning.compute.progress import Progress
 from clsgd_lightning.restoration.image.patches import TILE
 from clsgd_lightning.restoration.image.planes import denoise_planes
 from clsgd_lightning.restoration.image.qualities import quality_named
@@ -21,16 +21,6 @@ _HIGHEST_RATIO = 150.0  # of contrast to noise; beyond it, the contrast is that 
 _HIGHEST_SMOOTHED_RATIO = 32.0  # what smoothed the noise smoothed the image too, and took its finest detail
 
 
-@dataclass(frozen=True)
-class Options:
-    """The checked arguments of `denoise`."""
-
-    prior: Prior
-    sigma: float | None = None
-    noise: NoiseModel | str = "auto"
-    strength: float = 1.0
-    quality: str | None = None
-    tile: int = TILE
 
 
 def _mix(planes: torch.Tensor, matrix: np.ndarray) -> None:

@@ -11,7 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from clsgd_lightning.restoration.image.aggregation import Aggregation, Axes, Progress, corners, flat_grid, offsets_of
+from clsgd_lightning.restoration.image.aggregation import Aggregation, Axes, corners, flat_grid, offsets_of
+from clsgd_lightning.compute.progress import Progress
 
 _TAPER_WIDTH = 0.4
 _REGION_SIDE = 128

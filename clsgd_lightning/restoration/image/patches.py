@@ -11,7 +11,8 @@ from clsgd_lightning.noise.power_spectrum import NoisePowerSpectrum
 from clsgd_lightning.priors.network_prior import NetworkPrior
 from clsgd_lightning.priors.networks import ConditionalNetwork
 from clsgd_lightning.priors.prior import Prior
-from clsgd_lightning.restoration.image.aggregation import Aggregation, Progress, corners, flat_grid, offsets_of
+from clsgd_lightning.restoration.image.aggregation import Aggregation, corners, flat_grid, offsets_of
+from clsgd_lightning.compute.progress import Progress
 from clsgd_lightning.restoration.vectors import vector_denoiser
 
 TILE = 2048

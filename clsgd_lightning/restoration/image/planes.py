@@ -11,7 +11,8 @@ from clsgd_lightning.compute.dct import frame_basis
 from clsgd_lightning.compute.threads import on_threads
 from clsgd_lightning.noise.power_spectrum import NoisePowerSpectrum
 from clsgd_lightning.priors.prior import Prior
-from clsgd_lightning.restoration.image.aggregation import Progress, corners, part_of
+from clsgd_lightning.restoration.image.aggregation import corners
+from clsgd_lightning.compute.progress import Progress, part_of
 from clsgd_lightning.restoration.image.non_local import non_local_filter
 from clsgd_lightning.restoration.image.patches import TILE, patch_pass
 from clsgd_lightning.restoration.image.pyramid import blend, detail_beyond, downsample, upsample

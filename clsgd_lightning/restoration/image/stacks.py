@@ -12,8 +12,9 @@ from clsgd_lightning.compute.threads import one_at_a_time, serial_torch
 from clsgd_lightning.formats.images.picture import Frames, Picture
 from clsgd_lightning.noise.model import NoiseModel
 from clsgd_lightning.noise.slice_correlation import correlated_runs
-from clsgd_lightning.restoration.image.aggregation import Progress, part_of
-from clsgd_lightning.restoration.image.channels import Options, denoise_pixels
+from clsgd_lightning.compute.progress import Progress, part_of
+from clsgd_lightning.restoration.image.channels import denoise_pixels
+from clsgd_lightning.restoration.options import Options
 
 _MOST_SLICES, _FEWEST_SLICES = 24, 4
 _VOXELS_IN_A_BLOCK = 48_000_000

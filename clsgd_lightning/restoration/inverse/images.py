@@ -20,7 +20,7 @@ from clsgd_lightning.noise.stabilisation import filled
 from clsgd_lightning.priors.choices import QUALITY_NAMES
 from clsgd_lightning.priors.file import default_prior
 from clsgd_lightning.priors.prior import Prior
-from clsgd_lightning.restoration.image.aggregation import Progress, part_of
+from clsgd_lightning.compute.progress import Progress, part_of
 from clsgd_lightning.restoration.image.patches import patch_pass
 from clsgd_lightning.restoration.image.qualities import quality_named
 from clsgd_lightning.restoration.inverse.operators import (

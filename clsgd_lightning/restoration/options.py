@@ -1,0 +1,39 @@
+"""What a call of `denoise` asks for, once it is checked."""
+
+from dataclasses import dataclass
+
+from clsgd_lightning.errors import UserError, require_choice, require_count, require_positive
+from clsgd_lightning.noise.model import NoiseModel
+from clsgd_lightning.priors.choices import QUALITY_NAMES
+from clsgd_lightning.priors.prior import Prior
+from clsgd_lightning.restoration.noise_choice import Noise, checked_noise
+from clsgd_lightning.restoration.vectors import TILE
+
+_MOST_STRENGTH = 4
+
+
+@dataclass(frozen=True)
+class Options:
+    """The checked arguments of `denoise`."""
+
+    prior: Prior
+    sigma: float | None = None
+    noise: NoiseModel | str = "auto"
+    strength: float = 1.0
+    quality: str | None = None
+    tile: int = TILE
+
+
+
+def checked_options(
+    prior: Prior, sigma: float | str | None, noise: Noise, strength: float | str, quality: str | None, tile: int = TILE
+) -> Options:
+    level = None if sigma is None else require_positive("sigma", sigma, allow_zero=True)
+    share = require_positive("strength", strength, allow_zero=True)
+    if share > _MOST_STRENGTH:
+        raise UserError(f"strength must be at most {_MOST_STRENGTH}, not {share:g}. 1 removes the noise found.")
+    model = checked_noise(noise, level)
+    if isinstance(model, NoiseModel) and prior.layout.signal != "images":
+        raise UserError(f"A noise model is for images, and this prior is for {prior.layout}.")
+    require_choice("quality", quality or prior.estimator.quality, QUALITY_NAMES)
+    return Options(prior, level, model, share, quality, require_count("tile", tile))
