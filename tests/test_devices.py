@@ -7,7 +7,8 @@ from torch.utils._pytree import tree_leaves
 
 from clsgd_lightning import Sketch, load_prior
 from clsgd_lightning.noise.power_spectrum import NoisePowerSpectrum
-from clsgd_lightning.restoration.image.planes import denoise_plane, quality_named
+from clsgd_lightning.restoration.image.planes import denoise_plane
+from clsgd_lightning.restoration.image.qualities import quality_named
 from clsgd_lightning.training.mixture_fit import MixtureFit
 
 

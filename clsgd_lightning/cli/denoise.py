@@ -14,52 +14,87 @@ from clsgd_lightning.restoration.batches import denoise_files
 from clsgd_lightning.restoration.options import checked_options
 from clsgd_lightning.restoration.files import Request
 from clsgd_lightning.runs.console import log
+from clsgd_lightning.restoration.options import Options
+from clsgd_lightning.restoration.files import FileTask
+from clsgd_lightning.priors.prior import Prior
+from typing import TYPE_CHECKING
+
+
+if TYPE_CHECKING:
+    from clsgd_lightning.reporting.denoising import DenoisingReport
+
+Pairs = list[tuple[Path, Path]]
 
 
 def run(arguments: argparse.Namespace) -> None:
-    sigma, prior = sigma_from(arguments), prior_from(arguments)
+    sigma = sigma_from(arguments)
+    prior = prior_from(arguments)
     signals = [prior.layout.signal] if arguments.prior else ["images", "audio"]
     pairs, failures = plan_outputs(arguments.inputs, arguments.output, *signals)
-    sounds = {pair for pair in pairs if suffix_of(pair[0]) in SOUND_SUFFIXES and pair[0] not in arguments.inputs}
-    if 0 < len(sounds) < len(pairs) and (sigma is not None or arguments.noise != "auto" or arguments.learn):
-        log.warning("Warning: %d sounds are skipped, since the options are taken to be for the images.", len(sounds))
-        pairs = [pair for pair in pairs if pair not in sounds]
+    if sigma is not None or arguments.noise != "auto" or arguments.learn:
+        pairs = _without_stray_sounds(pairs, arguments.inputs)
     options = checked_options(prior, sigma, arguments.noise, arguments.strength, arguments.quality)
-    refuse_overwriting(
-        [target for _, target in pairs] + [arguments.report] * bool(arguments.report),
-        [source for source, _ in pairs] + [Path(path) for path in (arguments.prior, arguments.noise) if path],
-    )
-    if not arguments.overwrite:
-        require_replaceable(target for _, target in pairs)
-    report, total = None, len(pairs) + len(failures)
-    if arguments.report:
-        from clsgd_lightning.reporting.denoising import DenoisingReport  # Matplotlib is slow to import
-
-        report = DenoisingReport(arguments.report)
+    _check_outputs(pairs, arguments)
+    total = len(pairs) + len(failures)
+    report = _new_report(arguments.report) if arguments.report else None
     if arguments.learn and pairs:
-        if arguments.prior:
-            raise UserError("--learn makes a prior, so it takes no --prior.")
-        from clsgd_lightning.runs.learning import learned_prior  # Lightning is slow to import
+        options = replace(options, prior=_learn(pairs, arguments).to(prior.device))
 
-        learned = learned_prior([source for source, _ in pairs], arguments.axes)
-        options = replace(options, prior=learned.to(prior.device))
     request = Request(options, bool(arguments.prior), arguments.axes, arguments.decimal, arguments.header)
     for task, failure in denoise_files(pairs, request):
         if failure:
             failures.append(failure)
             continue
-        if sigma is None:
-            log.info("%s: %s", task.source, task.found)
-        if options.strength and sigma != 0 and not task.changed:
-            advice = "If you see some, give --sigma." if sigma is None else "Check --sigma."
-            log.warning("Warning: no noise was found in %s, so it is unchanged. %s", task.source, advice)
-        print(f"{task.source} -> {task.target}", flush=True)
+        _announce(task, options)
         if report:
             report.add(str(task.source), task.sample())
+
     if report:
         report.write(failures)
         print(f"Report: {arguments.report}")
+    if failures and total == 1:
+        raise UserError(failures[0])
     if failures:
-        raise UserError(
-            failures[0] if total == 1 else "\n  ".join([f"{len(failures)} of {total} inputs failed:", *failures])
-        )
+        raise UserError("\n  ".join([f"{len(failures)} of {total} inputs failed:", *failures]))
+
+
+def _without_stray_sounds(pairs: Pairs, named: list[Path]) -> Pairs:
+    """Options for noise suit one kind of signal. In a mixed folder they are taken to be for the images."""
+    others = [pair for pair in pairs if suffix_of(pair[0]) not in SOUND_SUFFIXES or pair[0] in named]
+    if not 0 < len(others) < len(pairs):
+        return pairs
+    skipped = len(pairs) - len(others)
+    log.warning("Warning: %d sounds are skipped, since the options are taken to be for the images.", skipped)
+    return others
+
+
+def _check_outputs(pairs: Pairs, arguments: argparse.Namespace) -> None:
+    inputs = [source for source, _ in pairs]
+    inputs += [Path(path) for path in (arguments.prior, arguments.noise) if path]
+    targets = [target for _, target in pairs]
+    refuse_overwriting([*targets, arguments.report] if arguments.report else targets, inputs)
+    if not arguments.overwrite:
+        require_replaceable(targets)
+
+
+def _new_report(path: Path) -> "DenoisingReport":
+    from clsgd_lightning.reporting.denoising import DenoisingReport  # Matplotlib is slow to import
+
+    return DenoisingReport(path)
+
+
+def _learn(pairs: Pairs, arguments: argparse.Namespace) -> Prior:
+    if arguments.prior:
+        raise UserError("--learn makes a prior, so it takes no --prior.")
+    from clsgd_lightning.runs.learning import learned_prior  # Lightning is slow to import
+
+    return learned_prior([source for source, _ in pairs], arguments.axes)
+
+
+def _announce(task: FileTask, options: Options) -> None:
+    if options.sigma is None:
+        log.info("%s: %s", task.source, task.found)
+    if options.strength and options.sigma != 0 and not task.changed:
+        advice = "If you see some, give --sigma." if options.sigma is None else "Check --sigma."
+        log.warning("Warning: no noise was found in %s, so it is unchanged. %s", task.source, advice)
+    print(f"{task.source} -> {task.target}", flush=True)

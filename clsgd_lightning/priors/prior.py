@@ -11,7 +11,8 @@ from clsgd_lightning.errors import UserError, require_choice, require_positive
 from clsgd_lightning.priors.choices import QUALITY_NAMES
 from clsgd_lightning.signals.layout import Layout
 
-REFINEMENTS = ("pooling", "passes", "fine")
+NON_LOCAL = "pooling"  # as prior files spell it
+REFINEMENTS = (NON_LOCAL, "passes", "fine")
 SigmaRange = tuple[float, float]
 
 
@@ -33,8 +34,8 @@ class Estimator:
     strengths: (σ, s) pairs chosen on validation data; s is interpolated between them, and 1 without any.
     whiten_bands: on audio bands, whose noise is correlated, measure ‖u − v‖² by that noise's covariance.
     quality: the effort spent on images, unless the caller asks for another.
-    refinement: what follows the first pass over an image: "pooling" of similar patches, which suits photographs;
-        more "passes"; or more passes at the "fine" scale alone, for images that look different when halved.
+    refinement: what follows the first pass over an image: non-local filtering, which suits photographs;
+        more "passes"; or more passes at the "fine" scale alone, for images that look different at half size.
     contrast: the range of the training images. Each image is brought to it, so that its own units do not matter.
     """
 
@@ -42,7 +43,7 @@ class Estimator:
     strengths: tuple[tuple[float, float], ...] = ()
     whiten_bands: bool = True
     quality: str = "default"
-    refinement: str = "pooling"
+    refinement: str = NON_LOCAL
     contrast: float = 0.8
 
     def __post_init__(self) -> None:

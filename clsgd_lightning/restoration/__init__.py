@@ -1,1 +1,1 @@
-"""Denoisers and inverse problems."""
+"""Restoring signals with a prior: images, sounds, points and inverse problems."""

@@ -13,7 +13,8 @@ from clsgd_lightning.noise.model import colour_basis
 from clsgd_lightning.noise.power_spectrum import NoisePowerSpectrum
 from clsgd_lightning.priors.file import load_prior
 from clsgd_lightning.priors.prior import Prior
-from clsgd_lightning.restoration.image.planes import denoise_planes, quality_named
+from clsgd_lightning.restoration.image.planes import denoise_planes
+from clsgd_lightning.restoration.image.qualities import quality_named
 
 
 def _image_prior(prior: Prior | None) -> Prior:

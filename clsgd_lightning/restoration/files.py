@@ -22,7 +22,7 @@ from clsgd_lightning.formats.tables import writing as table_writing
 from clsgd_lightning.noise.model import NoiseModel
 from clsgd_lightning.noise.power_spectrum import BLOCK_SIDE
 from clsgd_lightning.priors.prior import Prior
-from clsgd_lightning.restoration.denoising import denoise_points
+from clsgd_lightning.restoration.points import denoise_points
 from clsgd_lightning.compute.progress import part_of
 from clsgd_lightning.restoration.options import Options
 from clsgd_lightning.restoration.image.stacks import Summary, denoise_picture
@@ -101,10 +101,11 @@ class FileTask:
                     results.append(picture)
                     continue
                 out = scratch_array(picture.array.shape, picture.dtype, picture.planes, self.target.parent, self.files)
-                denoise_picture(picture, out, self.options, part_of(progress, size / sum(sizes)), summary)
+                summary += denoise_picture(picture, self.options, part_of(progress, size / sum(sizes)), out)[1]
                 results.append(replace(picture, array=Mapped(out, self._unless_cancelled, picture.dtype)))
         self.pictures, self.found, self.changed = results, str(summary), summary.unchanged < summary.planes
-        self.found += "; its alpha is left as it is" * any(picture.alpha is not None for picture in originals)
+        if any(picture.alpha is not None for picture in originals):
+            self.found += "; its alpha is left as it is"
         self.sample = lambda: Sample(_middle_plane(originals), _middle_plane(results), summary.model)
 
     def _sound(self) -> None:

@@ -11,6 +11,7 @@ from clsgd_lightning.priors.network_prior import NetworkPrior
 from clsgd_lightning.priors.prior import Prior
 
 VectorDenoiser = Callable[[Tensor], Tensor]
+TILE = 2048  # vectors denoised at once; more leave the processor's cache
 MAX_QUADRATURE_DIMENSION = 3
 _QUADRATURE_POINTS = 1 << 15
 _VARIATIONAL_STEPS = 50
@@ -22,6 +23,15 @@ def check_method(prior: Prior, method: str) -> None:
             f"Above dimension {MAX_QUADRATURE_DIMENSION}, the posterior mean needs network=conditional. "
             "Use that, or denoiser.method=variational."
         )
+
+
+def gain_into_range(prior: Prior, sigma: float) -> float:
+    """The factor on signal and noise that brings σ into the prior's range.
+
+    The statistics of images and sounds change little with their contrast, so this costs little.
+    """
+    low, high = prior.sigma_range or (sigma, sigma)
+    return min(max(sigma, low), high) / sigma
 
 
 def vector_denoiser(prior: Prior, sigma: float) -> VectorDenoiser:

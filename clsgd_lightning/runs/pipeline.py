@@ -16,7 +16,7 @@ from clsgd_lightning.compute import ranks
 from clsgd_lightning.compute.cores import usable_cores
 from clsgd_lightning.errors import TrainingError, UserError, require_count
 from clsgd_lightning.formats.atomic import write_atomically
-from clsgd_lightning.restoration.image.planes import quality_named
+from clsgd_lightning.restoration.image.qualities import quality_named
 from clsgd_lightning.runs.building import build
 from clsgd_lightning.runs.console import also_logging_to, log
 from clsgd_lightning.runs.job import Job, Run

@@ -13,10 +13,15 @@ from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.restoration.audio.frames import denoise_waveform
 from clsgd_lightning.restoration.audio.wiener import denoise_spectrally
 from clsgd_lightning.compute.progress import Progress, part_of
-from clsgd_lightning.restoration.image.patches import gain_into_range
+from clsgd_lightning.restoration.vectors import gain_into_range
 from clsgd_lightning.restoration.noise_choice import check_sigma
+from clsgd_lightning.errors import require_count
+import logging
 
-_BLOCK_SECONDS, _FADE_SECONDS = 20, 1
+log = logging.getLogger(__name__)
+
+_BLOCK_SECONDS = 20  # longer blocks measure the noise better, and follow its changes worse
+_FADE_SECONDS = 1
 _WHITE_ENOUGH = 2.0  # the most that the mean variance may exceed the white level, for a prior to take it all
 
 
@@ -78,12 +83,15 @@ class SoundDenoiser:
         result, found = samples.copy(), []
         for channel, wave in enumerate(samples.T):
             centred = wave - np.median(np.nan_to_num(wave))
-            if not (held := clicks(centred)).all():
-                centred[held] = np.interp(np.flatnonzero(held), np.flatnonzero(~held), centred[~held])
-                if (centred := centred - centred.mean()).any():
-                    change, noise = self._change(centred)
-                    result[~held, channel] += min(1.0, self.strength) * change[~held]
-                    found += [noise] * bool(noise)
+            invalid = clicks(centred)
+            if not invalid.all():
+                centred[invalid] = np.interp(np.flatnonzero(invalid), np.flatnonzero(~invalid), centred[~invalid])
+                centred = centred - centred.mean()
+            if not invalid.all() and centred.any():
+                change, noise = self._change(centred)
+                result[~invalid, channel] += min(1.0, self.strength) * change[~invalid]
+                if noise:
+                    found.append(noise)
             if progress:
                 progress(1 / samples.shape[1])
         self.found = self.found or found
@@ -116,3 +124,20 @@ class SoundDenoiser:
             return piece
 
         return np.concatenate(list(self.stream(read, len(samples), progress)))
+
+
+def denoise_sound(
+    samples: np.ndarray,
+    prior: Prior | None,
+    sigma: float | None,
+    progress: Progress | None = None,
+    strength: float = 1.0,
+    rate: int | None = None,
+) -> np.ndarray:
+    """Samples (T, C) as fractions of full scale."""
+    rate = require_count("rate", prior.layout.rate if prior and rate is None else rate, 1000, 768_000)
+    denoiser = SoundDenoiser(rate, prior, sigma, strength)
+    result = denoiser.whole(samples, progress)
+    if sigma is None:
+        log.info("Found %s.", "; ".join(denoiser.found) or "no noise")
+    return result

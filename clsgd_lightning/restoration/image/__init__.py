@@ -1,1 +1,11 @@
-"""."""
+"""Denoising images. Pixels pass through these modules in this order:
+
+stacks       a picture with any axes → blocks of correlated slices
+channels     pixels of any type → stabilised planes, and back; `preparation` finds their noise
+planes       the scales of a `pyramid`, the tiles of each, and the effort that `qualities` allow
+patches      one pass of the prior over overlapping patches
+non_local    non-local filtering of the groups that `block_matching` describes
+aggregation  the weighted mean of overlapping estimates
+
+Each `…_kernel` is the compiled CPU twin of the module that it is named after.
+"""

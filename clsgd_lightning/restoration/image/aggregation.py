@@ -1,4 +1,4 @@
-"""Where patches lie in planes (Z, H, W), and the aggregation that their estimates are averaged on."""
+"""Where patches lie in planes (Z, H, W), and the aggregation of their overlapping estimates."""
 
 from clsgd_lightning.compute.progress import Progress
 import math
@@ -89,7 +89,8 @@ class Region:
         return flat[:-_SLACK].reshape(self.shape)[..., : self.width]
 
     def copy_of(self, planes: Tensor) -> np.ndarray:
-        self.unpadded(flat := self._zeros())[:] = planes.numpy()[self.box]
+        flat = self._zeros()
+        self.unpadded(flat)[:] = planes.numpy()[self.box]
         return flat
 
     def flat(self, axes: Axes) -> np.ndarray:

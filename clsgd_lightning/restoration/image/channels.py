@@ -1,4 +1,4 @@
-"""Denoising the pixels of one image or of a few like slices, of any type and in any units."""
+"""Denoising the pixels of one image or of a few correlated slices, of any type and in any units."""
 
 from dataclasses import dataclass
 
@@ -12,10 +12,12 @@ from clsgd_lightning.noise.stabilisation import stabilise, unstabilise
 from clsgd_lightning.priors.file import default_prior
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.compute.progress import Progress
-from clsgd_lightning.restoration.image.patches import TILE
+from clsgd_lightning.restoration.vectors import TILE
 from clsgd_lightning.restoration.image.planes import denoise_planes
 from clsgd_lightning.restoration.image.qualities import quality_named
 from clsgd_lightning.restoration.noise_choice import noise_of
+from clsgd_lightning.restoration.image.preparation import PreparedImage, prepare
+from clsgd_lightning.restoration.options import Options
 
 _HIGHEST_RATIO = 150.0  # of contrast to noise; beyond it, the contrast is that of a few very bright parts
 _HIGHEST_SMOOTHED_RATIO = 32.0  # what smoothed the noise smoothed the image too, and took its finest detail
@@ -46,6 +48,27 @@ def _prior_for(slices: int, prior: Prior) -> Prior:
     return prior if slices >= prior.layout.patch[0] else default_prior().to(prior.device)
 
 
+def _stabilised(image: PreparedImage, model: NoiseModel) -> np.ndarray:
+    """Float32 planes (C, H, W) after the variance-stabilising transform."""
+    planes = np.empty(image.invalid.shape, np.float32)
+    for index, function in enumerate(model.level_functions):
+        missing = None if image.missing is None else image.missing[index]
+        sigma = model.stabilised_sigma(index) or 1.0
+        channel = image.pixels[..., index]
+        planes[index] = stabilise(channel, function.with_anscombe_offset(), image.invalid[index], sigma, missing)
+    return planes
+
+
+def _changed(image: PreparedImage, model: NoiseModel, changes: np.ndarray) -> np.ndarray:
+    """The pixels (H, W, C) after `changes` (C, H, W) to their stabilised values."""
+    result = image.pixels.copy()
+    for index, function in enumerate(model.level_functions):
+        if model.stabilised_sigma(index):
+            channel = image.pixels[..., index]
+            unstabilise(channel, changes[index], function.with_anscombe_offset(), image.invalid[index], result[..., index])
+    return result
+
+
 def denoise_pixels(
     slices: np.ndarray,
     options: Options,
@@ -54,40 +77,30 @@ def denoise_pixels(
     progress: Progress | None,
     missing: np.ndarray | None = None,
 ) -> tuple[np.ndarray, NoiseModel]:
-    """Like slices (Z, H, W, C) without alpha → the result, and the noise. Channels stay apart unless `colour`."""
-    prior, noise, strength = _prior_for(len(slices), options.prior), options.noise, options.strength
-    pixels = slices.reshape(-1, *slices.shape[2:])  # the noise is measured and evened out as in one tall image
-    own = pixels if isinstance(noise, NoiseModel) and len(noise.level_functions) > 1 else distinct_channels(pixels)
-    invalid = invalid_pixels(own)
-    if missing is not None:
-        missing = np.moveaxis(missing.reshape(pixels.shape), 2, 0)
-        if len(invalid) == 1:
-            missing = np.asarray(missing.any(axis=0, keepdims=True))
-        invalid |= missing
-    model = noise_of(own, invalid, prior, options.sigma, noise, colour)
-    if strength == 0 or model.is_noiseless:
+    """Correlated slices (Z, H, W, C) without alpha → the result, and the noise. Channels stay apart unless `colour`."""
+    prior = _prior_for(len(slices), options.prior)
+    pixels = slices.reshape(-1, *slices.shape[2:])  # the noise is measured and stabilised as in one tall image
+    image = prepare(pixels, options.noise, None if missing is None else missing.reshape(pixels.shape))
+    model = noise_of(image.pixels, image.invalid, prior, options.sigma, options.noise, colour)
+    if options.strength == 0 or model.is_noiseless:
         if progress:
             progress(1)
         return slices.copy(), model
-    level_functions = [level_function.with_anscombe_offset() for level_function in model.level_functions]
-    channels, planes = np.moveaxis(own, 2, 0), np.empty(invalid.shape, np.float32)
-    for index, (channel, level_function) in enumerate(zip(channels, level_functions, strict=True)):
-        holes = None if missing is None else missing[index]
-        planes[index] = stabilise(channel, level_function, invalid[index], model.stabilised_sigma(index) or 1.0, holes)
+
+    planes = _stabilised(image, model)
     tensor = torch.from_numpy(planes).view(-1, *slices.shape[:3])
     if model.colour:
         _mix(tensor, model.basis)
-    spectra, gains = [spectrum.scaled(max(1.0, strength)) for spectrum in model.spectra], _gains(planes, model, prior)
+    spectra = [spectrum.scaled(max(1.0, options.strength)) for spectrum in model.spectra]
+    gains = _gains(planes, model, prior)
     quality = quality_named(options.quality or prior.estimator.quality)
     denoise_planes(tensor, prior, spectra, quality, gains, options.tile, progress, model.colour)
     if model.colour:
         _mix(tensor, model.basis.T)
-    if strength < 1:  # grain comes back evenly; a lower σ would leave it in patches
-        planes *= strength
-    result = own.copy()
-    for index, (channel, level_function) in enumerate(zip(channels, level_functions, strict=True)):
-        if model.stabilised_sigma(index):
-            unstabilise(channel, planes[index], level_function, invalid[index], result[..., index])
+    if options.strength < 1:  # grain comes back evenly; a lower σ would leave it in patches
+        planes *= options.strength
+
+    result = _changed(image, model, planes)
     if no_data is not None:  # a measured pixel must not turn into a hole
-        np.copyto(result, own, where=result == no_data)
-    return (result if own is pixels else result.repeat(pixels.shape[2], axis=2)).reshape(slices.shape), model
+        np.copyto(result, image.pixels, where=result == no_data)
+    return image.with_all_channels(result).reshape(slices.shape), model

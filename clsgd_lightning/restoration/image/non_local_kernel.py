@@ -1,4 +1,4 @@
-"""The CPU kernel of `pooling`. Each lane of a vector holds another group, so the algebra reads as scalar code.
+"""The CPU kernel of `non_local`. Each lane of a vector holds another group, so the algebra reads as scalar code.
 
 Matrices are flat arrays of vectors. With a the size of the system and b the number of its right-hand
 sides, the guide's patches x are (b, a), and the noisy ones y are (a, b).
@@ -30,7 +30,8 @@ from clsgd_lightning.compute.simd import (
     vectors,
 )
 from clsgd_lightning.restoration.image.aggregation import Aggregation, Axes, Region, flat_grid, offsets_of
-from clsgd_lightning.restoration.image.non_local import JITTER, Search
+from clsgd_lightning.restoration.image.block_matching import Search
+from clsgd_lightning.restoration.image.block_matching import JITTER
 
 _INDEX_BITS = 0xFFF  # a candidate's index replaces the last bits of its distance, so that no two are equal
 _NEVER = 0x7FFFFFFF
@@ -224,7 +225,7 @@ def filter_region(
         (region.copy_of(noisy), region.copy_of(guide), region.changes, region.weights),
         Groups(region.flat(grid), region.flat(origins), own_places),
         window,
-        np.zeros(search.group * LANES, np.int64),
+        np.zeros(search.group_size * LANES, np.int64),
         offsets_of((*search.patch[:2], 1), region.shape),
         Algebra(a, b, *map(vectors, (b * pitch, a * y_pitch, a * pitch, a, 4 * a, RUN, 1))),
         steps,

@@ -14,26 +14,17 @@ from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.restoration.image.aggregation import Aggregation, corners, flat_grid, offsets_of
 from clsgd_lightning.compute.progress import Progress
 from clsgd_lightning.restoration.vectors import vector_denoiser
+from clsgd_lightning.restoration.vectors import TILE, gain_into_range
 
-TILE = 2048
-_TAPER_WIDTH = 0.27
-_BUSY_ENERGY = 10.0
-_WHITENING = 0.35
-_HIGHEST_CONTRAST = 0.6
-_REGION_SIDE = 200
-_WIDEST_FUSED = 8
-
-
-def gain_into_range(prior: Prior, sigma: float) -> float:
-    """The factor on signal and noise that brings σ into the prior's range.
-
-    The statistics of images and sounds change little with their contrast, so this costs little.
-    """
-    low, high = prior.sigma_range or (sigma, sigma)
-    return min(max(sigma, low), high) / sigma
+_TAPER_WIDTH = 0.27  # of the patch; narrower trusts its centre more, and averages fewer estimates
+_BUSY_ENERGY = 10.0  # in σ²; a patch with more energy counts less, which spares flat areas beside an edge
+_WHITENING = 0.35  # the exponent: 0 treats correlated noise as white, and 1 sharpens patches beyond the prior
+_HIGHEST_CONTRAST = 0.6  # of a patch that the prior is shown
+_REGION_SIDE = 200  # pixels for one call of the kernel; larger regions leave the cache
+_WIDEST_FUSED = 8  # the kernel moves eight pixels of a row at once
 
 
-def _levelled(noise: NoisePowerSpectrum, patch: tuple[int, int, int]) -> tuple[float, Tensor]:
+def _partly_whitened(noise: NoisePowerSpectrum, patch: tuple[int, int, int]) -> tuple[float, Tensor]:
     """The σ that the prior is told, and a factor (d,) for each frequency that brings its noise nearer to σ.
 
     Whitening fully would show the prior patches far sharper than any that it knows.
@@ -66,12 +57,12 @@ def patch_pass(
     if planes.ndim == 2:
         return patch_pass(planes[None], prior, noise, stride, shift, tile, progress)[0]
     patch, shape = prior.layout.patch, planes.shape
-    if any(missing := [max(0, side - length) for side, length in zip(patch, shape, strict=True)]):
+    missing = [max(0, side - length) for side, length in zip(patch, shape, strict=True)]
+    if any(missing):
         grown = pad(planes[None], (0, missing[2], 0, missing[1], 0, missing[0]), mode="replicate")[0]
         return patch_pass(grown, prior, noise, stride, shift, tile, progress)[: shape[0], : shape[1], : shape[2]]
-    sigma, factors = _levelled(
-        noise if isinstance(noise, NoisePowerSpectrum) else NoisePowerSpectrum.white(noise), patch
-    )
+    spectrum = noise if isinstance(noise, NoisePowerSpectrum) else NoisePowerSpectrum.white(noise)
+    sigma, factors = _partly_whitened(spectrum, patch)
     gain = gain_into_range(prior, sigma)
     sigma, factors, basis = gain * sigma, gain * factors[:, None], patch_basis(patch[2], patch[0])
     analysis, synthesis = (basis * factors).to(planes.device), (basis / factors).to(planes.device)
@@ -79,7 +70,7 @@ def patch_pass(
     grid = [corners(length, side, stride, shift) for length, side in zip(shape, patch, strict=True)]
     # No prior has seen a star or a step of a thousand σ. Such a patch is shrunk, and its change fades with it.
     reach = basis.shape[1] ** 0.5 * max(_HIGHEST_CONTRAST, 5 * sigma)
-    # Flat patches are estimated better than busy ones, and get more say.
+    # Flat patches are estimated better than busy ones, and weigh more.
     busy = _BUSY_ENERGY * sigma**2
     if _can_fuse(planes, prior):
         from clsgd_lightning.restoration.image.patches_kernel import region_denoiser  # Numba is slow to import
@@ -94,7 +85,8 @@ def patch_pass(
     flat, denoiser = planes.flatten(), vector_denoiser(prior, sigma)
 
     def denoised(some: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        noisy = flat[pixels := some[:, None] + offsets] @ analysis.T
+        pixels = some[:, None] + offsets
+        noisy = flat[pixels] @ analysis.T
         shrink = (reach / noisy.norm(dim=1, keepdim=True)).clamp_max_(1)
         estimate = denoiser(noisy.mul_(shrink))
         confidence = (1 + estimate.square().sum(dim=1, keepdim=True) / busy).rsqrt()

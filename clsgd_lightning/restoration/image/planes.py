@@ -14,17 +14,24 @@ from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.restoration.image.aggregation import corners
 from clsgd_lightning.compute.progress import Progress, part_of
 from clsgd_lightning.restoration.image.non_local import non_local_filter
-from clsgd_lightning.restoration.image.patches import TILE, patch_pass
+from clsgd_lightning.restoration.image.patches import patch_pass
+from clsgd_lightning.restoration.vectors import TILE
 from clsgd_lightning.restoration.image.pyramid import blend, detail_beyond, downsample, upsample
 from clsgd_lightning.restoration.image.qualities import Quality
-from clsgd_lightning.restoration.image.qualities import quality_named as quality_named
+from clsgd_lightning.restoration.image.qualities import quality_named
+from clsgd_lightning.priors.prior import NON_LOCAL
+from clsgd_lightning.restoration.image.block_matching import Iteration
+from clsgd_lightning.compute.spans import Tile, even_cuts, overlapping_tiles
 
-_HALVINGS = 3
-_SMALLEST_SIDE = 28
-_SLICES_TOGETHER = 8
-_VOXELS_AT_ONCE = 450_000
-_MARGIN = 20
-_NO_DETAIL, _LITTLE_DETAIL = 0.003, 0.1
+_COARSER_SCALES = 3  # more remove broader blotches, at little cost
+_SMALLEST_SIDE = 28  # of a plane that is still downsampled
+_SLICES_TOGETHER = 8  # in one DCT along Z; more gather more of a static scene, and smear a moving one
+_VOXELS_AT_ONCE = 450_000  # in a tile; larger ones waste less on margins, and leave the cache
+_MARGIN = 20  # of a tile, in pixels
+# Fine detail in a colour difference, as a share of the noise's energy: below the first it is skipped, and
+# below the second it gets the least effort.
+_NO_DETAIL = 0.003
+_LITTLE_DETAIL = 0.1
 
 
 def _prior_pass(
@@ -36,7 +43,7 @@ def _prior_pass(
     tile: int,
     progress: Progress | None,
 ) -> Tensor:
-    """A flat prior sees like slices through a DCT along them, which gathers what they share into one plane."""
+    """A flat prior sees correlated slices through a DCT along them, which gathers what they share into one plane."""
     if len(planes) == 1 or prior.layout.kind == "cubes":
         return patch_pass(planes, prior, noise, stride, shift, tile, progress)
     count = min(_SLICES_TOGETHER, len(planes))
@@ -55,30 +62,37 @@ def _prior_pass(
 def _at_one_scale(
     noisy: Tensor, prior: Prior, noise: NoisePowerSpectrum, quality: Quality, tile: int, progress: Progress | None
 ) -> Tensor:
-    volume, pooling = len(noisy) > 1, prior.estimator.refinement == "pooling"
-    iterations = (quality.volume_iterations if volume else quality.iterations) * (pooling or volume)
+    is_volume = len(noisy) > 1
+    non_local = prior.estimator.refinement == NON_LOCAL
+    passes = () if non_local else quality.passes
+    iterations: tuple[Iteration, ...] = ()
     # Groups take correlated noise for white noise at its strongest. That is too crude where it lies at coarser scales.
-    iterations *= noise.downsampled().peak < noise.peak
-    passes, stride = () if pooling else quality.passes, quality.stride(prior, guiding=pooling and bool(iterations))
+    if (non_local or is_volume) and noise.downsampled().peak < noise.peak:
+        iterations = quality.volume_iterations if is_volume else quality.iterations
+    stride = quality.stride(prior, guiding=non_local and bool(iterations))
     pass_work = 1.3 / stride ** (3 if prior.layout.kind == "cubes" else 2)
-    total = (1 + len(passes)) * pass_work + sum(settings.work for settings in iterations)
+    work = (1 + len(passes)) * pass_work + sum(iteration.work for iteration in iterations)
 
-    estimate = _prior_pass(noisy, prior, noise, stride, 0, tile, share := part_of(progress, pass_work / total))
-    for shift, (residual, level) in enumerate(passes, 1):
-        estimate = _prior_pass(estimate.lerp_(noisy, residual), prior, noise.scaled(level), stride, shift, tile, share)
-    for index, settings in enumerate(iterations):
-        estimate = non_local_filter(
-            noisy, estimate, noise.peak, settings, 2 * index, part_of(progress, settings.work / total)
-        )
+    share = part_of(progress, pass_work / work)
+    estimate = _prior_pass(noisy, prior, noise, stride, 0, tile, share)
+    for shift, (put_back, level) in enumerate(passes, 1):
+        estimate = _prior_pass(estimate.lerp_(noisy, put_back), prior, noise.scaled(level), stride, shift, tile, share)
+    for index, iteration in enumerate(iterations):
+        share = part_of(progress, iteration.work / work)
+        estimate = non_local_filter(noisy, estimate, noise.peak, iteration, 2 * index, share)
     return estimate
 
 
-def _spans(length: int, side: int) -> Iterator[tuple[slice, slice, slice]]:
-    """Even parts of an axis: each with its margins, the same at half size, and the part within them."""
-    count = max(1, round(length / side))
-    for start, stop in pairwise([length * index // count // 2 * 2 for index in range(count)] + [length]):
-        low, high = max(0, start - _MARGIN), min(length, stop + _MARGIN)
-        yield slice(low, high), slice(low // 2, (high + 1) // 2), slice(start - low, stop - low)
+def _tiles(shape: torch.Size) -> list[Tile]:
+    """Of planes (Z, H, W). They start on even pixels, so that each has its own part of the coarser scale."""
+    side = max(256, math.isqrt(_VOXELS_AT_ONCE // shape[0]))
+    cuts = [even_cuts(length, max(1, round(length / side)), multiple=2) for length in shape[1:]]
+    return overlapping_tiles([[0, shape[0]], *cuts], _MARGIN)
+
+
+def _under(coarse: Tensor, tile: Tile) -> Tensor:
+    rows, columns = (slice(span.start // 2, (span.stop + 1) // 2) for span in tile.wide[1:])
+    return coarse[:, rows, columns]
 
 
 def denoise_plane(
@@ -88,40 +102,43 @@ def denoise_plane(
     quality: Quality,
     tile: int = TILE,
     progress: Progress | None = None,
-    halvings: int = 0,
+    scale: int = 0,
     is_chroma: bool = False,
 ) -> Tensor:
-    """A grey plane (H, W), or like slices (Z, H, W), in the prior's units. `progress` gets shares that add up to 1."""
+    """A grey plane (H, W), or correlated slices (Z, H, W), in the prior's units. `progress` gets shares that add up to 1."""
     if noisy.ndim == 2:
-        return denoise_plane(noisy[None], prior, noise, quality, tile, progress, halvings, is_chroma)[0]
+        return denoise_plane(noisy[None], prior, noise, quality, tile, progress, scale, is_chroma)[0]
     if prior.estimator.method == "variational":  # the paper's denoiser is one pass
         return patch_pass(noisy, prior, noise, quality.stride(prior), 0, tile, progress)
-    coarse, smooth = None, is_chroma and not quality.full_colour  # colour differences seldom have fine detail
-    if halvings < _HALVINGS and min(noisy.shape[1:]) >= _SMALLEST_SIDE and prior.estimator.refinement != "fine":
+    smooth = is_chroma and not quality.full_colour  # colour differences seldom have fine detail
+    coarse = None
+    if scale < _COARSER_SCALES and min(noisy.shape[1:]) >= _SMALLEST_SIDE and prior.estimator.refinement != "fine":
         share = 0.6 if smooth else 0.25
-        coarse = denoise_plane(
-            downsample(noisy), prior, noise.downsampled(), quality, tile, part_of(progress, share), halvings + 1
-        )
+        coarse_progress = part_of(progress, share)
+        coarse = denoise_plane(downsample(noisy), prior, noise.downsampled(), quality, tile, coarse_progress, scale + 1)
         progress = part_of(progress, 1 - share)
-    side, result = max(256, math.isqrt(_VOXELS_AT_ONCE // len(noisy))), torch.empty_like(noisy)
-    parts = list(product(_spans(noisy.shape[1], side), _spans(noisy.shape[2], side)))
 
-    def fill(spans: tuple[tuple[slice, ...], ...]) -> None:
-        (rows, half_rows, own_rows), (columns, half_columns, own_columns) = spans
-        part, tick = noisy[:, rows, columns].contiguous(), part_of(progress, 1 / len(parts))
-        half = None if coarse is None else coarse[:, half_rows, half_columns]
+    result = torch.empty_like(noisy)
+    tiles = _tiles(noisy.shape)
+    tick = part_of(progress, 1 / len(tiles))
+
+    def fill(place: Tile) -> None:
+        part = noisy[place.wide].contiguous()
+        half = None if coarse is None else _under(coarse, place)
         detail = math.inf
         if smooth and half is not None:
-            detail = detail_beyond(estimate := upsample(half, part.shape), part, noise)
+            estimate = upsample(half, part.shape)
+            detail = detail_beyond(estimate, part, noise)
         if detail > _NO_DETAIL:
             effort = quality if detail > _LITTLE_DETAIL else quality_named("fast")
             estimate = _at_one_scale(part, prior, noise, effort, tile, tick)
-            estimate = estimate if half is None else blend(estimate, half, noise, quality.faint)
+            if half is not None:
+                estimate = blend(estimate, half, noise, quality.faint)
         elif tick:
             tick(1)
-        result[:, rows, columns][:, own_rows, own_columns] = estimate[:, own_rows, own_columns]
+        result[place.kept] = estimate[place.inner]
 
-    list((on_threads if noisy.is_cpu else map)(fill, parts))
+    list((on_threads if noisy.is_cpu else map)(fill, tiles))
     return result
 
 

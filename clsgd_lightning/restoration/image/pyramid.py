@@ -9,8 +9,8 @@ from clsgd_lightning.noise.power_spectrum import NoisePowerSpectrum
 from clsgd_lightning.restoration.image.filters import Filter, filtered
 
 _TAPS = 12
-_FAINT_CORRELATED = 0.05
-_FROM_COARSE = 0.6
+_FAINT_CORRELATED = 0.05  # `faint`, under correlated noise, of which a prior lets more through
+_FROM_COARSE = 0.6  # the share of the low frequencies; more removes blotches, and rings at edges
 _CLEAR = 1.3  # times the noise's variance
 
 

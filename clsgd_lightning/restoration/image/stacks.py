@@ -15,35 +15,47 @@ from clsgd_lightning.noise.slice_correlation import correlated_runs
 from clsgd_lightning.compute.progress import Progress, part_of
 from clsgd_lightning.restoration.image.channels import denoise_pixels
 from clsgd_lightning.restoration.options import Options
+from clsgd_lightning.compute.spans import Span, even_cuts, overlapping_spans
+from dataclasses import replace
 
-_MOST_SLICES, _FEWEST_SLICES = 24, 4
+# Deeper blocks waste less on their margins, and take more memory.
+_MOST_SLICES = 24
+_FEWEST_SLICES = 4
 _VOXELS_IN_A_BLOCK = 48_000_000
 
 
-@dataclass
+@dataclass(frozen=True)
 class Summary:
-    """Counts of planes, and the noise of the largest block."""
+    """Counts of planes, and the noise of the largest noisy block, which has `pixels` pixels."""
 
     planes: int = 0
     together: int = 0
     unchanged: int = 0
     model: NoiseModel = field(default_factory=lambda: NoiseModel.white(0.0))
-    _weight: tuple[bool, int] = (False, 0)
+    pixels: int = 0
 
-    def note(self, before: np.ndarray, after: np.ndarray, model: NoiseModel, together: bool) -> None:
-        self.planes += len(before)
-        self.together += len(before) * together
-        self.unchanged += sum(
-            np.array_equal(old, new, equal_nan=old.dtype.kind == "f") for old, new in zip(before, after, strict=True)
+    @classmethod
+    def of(cls, before: np.ndarray, after: np.ndarray, model: NoiseModel, together: bool) -> "Summary":
+        has_nan = before.dtype.kind == "f"
+        unchanged = sum(np.array_equal(old, new, equal_nan=has_nan) for old, new in zip(before, after, strict=True))
+        return cls(len(before), len(before) if together else 0, unchanged, model, before.size)
+
+    def __add__(self, other: "Summary") -> "Summary":
+        largest = max(self, other, key=lambda summary: (not summary.model.is_noiseless, summary.pixels))
+        return replace(
+            largest,
+            planes=self.planes + other.planes,
+            together=self.together + other.together,
+            unchanged=self.unchanged + other.unchanged,
         )
-        if (weight := (not model.is_noiseless, before.size)) > self._weight:
-            self.model, self._weight = model, weight
 
     def __str__(self) -> str:
-        if self.planes == 1:
-            return str(self.model)
-        unchanged = f"; {self.unchanged} are unchanged" * bool(self.unchanged)
-        return f"{self.model}; {self.together} of {self.planes} planes are denoised with their neighbours{unchanged}"
+        text = str(self.model)
+        if self.planes > 1:
+            text += f"; {self.together} of {self.planes} planes are denoised with their neighbours"
+            if self.unchanged:
+                text += f"; {self.unchanged} are unchanged"
+        return text
 
 
 def runs_of(frames: Frames) -> Iterator[range]:
@@ -53,13 +65,12 @@ def runs_of(frames: Frames) -> Iterator[range]:
     return correlated_runs(frames.read(index, index + 1)[0][..., channels] for index in range(len(frames)))
 
 
-def _blocks(run: range, voxels_in_a_slice: int) -> Iterator[tuple[range, range]]:
-    """The slices to read, and those of them to keep. The others only lend their evidence."""
+def _blocks(run: range, voxels_in_a_slice: int) -> list[Span]:
+    """Of slices. Those in a block's margins only lend their evidence."""
     most = int(np.clip(_VOXELS_IN_A_BLOCK // voxels_in_a_slice, _FEWEST_SLICES, _MOST_SLICES))
     margin = 2 if most > 12 else 1
     count = 1 if len(run) <= most else math.ceil(len(run) / (most - 2 * margin))
-    for start, stop in pairwise(run.start + len(run) * index // count for index in range(count + 1)):
-        yield range(max(run.start, start - margin), min(run.stop, stop + margin)), range(start, stop)
+    return overlapping_spans([run.start + cut for cut in even_cuts(len(run), count)], margin)
 
 
 def _denoised_block(
@@ -82,14 +93,21 @@ def _denoised_block(
 
 
 @serial_torch()
-def denoise_picture(picture: Picture, out: Any, options: Options, progress: Progress | None, summary: Summary) -> None:
-    """Fills `out`, an array like the picture's. Runs of like slices are denoised in three dimensions."""
+def denoise_picture(
+    picture: Picture, options: Options, progress: Progress | None = None, out: Any = None
+) -> tuple[Any, Summary]:
+    """The denoised array, which is `out` if one is given. Correlated slices are denoised in three dimensions."""
+    if out is None:
+        out = np.empty(picture.array.shape, picture.dtype)
+    summary = Summary()
     voxels_in_a_slice = math.prod(map(picture.length, "YXC"))
     progress = progress and one_at_a_time(progress)
     for frames in picture.sequences():
-        for read, kept in (block for run in runs_of(frames) for block in _blocks(run, voxels_in_a_slice)):
-            before, own = frames.read(read.start, read.stop), slice(kept.start - read.start, kept.stop - read.start)
-            share = part_of(progress, len(kept) / picture.planes)
-            after, model = _denoised_block(frames, read.start, before, options, share)
-            frames.write(out, kept.start, after[own])
-            summary.note(before[own], after[own], model, len(read) > 1)
+        blocks = (block for run in runs_of(frames) for block in _blocks(run, voxels_in_a_slice))
+        for kept, wide, inner in blocks:
+            before = frames.read(wide.start, wide.stop)
+            share = part_of(progress, (kept.stop - kept.start) / picture.planes)
+            after, model = _denoised_block(frames, wide.start, before, options, share)
+            frames.write(out, kept.start, after[inner])
+            summary += Summary.of(before[inner], after[inner], model, together=len(before) > 1)
+    return out, summary

@@ -1,1 +1,1 @@
-"""."""
+"""Inverse problems: the degradations in `operators`, the solver in `admm`, and images and files around them."""

@@ -1,4 +1,4 @@
-"""Deblurring, inpainting and upscaling with a denoising prior, by plug-and-play ADMM."""
+"""Deblurring, inpainting and upscaling of images as users hold them."""
 
 import logging
 from dataclasses import dataclass, replace
@@ -31,84 +31,24 @@ from clsgd_lightning.restoration.inverse.operators import (
     mask_operator,
 )
 from clsgd_lightning.restoration.noise_choice import Noise, checked_noise, noise_of
+from clsgd_lightning.formats.images.reading import planes_in
+from clsgd_lightning.formats.images.picture import Picture
+from clsgd_lightning.restoration.options import Options, checked_options
+from clsgd_lightning.restoration.image.preparation import prepare
+from clsgd_lightning.restoration.inverse.operators import operator_for
+from clsgd_lightning.restoration.inverse.admm import restore_plane
 
 log = logging.getLogger(__name__)
-_ITERATIONS = dict(zip(QUALITY_NAMES, (6, 12, 24), strict=True))
-_LEAST_NOISE = 0.0025  # of the contrast, about what 8 bits leave; it keeps the data step well conditioned
 
 
-@dataclass(frozen=True)
-class Schedule:
-    """The denoiser's σ falls from `start` to `end` times the contrast. `weight` is the prior's against the data."""
-
-    start: float
-    end: float
-    weight: float
 
 
-_DEBLURRING = Schedule(0.2, 0.06, 0.55)
-_INPAINTING = Schedule(0.16, 0.05, 0.6)
-_UPSCALING = Schedule(0.16, 0.04, 0.4)
-_RELAXATION = 1.4  # so few iterations need long steps
 
 
-def _data_step(
-    operator: Operator, y: np.ndarray, weights: np.ndarray, anchor: np.ndarray, pull: float, start: np.ndarray
-) -> np.ndarray:
-    """argmin Σ weights·(Ax − y)² + pull·‖x − anchor‖²."""
-    right = operator.adjoint(weights * y) + pull * anchor
-    if isinstance(operator, Masking):  # the system is diagonal
-        return right / (operator.adjoint(weights) + np.float32(pull))
-
-    def normal(flat: np.ndarray) -> np.ndarray:
-        x = flat.reshape(anchor.shape)
-        return (operator.adjoint(weights * operator.forward(x)) + pull * x).ravel()
-
-    system = LinearOperator((anchor.size, anchor.size), normal, dtype=np.float32)
-    return cg(system, right.ravel(), start.ravel(), rtol=1e-5, maxiter=12)[0].reshape(anchor.shape)
 
 
-def restore_plane(
-    y: np.ndarray, operator: Operator, prior: Prior, sigmas: np.ndarray, quality: str, progress: Progress | None = None
-) -> np.ndarray:
-    """y = Ax + noise, a float32 plane in the prior's units → the visible part of x.
-
-    sigmas (H, W): each pixel's noise, infinite where it holds nothing.
-    """
-    schedule = _INPAINTING if isinstance(operator, Masking) else _UPSCALING if operator.loses_pixels else _DEBLURRING
-    iterations = _ITERATIONS[quality]
-    if prior.layout.kind == "cubes":
-        raise UserError(f"Restoring works plane by plane, and this prior is for {prior.layout}.")
-    stride = quality_named("default").stride(prior)
-    start, end, least = (share * prior.estimator.contrast for share in (schedule.start, schedule.end, _LEAST_NOISE))
-    sigma = max(float(np.median(sigmas[np.isfinite(sigmas)])), least)
-    weights = np.square(sigma / np.maximum(sigmas, max(sigma / 3, least)), dtype=np.float32)
-    solved = z = operator.first_guess(y)
-    dual = np.zeros_like(z)
-    levels = np.geomspace(max(start, 2 * sigma), max(end, sigma), iterations).tolist()
-    for step, level in enumerate(levels):
-        solved = _data_step(operator, y, weights, z - dual, schedule.weight * (sigma / level) ** 2, solved)
-        x = z + _RELAXATION * (solved - z)
-        z = patch_pass(torch.from_numpy(x + dual).to(prior.device), prior, level, stride, step).cpu().numpy()
-        dual += x - z
-        if progress:
-            progress(1 / iterations)
-    if isinstance(operator, Masking):
-        z = np.where(operator.known & (sigmas == 0), y, z)
-    return operator.visible(z)
 
 
-def operator_for(
-    pixels: np.ndarray, blur: np.ndarray | float | None, mask: np.ndarray | None, upscale: int | None
-) -> Operator:
-    shape = pixels.shape[:2]
-    if sum(choice is not None for choice in (blur, mask, upscale)) != 1:
-        raise UserError("Give exactly one of blur, mask and upscale.")
-    if upscale is not None:
-        operator = downscale_operator(upscale)
-        require_pixels("The upscaled image", shape[0] * shape[1] * operator.stride**2)
-        return operator
-    return mask_operator(mask, shape) if mask is not None else blur_operator(0 if blur is None else blur, pixels)
 
 
 def _plane_variances(image: np.ndarray, model: NoiseModel, basis: np.ndarray) -> np.ndarray:
@@ -132,15 +72,17 @@ def restore_pixels(
     missing: np.ndarray | None = None,
 ) -> np.ndarray:
     """Pixels (H, W, C) of any type, without alpha. NaN, no-data and hot pixels are left out, and put back."""
-    own = pixels if isinstance(noise, NoiseModel) and len(noise.level_functions) > 1 else distinct_channels(pixels)
+    prepared = prepare(pixels, noise, missing)
+    own = prepared.pixels
     lost = ~operator.known if isinstance(operator, Masking) else np.zeros(pixels.shape[:2], bool)
     image = np.stack([without_outliers(np.where(lost, np.nan, x)) for x in np.moveaxis(own, 2, 0).astype(float)])
-    if missing is not None:
-        image[np.moveaxis(missing, 2, 0)[: len(image)]] = np.nan
+    if prepared.missing is not None:
+        image[prepared.missing] = np.nan
     unknown = np.isnan(image)
-    if (blind := unknown.any(axis=0)).all():
+    blind = unknown.any(axis=0)
+    if blind.all():
         raise UserError("The image has no pixel to restore from.")
-    model = noise_of(own, invalid_pixels(own) | unknown, prior, sigma, noise, colour)
+    model = noise_of(own, prepared.invalid | unknown, prior, sigma, noise, colour)
     if sigma is None:
         log.info("Found %s.", model)
     centres = np.nanmedian(image, axis=(1, 2), keepdims=True)
@@ -158,7 +100,40 @@ def restore_pixels(
     result = rounded(np.moveaxis(np.tensordot(basis.T, restored, 1).astype(float) * unit + centres, 0, 2), own.dtype)
     factor = result.shape[0] // own.shape[0]
     np.copyto(result, enlarged(own, factor), where=enlarged(np.moveaxis(unknown & ~lost, 0, 2), factor))
-    return result if own is pixels else result.repeat(pixels.shape[2], axis=2)
+    return prepared.with_all_channels(result)
+
+
+def restore_picture(
+    picture: Picture,
+    options: Options,
+    blur: np.ndarray | float | None,
+    mask: np.ndarray | None,
+    upscale: int | None,
+    progress: Progress | None = None,
+) -> np.ndarray:
+    """Every plane of a picture, each on its own."""
+    quality = options.quality or options.prior.estimator.quality
+    share = part_of(progress, 1 / picture.planes)
+    channels = picture.data_channels
+    out = None
+    for frames, index in planes_in([picture]):
+        stored = frames.read(index, index + 1)[0]
+        pixels = stored.take(channels, axis=2)
+        operator = operator_for(pixels, blur, mask, upscale)
+        factor = int(upscale or 1)
+        if out is None:  # only now is the factor known to be sane
+            sides = zip(picture.axes, picture.array.shape, strict=True)
+            out = np.empty([length * factor if letter in "YX" else length for letter, length in sides], picture.dtype)
+        missing = frames.missing(index, stored[None])
+        if missing is not None:
+            missing = missing[0][..., channels]
+        result = enlarged(stored, factor)
+        result[..., channels] = restore_pixels(
+            pixels, operator, options.prior, options.sigma, quality, picture.may_be_colour, share, options.noise, missing
+        )
+        frames.write(out, index, result[None])
+    assert out is not None
+    return out
 
 
 def restore(
@@ -182,21 +157,14 @@ def restore(
     prior = default_prior() if prior is None else prior
     if prior.layout.signal != "images":
         raise UserError(f"Restoring needs an image prior, and this one is for {prior.layout}.")
-    quality_named(quality := quality or prior.estimator.quality)
-    level = None if sigma is None else require_positive("sigma", sigma, allow_zero=True)
+    options = checked_options(prior, sigma, noise, 1.0, quality)
     array = as_array(observed)
     picture = replace(picture_of(array, None, channel_axis), mask=mask_of(observed))
-    if len(frames := next(picture.sequences())) > 1 or array.ndim > 3:
+    if picture.planes > 1 or array.ndim > 3:
         raise UserError(f"restore takes one image, (H, W) or (H, W, C), not a stack of shape {array.shape}.")
-    pixels, colours = frames.read(0, 1)[0], len(picture.data_channels)
     kernel = blur if blur is None or isinstance(blur, int | float) else as_array(blur).astype(np.float64)
-    operator = operator_for(pixels, kernel, None if mask is None else as_array(mask * 1), upscale)
-    missing = frames.missing(0, pixels[None])
-    missing = None if missing is None else missing[0, ..., :colours]
-    model = checked_noise(noise, level)
-    restored = restore_pixels(pixels[..., :colours], operator, prior, level, quality, noise=model, missing=missing)
-    result = np.dstack([restored, enlarged(pixels[..., colours:], restored.shape[0] // pixels.shape[0])])
-    return like(result[..., 0] if array.ndim == 2 else np.moveaxis(result, -1, channel_axis or 0), observed)
+    known = None if mask is None else as_array(mask * 1)  # as numbers
+    return like(restore_picture(picture, options, kernel, known, upscale), observed)
 
 
 def enlarged(alpha: np.ndarray, factor: int) -> np.ndarray:

@@ -9,6 +9,7 @@ from scipy.ndimage import distance_transform_edt, gaussian_filter, zoom
 from scipy.signal import fftconvolve
 
 from clsgd_lightning.errors import UserError, require_count, require_positive
+from clsgd_lightning.formats.levels import require_pixels
 
 MAX_UPSCALE = 8
 
@@ -160,3 +161,16 @@ def downscale_operator(factor: int) -> Convolution:
     t = t[t < 2]
     cubic = np.where(t <= 1, (1.5 * t - 2.5) * t**2 + 1, ((-0.5 * t + 2.5) * t - 4) * t + 2)
     return Convolution(np.outer(cubic, cubic) / cubic.sum() ** 2, factor)
+
+
+def operator_for(
+    pixels: np.ndarray, blur: np.ndarray | float | None, mask: np.ndarray | None, upscale: int | None
+) -> Operator:
+    shape = pixels.shape[:2]
+    if sum(choice is not None for choice in (blur, mask, upscale)) != 1:
+        raise UserError("Give exactly one of blur, mask and upscale.")
+    if upscale is not None:
+        operator = downscale_operator(upscale)
+        require_pixels("The upscaled image", shape[0] * shape[1] * operator.stride**2)
+        return operator
+    return mask_operator(mask, shape) if mask is not None else blur_operator(0 if blur is None else blur, pixels)

@@ -1,0 +1,105 @@
+"""Plug-and-play ADMM (Venkatakrishnan, Bouman and Wohlberg, 2013, doi:10.1109/GlobalSIP.2013.6737048)."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.sparse.linalg import LinearOperator, cg
+
+from clsgd_lightning.compute.progress import Progress
+from clsgd_lightning.errors import UserError
+from clsgd_lightning.priors.choices import QUALITY_NAMES
+from clsgd_lightning.priors.prior import Prior
+from clsgd_lightning.restoration.image.patches import patch_pass
+from clsgd_lightning.restoration.image.qualities import quality_named
+from clsgd_lightning.restoration.inverse.operators import Masking, Operator
+
+_ITERATIONS = dict(zip(QUALITY_NAMES, (6, 12, 24), strict=True))
+_LEAST_NOISE = 0.0025  # of the contrast, about what 8 bits leave; it keeps the data step well conditioned
+_RELAXATION = 1.4  # so few iterations need long steps
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The denoiser's σ falls from `start` to `end` times the contrast. `weight` is the prior's against the data."""
+
+    start: float
+    end: float
+    weight: float
+
+
+_DEBLURRING = Schedule(start=0.2, end=0.06, weight=0.55)
+_INPAINTING = Schedule(start=0.16, end=0.05, weight=0.6)
+_UPSCALING = Schedule(start=0.16, end=0.04, weight=0.4)
+
+
+def pnp_admm(
+    prox_data: Callable[[np.ndarray, float, np.ndarray], np.ndarray],
+    denoiser: Callable[[np.ndarray, float, int], np.ndarray],
+    x0: np.ndarray,
+    sigmas: Sequence[float],
+) -> np.ndarray:
+    """For each σ in turn: x ← prox_data(z − u, σ, x), relaxed; z ← denoiser(x + u, σ, step); u ← u + x − z."""
+    x = z = x0
+    dual = np.zeros_like(x0)
+    for step, sigma in enumerate(sigmas):
+        x = prox_data(z - dual, sigma, x)
+        relaxed = z + _RELAXATION * (x - z)
+        z = denoiser(relaxed + dual, sigma, step)
+        dual += relaxed - z
+    return z
+
+
+def _data_step(
+    operator: Operator, y: np.ndarray, weights: np.ndarray, anchor: np.ndarray, pull: float, start: np.ndarray
+) -> np.ndarray:
+    """argmin Σ weights·(Ax − y)² + pull·‖x − anchor‖²."""
+    right = operator.adjoint(weights * y) + pull * anchor
+    if isinstance(operator, Masking):  # the system is diagonal
+        return right / (operator.adjoint(weights) + np.float32(pull))
+
+    def normal(flat: np.ndarray) -> np.ndarray:
+        x = flat.reshape(anchor.shape)
+        return (operator.adjoint(weights * operator.forward(x)) + pull * x).ravel()
+
+    system = LinearOperator((anchor.size, anchor.size), normal, dtype=np.float32)
+    return cg(system, right.ravel(), start.ravel(), rtol=1e-5, maxiter=12)[0].reshape(anchor.shape)
+
+
+def _schedule_for(operator: Operator) -> Schedule:
+    if isinstance(operator, Masking):
+        return _INPAINTING
+    return _UPSCALING if operator.loses_pixels else _DEBLURRING
+
+
+def restore_plane(
+    y: np.ndarray, operator: Operator, prior: Prior, sigmas: np.ndarray, quality: str, progress: Progress | None = None
+) -> np.ndarray:
+    """y = Ax + noise, a float32 plane in the prior's units → the visible part of x.
+
+    sigmas (H, W): each pixel's noise, infinite where it holds nothing.
+    """
+    if prior.layout.kind == "cubes":
+        raise UserError(f"Restoring works plane by plane, and this prior is for {prior.layout}.")
+    schedule = _schedule_for(operator)
+    iterations = _ITERATIONS[quality]
+    stride = quality_named("default").stride(prior)
+    start, end, least = (share * prior.estimator.contrast for share in (schedule.start, schedule.end, _LEAST_NOISE))
+    noise = max(float(np.median(sigmas[np.isfinite(sigmas)])), least)
+    weights = np.square(noise / np.maximum(sigmas, max(noise / 3, least)), dtype=np.float32)
+
+    def prox_data(anchor: np.ndarray, sigma: float, guess: np.ndarray) -> np.ndarray:
+        return _data_step(operator, y, weights, anchor, schedule.weight * (noise / sigma) ** 2, guess)
+
+    def denoiser(x: np.ndarray, sigma: float, step: int) -> np.ndarray:
+        estimate = patch_pass(torch.from_numpy(x).to(prior.device), prior, sigma, stride, shift=step)
+        if progress:
+            progress(1 / iterations)
+        return estimate.cpu().numpy()
+
+    levels = np.geomspace(max(start, 2 * noise), max(end, noise), iterations).tolist()
+    x = pnp_admm(prox_data, denoiser, operator.first_guess(y), levels)
+    if isinstance(operator, Masking):
+        x = np.where(operator.known & (sigmas == 0), y, x)
+    return operator.visible(x)
