@@ -13,6 +13,13 @@ defaults:
   - search: null
   - override hydra/job_logging: none
 
+# The stages of a run:
+#   mixture     the mixture alone
+#   correction  mixture, CL-SGD on r in q·exp(−r), distillation
+#   warm_start  mixture, the network taught it, CL-SGD on the network
+#   scratch     the paper: CL-SGD from random weights
+#   auto        correction, unless other settings rule it out
+recipe: auto
 seed: 0
 resume: null  # a run directory to continue
 output: null  # the file that `clsgd sketch` writes
@@ -38,13 +45,19 @@ mixture:
   learning_rate: 0.02
 
 correction:  # CL-SGD learns r in μ = q·exp(−r), where q is the mixture
-  widths: [96, 96, 96]  # null: teach the network first, and let CL-SGD train that, at a learning rate near 5e-6
+  widths: [96, 96, 96]  # null means recipe=warm_start
 
-warm_start:  # the network is taught the corrected mixture
-  steps: 1500  # 0: CL-SGD trains the network itself, from random weights
+warm_start:  # the network is taught the mixture, by score matching
+  steps: 1500  # 0 means recipe=scratch
   points: 1024
   learning_rate: 3e-3
   matrix_rate: 0.02
+
+distillation:  # the same for the corrected mixture
+  steps: ${warm_start.steps}
+  points: ${warm_start.points}
+  learning_rate: ${warm_start.learning_rate}
+  matrix_rate: ${warm_start.matrix_rate}
 
 batch:
   points: 1024         # P, over all ranks

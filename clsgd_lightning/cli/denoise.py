@@ -3,6 +3,7 @@
 import argparse
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from clsgd_lightning.cli.priors import prior_from, sigma_from
 from clsgd_lightning.errors import UserError
@@ -10,15 +11,11 @@ from clsgd_lightning.formats.atomic import refuse_overwriting
 from clsgd_lightning.formats.folders import SOUND_SUFFIXES, suffix_of
 from clsgd_lightning.formats.outputs import plan_outputs
 from clsgd_lightning.formats.provenance import require_replaceable
-from clsgd_lightning.restoration.batches import denoise_files
-from clsgd_lightning.restoration.options import checked_options
-from clsgd_lightning.restoration.files import Request
-from clsgd_lightning.runs.console import log
-from clsgd_lightning.restoration.options import Options
-from clsgd_lightning.restoration.files import FileTask
 from clsgd_lightning.priors.prior import Prior
-from typing import TYPE_CHECKING
-
+from clsgd_lightning.restoration.batches import denoise_files
+from clsgd_lightning.restoration.files import FileTask, Request
+from clsgd_lightning.restoration.options import Options, checked_options
+from clsgd_lightning.runs.console import log
 
 if TYPE_CHECKING:
     from clsgd_lightning.reporting.denoising import DenoisingReport

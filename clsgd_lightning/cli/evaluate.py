@@ -24,7 +24,8 @@ from clsgd_lightning.signals.planes import read_blocks
 
 
 def _examples(path: Path, prior: Prior, arguments: argparse.Namespace) -> list[Example]:
-    require_signal(path, signal := signal_for(path, prior), prior)
+    signal = signal_for(path, prior)
+    require_signal(path, signal, prior)
     if signal == "points":
         table = Table(path, arguments.decimal, arguments.header).select(prior.layout.columns, prior.layout.dimension)
         return [Example(path.name, table.all_rows())]
@@ -41,7 +42,9 @@ def _examples(path: Path, prior: Prior, arguments: argparse.Namespace) -> list[E
             parts += (
                 [pixels] if coloured else list(np.moveaxis(pixels[..., : 1 if page.colour == "RGB" else None], 2, 0))
             )
-    return [Example(path.name + f" [{index + 1}]" * (len(parts) > 1), part) for index, part in enumerate(parts)]
+    if len(parts) == 1:
+        return [Example(path.name, parts[0])]
+    return [Example(f"{path.name} [{number}]", part) for number, part in enumerate(parts, 1)]
 
 
 def run(arguments: argparse.Namespace) -> None:

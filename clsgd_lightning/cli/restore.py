@@ -1,31 +1,17 @@
 """`clsgd restore`."""
 
 import argparse
-from contextlib import ExitStack
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from clsgd_lightning.cli.priors import prior_from, sigma_from
-from clsgd_lightning.compute.progress import file_progress
 from clsgd_lightning.errors import UserError, require_positive
 from clsgd_lightning.formats.atomic import refuse_overwriting
-from clsgd_lightning.formats.folders import signal_of
-from clsgd_lightning.formats.images.reading import Page, open_pictures, planes_in, read_image
-from clsgd_lightning.formats.images.writing import check_format, write_image
-from clsgd_lightning.formats.levels import grey_planes
-from clsgd_lightning.formats.provenance import require_replaceable, stamp_result
-from clsgd_lightning.formats.tables.reading import read_table
-from clsgd_lightning.restoration.files import require_signal, signal_for, warn_of
-from clsgd_lightning.compute.progress import part_of
-from clsgd_lightning.restoration.inverse.images import enlarged, restore_pixels
-from clsgd_lightning.restoration.inverse.operators import operator_for
-from clsgd_lightning.restoration.noise_choice import checked_noise
-from clsgd_lightning.restoration.options import checked_options
+from clsgd_lightning.formats.provenance import require_replaceable
+from clsgd_lightning.restoration.files import require_signal, signal_for
 from clsgd_lightning.restoration.inverse.files import read_plane, restore_file
-
-
+from clsgd_lightning.restoration.options import checked_options
 
 
 def _blur_from(text: str) -> np.ndarray | float:

@@ -8,5 +8,3 @@ from platformdirs import user_cache_path
 
 def cache_dir() -> Path:
     return Path(os.environ.get("CLSGD_CACHE") or user_cache_path("clsgd"))
-
-

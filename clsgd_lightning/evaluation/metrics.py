@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from skimage.metrics import structural_similarity
 
+from clsgd_lightning.formats.images.axes import is_volume
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.restoration.audio.frames import denoise_bands
 from clsgd_lightning.restoration.denoising import NoiseRangeWarning, denoise
 from clsgd_lightning.signals.bands import split_bands
 from clsgd_lightning.signals.dataset import Example, seeded
-from clsgd_lightning.formats.images.axes import is_volume
 
 Denoiser = Callable[[np.ndarray, float], np.ndarray]
 

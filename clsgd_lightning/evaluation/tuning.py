@@ -1,4 +1,4 @@
-"""Settings chosen on validation data: our strength, and the peers' parameters."""
+"""The strength of a prior, chosen on validation data."""
 
 import math
 from collections.abc import Sequence
@@ -60,29 +60,7 @@ def tune_strength(prior: Prior, validation: Sequence[Example], sigmas: Sequence[
     return replace(original, strengths=tuple(zip(levels, np.exp(found).tolist(), strict=True)))
 
 
-def _total_variation(noisy: np.ndarray, sigma: float, weight: float) -> np.ndarray:
-    return denoise_tv_chambolle(noisy, weight=weight * sigma, channel_axis=2 if noisy.ndim == 3 else None)
 
 
-def _non_local_means(noisy: np.ndarray, sigma: float, size: int, distance: int, h: float) -> np.ndarray:
-    channel_axis = 2 if noisy.ndim == 3 else None
-    return denoise_nl_means(noisy, size, distance, h * sigma, sigma=sigma, channel_axis=channel_axis)
 
 
-def tuned_baselines(validation: Sequence[Example], sigma: float) -> dict[str, Denoiser]:
-    """scikit-image's total variation and non-local means, each at its best settings for this σ."""
-    clean = [example.clean for example in trimmed(validation, "images", 180)]
-    pairs = [(image, add_noise(image, sigma, index, VALIDATION_SEED)) for index, image in enumerate(clean)]
-    candidates: dict[str, list[Denoiser]] = {
-        "total_variation": [
-            partial(_total_variation, weight=weight) for weight in (0.3, 0.45, 0.6, 0.75, 0.9, 1.1, 1.4)
-        ],
-        "non_local_means": [
-            partial(_non_local_means, size=size, distance=distance, h=h)
-            for (size, distance), h in product([(3, 6), (5, 6), (5, 11), (7, 8)], (0.45, 0.6, 0.8))
-        ],
-    }
-    return {
-        name: max(options, key=lambda peer: sum(psnr(image, peer(noisy, sigma)) for image, noisy in pairs))
-        for name, options in candidates.items()
-    }

@@ -7,11 +7,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from platformdirs import user_cache_path
-
 from clsgd_lightning.errors import UserError
-
-
 
 
 def _replace_folder(partial: Path, path: Path) -> None:

@@ -1,6 +1,5 @@
 """`estimate_noise`: one model for many images from the same camera or microscope."""
 
-from clsgd_lightning.formats.images.axes import is_volume
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 from clsgd_lightning.compute.threads import serial_torch
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.arrays import as_array
+from clsgd_lightning.formats.images.axes import is_volume
 from clsgd_lightning.formats.images.picture import Picture, picture_of
 from clsgd_lightning.formats.images.reading import Page, planes_in
 from clsgd_lightning.noise.blocks import bin_2x2
@@ -64,7 +64,9 @@ def with_white_noise(planes: np.ndarray) -> tuple[np.ndarray, float]:
     stabilised = with_offset.stabilise(plane) / model.stabilised_sigma(0)
     # Below a photon a pixel the transform leaves less noise than it should, and the sketch counts on all of it.
     brightness, local = (gaussian_filter(filled(x, known), 8) for x in (plane, stabilised))
-    stabilised = local + (stabilised - local) * np.sqrt(with_offset.variance(brightness) / level_function.variance(brightness))
+    stabilised = local + (stabilised - local) * np.sqrt(
+        with_offset.variance(brightness) / level_function.variance(brightness)
+    )
     scale = contrast_of(plane) / (contrast_of(stabilised) or 1.0)
     return (stabilised * scale).astype(np.float32).reshape(planes.shape), scale
 

@@ -1,15 +1,13 @@
 """The variance-stabilising transform: from pixels to planes whose noise has one variance, and back without bias."""
 
-from clsgd_lightning.compute.spans import Tile, overlapping_tiles
 from collections.abc import Callable, Iterator
-from itertools import product
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate, pad
 
+from clsgd_lightning.compute.spans import Tile, overlapping_tiles
 from clsgd_lightning.compute.threads import on_threads
 from clsgd_lightning.formats.arrays import rounded
 from clsgd_lightning.noise.invalid_pixels import sample_of
@@ -29,8 +27,6 @@ def _chunks(plane: np.ndarray) -> Iterator[slice]:
     """Rows that fit the processor's cache."""
     rows = max(1, _CHUNK // plane.shape[1])
     return (slice(top, top + rows) for top in range(0, len(plane), rows))
-
-
 
 
 def _tiles(shape: tuple[int, ...], margin: int) -> list[Tile]:

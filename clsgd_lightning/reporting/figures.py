@@ -13,17 +13,17 @@ from scipy.ndimage import uniform_filter
 from clsgd_lightning.priors.prior import Prior
 
 LABELS = {
-    "mixture": "Mixture",
-    "warm_start": "Warm start",
     "clsgd": "CL-SGD",
-    "distillation": "Distillation",
     "packaged": "Packaged prior",
-    "total_variation": "Total variation",
     "non_local_means": "Non-local means",
-    "bayes_limit": "Bayes limit",
 }
 _CURVES = {"loss": "loss", "sketch_error": "held-back sketch error", "effective_fraction": "effective sample size / P"}
 _DENSITY_POINTS = 1 << 15
+
+
+def label(name: str) -> str:
+    """Of a stage or a baseline, for people to read."""
+    return LABELS.get(name, name.replace("_", " ").capitalize())
 
 
 def png(figure: Figure) -> bytes:
@@ -38,7 +38,7 @@ def curves(histories: Mapping[str, Sequence[Mapping[str, float]]]) -> Figure:
     figure = Figure((12, 2.8 * rows), layout="constrained")
     for index, (stage, key) in enumerate(panels, 1):
         steps, values = zip(*((entry["step"], entry[key]) for entry in histories[stage] if key in entry), strict=True)
-        axes = figure.add_subplot(rows, 3, index, xlabel="step", title=f"{LABELS[stage]}: {_CURVES[key]}")
+        axes = figure.add_subplot(rows, 3, index, xlabel="step", title=f"{label(stage)}: {_CURVES[key]}")
         axes.plot(steps, values)
         axes.set_yscale("log" if min(values) > 0 and max(values) > 10 * min(values) else "linear")
         axes.grid(alpha=0.3)
@@ -74,12 +74,12 @@ def waveforms(clean: np.ndarray, noisy: np.ndarray, estimate: np.ndarray, rate: 
     time = 1000 * np.arange(len(clean)) / rate
     spans = {"Whole clip": slice(None, None, 1 + len(clean) // 50_000), "Zoom": slice(start, start + 160)}
     for axes, (title, span) in zip(figure.subplots(2), spans.items(), strict=True):
-        for label, wave, colour in (
+        for name, wave, colour in (
             ("noisy", noisy, "0.75"),
             ("clean", clean, "black"),
             ("denoised", estimate, "tab:red"),
         ):
-            axes.plot(time[span], wave[span], color=colour, linewidth=0.9, label=label)
+            axes.plot(time[span], wave[span], color=colour, linewidth=0.9, label=name)
         axes.set(title=title, xlabel="ms")
     figure.axes[0].legend(ncols=3, loc="upper right")
     return figure
@@ -136,5 +136,5 @@ def densities(data: np.ndarray, priors: Mapping[str, Prior]) -> Figure:
         density = torch.cat([-prior(tile, sigma) for tile in tiles]).softmax(0).view(side, side, -1).sum(2)
         axes.pcolormesh(ticks[0], ticks[1], density.cpu().numpy().T, cmap="magma")
         smoothing = f" at σ = {sigma * prior.layout.unit:.3g}" if sigma else ""
-        axes.set_title(f"{LABELS[stage]}: exp(−R){smoothing}")
+        axes.set_title(f"{label(stage)}: exp(−R){smoothing}")
     return figure

@@ -1,4 +1,4 @@
-"""A run's report: what each stage scores, beside the peers, with pictures."""
+"""A run's report: what each stage scores, beside the baselines, with pictures."""
 
 import io
 from collections.abc import Mapping, Sequence
@@ -12,7 +12,7 @@ from clsgd_lightning.evaluation.metrics import Score
 from clsgd_lightning.formats.atomic import write_atomically
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.reporting import figures
-from clsgd_lightning.reporting.figures import LABELS
+from clsgd_lightning.reporting.figures import label
 from clsgd_lightning.reporting.html import Media, Table, write_page
 from clsgd_lightning.signals.bands import split_bands
 from clsgd_lightning.signals.dataset import Example
@@ -37,7 +37,7 @@ def stage_tables(metrics: Mapping[str, Any]) -> list[Table]:
     methods = metrics["baselines"] | metrics["stages"]
     return [
         score_table(
-            f"Test data at σ = {entry['sigma']:.4g}", [(LABELS[name], rows[index]) for name, rows in methods.items()]
+            f"Test data at σ = {entry['sigma']:.4g}", [(label(name), rows[index]) for name, rows in methods.items()]
         )
         for index, entry in enumerate(metrics["evaluation"])
     ]
@@ -70,7 +70,7 @@ def showcase(
                 }
                 for method in (method for method in ("non_local_means", "packaged", final) if method in scores):
                     shown = scores[method][level]
-                    panels[f"{LABELS[method]}, {shown.figures['examples'][index]['psnr_db']:.2f} dB"] = shown.estimates[
+                    panels[f"{label(method)}, {shown.figures['examples'][index]['psnr_db']:.2f} dB"] = shown.estimates[
                         index
                     ]
                 figure = figures.images({title: x[len(x) // 2] if x.ndim == 3 else x for title, x in panels.items()})
@@ -89,16 +89,18 @@ def write_report(run_dir: Path, metrics: Mapping[str, Any], media: list[Media], 
     for item in media:
         write_atomically(run_dir / "figures" / item.name, item.content)
     sketch, seconds = metrics["sketch"], metrics["seconds"]
-    stages = ", ".join(f"{LABELS[stage]} {seconds[stage]:.0f} s" for stage in LABELS if stage in seconds)
+    stages = ", ".join(f"{label(stage)} {seconds[stage]:.0f} s" for stage in seconds if stage not in ("train", "sketch"))
+    kept = metrics["kept_stage"]
+    packaged = metrics["packaged_validation_snr_gain_db"]
     facts = {
         "Data": metrics["data"],
         "Sketch": f"{sketch['count']:,} vectors ({sketch['vectors']}) in {sketch['size']:,} moments",
         "Compression ratio": f"{sketch['compression_ratio']:,.1f} (n·d / m)",
         "Time": f"sketch {seconds['sketch']:.0f} s, training {seconds['train']:.0f} s ({stages})",
-        "Prior": f"from the stage {LABELS[kept]}" if (kept := metrics["kept_stage"]) else "none",
+        "Prior": f"from the stage {label(kept)}" if kept else "none",
         "Denoiser": metrics["denoiser"],
     }
-    if (packaged := metrics["packaged_validation_snr_gain_db"]) is not None and kept:
+    if packaged is not None and kept:
         facts["Gain on validation data"] = (
             f"{metrics['validation_snr_gain_db']:.2f} dB; the packaged prior {packaged:.2f} dB"
         )
@@ -106,7 +108,7 @@ def write_report(run_dir: Path, metrics: Mapping[str, Any], media: list[Media], 
     for entry in (entry for entry in metrics["evaluation"] if len(entry["examples"]) > 1):
         title = f"The final prior on each example, σ = {entry['sigma']:.4g}"
         tables.append(score_table(title, [(row["name"], row) for row in entry["examples"]]))
-    title = f"{metrics['settings']['experiment']}, algorithm={metrics['settings']['algorithm']}"
+    title = f"{metrics['settings']['experiment']}, recipe={metrics['settings']['recipe']}, algorithm={metrics['settings']['algorithm']}"
     write_page(
         run_dir / "report.html", title, tables, media, facts=facts, warning=metrics["message"], settings=settings
     )

@@ -4,29 +4,23 @@ import logging
 from dataclasses import replace
 
 import numpy as np
-import torch
 
-from clsgd_lightning.errors import UserError, require_count, require_positive
+from clsgd_lightning.compute.progress import Progress
+from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.arrays import Signal, as_array, like, mask_of
+from clsgd_lightning.formats.images.axes import is_volume
 from clsgd_lightning.formats.images.picture import picture_of
 from clsgd_lightning.formats.levels import from_unit, require_pixels, to_unit
 from clsgd_lightning.priors.file import default_prior
 from clsgd_lightning.priors.prior import Prior
-from clsgd_lightning.compute.progress import Progress
-from clsgd_lightning.restoration.options import Options
-from clsgd_lightning.restoration.vectors import TILE
-from clsgd_lightning.restoration.image.qualities import quality_named
-from clsgd_lightning.restoration.image.stacks import Summary, denoise_picture
-from clsgd_lightning.restoration.noise_choice import Noise, check_sigma, checked_noise
+from clsgd_lightning.restoration.image.stacks import denoise_picture
+from clsgd_lightning.restoration.noise_choice import Noise
 from clsgd_lightning.restoration.noise_choice import NoiseRangeWarning as NoiseRangeWarning
-from clsgd_lightning.restoration.vectors import vector_denoiser
-from clsgd_lightning.formats.images.axes import is_volume
+from clsgd_lightning.restoration.options import Options, checked_options
 from clsgd_lightning.restoration.points import denoise_points
-from clsgd_lightning.restoration.options import checked_options
+from clsgd_lightning.restoration.vectors import TILE
 
 log = logging.getLogger(__name__)
-
-
 
 
 def denoise(

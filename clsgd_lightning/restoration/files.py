@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from clsgd_lightning.compute.progress import file_progress
+from clsgd_lightning.compute.progress import file_progress, part_of
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.folders import signal_of
 from clsgd_lightning.formats.images import writing as image_writing
@@ -22,10 +22,9 @@ from clsgd_lightning.formats.tables import writing as table_writing
 from clsgd_lightning.noise.model import NoiseModel
 from clsgd_lightning.noise.power_spectrum import BLOCK_SIDE
 from clsgd_lightning.priors.prior import Prior
-from clsgd_lightning.restoration.points import denoise_points
-from clsgd_lightning.compute.progress import part_of
-from clsgd_lightning.restoration.options import Options
 from clsgd_lightning.restoration.image.stacks import Summary, denoise_picture
+from clsgd_lightning.restoration.options import Options
+from clsgd_lightning.restoration.points import denoise_points
 from clsgd_lightning.signals.layout import DATASETS
 
 log = logging.getLogger(__name__)

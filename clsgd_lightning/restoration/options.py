@@ -24,7 +24,6 @@ class Options:
     tile: int = TILE
 
 
-
 def checked_options(
     prior: Prior, sigma: float | str | None, noise: Noise, strength: float | str, quality: str | None, tile: int = TILE
 ) -> Options:

@@ -17,6 +17,9 @@ from clsgd_lightning.restoration.vectors import MAX_QUADRATURE_DIMENSION, check_
 from clsgd_lightning.runs.settings import refuse_unknown, refuse_unknown_arguments
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.sketching.sketch import Sketch
+from clsgd_lightning.signals.dataset import Example
+from clsgd_lightning.evaluation.validation import Validator
+import numpy as np
 
 RATES = ("learning_rate", "matrix_rate")
 
@@ -110,3 +113,8 @@ def network_prior(config: DictConfig, sketch: Sketch) -> NetworkPrior:
         assert isinstance(settings, dict)
         network.arguments = {key: value for key, value in settings.items() if key != "_target_"}
     return NetworkPrior.for_sketch(network, sketch, sigma_range(config, sketch.layout))
+
+
+def validator(config: DictConfig, validation: list[Example], noisy: list[np.ndarray], sigma: float) -> Validator:
+    sigmas_for = partial(evaluation_sigmas, config)
+    return Validator(validation, noisy, sigma, sigmas_for, partial(estimator, config), config.denoiser.strength)

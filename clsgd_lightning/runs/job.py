@@ -16,6 +16,7 @@ from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.atomic import write_atomically
 from clsgd_lightning.priors.file import load_prior
 from clsgd_lightning.priors.prior import Prior
+from dataclasses import field
 
 PATH_KEYS = (
     "dataset.path",
@@ -28,13 +29,17 @@ PATH_KEYS = (
     "resume",
 )
 _CHANGEABLE_ON_RESUME = ("accelerator", "devices", "checkpoint_seconds", "timeout_seconds", "progress")
-_RUN_VERSION = 2
+_RUN_VERSION = 3
 _NOT_SAVED = ("command", "directory", "resumed", "data", "callbacks", "loggers")
 
 
 @dataclass(frozen=True)
 class Job:
-    """settings: the config as plain values. choices: the option taken in each config group."""
+    """settings: the config that the run uses, as plain values. choices: the option taken in each config group.
+
+    requested: the config as it was composed, if the run has settled anything since, such as a recipe or a patch size.
+    trials: the gain on validation data of each candidate that was tried for that.
+    """
 
     command: str
     settings: dict[str, Any]
@@ -48,6 +53,17 @@ class Job:
     data: Any = None
     callbacks: Sequence[Any] = ()
     loggers: Sequence[Any] = ()
+    requested: dict[str, Any] | None = None
+    trials: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def typed(self) -> list[str]:
+        """The keys of the user's overrides."""
+        return [override.partition("=")[0].lstrip("+~") for override in self.overrides]
+
+    def using(self, config: DictConfig) -> "Job":
+        settings: Any = OmegaConf.to_container(config)
+        return replace(self, settings=settings, requested=self.requested or self.settings)
 
     @property
     def config(self) -> DictConfig:
@@ -62,8 +78,7 @@ class Job:
     def summary(self) -> dict[str, Any]:
         """What tells this run from others in a comparison."""
         config = self.config
-        keys = ["seed", "sketch.size", "batch.points", "trainer.max_steps"]
-        keys += [override.partition("=")[0].lstrip("+~") for override in self.overrides]
+        keys = ["recipe", "seed", "sketch.size", "batch.points", "trainer.max_steps", *self.typed]
         values = {key: OmegaConf.select(config, key, default=None) for key in keys if key not in self.choices}
         plain = {key: str(value) if OmegaConf.is_config(value) else value for key, value in values.items()}
         return self.choices | {"experiment": self.choices.get("experiment") or "default"} | plain
@@ -129,11 +144,19 @@ def _from_version_1(settings: dict[str, Any]) -> dict[str, Any]:
     return settings | kept | {"callbacks": {}, "scheduler": {}, "correction": {"widths": None}}
 
 
+def _from_version_2(settings: dict[str, Any]) -> dict[str, Any]:
+    """That release left the recipe to other settings, and distilled with those of the warm start."""
+    return settings | {"recipe": "auto", "distillation": settings["warm_start"]}
+
+
 def _saved_job(directory: Path) -> Job:
     try:
         saved = json.loads((directory / "run.json").read_text(encoding="utf-8"))
-        if (version := saved.pop("version")) == 1:
+        version = saved.pop("version")
+        if version == 1:
             saved["settings"] = _from_version_1(saved["settings"])
+        if version <= 2:
+            saved["settings"] = _from_version_2(saved["settings"])
         if version <= _RUN_VERSION:
             return Job("train", directory=directory.resolve(), resumed=True, **saved)
     except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
@@ -153,7 +176,7 @@ def continued_after_requeue(job: Job) -> Job:
         with suppress(UserError):
             earlier = _saved_job(directory)
             same_job = directory is job.directory or (job.slurm_job and earlier.slurm_job == job.slurm_job)
-            if same_job and earlier.settings == json.loads(json.dumps(job.settings)):
+            if same_job and (earlier.requested or earlier.settings) == json.loads(json.dumps(job.settings)):
                 return replace(earlier, data=job.data, callbacks=job.callbacks, loggers=job.loggers)
     return job
 

@@ -91,7 +91,8 @@ def train(
     if not all(isinstance(override, str) for override in overrides):
         raise UserError('Overrides are text, such as "seed=1". Pass arrays as data=.')
     words, given = list(overrides), given_values(list(overrides))
-    if data is not None and {"dataset.path", "sketch.file"} & set(given) - {"dataset.path" * isinstance(data, Sketch)}:
+    rivals = {"sketch.file"} if isinstance(data, Sketch) else {"sketch.file", "dataset.path"}
+    if data is not None and rivals & set(given):
         raise UserError("Give the data once: as data=, or in the overrides.")
     if isinstance(data, str | os.PathLike):
         is_sketch = Path(data).suffix == ".safetensors"

@@ -29,7 +29,8 @@ def learned_prior(files: list[Path], axes: str | None = None) -> Prior:
         raise UserError("--learn makes a prior from images. Sounds need none, and points need `clsgd train`.")
     directory = Path("outputs", time.strftime("%Y-%m-%d"), f"learn-{time.strftime('%H-%M-%S')}-{os.getpid()}")
     settings = ["experiment=noisy", "logger=csv", f"dataset.axes={axes or 'null'}"]
-    settings += ["dataset.vectors=cubes"] * all(_is_mostly_volume(file, axes) for file in evenly(files, 8))
+    if all(_is_mostly_volume(file, axes) for file in evenly(files, 8)):
+        settings.append("dataset.vectors=cubes")
     try:
         run = train(*settings, data=files, directory=directory)
     except TrainingError as error:

@@ -9,12 +9,12 @@ from clsgd_lightning.errors import TrainingError
 from clsgd_lightning.formats.atomic import write_atomically
 from clsgd_lightning.priors.file import save_prior
 from clsgd_lightning.reporting import figures
-from clsgd_lightning.reporting.figures import LABELS
+from clsgd_lightning.reporting.figures import label
 from clsgd_lightning.reporting.html import Media
 from clsgd_lightning.reporting.report import showcase, write_report
 from clsgd_lightning.runs.console import log
 from clsgd_lightning.runs.job import Job
-from clsgd_lightning.runs.scoring import Results
+from clsgd_lightning.evaluation.scoring import Results
 from clsgd_lightning.runs.stages import Stages
 from clsgd_lightning.runs.tracking import Tracker
 from clsgd_lightning.signals.dataset import Example
@@ -35,7 +35,8 @@ def _kept_stage(stages: Stages, gains: dict[str, float]) -> str | None:
 def _verdict(stages: Stages, results: Results, failure: str | None) -> tuple[str, str | None, str | None]:
     """The status, the stage that is the run's prior, and what the user should know."""
     gains = results.validation_gains
-    if (kept := _kept_stage(stages, gains)) is None:
+    kept = _kept_stage(stages, gains)
+    if kept is None:
         return "collapsed", None, failure
     last, fit = list(stages.priors)[-1], stages.histories[kept][-1]
     if gains.get(kept, 1) <= 0:
@@ -45,11 +46,11 @@ def _verdict(stages: Stages, results: Results, failure: str | None) -> tuple[str
         )
         failed = failure or fit["step"] >= STEPS_TO_JUDGE
         return ("collapsed", None, message) if failed else ("underfitted", kept, message)
-    instead = f"The prior is that of an earlier stage: {LABELS[kept]}."
+    instead = f"The prior is that of an earlier stage: {label(kept)}."
     if failure:
         return "recovered", kept, f"{failure} {instead}"
     if kept != last:
-        return "ok", kept, f"{LABELS[last]} lost {gains[kept] - gains[last]:.2f} dB on validation data. {instead}"
+        return "ok", kept, f"{label(last)} lost {gains[kept] - gains[last]:.2f} dB on validation data. {instead}"
     if fit.get("sketch_error", 0) > POOR_SKETCH_ERROR:
         missed = f"The prior misses {fit['sketch_error']:.0%} of the held-back sketch."
         return "underfitted", kept, f"{missed} Raise trainer.max_steps or batch.points."
@@ -66,6 +67,7 @@ def run_metrics(job: Job, sketch: Sketch, stages: Stages, results: Results, fail
         "message": message,
         "kept_stage": kept,
         "settings": job.summary(),
+        "patch_sizes": job.trials,
         "seconds": {"train": sum(stages.seconds.values()), **stages.seconds},
         "sketch": {
             "vectors": str(sketch.layout),

@@ -53,6 +53,7 @@ def completed(overrides: list[str], multirun: bool = False) -> list[str]:
     source = given.get("sketch.file", given.get("sketch.like", "null"))
     if source in ("", "null") or (multirun and "," in source):
         return result
-    description = read_description(path := Path(source.strip("'\"")).expanduser())
+    path = Path(source.strip("'\"")).expanduser()
+    description = read_description(path)
     with reporting_damage(path):
         return result + dataset_like(Layout(**description["layout"]), given)

@@ -21,9 +21,10 @@ from clsgd_lightning.runs.building import build
 from clsgd_lightning.runs.console import also_logging_to, log
 from clsgd_lightning.runs.job import Job, Run
 from clsgd_lightning.runs.outcome import publish, run_metrics
-from clsgd_lightning.runs.patch_size import choose_patch_size
+from clsgd_lightning.runs.trials import after_trials, needs_trials, with_patch_size
 from clsgd_lightning.runs.recipe import Recipe
-from clsgd_lightning.runs.scoring import Validator, score_stages
+from clsgd_lightning.evaluation.scoring import score_stages
+from clsgd_lightning.evaluation.validation import Validator
 from clsgd_lightning.runs.sketch import compute_sketch
 from clsgd_lightning.runs.stages import Stages
 from clsgd_lightning.runs.tracking import check_logger, tracking
@@ -33,58 +34,94 @@ from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.sketching.sketch import Sketch, load_sketch
 from clsgd_lightning.sketching.streaming import MAX_SIZE
 from clsgd_lightning.training.checkpoints import StoppedError
+from clsgd_lightning.runs.recipe_choice import settle_recipe
+from clsgd_lightning.runs.inputs import Inputs, inputs_of
+from clsgd_lightning.runs.directory import prepare_directory
+from clsgd_lightning.runs import building
+from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Iterator
 
-_RESULTS = ["stages", "checkpoints", "figures", "metrics.json", "report.html", "run.json"]
-_RESULTS += ["prior.safetensors", "sketch.safetensors"]
 
 
 def run(job: Job, device: torch.device) -> Run:
-    config, sketch_path = job.config, job.directory / "sketch.safetensors"
+    job = _settled(job)
+    inputs = inputs_of(job)
+    _check_settings(job, inputs.layout, device)
+    validation = inputs.examples("validation")
+    test = inputs.examples("test")
+    noisy, sigma = inputs.dataset.noisy_examples() if inputs.dataset else ([], 0.0)
+    validator = building.validator(job.config, validation, noisy, sigma)
+    ranks.on_first_rank(lambda: prepare_directory(job))
+
+    with _logging(job), _explaining_stops(job):
+        started = time.monotonic()
+        if needs_trials(job, inputs.sketch):
+            job = after_trials(job, inputs.data, validator, device)
+            inputs = inputs_of(job)
+        job = _describing_given_sketch(job, inputs.sketch)
+        ranks.on_first_rank(job.save)
+        log.info("Recipe: %s.", job.config.recipe)
+
+        with tracking(job) as tracker:
+            sketch, sketch_seconds = _sketch_stage(job, inputs, device, started)
+            recipe = Recipe(job.config, sketch, validator.quick_gain if validator.has_data else None)
+            stages = Stages(job, Trainers(job, device), tracker.loggers)
+            failure = _failure_of(stages, recipe)
+            if not _leave_to_first_rank():
+                return Run(job.directory, {})
+
+            priors = {name: prior.to(device) for name, prior in stages.priors.items()}
+            results = score_stages(validator, priors, inputs.dataset, test, job.config.evaluation.baselines)
+            metrics = run_metrics(job, sketch, stages, results, failure)
+            metrics["data"] = inputs.description
+            metrics["seconds"]["sketch"] = sketch_seconds
+            publish(job, stages, results, test, metrics, tracker)
+            return Run(job.directory, metrics, recipe.network_class)
+
+
+def _settled(job: Job) -> Job:
+    config = job.config
     if config.output is not None:
         raise UserError("output= is for `clsgd sketch`. Choose a run's directory with hydra.run.dir=.")
-    source = sketch_path if job.resumed and ranks.on_first_rank(sketch_path.exists) else config.sketch.file
-    sketch = None if source is None else ranks.on_first_rank(lambda: load_sketch(source))
-    data = None if isinstance(job.data, Sketch) else job.data
-    sketch = job.data if sketch is None and isinstance(job.data, Sketch) else sketch
-    choosing = config.dataset.get("patch_size") == "auto" and sketch is None and config.sketch.like is None
-    choosing = choosing and config.dataset.get("vectors") != "cubes"
-    dataset, trainers = _dataset(config, sketch, data, job.resumed), Trainers(job, device)
-    network_class = _check_settings(config, sketch.layout if sketch else dataset.layout).network_class
-    trainers.check()
-    check_logger(config.logger)
-    validation, test = (dataset.examples("validation"), dataset.examples("test")) if dataset else ([], [])
-    validator, size_gains = Validator(config, validation, *(dataset.noisy_examples() if dataset else ([], 0.0))), {}
-    ranks.on_first_rank(lambda: _prepare_directory(job))
+    settle_recipe(config, job.typed)
+    return job.using(config)
 
-    with also_logging_to(job.directory / "train.log") if ranks.rank() == 0 else nullcontext(), tracking(job) as tracker:
-        stages, failure = Stages(job, trainers, tracker.loggers), None
-        try:
-            started = time.monotonic()
-            if choosing:
-                size_gains = choose_patch_size(job, config, data, validator, device)
-                dataset = _dataset(config, None, data, job.resumed)
-            sketch, sketch_seconds = _sketch_stage(job, config, sketch, dataset, device, started)
-            stages.train(Recipe(config, sketch, validator.quick_gain if validator.has_data else None))
-        except (StoppedError, KeyboardInterrupt):
-            log.warning("Stopped. Continue with: clsgd train %s", shlex.quote(f"resume={job.directory}"))
-            raise KeyboardInterrupt from None
-        except TrainingError as error:
-            failure = str(error)
-        if not _leave_to_first_rank():
-            return Run(job.directory, {})
-        assert sketch is not None
-        for prior in stages.priors.values():
-            prior.to(device)
-        results = score_stages(validator, stages.priors, dataset, test)
-        metrics = run_metrics(job, sketch, stages, results, failure)
-        sketched_here = dataset is not None and config.sketch.file is None and data is job.data
-        metrics["data"] = (
-            dataset.describe() if sketched_here else f"the sketch {Path(source).name}" if source else "a sketch"
-        )
-        metrics["patch_sizes"] = size_gains
-        metrics["seconds"]["sketch"] = sketch_seconds
-        publish(job, stages, results, test, metrics, tracker)
-        return Run(job.directory, metrics, network_class)
+
+def _describing_given_sketch(job: Job, given: Sketch | None) -> Job:
+    """The settings say how the sketch was made, and not how one would have been."""
+    config = job.config
+    source = given or (load_sketch(config.sketch.like) if config.sketch.like else None)
+    if source is None:
+        return job
+    if config.dataset.get("patch_size") == "auto":  # a resumed run of an earlier release did not record its trials
+        config = with_patch_size(job, source.layout.size)
+    if config.sketch.file or config.sketch.like or isinstance(job.data, Sketch):
+        config.frequencies = None  # a sketch holds its frequencies, and not their law
+        config.sketch.size = source.size
+        config.sketch.seed = source.seed
+    return job.using(config)
+
+
+def _logging(job: Job) -> AbstractContextManager[None]:
+    return also_logging_to(job.directory / "train.log") if ranks.rank() == 0 else nullcontext()
+
+
+@contextmanager
+def _explaining_stops(job: Job) -> Iterator[None]:
+    try:
+        yield
+    except (StoppedError, KeyboardInterrupt):
+        log.warning("Stopped. Continue with: clsgd train %s", shlex.quote(f"resume={job.directory}"))
+        raise KeyboardInterrupt from None
+
+
+def _failure_of(stages: Stages, recipe: Recipe) -> str | None:
+    """Trains. After a collapse, the stages before it can still be scored."""
+    try:
+        stages.train(recipe)
+    except TrainingError as error:
+        return str(error)
+    return None
 
 
 def _leave_to_first_rank() -> bool:
@@ -97,71 +134,32 @@ def _leave_to_first_rank() -> bool:
     return first
 
 
-def _dataset(config: DictConfig, sketch: Sketch | None, data: Any, resumed: bool) -> Any:
-    """With a sketch at hand the data only serves to score, and may be absent."""
-    if data is not None:
-        if "path" not in config.dataset:
-            raise UserError("This dataset makes its own data. With data=, choose dataset=images, audio or array.")
-        return build(config.dataset, data=data)
-    if sketch is None:
-        return build(config.dataset)
-    settings = config.dataset.copy()
-    if "path" in settings:
-        if settings.path is not None and not Path(settings.path).exists():
-            log.warning("%s is not there, so none of it is scored.", settings.path)
-            settings.path = None
-        own_data = settings.path or settings.test_path or settings.validation_path
-        if sketch.layout.signal == "points" and settings.path is None and own_data:
-            settings.path, settings.hold_out = own_data, False
-        synthesised = resumed and sketch.layout.signal == "audio" and not (config.sketch.file or config.dataset.path)
-        if not own_data and sketch.layout.signal != "images" and not synthesised:
-            return None
-        if "rate" in settings:
-            settings.rate = sketch.layout.rate
-    dataset = build(settings)
-    dataset.follow(sketch.layout)
-    if dataset.layout.signal != sketch.layout.signal or (
-        dataset.layout.signal == "points" and dataset.layout.size != sketch.layout.size
-    ):
-        raise UserError(
-            f"The sketch is of {sketch.layout}, and the dataset gives {dataset.layout}. Choose another dataset=."
-        )
-    return dataset
 
 
-def _check_settings(config: DictConfig, layout: Layout) -> Recipe:
+def _check_settings(job: Job, layout: Layout, device: torch.device) -> None:
     """Builds every stage on a toy sketch, so that a bad setting fails before the real one is computed."""
+    config = job.config
     require_count("sketch.size", config.sketch.size, 1, MAX_SIZE)
     quality_named(config.denoiser.quality)
-    build(config.frequencies)
+    if config.frequencies is not None:
+        build(config.frequencies)
     vectors, frequencies = torch.randn(2, 16, layout.dimension, dtype=torch.float64)
-    recipe = Recipe(config, Sketch.of(vectors, frequencies, layout))
-    recipe.check()
-    return recipe
+    Recipe(config, Sketch.of(vectors, frequencies, layout)).check()
+    Trainers(job, device).check()
+    check_logger(config.logger)
 
 
-def _prepare_directory(job: Job) -> None:
-    """An earlier run's results in the same directory must not pass for this one's."""
-    if job.resumed:
-        return
-    if (job.directory / "run.json").exists():
-        earlier = job.directory / f"replaced-{time.strftime('%Y%m%d-%H%M%S')}"
-        earlier.mkdir(exist_ok=True)
-        log.warning("This directory held a run, which is now in %s.", earlier)
-        for name in _RESULTS:
-            if (path := job.directory / name).exists():
-                (shutil.copy if str(path) in job.config.sketch.values() else shutil.move)(path, earlier / name)
-    job.save()
 
 
-def _sketch_stage(
-    job: Job, config: DictConfig, given: Sketch | None, dataset: Dataset | None, device: torch.device, started: float
-) -> tuple[Sketch, float]:
-    path, record = job.directory / "sketch.safetensors", job.directory / "stages" / "sketch.json"
-    if given is None:
-        assert dataset is not None
-        given = compute_sketch(config, dataset, device)
-    sketch = given
+def _sketch_stage(job: Job, inputs: Inputs, device: torch.device, started: float) -> tuple[Sketch, float]:
+    """The sketch, saved in the run's directory, and the seconds that it took when it was first made."""
+    path = job.directory / "sketch.safetensors"
+    record = job.directory / "stages" / "sketch.json"
+    if inputs.sketch is not None:
+        sketch = inputs.sketch
+    else:
+        assert inputs.dataset is not None
+        sketch = compute_sketch(job.config, inputs.dataset, device)
 
     def keep() -> float:
         if not record.exists():

@@ -20,6 +20,7 @@ from clsgd_lightning.training.mixture_fit import MixtureFit
 from clsgd_lightning.training.samplers import RegularSampler, Sampler
 from clsgd_lightning.training.stage import Stage
 from clsgd_lightning.training.warm_start import Distillation, WarmStart
+from clsgd_lightning.runs.recipe_choice import implied_recipe, uses_proposal
 
 Priors = Mapping[str, Prior]
 Built = tuple[Stage, SketchDataModule | None]
@@ -43,7 +44,7 @@ def _without_steps(section: DictConfig) -> dict[Any, Any]:
 
 
 class Recipe:
-    """`steps` lists the stages in order. `gain` scores a prior on validation data."""
+    """`steps` lists the stages of `config.recipe` in order. `gain` scores a prior on validation data."""
 
     def __init__(self, config: DictConfig, sketch: Sketch, gain: Callable[[Prior], float] | None = None) -> None:
         self.config, self.sketch = config, sketch
@@ -51,30 +52,55 @@ class Recipe:
         require_positive("trainer.checkpoint_seconds", config.trainer.checkpoint_seconds, allow_zero=True)
         precision = require_choice("trainer.precision", str(config.trainer.precision), _PRECISIONS)
 
-        def count(key: str, least: int = 1) -> int:
-            return require_count(key, attrgetter(key)(config), least)
+        self.gain, self.precision = gain, precision
+        self.network_class: type | None = None
+        self.name = implied_recipe(config)[0] if config.recipe == "auto" else config.recipe
+        recipes = {
+            "mixture": self._mixture_recipe,
+            "correction": self._correction_recipe,
+            "warm_start": self._warm_start_recipe,
+            "scratch": self._scratch_recipe,
+        }
+        self.steps = [step for step in recipes[self.name]() if step.steps]
 
-        mixture = Step("mixture", count("mixture.steps"), count("mixture.frequencies"), self._mixture, self._fitted)
-        warm_start = Step("warm_start", count("warm_start.steps", 0), count("warm_start.points"), self._warm_start)
-        clsgd = Step("clsgd", count("trainer.max_steps", 0), count("batch.points"), self._clsgd, precision=precision)
-        self.steps, self.network_class = [mixture], None
-        if config.algorithm._target_ is None:
-            return
-        if not warm_start.steps and not clsgd.steps:
+    def _count(self, key: str, least: int = 1) -> int:
+        return require_count(key, attrgetter(key)(self.config), least)
+
+    def _mixture_recipe(self) -> list[Step]:
+        steps = self._count("mixture.steps")
+        return [Step("mixture", steps, self._count("mixture.frequencies"), self._mixture, self._fitted)]
+
+    def _correction_recipe(self) -> list[Step]:
+        self._prepare_network()
+        correction = replace(self._clsgd_step(), build=self._correction, result=lambda stage: stage.settle(self.gain))
+        return [*self._mixture_recipe(), correction, self._score_matching_step("distillation", self._distillation)]
+
+    def _warm_start_recipe(self) -> list[Step]:
+        self._prepare_network()
+        return [*self._mixture_recipe(), self._score_matching_step("warm_start", self._warm_start), self._clsgd_step()]
+
+    def _scratch_recipe(self) -> list[Step]:
+        if self.config.trainer.max_steps == 0:
             raise UserError("trainer.max_steps and warm_start.steps are both 0, so nothing would be trained.")
-        self.network = building.network_prior(config, sketch)
+        self._prepare_network()
+        proposal = self._mixture_recipe() if self.importance else []
+        return [*proposal, self._clsgd_step()]
+
+    def _prepare_network(self) -> None:
+        self.network = building.network_prior(self.config, self.sketch)
         self.network_class = type(self.network.network)
-        building.estimator(config, self.network)
-        self.regular = getattr(building.target_of(config.algorithm), "regular_grid", False)
+        building.estimator(self.config, self.network)
+        self.regular = getattr(building.target_of(self.config.algorithm), "regular_grid", False)
+        self.importance = uses_proposal(self.config)
+
+    def _clsgd_step(self) -> Step:
+        points = self._count("batch.points")
         if self.regular:
-            clsgd = replace(clsgd, points=count("batch.points_per_axis") ** sketch.dimension)
-        self.importance = not self.regular and getattr(building.target_of(config.sampler), "needs_proposal", False)
-        self.steps = [mixture] if self.importance or warm_start.steps else []
-        if self.importance and warm_start.steps and clsgd.steps and config.correction.widths is not None:
-            self.steps.append(replace(clsgd, build=self._correction, result=lambda stage: stage.settle(gain)))
-            self.steps.append(replace(warm_start, name="distillation", build=self._distillation))
-            return
-        self.steps += [step for step in (warm_start, clsgd) if step.steps]
+            points = self._count("batch.points_per_axis") ** self.sketch.dimension
+        return Step("clsgd", self._count("trainer.max_steps", 0), points, self._clsgd, precision=self.precision)
+
+    def _score_matching_step(self, name: str, build: Callable[[Priors], Built]) -> Step:
+        return Step(name, self._count(f"{name}.steps", 0), self._count(f"{name}.points"), build)
 
     def check(self) -> None:
         """Building a stage checks its settings."""
@@ -91,7 +117,8 @@ class Recipe:
         return fit.to_prior(self.sigma_range)
 
     def _warm_start(self, earlier: Priors) -> Built:
-        assert isinstance(mixture := earlier["mixture"], MixturePrior)
+        mixture = earlier["mixture"]
+        assert isinstance(mixture, MixturePrior)
         return WarmStart(self.network, mixture, seed=self.config.seed, **_without_steps(self.config.warm_start)), None
 
     def _clsgd(self, earlier: Priors) -> Built:
@@ -100,13 +127,15 @@ class Recipe:
         return self._fitting(self.network, earlier.get("mixture"))
 
     def _correction(self, earlier: Priors) -> Built:
-        assert isinstance(mixture := earlier["mixture"], MixturePrior)
+        mixture = earlier["mixture"]
+        assert isinstance(mixture, MixturePrior)
         torch.manual_seed(self.config.seed)
         return self._fitting(CorrectedPrior(mixture, self.config.correction.widths), mixture)
 
     def _distillation(self, earlier: Priors) -> Built:
-        assert isinstance(teacher := earlier["clsgd"], CorrectedPrior)
-        settings = _without_steps(self.config.warm_start)
+        teacher = earlier["clsgd"]
+        assert isinstance(teacher, CorrectedPrior)
+        settings = _without_steps(self.config.distillation)
         return Distillation(self.network, copy.deepcopy(teacher), seed=self.config.seed, **settings), None
 
     def _fitting(self, prior: Prior, mixture: Prior | None) -> Built:

@@ -6,9 +6,9 @@ import torch
 from omegaconf import DictConfig
 
 from clsgd_lightning.compute import ranks
+from clsgd_lightning.compute.cache import cache_dir
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.atomic import refuse_overwriting
-from clsgd_lightning.compute.cache import cache_dir
 from clsgd_lightning.runs.building import build
 from clsgd_lightning.runs.job import Job, Run
 from clsgd_lightning.signals.dataset import Dataset
@@ -20,7 +20,7 @@ def compute_sketch(config: DictConfig, dataset: Dataset, device: torch.device) -
     settings = config.sketch
     like = None if settings.like is None else load_sketch(settings.like)
     cache = Path(settings.cache) if settings.cache else cache_dir() / "sketches"
-    law = build(config.frequencies)
+    law = None if like else build(config.frequencies)
     return sketch_dataset(dataset, settings.size, law, settings.seed, like, cache, device, config.trainer.progress)
 
 

@@ -11,8 +11,8 @@ from omegaconf import DictConfig, OmegaConf
 from pytorch_lightning.loggers import CSVLogger, Logger, WandbLogger
 
 from clsgd_lightning.compute import ranks
-from clsgd_lightning.errors import UserError, require_choice
 from clsgd_lightning.compute.cache import cache_dir
+from clsgd_lightning.errors import UserError, require_choice
 from clsgd_lightning.reporting.html import Media
 from clsgd_lightning.runs.building import build, target_of
 from clsgd_lightning.runs.job import Job

@@ -69,9 +69,9 @@ class ArrayDataset(Dataset):
         period = max(20, sum(self._rows) // _HELD_OUT_ROWS)
         for start, block in self.tables[table].blocks(only):
             phase = (start + np.arange(len(block))) % period if self.hold_out else np.zeros(len(block))
-            held = {"validation": phase == period // 3, "test": phase == 2 * period // 3}
-            sketched = ~(held["validation"] | held["test"])
-            yield {"sketch": block[sketched]} | {split: block[rows] for split, rows in held.items()}
+            held_out = {"validation": phase == period // 3, "test": phase == 2 * period // 3}
+            sketched = ~(held_out["validation"] | held_out["test"])
+            yield {"sketch": block[sketched]} | {split: block[rows] for split, rows in held_out.items()}
 
     def _count_rows(self) -> None:
         self._rows = self._rows or [table.count_rows() for table in self.tables]

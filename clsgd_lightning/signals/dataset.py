@@ -123,10 +123,10 @@ def sample_positions(count: int, keep: float, rng: np.random.Generator) -> Itera
 def hold_out_files(files: Sequence[File], count: int) -> tuple[list[File], dict[Split, list[File]]]:
     """The files to sketch, and `count` others for each split, spread evenly over the folder."""
     places = [(2 * index + 1) * len(files) // (4 * count) for index in range(2 * count)]
-    held = [files[place] for place in places]
+    chosen = [files[place] for place in places]
     return [file for place, file in enumerate(files) if place not in places], {
-        "validation": held[::2],
-        "test": held[1::2],
+        "validation": chosen[::2],
+        "test": chosen[1::2],
     }
 
 
@@ -135,7 +135,8 @@ def arrays_in(data: Any, dimensions: Callable[[np.ndarray], bool]) -> list[np.nd
     if isinstance(data, list | tuple):
         arrays = [as_array(item) for item in data]
     else:
-        arrays = [array] if dimensions(array := as_array(data)) or not array.ndim else list(array)
+        array = as_array(data)
+        arrays = [array] if dimensions(array) or not array.ndim else list(array)
     if not arrays or not all(map(dimensions, arrays)):
         shape = next((array.shape for array in arrays if not dimensions(array)), "()")
         raise UserError(f"Data of shape {shape} does not suit this dataset. Choose dataset=images, audio or array.")

@@ -15,6 +15,7 @@ from clsgd_lightning.compute.dct import patch_basis, patch_symmetries
 from clsgd_lightning.compute.ranks import map_over_ranks
 from clsgd_lightning.errors import UserError, require_choice, require_count
 from clsgd_lightning.formats.folders import IMAGE_SUFFIXES, find_files
+from clsgd_lightning.formats.images.axes import is_volume
 from clsgd_lightning.formats.levels import grey_planes
 from clsgd_lightning.noise.blocks import bin_2x2
 from clsgd_lightning.noise.collection import evenly, with_white_noise
@@ -35,7 +36,6 @@ from clsgd_lightning.signals.dataset import (
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.signals.photographs import bundled_photographs
 from clsgd_lightning.signals.planes import Source, pictures_in, read_blocks
-from clsgd_lightning.formats.images.axes import is_volume
 from clsgd_lightning.signals.planes import central_crop as central_crop
 
 _HELD_OUT_FILES = 4
@@ -66,7 +66,8 @@ def _patches(
     windows = sliding_window_view(block, patch)
     for positions in sample_positions(math.prod(windows.shape[:3]), keep, rng):
         patches = windows[np.unravel_index(rng.permutation(positions), windows.shape[:3])].reshape(len(positions), -1)
-        if len(patches := patches[np.isfinite(patches).all(axis=1)]):
+        patches = patches[np.isfinite(patches).all(axis=1)]
+        if len(patches):
             centred = torch.from_numpy(patches - patches.mean(axis=1, keepdims=True)).float()
             groups = zip(centred.tensor_split(len(bases)), bases[rng.permutation(len(bases))], strict=True)
             yield torch.cat([group @ basis.T for group, basis in groups])
@@ -128,8 +129,8 @@ class ImageDataset(Dataset):
         else:
             self.files += bundled_photographs("sketch") if path is None else find_files(path, IMAGE_SUFFIXES)
         # Noisy images cannot stand for the truth, so none is held out.
-        held = min(_HELD_OUT_FILES, len(self.files) // 10) if hold_out and not self.noise_sigma else 0
-        self.files, self.held_out = hold_out_files(self.files, held)
+        count = min(_HELD_OUT_FILES, len(self.files) // 10) if hold_out and not self.noise_sigma else 0
+        self.files, self.held_out = hold_out_files(self.files, count)
 
     def describe(self) -> str:
         source = "that ship with scikit-image" if self.path is None else f"from {Path(str(self.path)).name}"
@@ -153,7 +154,8 @@ class ImageDataset(Dataset):
             counts.append(math.prod(length - side + 1 for length, side in zip(block.shape, patch, strict=True)))
             return block[0] if len(block) == 1 else block
 
-        return digest_of(chain(map(checked, blocks), [gain], [self.scales] * (self.scales > 1))), sum(counts)
+        settings = [gain, self.scales] if self.scales > 1 else [gain]
+        return digest_of(chain(map(checked, blocks), settings)), sum(counts)
 
     def survey(self) -> Survey:
         parts, counts = zip(*map_over_ranks(self._inspect, self.files), strict=True)
@@ -167,10 +169,10 @@ class ImageDataset(Dataset):
         bases = patch_symmetries(size, depth)[: 8 if survey.symmetric else 1] @ patch_basis(size, depth)
         rng = seeded(survey.parts[part], seed)
         blocks, gain = self._blocks(self.files[part])
-        evened = self._stabiliser(self.files[part], gain) if survey.noise_sigma else None
+        stabilised = self._stabiliser(self.files[part], gain) if survey.noise_sigma else None
         for block in blocks:
-            if evened:  # to one level, by the block's own noise: a sketch must not depend on its neighbours
-                block, own = evened(block)
+            if stabilised:  # to one level, by the block's own noise: a sketch must not depend on its neighbours
+                block, own = stabilised(block)
                 if not own:
                     continue
                 block = block * np.float32(survey.noise_sigma / own)
@@ -193,9 +195,9 @@ class ImageDataset(Dataset):
     def _sample_blocks(self, source: Source, count: int) -> list[tuple[np.ndarray, float]]:
         """From all over a file, since a stack often starts with empty slices."""
         blocks, gain = self._blocks(source)
-        total, evened = sum(1 for _ in blocks), self._stabiliser(source, gain)
+        total, stabilised = sum(1 for _ in blocks), self._stabiliser(source, gain)
         wanted = {total * (2 * index + 1) // (2 * count) for index in range(count)}
-        return [evened(x) for index, x in enumerate(self._blocks(source)[0]) if index in wanted]
+        return [stabilised(x) for index, x in enumerate(self._blocks(source)[0]) if index in wanted]
 
     def noise_level(self, survey: Survey | None = None) -> float:
         return (

@@ -1,7 +1,5 @@
 """Images, from files or memory, as grey blocks (Z, H, W) with a contrast of about 1."""
 
-from clsgd_lightning.formats.images.axes import is_volume
-from clsgd_lightning.compute.spans import even_cuts
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from itertools import pairwise
@@ -9,6 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
+from clsgd_lightning.compute.spans import even_cuts
+from clsgd_lightning.formats.images.axes import is_volume
 from clsgd_lightning.formats.images.picture import Picture, picture_of
 from clsgd_lightning.formats.images.reading import Page, open_pictures, planes_in
 from clsgd_lightning.formats.levels import exposure_gain, grey_planes
@@ -17,8 +17,6 @@ from clsgd_lightning.noise.invalid_pixels import contrast_of, without_outliers
 
 Source = Path | np.ndarray
 _SLICES_IN_A_BLOCK = 16
-
-
 
 
 @contextmanager

@@ -93,7 +93,8 @@ class CLSGD(Stage):
     @torch.no_grad()
     def settle(self, gain: Callable[[Prior], float] | None = None) -> Prior:
         """The share of a correction that gains most, of those that fit the held-back frequencies no worse than none."""
-        if not isinstance(prior := self.prior, CorrectedPrior) or self._held_back is None:
+        prior = self.prior
+        if not isinstance(prior, CorrectedPrior) or self._held_back is None:
             return prior
         self._held_back = self.transfer_batch_to_device(self._held_back, self.device, 0)
         figures, merits = {}, {}
@@ -128,7 +129,10 @@ class CLSGD(Stage):
         else:
             return
         remedies = [f"Lower {self.rate_settings}", self.remedy]
-        remedies += ["set algorithm.alpha=null"] * (self.alpha is not None) + ["use sampler=mixture"] * (not importance)
+        if self.alpha is not None:
+            remedies.append("set algorithm.alpha=null")
+        if not importance:
+            remedies.append("use sampler=mixture")
         raise TrainingError(f"CL-SGD collapsed by step {step}: {symptom}. {', or '.join(remedies)}.")
 
 

@@ -33,10 +33,10 @@ class Targets:
     def __init__(self, sketch: Sketch) -> None:
         self.noise_sigma = sketch.noise_sigma
         self.frequencies, self.values = sketch.frequencies, sketch.values.to(torch.complex64)
-        held = min(sketch.size // 20, _MOST_HELD_BACK)
-        self.held = torch.arange(held or sketch.size)
-        self.square_norms, order = sketch.frequencies[held:].square().sum(dim=1).sort()
-        self.by_norm = order + held
+        count = min(sketch.size // 20, _MOST_HELD_BACK)
+        self.held_back_indices = torch.arange(count or sketch.size)
+        self.square_norms, order = sketch.frequencies[count:].square().sum(dim=1).sort()
+        self.by_norm = order + count
         symmetric, (depth, size, _) = sketch.symmetric and sketch.layout.signal == "images", sketch.layout.patch
         self.symmetries = patch_symmetries(size, depth) if symmetric else None
 
@@ -47,7 +47,7 @@ class Targets:
         return Target(frequencies, values, (-exponents).clamp(-40, 0).exp())
 
     def held_back(self, sigma: float) -> Target:
-        return self._at(self.held, sigma)
+        return self._at(self.held_back_indices, sigma)
 
     def draw(self, count: int | None, sigma: float, generator: Generator) -> Target:
         """`count` random frequencies of those that the noise leaves audible; None takes them all."""

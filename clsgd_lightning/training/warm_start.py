@@ -19,7 +19,7 @@ _GROUP = 16
 
 
 class WarmStart(Stage):
-    """Minimises σ²‖∇R(y, σ) − g‖², where g is ∇R of the one Gaussian that y was drawn from.
+    """Score matching (Vincent, 2011): minimises σ²‖∇R(y, σ) − g‖², where g is ∇R of the Gaussian that gave y.
 
     Given y, the mean of g is the mixture's own ∇R, so the minimiser is the same as with the whole
     mixture as teacher, at a cost that does not grow with the number of components.
@@ -39,7 +39,7 @@ class WarmStart(Stage):
     ) -> None:
         super().__init__(learning_rate, matrix_rate)
         self.prior, self.mixture = prior.train(), mixture.train()
-        self.groups = require_count("warm_start.points", points, _GROUP) // _GROUP
+        self.groups = require_count(f"{self.name}.points", points, _GROUP) // _GROUP
         self.seed = require_count("seed", seed, 0)
 
     def _draw(self, step: int) -> tuple[Tensor, ...]:
@@ -55,8 +55,8 @@ class WarmStart(Stage):
     def training_step(self, batch: tuple[Tensor, ...], batch_idx: int) -> Tensor:
         points, wanted, sigma = batch
         points = points.detach().requires_grad_()
-        halved = fast_dtype(self.device) == torch.bfloat16 and self.prior.layout.signal == "images"
-        with torch.autocast(self.device.type, torch.bfloat16, enabled=halved):
+        in_bfloat16 = fast_dtype(self.device) == torch.bfloat16 and self.prior.layout.signal == "images"
+        with torch.autocast(self.device.type, torch.bfloat16, enabled=in_bfloat16):
             energy = self.prior(points, sigma)
         (gradient,) = torch.autograd.grad(energy.sum(), points, create_graph=True)
         errors = ((gradient - wanted) * sigma).square().mean(dim=1)
@@ -72,6 +72,7 @@ class Distillation(WarmStart):
     """The same for a corrected mixture, whose ∇R is the mixture's plus ∇r."""
 
     name = "distillation"
+    rate_settings = "distillation.learning_rate and distillation.matrix_rate"
 
     def __init__(self, prior: NetworkPrior, teacher: CorrectedPrior, **settings: Any) -> None:
         super().__init__(prior, teacher.mixture, **settings)

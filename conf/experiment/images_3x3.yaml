@@ -2,6 +2,9 @@
 # CL-SGD from random weights, on the paper's sketch size. The mixture is only the proposal.
 defaults:
   - override /dataset: images
+
+recipe: scratch
+
 dataset:
   patch_size: 3
   patches: 4000000
@@ -12,8 +15,6 @@ mixture:
   scales: 1
   means: false
   steps: 1000
-warm_start:
-  steps: 0
 network:
   widths: [64, 64, 64]
 batch:

@@ -1,5 +1,5 @@
 # @package _global_
-# A larger sketch and network, scored with similar patches pooled.
+# A larger sketch and network, scored at the best quality.
 defaults:
   - override /dataset: images
 dataset:

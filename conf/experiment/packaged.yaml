@@ -2,6 +2,8 @@
 # The prior that ships in the package. scripts/build_default_prior runs this.
 defaults:
   - override /dataset: images
+recipe: warm_start
+
 dataset:
   patch_size: 7
   patches: 1000000
@@ -12,3 +14,5 @@ mixture:
   learning_rate: 0.012
 warm_start:
   steps: 3000
+trainer:
+  max_steps: 200

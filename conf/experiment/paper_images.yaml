@@ -5,8 +5,9 @@ defaults:
   - override /network: relu
   - override /sampler: uniform
   - override /dataset: images
-warm_start:
-  steps: 0
+
+recipe: scratch
+
 denoiser:
   method: variational
 dataset:

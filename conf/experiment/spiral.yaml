@@ -4,8 +4,9 @@ defaults:
   - override /network: relu
   - override /sampler: sobol
   - override /dataset: spiral
-warm_start:
-  steps: 0
+
+recipe: scratch
+
 batch:
   frequencies: 512
 optimizer:

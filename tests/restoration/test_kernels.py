@@ -11,9 +11,8 @@ from clsgd_lightning.priors.network_prior import NetworkPrior
 from clsgd_lightning.priors.networks import ConditionalNetwork
 from clsgd_lightning.restoration.image import patches
 from clsgd_lightning.restoration.image.aggregation import Aggregation, corners
+from clsgd_lightning.restoration.image.block_matching import Iteration, Search
 from clsgd_lightning.restoration.image.non_local import filter_in_torch, non_local_filter
-from clsgd_lightning.restoration.image.block_matching import Search
-from clsgd_lightning.restoration.image.block_matching import Iteration
 from clsgd_lightning.signals.layout import Layout
 
 

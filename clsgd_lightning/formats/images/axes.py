@@ -52,5 +52,3 @@ def checked_axes(axes: object, shape: tuple[int, ...]) -> str:
     if len(letters) != len(shape):
         raise UserError(f"axes={letters} names {len(letters)} axes, and the image has shape {tuple(shape)}.")
     return letters
-
-

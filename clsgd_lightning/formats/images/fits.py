@@ -15,9 +15,9 @@ from astropy.io import fits
 
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.images import raw
+from clsgd_lightning.formats.images.axes import in_widest_plane
 from clsgd_lightning.formats.images.lazy import Array, DiskArray, Mapped, pages_of, statistics_of
 from clsgd_lightning.formats.images.picture import Picture
-from clsgd_lightning.formats.images.axes import in_widest_plane
 
 # The science array or a detector's part, alone or as the end of a name such as CHIP1.SCI.
 _MEASURED = re.compile(

@@ -7,9 +7,9 @@ import numpy as np
 
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.images import raw
+from clsgd_lightning.formats.images.axes import guessed_axes
 from clsgd_lightning.formats.images.lazy import Array, DiskArray, pages_of
 from clsgd_lightning.formats.images.picture import Picture
-from clsgd_lightning.formats.images.axes import guessed_axes
 
 
 def read(path: Path, files: ExitStack) -> list[Picture]:

@@ -20,9 +20,9 @@ import zarr
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.arrays import rounded
 from clsgd_lightning.formats.folders import is_store
+from clsgd_lightning.formats.images.axes import guessed_axes
 from clsgd_lightning.formats.images.lazy import block_means, block_starts
 from clsgd_lightning.formats.images.picture import Picture
-from clsgd_lightning.formats.images.axes import guessed_axes
 
 _CHUNK_NAME = re.compile(r"c|(c\.)?\d+(\.\d+)*")
 _MEASURED = re.compile(r"(raw|image|img|data|sci|science|volume|stack|movie)s?[_-]?\d*", re.I)

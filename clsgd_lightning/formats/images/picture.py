@@ -1,6 +1,5 @@
 """An image array with named axes and its metadata: what a reader gives, and a writer takes back."""
 
-from clsgd_lightning.formats.images.axes import checked_axes, has_channels
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -10,9 +9,9 @@ import numpy as np
 
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.arrays import rounded
+from clsgd_lightning.formats.images.axes import checked_axes, has_channels
 from clsgd_lightning.formats.images.lazy import Array, Mapped, Paged
 from clsgd_lightning.formats.levels import full_scale
-
 
 
 @dataclass(frozen=True)
@@ -168,12 +167,6 @@ def _type_for_scaled(stored: np.dtype, slope: float, offset: float) -> np.dtype:
     if abs(offset) > abs(slope) * 2**22:
         return np.dtype(np.float64)
     return np.result_type(stored, np.float32)
-
-
-
-
-
-
 
 
 def picture_of(array: np.ndarray, axes: str | None, channel_axis: int | None) -> Picture:

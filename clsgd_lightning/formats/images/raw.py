@@ -12,9 +12,9 @@ from typing import IO, Any
 
 import numpy as np
 
+from clsgd_lightning.formats.images.axes import in_widest_plane
 from clsgd_lightning.formats.images.lazy import DiskArray, pages_of
 from clsgd_lightning.formats.images.picture import Picture
-from clsgd_lightning.formats.images.axes import in_widest_plane
 
 _COPIED_AT_ONCE = 1 << 24
 

@@ -16,9 +16,9 @@ from PIL import Image
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.folders import UNSUPPORTED
 from clsgd_lightning.formats.images import bitmaps, raw
+from clsgd_lightning.formats.images.axes import guessed_axes
 from clsgd_lightning.formats.images.lazy import Array, DiskArray, Paged
 from clsgd_lightning.formats.images.picture import Picture
-from clsgd_lightning.formats.images.axes import guessed_axes
 from clsgd_lightning.formats.levels import full_scale
 
 EXIF_DIRECTORIES = {34665: "EXIF", 34853: "GPS position"}

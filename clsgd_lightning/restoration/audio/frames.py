@@ -5,11 +5,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from clsgd_lightning.compute.dct import frame_basis
+from clsgd_lightning.compute.progress import Progress
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.restoration.image.aggregation import corners
-from clsgd_lightning.compute.progress import Progress
-from clsgd_lightning.restoration.vectors import TILE
-from clsgd_lightning.restoration.vectors import vector_denoiser
+from clsgd_lightning.restoration.vectors import TILE, vector_denoiser
 from clsgd_lightning.signals.bands import split_bands
 
 _OVERLAP = 16

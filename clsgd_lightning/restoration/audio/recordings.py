@@ -1,5 +1,6 @@
 """Denoising a recording of any length, rate and noise, with a prior or without."""
 
+import logging
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -7,16 +8,15 @@ from dataclasses import dataclass, field
 import numpy as np
 import torch
 
+from clsgd_lightning.compute.progress import Progress, part_of
+from clsgd_lightning.errors import require_count
 from clsgd_lightning.noise.hum import mains_hum
 from clsgd_lightning.noise.sounds import clicks, estimate_sound_noise, sound_spectrum
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.restoration.audio.frames import denoise_waveform
 from clsgd_lightning.restoration.audio.wiener import denoise_spectrally
-from clsgd_lightning.compute.progress import Progress, part_of
-from clsgd_lightning.restoration.vectors import gain_into_range
 from clsgd_lightning.restoration.noise_choice import check_sigma
-from clsgd_lightning.errors import require_count
-import logging
+from clsgd_lightning.restoration.vectors import gain_into_range
 
 log = logging.getLogger(__name__)
 

@@ -1,6 +1,5 @@
 """Where patches lie in planes (Z, H, W), and the aggregation of their overlapping estimates."""
 
-from clsgd_lightning.compute.progress import Progress
 import math
 from collections.abc import Callable, Sequence
 from itertools import product
@@ -9,13 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from clsgd_lightning.compute.progress import Progress
 from clsgd_lightning.compute.threads import on_threads
 from clsgd_lightning.restoration.image.filters import Filter, filtered
 
 Axes = Sequence[np.ndarray]
 _SLACK = 32  # kernels read whole vectors past the end of a row
-
-
 
 
 def corners(length: int, size: int, stride: int, shift: int = 0) -> np.ndarray:

@@ -12,7 +12,7 @@ JITTER = 1e-5  # of the diagonal; beside a star, float32 cannot tell the noise a
 
 @dataclass(frozen=True)
 class Iteration:
-    """Groups of `group_size` patches, found in a `search` window of corners around one every `stride`. Shapes are (Z, Y, X).
+    """Groups of `group_size` patches, found in a `search` window around one patch every `stride`. Shapes: (Z, Y, X).
 
     With x the estimate so far and y the noisy planes, x + `put_back`·(y − x) is filtered for noise `level`·σ,
     by the covariance of the same group in x + `guide`·(y − x). The estimate moves `step` times as far as that.

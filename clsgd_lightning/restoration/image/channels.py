@@ -1,28 +1,22 @@
 """Denoising the pixels of one image or of a few correlated slices, of any type and in any units."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import torch
 
-from clsgd_lightning.noise.estimate import distinct_channels
-from clsgd_lightning.noise.invalid_pixels import contrast_of, invalid_pixels
+from clsgd_lightning.compute.progress import Progress
+from clsgd_lightning.noise.invalid_pixels import contrast_of
 from clsgd_lightning.noise.model import NoiseModel
 from clsgd_lightning.noise.stabilisation import stabilise, unstabilise
 from clsgd_lightning.priors.file import default_prior
 from clsgd_lightning.priors.prior import Prior
-from clsgd_lightning.compute.progress import Progress
-from clsgd_lightning.restoration.vectors import TILE
 from clsgd_lightning.restoration.image.planes import denoise_planes
+from clsgd_lightning.restoration.image.preparation import PreparedImage, prepare
 from clsgd_lightning.restoration.image.qualities import quality_named
 from clsgd_lightning.restoration.noise_choice import noise_of
-from clsgd_lightning.restoration.image.preparation import PreparedImage, prepare
 from clsgd_lightning.restoration.options import Options
 
 _HIGHEST_RATIO = 150.0  # of contrast to noise; beyond it, the contrast is that of a few very bright parts
 _HIGHEST_SMOOTHED_RATIO = 32.0  # what smoothed the noise smoothed the image too, and took its finest detail
-
-
 
 
 def _mix(planes: torch.Tensor, matrix: np.ndarray) -> None:
@@ -65,7 +59,9 @@ def _changed(image: PreparedImage, model: NoiseModel, changes: np.ndarray) -> np
     for index, function in enumerate(model.level_functions):
         if model.stabilised_sigma(index):
             channel = image.pixels[..., index]
-            unstabilise(channel, changes[index], function.with_anscombe_offset(), image.invalid[index], result[..., index])
+            unstabilise(
+                channel, changes[index], function.with_anscombe_offset(), image.invalid[index], result[..., index]
+            )
     return result
 
 

@@ -8,23 +8,17 @@ Herbreteau and Kervrann (2022), NL-Ridge, doi:10.1109/ICIP46576.2022.9897992.
 """
 
 import math
-from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from clsgd_lightning.restoration.image.aggregation import Aggregation, Axes, corners, flat_grid, offsets_of
 from clsgd_lightning.compute.progress import Progress
+from clsgd_lightning.restoration.image.aggregation import Aggregation, Axes, corners, flat_grid, offsets_of
 from clsgd_lightning.restoration.image.block_matching import JITTER, Iteration, Search
 
 _TAPER_WIDTH = 0.4  # of the patch; narrower trusts its centre more, and averages fewer estimates
 _REGION_SIDE = 128  # pixels for one call of the kernel; larger regions leave the cache
 _GROUPS_AT_ONCE = 1024
-
-
-
-
 
 
 def filter_in_torch(

@@ -30,8 +30,7 @@ from clsgd_lightning.compute.simd import (
     vectors,
 )
 from clsgd_lightning.restoration.image.aggregation import Aggregation, Axes, Region, flat_grid, offsets_of
-from clsgd_lightning.restoration.image.block_matching import Search
-from clsgd_lightning.restoration.image.block_matching import JITTER
+from clsgd_lightning.restoration.image.block_matching import JITTER, Search
 
 _INDEX_BITS = 0xFFF  # a candidate's index replaces the last bits of its distance, so that no two are equal
 _NEVER = 0x7FFFFFFF

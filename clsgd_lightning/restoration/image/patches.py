@@ -6,15 +6,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from clsgd_lightning.compute.dct import patch_basis
+from clsgd_lightning.compute.progress import Progress
 from clsgd_lightning.compute.threads import on_threads
 from clsgd_lightning.noise.power_spectrum import NoisePowerSpectrum
 from clsgd_lightning.priors.network_prior import NetworkPrior
 from clsgd_lightning.priors.networks import ConditionalNetwork
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.restoration.image.aggregation import Aggregation, corners, flat_grid, offsets_of
-from clsgd_lightning.compute.progress import Progress
-from clsgd_lightning.restoration.vectors import vector_denoiser
-from clsgd_lightning.restoration.vectors import TILE, gain_into_range
+from clsgd_lightning.restoration.vectors import TILE, gain_into_range, vector_denoiser
 
 _TAPER_WIDTH = 0.27  # of the patch; narrower trusts its centre more, and averages fewer estimates
 _BUSY_ENERGY = 10.0  # in σ²; a patch with more energy counts less, which spares flat areas beside an edge
@@ -52,7 +51,7 @@ def patch_pass(
 ) -> Tensor:
     """Denoises the patches of planes (H, W) or (Z, H, W), each keeping its mean, and averages them.
 
-    `noise` may be a white σ. Patches go `tile` at a time, and all add to one aggregation, so there are no seams to hide.
+    `noise` may be a white σ. Patches go `tile` at a time, into one aggregation, so there are no seams to hide.
     """
     if planes.ndim == 2:
         return patch_pass(planes[None], prior, noise, stride, shift, tile, progress)[0]

@@ -1,27 +1,24 @@
 """Denoising whole planes: the patch prior at several scales, and what refines it."""
 
 import math
-from collections.abc import Iterator, Sequence
-from itertools import pairwise, product
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from clsgd_lightning.compute.dct import frame_basis
+from clsgd_lightning.compute.progress import Progress, part_of
+from clsgd_lightning.compute.spans import Tile, even_cuts, overlapping_tiles
 from clsgd_lightning.compute.threads import on_threads
 from clsgd_lightning.noise.power_spectrum import NoisePowerSpectrum
-from clsgd_lightning.priors.prior import Prior
+from clsgd_lightning.priors.prior import NON_LOCAL, Prior
 from clsgd_lightning.restoration.image.aggregation import corners
-from clsgd_lightning.compute.progress import Progress, part_of
+from clsgd_lightning.restoration.image.block_matching import Iteration
 from clsgd_lightning.restoration.image.non_local import non_local_filter
 from clsgd_lightning.restoration.image.patches import patch_pass
-from clsgd_lightning.restoration.vectors import TILE
 from clsgd_lightning.restoration.image.pyramid import blend, detail_beyond, downsample, upsample
-from clsgd_lightning.restoration.image.qualities import Quality
-from clsgd_lightning.restoration.image.qualities import quality_named
-from clsgd_lightning.priors.prior import NON_LOCAL
-from clsgd_lightning.restoration.image.block_matching import Iteration
-from clsgd_lightning.compute.spans import Tile, even_cuts, overlapping_tiles
+from clsgd_lightning.restoration.image.qualities import Quality, quality_named
+from clsgd_lightning.restoration.vectors import TILE
 
 _COARSER_SCALES = 3  # more remove broader blotches, at little cost
 _SMALLEST_SIDE = 28  # of a plane that is still downsampled
@@ -105,7 +102,7 @@ def denoise_plane(
     scale: int = 0,
     is_chroma: bool = False,
 ) -> Tensor:
-    """A grey plane (H, W), or correlated slices (Z, H, W), in the prior's units. `progress` gets shares that add up to 1."""
+    """A grey plane (H, W), or correlated slices (Z, H, W), in the prior's units."""
     if noisy.ndim == 2:
         return denoise_plane(noisy[None], prior, noise, quality, tile, progress, scale, is_chroma)[0]
     if prior.estimator.method == "variational":  # the paper's denoiser is one pass

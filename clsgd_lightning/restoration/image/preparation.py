@@ -10,7 +10,7 @@ from clsgd_lightning.noise.model import NoiseModel
 
 
 class PreparedImage(NamedTuple):
-    """pixels (H, W, C): the distinct channels. `missing` (C, H, W) is what the file itself marks among the `invalid`."""
+    """pixels (H, W, C): the distinct channels. `missing` (C, H, W) is what the file marks among the `invalid`."""
 
     pixels: np.ndarray
     invalid: np.ndarray

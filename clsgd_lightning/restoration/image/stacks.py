@@ -2,21 +2,19 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-from itertools import pairwise
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from clsgd_lightning.compute.progress import Progress, part_of
+from clsgd_lightning.compute.spans import Span, even_cuts, overlapping_spans
 from clsgd_lightning.compute.threads import one_at_a_time, serial_torch
 from clsgd_lightning.formats.images.picture import Frames, Picture
 from clsgd_lightning.noise.model import NoiseModel
 from clsgd_lightning.noise.slice_correlation import correlated_runs
-from clsgd_lightning.compute.progress import Progress, part_of
 from clsgd_lightning.restoration.image.channels import denoise_pixels
 from clsgd_lightning.restoration.options import Options
-from clsgd_lightning.compute.spans import Span, even_cuts, overlapping_spans
-from dataclasses import replace
 
 # Deeper blocks waste less on their margins, and take more memory.
 _MOST_SLICES = 24

@@ -45,7 +45,9 @@ def restore_file(
         planes = sum(picture.planes for picture in pictures)
         results = []
         for picture in pictures:
-            restored = restore_picture(picture, options, blur, mask, upscale, part_of(progress, picture.planes / planes))
+            restored = restore_picture(
+                picture, options, blur, mask, upscale, part_of(progress, picture.planes / planes)
+            )
             results.append(replace(picture, array=restored))
         write_image(target, results)
     stamp_result(target)

@@ -1,54 +1,33 @@
 """Deblurring, inpainting and upscaling of images as users hold them."""
 
 import logging
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
-import torch
 from scipy.ndimage import uniform_filter
-from scipy.sparse.linalg import LinearOperator, cg
 from torch import Tensor
 
-from clsgd_lightning.errors import UserError, require_positive
+from clsgd_lightning.compute.progress import Progress, part_of
+from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.arrays import Signal, as_array, like, mask_of, rounded
-from clsgd_lightning.formats.images.picture import picture_of
-from clsgd_lightning.formats.levels import require_pixels
-from clsgd_lightning.noise.estimate import distinct_channels
-from clsgd_lightning.noise.invalid_pixels import contrast_of, invalid_pixels, without_outliers
+from clsgd_lightning.formats.images.picture import Picture, picture_of
+from clsgd_lightning.formats.images.reading import planes_in
+from clsgd_lightning.noise.invalid_pixels import contrast_of, without_outliers
 from clsgd_lightning.noise.model import NoiseModel
 from clsgd_lightning.noise.stabilisation import filled
-from clsgd_lightning.priors.choices import QUALITY_NAMES
 from clsgd_lightning.priors.file import default_prior
 from clsgd_lightning.priors.prior import Prior
-from clsgd_lightning.compute.progress import Progress, part_of
-from clsgd_lightning.restoration.image.patches import patch_pass
-from clsgd_lightning.restoration.image.qualities import quality_named
+from clsgd_lightning.restoration.image.preparation import prepare
+from clsgd_lightning.restoration.inverse.admm import restore_plane
 from clsgd_lightning.restoration.inverse.operators import (
     Masking,
     Operator,
-    blur_operator,
-    downscale_operator,
-    mask_operator,
+    operator_for,
 )
-from clsgd_lightning.restoration.noise_choice import Noise, checked_noise, noise_of
-from clsgd_lightning.formats.images.reading import planes_in
-from clsgd_lightning.formats.images.picture import Picture
+from clsgd_lightning.restoration.noise_choice import Noise, noise_of
 from clsgd_lightning.restoration.options import Options, checked_options
-from clsgd_lightning.restoration.image.preparation import prepare
-from clsgd_lightning.restoration.inverse.operators import operator_for
-from clsgd_lightning.restoration.inverse.admm import restore_plane
 
 log = logging.getLogger(__name__)
-
-
-
-
-
-
-
-
-
-
 
 
 def _plane_variances(image: np.ndarray, model: NoiseModel, basis: np.ndarray) -> np.ndarray:
@@ -129,7 +108,15 @@ def restore_picture(
             missing = missing[0][..., channels]
         result = enlarged(stored, factor)
         result[..., channels] = restore_pixels(
-            pixels, operator, options.prior, options.sigma, quality, picture.may_be_colour, share, options.noise, missing
+            pixels,
+            operator,
+            options.prior,
+            options.sigma,
+            quality,
+            picture.may_be_colour,
+            share,
+            options.noise,
+            missing,
         )
         frames.write(out, index, result[None])
     assert out is not None

@@ -1,0 +1,63 @@
+"""The end of a run: every stage's prior is tuned on validation data, and scored on test data beside the baselines."""
+
+import logging
+from dataclasses import dataclass, field
+
+from clsgd_lightning.evaluation.baselines import tuned_baselines
+from clsgd_lightning.evaluation.metrics import Denoiser, Score, denoiser_of, score, score_prior
+from clsgd_lightning.evaluation.validation import Validator
+from clsgd_lightning.priors.file import default_prior
+from clsgd_lightning.priors.prior import Prior
+from clsgd_lightning.signals.dataset import Dataset, Example
+from clsgd_lightning.signals.spiral import SpiralDataset, bayes_estimate
+
+log = logging.getLogger(__name__)
+
+_IMAGE_SIDE = 192  # of the validation crops that rank the stages
+
+
+@dataclass
+class Results:
+    validation_gains: dict[str, float] = field(default_factory=dict)
+    packaged_gain: float | None = None
+    stages: dict[str, list[Score]] = field(default_factory=dict)
+    baselines: dict[str, list[Score]] = field(default_factory=dict)
+
+
+def score_stages(
+    validator: Validator, priors: dict[str, Prior], dataset: Dataset | None, test: list[Example], baselines: bool = True
+) -> Results:
+    """Also gives each prior its estimator."""
+    results = Results()
+    if not priors:
+        return results
+    last = list(priors.values())[-1]
+    signal = last.layout.signal
+    sigmas = validator.sigmas_for(last.layout)
+    if validator.validation or test:
+        log.info("Scoring on %d validation and %d test examples.", len(validator.validation), len(test))
+
+    refinement = validator.best_refinement(last)
+    side = _IMAGE_SIDE if signal == "images" else 256
+    if signal == "images" and validator.has_data:
+        results.packaged_gain = validator.gain(default_prior(), side, "default")
+    for name, prior in priors.items():
+        validator.tune(prior, refinement)
+        if validator.has_data:
+            results.validation_gains[name] = validator.gain(prior, side, "default")
+        if test:
+            results.stages[name] = [score_prior(prior, test, sigma) for sigma in sigmas]
+    if test and baselines:
+        for sigma in sigmas:
+            for name, baseline in _baselines(last, validator, dataset, sigma).items():
+                results.baselines.setdefault(name, []).append(score(baseline, test, sigma, signal))
+    return results
+
+
+def _baselines(prior: Prior, validator: Validator, dataset: Dataset | None, sigma: float) -> dict[str, Denoiser]:
+    if isinstance(dataset, SpiralDataset):
+        return {"bayes_limit": bayes_estimate}
+    if prior.layout.signal != "images":
+        return {}
+    classical = {} if prior.layout.kind == "cubes" else tuned_baselines(validator.validation, sigma)
+    return classical | {"packaged": denoiser_of(default_prior(), prior.estimator.quality)}

@@ -1,0 +1,79 @@
+"""What a run learns from and is scored on: a dataset, a sketch that is at hand, or both."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from omegaconf import DictConfig
+
+from clsgd_lightning.compute import ranks
+from clsgd_lightning.errors import UserError
+from clsgd_lightning.runs.building import build
+from clsgd_lightning.runs.console import log
+from clsgd_lightning.runs.job import Job
+from clsgd_lightning.signals.dataset import Dataset, Example, Split
+from clsgd_lightning.signals.layout import Layout
+from clsgd_lightning.sketching.sketch import Sketch, load_sketch
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """`data` is what the caller holds in memory. With a sketch at hand, the dataset only serves to score."""
+
+    sketch: Sketch | None
+    dataset: Dataset | None
+    data: Any
+    description: str
+
+    @property
+    def layout(self) -> Layout:
+        source = self.sketch or self.dataset
+        assert source is not None
+        return source.layout
+
+    def examples(self, split: Split) -> list[Example]:
+        return self.dataset.examples(split) if self.dataset else []
+
+
+def inputs_of(job: Job) -> Inputs:
+    config = job.config
+    own_sketch = job.directory / "sketch.safetensors"
+    file = own_sketch if job.resumed and ranks.on_first_rank(own_sketch.exists) else config.sketch.file
+    in_memory = job.data if isinstance(job.data, Sketch) else None
+    sketch = ranks.on_first_rank(lambda: load_sketch(file)) if file else in_memory
+    data = None if in_memory else job.data
+    dataset = _dataset(config, sketch, data, job.resumed)
+    if dataset is not None and config.sketch.file is None and in_memory is None:
+        return Inputs(sketch, dataset, data, dataset.describe())
+    return Inputs(sketch, dataset, data, f"the sketch {Path(file).name}" if file else "a sketch")
+
+
+def _dataset(config: DictConfig, sketch: Sketch | None, data: Any, resumed: bool) -> Any:
+    if data is not None:
+        if "path" not in config.dataset:
+            raise UserError("This dataset makes its own data. With data=, choose dataset=images, audio or array.")
+        return build(config.dataset, data=data)
+    if sketch is None:
+        return build(config.dataset)
+    settings = config.dataset.copy()
+    if "path" in settings:
+        if settings.path is not None and not Path(settings.path).exists():
+            log.warning("%s is not there, so none of it is scored.", settings.path)
+            settings.path = None
+        own_data = settings.path or settings.test_path or settings.validation_path
+        if sketch.layout.signal == "points" and settings.path is None and own_data:
+            settings.path, settings.hold_out = own_data, False
+        synthesised = resumed and sketch.layout.signal == "audio" and not (config.sketch.file or config.dataset.path)
+        if not own_data and sketch.layout.signal != "images" and not synthesised:
+            return None
+        if "rate" in settings:
+            settings.rate = sketch.layout.rate
+    dataset = build(settings)
+    dataset.follow(sketch.layout)
+    if dataset.layout.signal != sketch.layout.signal or (
+        dataset.layout.signal == "points" and dataset.layout.size != sketch.layout.size
+    ):
+        raise UserError(
+            f"The sketch is of {sketch.layout}, and the dataset gives {dataset.layout}. Choose another dataset=."
+        )
+    return dataset
