@@ -5,7 +5,16 @@ from numbers import Integral, Real
 
 
 class UserError(ValueError):
-    """A bad file or setting. The command line prints its message without a traceback."""
+    """A bad file or setting. The command line prints its message without a traceback.
+
+    Examples
+    --------
+    >>> try:
+    ...     load_prior("missing.safetensors")
+    ... except UserError as error:
+    ...     print(str(error).partition(". ")[0])
+    missing.safetensors is not a file
+    """
 
 
 class TrainingError(UserError):

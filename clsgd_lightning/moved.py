@@ -1,40 +1,191 @@
-"""Modules that have moved since a release. Their old names still import, and lead to the new places."""
+"""Names that have moved or changed since a release. The old ones still import, and lead to the new."""
 
 import sys
+from collections.abc import Callable
+from functools import wraps
 from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
-from importlib.machinery import ModuleSpec
+from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
+from operator import attrgetter
 from types import ModuleType
 from typing import Any
 
-MOVED = {
-    "signals.dct": ["dct"],
+# A module, gone or not → the modules that now hold what it has lost.
+MOVED: dict[str, list[str]] = {
+    **{name: [f"compute.{name}"] for name in ("cores", "dct", "jit", "progress", "ranks", "simd", "threads")},
+    "arrays": ["formats.arrays"],
+    "choices": ["priors.choices"],
+    "files": ["formats.atomic", "compute.cache"],
+    "storage": ["formats.container"],
+    **{f"cli.{name}": [f"runs.{name}"] for name in ("building", "job", "outcome", "processes", "recipe")},
+    **{f"cli.{name}": [f"runs.{name}"] for name in ("console", "sketch", "stages", "tracking")},
+    "cli.denoise": ["formats.outputs", "compute.progress"],
+    "cli.priors": ["restoration.files"],
+    "cli.scoring": ["evaluation.scoring"],
+    "cli.train": ["runs.pipeline"],
+    **{f"formats.{name}": [f"formats.images.{name}"] for name in ("bitmaps", "fits", "lazy", "mrc", "nifti", "npy")},
+    **{f"formats.{name}": [f"formats.images.{name}"] for name in ("ome_zarr", "png", "raw", "tiff", "tiff_writing")},
+    "formats.bitmap_writing": ["formats.images.bitmap_writing", "formats.images.bitmaps"],
+    "formats.image_writing": ["formats.images.writing"],
+    "formats.images": ["formats.images.reading"],
+    "formats.picture": ["formats.images.picture", "formats.images.axes"],
+    "formats.sound_tags": ["formats.sounds.tags"],
+    "formats.sounds": ["formats.sounds.reading", "formats.sounds.writing"],
+    "formats.table_writing": ["formats.tables.writing"],
+    "formats.tables": ["formats.tables.reading"],
+    "noise.curve": ["noise.level_function"],
+    "noise.curve_fit": ["noise.level_function_fit"],
+    "noise.held": ["noise.invalid_pixels"],
+    "noise.likeness": ["noise.slice_correlation"],
+    "noise.model": [],
+    "noise.pooled": ["noise.collection"],
+    "noise.spectrum": ["noise.power_spectrum"],
+    "noise.spectrum_fit": ["noise.power_spectrum_fit"],
+    "noise.transform": ["noise.stabilisation"],
+    "noise.windows": ["noise.blocks"],
+    "reporting.metrics": ["evaluation.metrics"],
+    "reporting.risk": ["evaluation.sure"],
+    "reporting.tuning": ["evaluation.tuning", "evaluation.baselines"],
+    **{f"restoration.{name}": [f"restoration.image.{name}"] for name in ("filters", "qualities", "stacks")},
+    "restoration.denoising": [
+        "restoration.options",
+        "restoration.noise_choice",
+        "restoration.image.channels",
+        "restoration.audio.recordings",
+    ],
+    "restoration.grids": ["restoration.image.aggregation", "compute.progress"],
+    "restoration.images": ["restoration.image.planes", "restoration.vectors", "noise.model"],
+    "restoration.inverse": ["restoration.inverse.images", "restoration.inverse.admm", "restoration.inverse.operators"],
+    "restoration.network_kernel": ["restoration.image.patches_kernel"],
+    "restoration.operators": ["restoration.inverse.operators"],
+    "restoration.patches": ["restoration.image.patches"],
+    "restoration.pixels": ["restoration.image.channels"],
+    "restoration.pooling": ["restoration.image.non_local", "restoration.image.block_matching"],
+    "restoration.pooling_kernel": ["restoration.image.non_local_kernel"],
+    "restoration.recordings": ["restoration.audio.recordings"],
+    "restoration.scales": ["restoration.image.pyramid"],
+    "restoration.sounds": ["restoration.audio.frames"],
+    "restoration.spectral": ["restoration.audio.wiener"],
+    "runs.patch_size": ["runs.trials"],
+    "runs.scoring": ["evaluation.scoring", "runs.building"],
+    "signals.dct": ["compute.dct"],
     "signals.folders": ["formats.folders", "signals.dataset"],
-    "signals.image_files": ["formats.png", "formats.bitmaps", "formats.images"],
-    "signals.image_writing": ["formats.bitmap_writing", "formats.image_writing"],
+    "signals.image_files": ["formats.images.reading", "formats.images.png", "formats.images.bitmaps"],
+    "signals.image_writing": ["formats.images.writing", "formats.images.bitmaps"],
     "signals.levels": ["formats.levels"],
     "signals.noise": ["noise.estimate", "noise.sounds", "signals.dataset"],
-    "signals.sound_files": ["formats.sounds", "formats.sound_writing"],
-    "signals.tables": ["formats.tables", "formats.table_writing"],
-    "sketching.simd": ["simd"],
-    "cli.train": ["runs.pipeline"],
-    **{
-        f"cli.{name}": [f"runs.{name}"]
-        for name in ("building", "job", "outcome", "processes", "recipe", "scoring", "sketch", "stages", "tracking")
-    },
+    "signals.sound_files": ["formats.sounds.reading", "formats.sounds.writing"],
+    "signals.tables": ["formats.tables.reading", "formats.tables.writing"],
+    "sketching.simd": ["compute.simd"],
 }
+
+# A function, class or constant → its present name. "module:name" is for a word that had several meanings.
+RENAMED = {
+    "Canvas": "Aggregation",
+    "Curve": "NoiseLevelFunction",
+    "Findings": "Summary",
+    "Judge": "validator",
+    "Quiet": "HomogeneousBin",
+    "Round": "Iteration",
+    "Spectrum": "NoisePowerSpectrum",
+    "Treatment": "Options",
+    "WINDOW": "BLOCK_SIDE",
+    "Windows": "Blocks",
+    "are_alike": "are_correlated",
+    "checked_treatment": "checked_options",
+    "choose_patch_size": "after_trials",
+    "doubled": "upsample",
+    "fit_curve": "fit_level_function",
+    "held_pixels": "invalid_pixels",
+    "like_runs": "correlated_runs",
+    "loudness": "texture_energy",
+    "noise.windows:halved": "bin_2x2",
+    "pool_in_torch": "filter_in_torch",
+    "pool_region": "filter_region",
+    "pooled": "non_local_filter",
+    "pooled_noise": "shared_noise",
+    "quiet_bins": "homogeneous_bins",
+    "quiet_power": "homogeneous_power",
+    "restoration.scales:halved": "downsample",
+    "tuned_peers": "tuned_baselines",
+    "windows_of": "blocks_of",
+    "without_wild_pixels": "without_outliers",
+}
+
+# A module → a class in it → its attributes and keyword arguments, old and new.
+RENAMED_MEMBERS = {
+    "noise.level_function": {
+        "NoiseLevelFunction": {"is_level": "is_constant", "for_few_photons": "with_anscombe_offset"}
+    },
+    "noise.model": {"NoiseModel": {"curves": "level_functions"}},
+    "noise.power_spectrum": {"NoisePowerSpectrum": {"halved": "downsampled"}},
+    "restoration.image.block_matching": {"Iteration": {"group": "group_size", "window": "search"}},
+    "training.targets": {"Targets": {"held": "held_back_indices"}},
+}
+
 _PACKAGE = "clsgd_lightning."
 
 
-class _Moved(MetaPathFinder, Loader):
-    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
-        return ModuleSpec(name, self) if name.startswith(_PACKAGE) and name.removeprefix(_PACKAGE) in MOVED else None
+def _looking_elsewhere(module: ModuleType) -> Callable[[str], Any]:
+    """A module's `__getattr__`, which Python asks for the names that it does not hold."""
+    path = module.__name__.removeprefix(_PACKAGE)
+    own_getattr = vars(module).get("__getattr__")
 
+    def find(name: str) -> Any:
+        if own_getattr and name in module.__all__:
+            return own_getattr(name)
+        present = RENAMED.get(f"{path}:{name}") or RENAMED.get(name, name)
+        if present in vars(module):
+            return vars(module)[present]
+        is_submodule = "__path__" in vars(module) and PathFinder.find_spec(name, module.__path__)
+        if not name.startswith("__") and not is_submodule:
+            for home in MOVED.get(path, []):
+                names = vars(import_module(_PACKAGE + home))
+                if present in names:
+                    return names[present]
+        raise AttributeError(f"module {module.__name__!r} has no attribute {name!r}")
+
+    return find
+
+
+def _keep_members(kind: Any, renamed: dict[str, str]) -> None:
+    for old, new in renamed.items():
+        setattr(kind, old, property(attrgetter(new)))
+    construct = kind.__init__
+
+    @wraps(construct)
+    def accept_old_keywords(self: Any, *arguments: Any, **keywords: Any) -> None:
+        construct(self, *arguments, **{renamed.get(key, key): value for key, value in keywords.items()})
+
+    kind.__init__ = accept_old_keywords
+
+
+class _Surviving(SourceFileLoader):
     def exec_module(self, module: ModuleType) -> None:
-        for name in MOVED[module.__name__.removeprefix(_PACKAGE)]:
-            names = vars(import_module(_PACKAGE + name))
-            vars(module).update({key: value for key, value in names.items() if not key.startswith("__")})
+        super().exec_module(module)
+        vars(module)["__getattr__"] = _looking_elsewhere(module)
+        for name, renamed in RENAMED_MEMBERS.get(module.__name__.removeprefix(_PACKAGE), {}).items():
+            _keep_members(getattr(module, name), renamed)
+
+
+class _Gone(Loader):
+    def exec_module(self, module: ModuleType) -> None:
+        for home in reversed(MOVED[module.__name__.removeprefix(_PACKAGE)]):
+            names = vars(import_module(_PACKAGE + home))
+            vars(module).update({name: value for name, value in names.items() if not name.startswith("__")})
+        vars(module)["__getattr__"] = _looking_elsewhere(module)
+
+
+class _Finder(MetaPathFinder):
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        if not name.startswith(_PACKAGE) or name.removeprefix(_PACKAGE) not in MOVED.keys() | RENAMED_MEMBERS.keys():
+            return None
+        spec = PathFinder.find_spec(name, path)
+        if spec is None or spec.origin is None:
+            return ModuleSpec(name, _Gone())
+        spec.loader = _Surviving(name, spec.origin)
+        return spec
 
 
 def keep_old_names() -> None:
-    sys.meta_path.append(_Moved())
+    sys.meta_path.insert(0, _Finder())

@@ -1,1 +1,3 @@
-"""Thin commands; the only place that knows Hydra."""
+"""Arguments in, one call, a message out."""
+
+__all__: list[str] = []  # its interface is the `clsgd` command

@@ -118,9 +118,9 @@ def main(argv: Sequence[str] | None = None) -> None:
         if arguments and arguments[0] in _HYDRA_COMMANDS:
             import_module("clsgd_lightning.cli.hydra_app").launch(arguments[0], arguments[1:])
         else:
-            arguments = build_parser().parse_args(arguments)
+            options = build_parser().parse_args(arguments)
             with unwinding_on_signals():
-                import_module(f"clsgd_lightning.cli.{arguments.command}").run(arguments)
+                import_module(f"clsgd_lightning.cli.{options.command}").run(options)
 
 
 def run() -> None:

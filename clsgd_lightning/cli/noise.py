@@ -29,7 +29,8 @@ def run(arguments: argparse.Namespace) -> None:
             with ExitStack() as opened:
                 yield [picture.named(arguments.axes) for picture in open_pictures(file, opened)]
 
-    first = next(opening := each_file())
+    opening = each_file()
+    first = next(opening)
     planes = (page.pixels for pictures in chain([first], opening) for page in sample_planes(pictures, share))
     model = shared_noise(planes, min(share, len(planes_in(first))) * len(chosen), first[0].may_be_colour)
     print(model)

@@ -1,1 +1,5 @@
 """Threads, cores, ranks, Numba's set-up and vector types, the DCT, and progress."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

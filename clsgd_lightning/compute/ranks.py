@@ -104,6 +104,21 @@ def sum_over_ranks(part: Tensor) -> Tensor:
 
     When every rank builds the same loss from the total, each rank's gradient is N times its own
     points' share, and DDP's average over the N ranks is the gradient on the joined grid.
+
+    Parameters
+    ----------
+    part
+        This rank's share of a sum.
+
+    Returns
+    -------
+    Tensor
+        The total, on every rank. In a single process it is `part`.
+
+    Examples
+    --------
+    >>> sum_over_ranks(torch.ones(2))
+    tensor([1., 1.])
     """
     return part if world_size() == 1 else _SumOverRanks.apply(part)
 

@@ -38,5 +38,3 @@ def tuned_baselines(validation: Sequence[Example], sigma: float) -> dict[str, De
         name: max(options, key=lambda method: sum(psnr(image, method(noisy, sigma)) for image, noisy in pairs))
         for name, options in candidates.items()
     }
-
-

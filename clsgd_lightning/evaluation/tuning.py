@@ -3,14 +3,11 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
-from itertools import product
 
 import numpy as np
 from scipy.optimize import minimize_scalar
-from skimage.restoration import denoise_nl_means, denoise_tv_chambolle
 
-from clsgd_lightning.evaluation.metrics import Denoiser, add_noise, psnr, score_prior
+from clsgd_lightning.evaluation.metrics import add_noise, score_prior
 from clsgd_lightning.noise.invalid_pixels import contrast_of
 from clsgd_lightning.priors.prior import Estimator, Prior
 from clsgd_lightning.signals.dataset import Example
@@ -58,9 +55,3 @@ def tune_strength(prior: Prior, validation: Sequence[Example], sigmas: Sequence[
         prior.estimator = original
     levels = [sigma / prior.layout.unit for sigma in sigmas]
     return replace(original, strengths=tuple(zip(levels, np.exp(found).tolist(), strict=True)))
-
-
-
-
-
-

@@ -9,9 +9,9 @@ BLOCK_SIDE = 8
 
 @dataclass(frozen=True, eq=False)
 class NoisePowerSpectrum:
-    """tables (scales, 8, 8): the variances of a block's DCT coefficients, in the plane halved 0, 1, … times.
+    """tables (scales, 8, 8): the variances of a block's DCT coefficients, in the plane binned 0, 1, … times.
 
-    Halving is taken to keep the variance of white noise, whose tables are therefore one constant.
+    Binning is taken to keep the variance of white noise, whose tables are therefore one constant.
     """
 
     tables: np.ndarray

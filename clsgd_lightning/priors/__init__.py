@@ -1,1 +1,5 @@
 """Densities μ ∝ exp(−R): networks, the Gaussian mixture, and their file."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

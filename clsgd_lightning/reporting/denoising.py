@@ -26,7 +26,7 @@ _READING = (
 
 
 def _crops(clean: np.ndarray, side: int) -> dict[str, tuple[int, int]]:
-    """The corners of the busiest and of a calm spot in (H, W, C)."""
+    """The corners of the busiest and of a homogeneous spot in (H, W, C)."""
     corners = [
         (top, left)
         for top in np.linspace(0, clean.shape[0] - side, 12, dtype=int).tolist()
@@ -34,7 +34,7 @@ def _crops(clean: np.ndarray, side: int) -> dict[str, tuple[int, int]]:
     ]
     steps = [clean[top : top + side, left : left + side].std(axis=(0, 1)).sum() for top, left in corners]
     order = np.argsort(steps)
-    return {"detail": corners[order[-1]], "calm": corners[order[len(order) // 6]]}
+    return {"detail": corners[order[-1]], "homogeneous": corners[order[len(order) // 6]]}
 
 
 def _pictures(before: np.ndarray, after: np.ndarray) -> Figure:
@@ -71,9 +71,9 @@ def _pictures(before: np.ndarray, after: np.ndarray) -> Figure:
 
 
 def _against_brightness(axes: Axes, before: np.ndarray, after: np.ndarray, model: NoiseModel) -> None:
-    colours = ["tab:red", "tab:green", "tab:blue"] * model.colour + [
-        f"C{index}" for index in range(len(model.level_functions))
-    ]
+    colours = [f"C{index}" for index in range(len(model.level_functions))]
+    if model.colour:
+        colours[:3] = ["tab:red", "tab:green", "tab:blue"]
     for channel in range(len(model.level_functions)):
         noisy, levels = (sample_of(x[..., channel], 1 << 17) for x in (before, after))
         changed = np.flatnonzero(
@@ -104,13 +104,15 @@ def _against_frequency(axes: Axes, before: np.ndarray, after: np.ndarray, model:
     points: dict[str, list[tuple[float, float]]] = {name: [] for name in (*signals, "noise found")}
     spectrum = model.spectra[0]
     for scale in range(3):
+        new_rings = rings[3:] if scale else rings  # the finer scale has covered the others
         for name, tiles_at_scale in signals.items():
-            if (coefficients := blocks_of(tiles_at_scale, 4000).coefficients[0]).size:
+            coefficients = blocks_of(tiles_at_scale, 4000).coefficients[0]
+            if coefficients.size:
                 power = np.square(coefficients).mean(axis=0) * 4**scale
-                points[name] += [(RADIUS[r].mean() / 16 / 2**scale, power[r].mean()) for r in rings[3 * (scale > 0) :]]
+                points[name] += [(RADIUS[r].mean() / 16 / 2**scale, power[r].mean()) for r in new_rings]
             signals[name] = [bin_2x2(tile) for tile in tiles_at_scale]
         power = spectrum.tables[0].ravel()[1:] * 4**scale
-        points["noise found"] += [(RADIUS[r].mean() / 16 / 2**scale, power[r].mean()) for r in rings[3 * (scale > 0) :]]
+        points["noise found"] += [(RADIUS[r].mean() / 16 / 2**scale, power[r].mean()) for r in new_rings]
         spectrum = spectrum.downsampled()
     for (name, pairs), style in zip(points.items(), ("C7-", "C2-", "C0o", "C0-"), strict=True):
         if pairs and model.spectra[0].sigma:

@@ -89,7 +89,9 @@ def write_report(run_dir: Path, metrics: Mapping[str, Any], media: list[Media], 
     for item in media:
         write_atomically(run_dir / "figures" / item.name, item.content)
     sketch, seconds = metrics["sketch"], metrics["seconds"]
-    stages = ", ".join(f"{label(stage)} {seconds[stage]:.0f} s" for stage in seconds if stage not in ("train", "sketch"))
+    stages = ", ".join(
+        f"{label(stage)} {seconds[stage]:.0f} s" for stage in seconds if stage not in ("train", "sketch")
+    )
     kept = metrics["kept_stage"]
     packaged = metrics["packaged_validation_snr_gain_db"]
     facts = {
@@ -108,7 +110,7 @@ def write_report(run_dir: Path, metrics: Mapping[str, Any], media: list[Media], 
     for entry in (entry for entry in metrics["evaluation"] if len(entry["examples"]) > 1):
         title = f"The final prior on each example, σ = {entry['sigma']:.4g}"
         tables.append(score_table(title, [(row["name"], row) for row in entry["examples"]]))
-    title = f"{metrics['settings']['experiment']}, recipe={metrics['settings']['recipe']}, algorithm={metrics['settings']['algorithm']}"
+    title = "{experiment}, recipe={recipe}, algorithm={algorithm}".format_map(metrics["settings"])
     write_page(
         run_dir / "report.html", title, tables, media, facts=facts, warning=metrics["message"], settings=settings
     )

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
@@ -11,15 +12,14 @@ from lightning_fabric.utilities.exceptions import MisconfigurationException
 from omegaconf import DictConfig, ListConfig, OmegaConf
 
 from clsgd_lightning.errors import UserError, require_choice, require_count, require_positive
+from clsgd_lightning.evaluation.validation import Validator
 from clsgd_lightning.priors.network_prior import NetworkPrior
 from clsgd_lightning.priors.prior import Estimator, Prior, SigmaRange, checked_range
 from clsgd_lightning.restoration.vectors import MAX_QUADRATURE_DIMENSION, check_method
 from clsgd_lightning.runs.settings import refuse_unknown, refuse_unknown_arguments
+from clsgd_lightning.signals.dataset import Example
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.sketching.sketch import Sketch
-from clsgd_lightning.signals.dataset import Example
-from clsgd_lightning.evaluation.validation import Validator
-import numpy as np
 
 RATES = ("learning_rate", "matrix_rate")
 

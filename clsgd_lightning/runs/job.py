@@ -5,7 +5,7 @@ import os
 import uuid
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,6 @@ from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.atomic import write_atomically
 from clsgd_lightning.priors.file import load_prior
 from clsgd_lightning.priors.prior import Prior
-from dataclasses import field
 
 PATH_KEYS = (
     "dataset.path",

@@ -6,6 +6,7 @@ from typing import Any
 from omegaconf import OmegaConf
 
 from clsgd_lightning.errors import TrainingError
+from clsgd_lightning.evaluation.scoring import Results
 from clsgd_lightning.formats.atomic import write_atomically
 from clsgd_lightning.priors.file import save_prior
 from clsgd_lightning.reporting import figures
@@ -14,7 +15,6 @@ from clsgd_lightning.reporting.html import Media
 from clsgd_lightning.reporting.report import showcase, write_report
 from clsgd_lightning.runs.console import log
 from clsgd_lightning.runs.job import Job
-from clsgd_lightning.evaluation.scoring import Results
 from clsgd_lightning.runs.stages import Stages
 from clsgd_lightning.runs.tracking import Tracker
 from clsgd_lightning.signals.dataset import Example

@@ -3,44 +3,36 @@
 import json
 import os
 import shlex
-import shutil
 import time
-from contextlib import nullcontext
-from pathlib import Path
-from typing import Any
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 import torch
-from omegaconf import DictConfig
 
 from clsgd_lightning.compute import ranks
 from clsgd_lightning.compute.cores import usable_cores
 from clsgd_lightning.errors import TrainingError, UserError, require_count
+from clsgd_lightning.evaluation.scoring import score_stages
 from clsgd_lightning.formats.atomic import write_atomically
 from clsgd_lightning.restoration.image.qualities import quality_named
+from clsgd_lightning.runs import building
 from clsgd_lightning.runs.building import build
 from clsgd_lightning.runs.console import also_logging_to, log
+from clsgd_lightning.runs.directory import prepare_directory
+from clsgd_lightning.runs.inputs import Inputs, inputs_of
 from clsgd_lightning.runs.job import Job, Run
 from clsgd_lightning.runs.outcome import publish, run_metrics
-from clsgd_lightning.runs.trials import after_trials, needs_trials, with_patch_size
 from clsgd_lightning.runs.recipe import Recipe
-from clsgd_lightning.evaluation.scoring import score_stages
-from clsgd_lightning.evaluation.validation import Validator
+from clsgd_lightning.runs.recipe_choice import settle_recipe
 from clsgd_lightning.runs.sketch import compute_sketch
 from clsgd_lightning.runs.stages import Stages
 from clsgd_lightning.runs.tracking import check_logger, tracking
 from clsgd_lightning.runs.trainers import Trainers
-from clsgd_lightning.signals.dataset import Dataset
+from clsgd_lightning.runs.trials import after_trials, needs_trials, with_patch_size
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.sketching.sketch import Sketch, load_sketch
 from clsgd_lightning.sketching.streaming import MAX_SIZE
 from clsgd_lightning.training.checkpoints import StoppedError
-from clsgd_lightning.runs.recipe_choice import settle_recipe
-from clsgd_lightning.runs.inputs import Inputs, inputs_of
-from clsgd_lightning.runs.directory import prepare_directory
-from clsgd_lightning.runs import building
-from contextlib import AbstractContextManager, contextmanager
-from collections.abc import Iterator
-
 
 
 def run(job: Job, device: torch.device) -> Run:
@@ -134,8 +126,6 @@ def _leave_to_first_rank() -> bool:
     return first
 
 
-
-
 def _check_settings(job: Job, layout: Layout, device: torch.device) -> None:
     """Builds every stage on a toy sketch, so that a bad setting fails before the real one is computed."""
     config = job.config
@@ -147,8 +137,6 @@ def _check_settings(job: Job, layout: Layout, device: torch.device) -> None:
     Recipe(config, Sketch.of(vectors, frequencies, layout)).check()
     Trainers(job, device).check()
     check_logger(config.logger)
-
-
 
 
 def _sketch_stage(job: Job, inputs: Inputs, device: torch.device, started: float) -> tuple[Sketch, float]:

@@ -28,7 +28,7 @@ from clsgd_lightning.runs.console import log, set_up_console
 from clsgd_lightning.runs.devices import device_of_rank, local_devices
 from clsgd_lightning.runs.job import Job, Run, continued_after_requeue
 from clsgd_lightning.runs.settings import check_groups
-from clsgd_lightning.training.interrupts import handling, requeue_signal, stop_signals
+from clsgd_lightning.training.interrupts import call_handler, handling, requeue_signal, stop_signals
 
 _SECONDS_TO_STOP = 10.0
 
@@ -67,8 +67,9 @@ def _requeueing() -> Iterator[None]:
     try:
         yield
     except KeyboardInterrupt:
-        if (number := requeue_signal()) in _received and callable(handler := signal.getsignal(number)):
-            handler(number, None)
+        number = requeue_signal()
+        if number in _received:
+            call_handler(number)
         raise
 
 

@@ -14,13 +14,13 @@ from clsgd_lightning.priors.corrected import CorrectedPrior
 from clsgd_lightning.priors.mixture import MixturePrior
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.runs import building
+from clsgd_lightning.runs.recipe_choice import implied_recipe, uses_proposal
 from clsgd_lightning.sketching.sketch import Sketch
 from clsgd_lightning.training.datamodule import SketchDataModule
 from clsgd_lightning.training.mixture_fit import MixtureFit
 from clsgd_lightning.training.samplers import RegularSampler, Sampler
 from clsgd_lightning.training.stage import Stage
 from clsgd_lightning.training.warm_start import Distillation, WarmStart
-from clsgd_lightning.runs.recipe_choice import implied_recipe, uses_proposal
 
 Priors = Mapping[str, Prior]
 Built = tuple[Stage, SketchDataModule | None]

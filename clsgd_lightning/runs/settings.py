@@ -15,7 +15,17 @@ from clsgd_lightning.errors import UserError
 from clsgd_lightning.runs.overrides import config_dir
 
 # Read by us alone. Every other group goes to a class, whose signature says what it takes.
-_OWN_GROUPS = ("sketch", "prior", "mixture", "correction", "warm_start", "distillation", "batch", "denoiser", "evaluation")
+_OWN_GROUPS = (
+    "sketch",
+    "prior",
+    "mixture",
+    "correction",
+    "warm_start",
+    "distillation",
+    "batch",
+    "denoiser",
+    "evaluation",
+)
 
 
 def defaults() -> dict[Any, Any]:

@@ -4,8 +4,8 @@ The error on held-back frequencies cannot choose. In many dimensions a sketch sa
 thin directions, so a closer fit can denoise worse.
 """
 
-import copy
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,15 +15,14 @@ from omegaconf import DictConfig
 from clsgd_lightning.compute import ranks
 from clsgd_lightning.compute.threads import threads_for_steps_of
 from clsgd_lightning.errors import TrainingError
+from clsgd_lightning.evaluation.validation import Validator
 from clsgd_lightning.runs.building import build
 from clsgd_lightning.runs.console import log
 from clsgd_lightning.runs.job import Job
 from clsgd_lightning.runs.recipe import Recipe
-from clsgd_lightning.evaluation.validation import Validator
 from clsgd_lightning.runs.sketch import compute_sketch
 from clsgd_lightning.runs.trainers import pilot_trainer, quiet_lightning
 from clsgd_lightning.sketching.sketch import Sketch
-from dataclasses import replace
 
 # Small patches suit images far from Gaussian, such as text, and there finer frequencies can be fitted.
 _CANDIDATES: dict[int, dict[str, float]] = {4: {"low": 1, "high": 10, "whitened": 0.5}, 7: {}}

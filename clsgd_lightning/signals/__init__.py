@@ -1,1 +1,5 @@
 """Files to vectors and back: images, sounds, tables and synthetic points."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,1 +1,5 @@
 """Vectors to a sketch: frequencies, the Fourier kernel, `Sketch` and its file."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -15,7 +15,7 @@ from pytorch_lightning.plugins.io import TorchCheckpointIO
 from clsgd_lightning.compute.ranks import sum_over_ranks
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.atomic import write_atomically
-from clsgd_lightning.training.interrupts import set_handlers, stop_signals
+from clsgd_lightning.training.interrupts import call_handler, set_handlers, stop_signals
 from clsgd_lightning.training.stage import CHECKPOINT_VERSION
 
 _STEPS_BETWEEN_POLLS = 10
@@ -93,5 +93,5 @@ class Checkpoints(Callback):
     def restore_signals(self) -> None:
         """And passes on the signal that was held back until the checkpoint was saved."""
         set_handlers(self.handlers)
-        if self.stop_signal and callable(handler := signal.getsignal(self.stop_signal)):
-            handler(self.stop_signal, None)
+        if self.stop_signal:
+            call_handler(self.stop_signal)

@@ -33,3 +33,10 @@ def handling(handlers: Mapping[signal.Signals, Any]) -> Iterator[None]:
         yield
     finally:
         set_handlers(earlier)
+
+
+def call_handler(number: int) -> None:
+    """As if the signal had just come."""
+    handler = signal.getsignal(number)
+    if callable(handler):
+        handler(number, None)

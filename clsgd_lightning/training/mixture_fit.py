@@ -53,7 +53,8 @@ class MixtureFit(Stage):
         clusters = centred and means and d <= FEW_DIMENSIONS
         components = (128 if clusters else 32) if components == "auto" else components
         scales = (1 if clusters else 3) if scales == "auto" else scales
-        self.widening = require_positive("mixture.widening", widening, allow_zero=True) * bool(clusters)
+        widening = require_positive("mixture.widening", widening, allow_zero=True)
+        self.widening = widening if clusters else 0.0
         k = require_count("mixture.components", components, 1, min(4096, 200_000_000 // d**2))
         s = require_count("mixture.scales", scales, 1, 16)
         self.frequencies = require_count("mixture.frequencies", frequencies, ranks.world_size())
@@ -92,7 +93,8 @@ class MixtureFit(Stage):
 
     def model_sketch(self, target: Target) -> Tensor:
         spreads = quadratic_forms(self.factors @ self.factors.mT, target.frequencies @ self.root)
-        phases = None if (means := self._means()) is None else means @ target.frequencies.T
+        means = self._means()
+        phases = None if means is None else means @ target.frequencies.T
         return gaussian_sketch(self._weights(), self.log_scales.exp(), spreads, phases) * target.damping
 
     def training_step(self, target: Target, batch_idx: int) -> Tensor:
@@ -124,6 +126,7 @@ class MixtureFit(Stage):
         typical = (masses[:, None, None] * shapes).sum(dim=0)
         variances, axes = torch.linalg.eigh(shapes + self.widening * traces * typical / typical.trace())
         variances = variances.maximum(1e-7 * variances.amax(dim=1, keepdim=True)).float()
-        means = torch.zeros_like(variances) if (learned := self._means()) is None else learned.cpu()
+        learned = self._means()
+        means = torch.zeros_like(variances) if learned is None else learned.cpu()
         weights, scales = self._weights().cpu().clamp_min(1e-12), self.log_scales.cpu().clamp(-20, 20).exp()
         return MixturePrior(self.layout, sigma_range, weights, scales, means, axes.float(), variances)

@@ -14,8 +14,8 @@ from scipy.ndimage import convolve
 from skimage.restoration import inpaint_biharmonic, richardson_lucy, wiener
 
 from clsgd_lightning import denoise, load_prior, load_sketch, restore
-from clsgd_lightning.evaluation.metrics import add_noise, psnr, score
 from clsgd_lightning.evaluation.baselines import tuned_baselines
+from clsgd_lightning.evaluation.metrics import add_noise, psnr, score
 from clsgd_lightning.restoration.inverse.operators import gaussian_kernel
 from clsgd_lightning.signals.images import ImageDataset, image_examples
 

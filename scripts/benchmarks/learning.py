@@ -65,7 +65,8 @@ def learn_table():
         "prior learned from the 42 noisy frames": (seconds, [denoise(image, prior) for image in noisy]),
     }
     for percent in (0.2, 2) if options.careamics else ():  # its default, and one that learns more in a short time
-        np.save(frames := options.output / "frames.npy", noisy)
+        frames = options.output / "frames.npy"
+        np.save(frames, noisy)
         script, out = Path(__file__).with_name("noise2void.py"), options.output / f"n2v-{percent}.npy"
         if not out.exists():
             subprocess.run([options.careamics, script, frames, str(round(seconds)), out, str(percent)], check=True)

@@ -37,7 +37,8 @@ def camera(clean, electrons, jpeg=None, seed=0):
 
     noisy = develop(rng.poisson(expected) + rng.standard_normal(expected.shape))
     if jpeg:
-        Image.fromarray(noisy).save(file := io.BytesIO(), "JPEG", quality=jpeg)
+        file = io.BytesIO()
+        Image.fromarray(noisy).save(file, "JPEG", quality=jpeg)
         noisy = np.array(Image.open(file))
     return noisy, develop(expected)
 

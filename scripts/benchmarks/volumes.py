@@ -53,7 +53,9 @@ def quality_table(folder):
         for method, arguments in methods.items():
             started = time.perf_counter()
             result = bm4d.bm4d(noisy, SIGMA) if arguments is None else denoise(noisy, **arguments)
-            seconds = f"{time.perf_counter() - started:.1f}" + f" + {learning:.0f}" * ("prior" in (arguments or ()))
+            seconds = f"{time.perf_counter() - started:.1f}"
+            if "prior" in (arguments or ()):
+                seconds += f" + {learning:.0f}"
             columns.setdefault(method, []).append(f"{psnr(clean, result):.2f} dB, {seconds} s")
     return f"{markdown(['32×96×96, σ = 25/255', *volumes], [[k, *v] for k, v in columns.items()])}\n{hardware()}.\n"
 
@@ -84,7 +86,8 @@ def memory_table(folder):
     for name, (suffix, write) in kinds.items():
         rows.append([name])
         for count in (60, 600):
-            write(source := folder / f"{count}.{suffix}", count)
+            source = folder / f"{count}.{suffix}"
+            write(source, count)
             seconds, peak = run_measured([*CLSGD, "denoise", source, "-o", folder / f"out.{suffix}"])
             rows[-1].append(f"{peak:.2f} GB, {seconds:.0f} s")
     return markdown(["peak memory and time", "as named", "ten times as long"], rows)

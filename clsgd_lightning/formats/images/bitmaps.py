@@ -61,7 +61,8 @@ def upright(array: np.ndarray, orientation: int) -> np.ndarray:
 def _metadata(image: Any) -> dict[str, Any]:
     info = image.info
     found = {"colour profile": info.get("icc_profile"), "resolution": info.get("dpi"), "XMP": info.get("xmp")}
-    found["comment"] = comment.encode() if isinstance(comment := info.get("comment"), str) else comment
+    comment = info.get("comment")
+    found["comment"] = comment.encode() if isinstance(comment, str) else comment
     if image.format == "PNG":
         found["comment"] = None  # it is one of the text chunks
     if image.format != "TIFF" and (exif := image.getexif()):  # Pillow turns a TIFF upright as it loads
@@ -91,7 +92,9 @@ def _deep_samples(image: Any, content: bytes, bits: int) -> np.ndarray | None:
 def _samples(frame: Image.Image, transparent: bool) -> np.ndarray:
     if frame.mode in ("CMYK", "F") or frame.mode.startswith("I"):
         return np.asarray(frame)
-    mode = ("L" if frame.mode in ("1", "L", "LA") else "RGB") + "A" * transparent
+    mode = "L" if frame.mode in ("1", "L", "LA") else "RGB"
+    if transparent:
+        mode += "A"
     return np.asarray(frame if frame.mode == mode else frame.convert(mode))
 
 

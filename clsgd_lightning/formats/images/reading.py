@@ -102,6 +102,23 @@ def planes_in(pictures: list[Picture]) -> list[tuple[Frames, int]]:
 
 
 def read_image(path: Path) -> list[Page]:
-    """Every plane, in memory."""
+    """Every plane of an image file, in memory.
+
+    Parameters
+    ----------
+    path
+        A file of any format that `clsgd denoise` reads.
+
+    Returns
+    -------
+    list of Page
+        Each has its `pixels` (H, W, C), in their stored type.
+
+    Examples
+    --------
+    >>> np.save("image.npy", np.zeros((20, 30), np.uint16))
+    >>> read_image(Path("image.npy"))[0].pixels.shape
+    (20, 30, 1)
+    """
     with ExitStack() as files:
         return [Page.of(*place) for place in planes_in([picture.as_meant() for picture in open_pictures(path, files)])]

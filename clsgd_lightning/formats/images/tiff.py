@@ -121,7 +121,8 @@ def _needs_pillow(file: Any, page: Any) -> bool:
 
 def _exif(path: Path) -> bytes | None:
     with suppress(Exception), path.open("rb") as stream:  # cameras often write odd EXIF
-        (stored := Image.Exif()).load_from_fp(stream)
+        stored = Image.Exif()
+        stored.load_from_fp(stream)
         exif = Image.Exif()
         exif.update({code: stored[code] for code in (*EXIF_TEXTS, bitmaps.ORIENTATION) if code in stored})
         for code in set(EXIF_DIRECTORIES) & set(stored):
@@ -142,12 +143,13 @@ def _metadata(file: Any, levels: list[Any], exif: bytes | None) -> dict[str, Any
     per_inch = {2: 1.0, 3: 2.54}.get(page.resolutionunit)
     resolution = resolution_of(page)
     own_description = file.is_imagej or file.is_ome or file.is_shaped
+    xmp = page.tags.valueof(700)
     found = {
         "colour profile": page.iccprofile,
         "orientation": int(page.tags.valueof(bitmaps.ORIENTATION, 1)),
         "resolution": per_inch and resolution and tuple(per_inch * dots / units for dots, units in resolution),
         "EXIF": exif,
-        "XMP": xmp.encode() if isinstance(xmp := page.tags.valueof(700), str) else bytes(xmp or b""),
+        "XMP": xmp.encode() if isinstance(xmp, str) else bytes(xmp or b""),
         "comment": None if own_description else page.description.encode(),
     }
     names = [_TAG_NAMES.get(tag.code, tag.name) for tag in page.tags if tag.code not in (*LAYOUT_TAGS, *_COMMON_TAGS)]

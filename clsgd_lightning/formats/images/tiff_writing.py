@@ -34,7 +34,8 @@ def _bytes_in(pictures: list[Picture]) -> int:
 
 
 def _exif_of(picture: Picture) -> Image.Exif:
-    (exif := Image.Exif()).load(picture.metadata.get("EXIF", b""))
+    exif = Image.Exif()
+    exif.load(picture.metadata.get("EXIF", b""))
     return exif
 
 
@@ -51,21 +52,27 @@ def _append_exif(path: Path, exif: Image.Exif) -> None:
         for code, entry in entries.items():
             directory = TiffImagePlugin.ImageFileDirectory_v2(prefix=b"II" if order == "<" else b"MM", group=code)
             directory.update({key: value for key, value in exif.get_ifd(code).items() if key != 40965})
-            stream.seek(offset := -(-stream.seek(0, 2) // 2) * 2)
+            offset = -(-stream.seek(0, 2) // 2) * 2  # directories start on a word
+            stream.seek(offset)
             stream.write(directory.tobytes(offset))
             stream.seek(entry)
             stream.write(struct.pack(f"{order}HHII", code, 4, 1, offset))
 
 
 def _write_anew(path: Path, pictures: list[Picture], exif: Image.Exif) -> None:
-    with tifffile.TiffWriter(path, bigtiff=(big := _bytes_in(pictures) > _BIG)) as writer:
+    big = _bytes_in(pictures) > _BIG
+    with tifffile.TiffWriter(path, bigtiff=big) as writer:
         for picture in pictures:
             metadata, interleaved = picture.metadata, picture.axes.endswith("C") and picture.length("C") > 1
             tags = [(ORIENTATION, "H", 1, metadata.get("orientation", 1), False)]
             tags += [(code, "s", 0, str(exif[code]).encode(), True) for code in EXIF_TEXTS if code in exif]
             if picture.no_data is not None:
                 tags.append((42113, "s", 0, f"{picture.no_data:.17g}", False))
-            tags += [(700, "B", len(xmp), xmp, True)] if (xmp := metadata.get("XMP")) else []
+            if xmp := metadata.get("XMP"):
+                tags.append((700, "B", len(xmp), xmp, True))
+            if picture is pictures[0] and not big:
+                tags += _placeholders(exif)
+            dpi = metadata.get("resolution")
             colour = "separated" if picture.colour == "CMYK" else "rgb" if picture.may_be_colour else "minisblack"
             colour = colour if interleaved else "minisblack"
             further = range({"separated": 4, "rgb": 3}.get(colour, 1), picture.length("C") if interleaved else 0)
@@ -85,10 +92,10 @@ def _write_anew(path: Path, pictures: list[Picture], exif: Image.Exif) -> None:
                 compression="zlib",
                 compressionargs={"level": 1},
                 iccprofile=metadata.get("colour profile"),
-                resolution=tuple(map(float, dpi)) if (dpi := metadata.get("resolution")) else None,
+                resolution=tuple(map(float, dpi)) if dpi else None,
                 description=metadata.get("comment"),
                 metadata=None if not outer else {"axes": axes[:-1] + "S" if interleaved else axes},
-                extratags=tags + _placeholders(exif) * (picture is pictures[0] and not big),
+                extratags=tags,
             )
 
 
@@ -145,7 +152,8 @@ def _write_like_source(path: Path, name: str, pictures: list[Picture], exif: Ima
             below = [page.aspage() for page in main.pages or ()]
             for page in (main, *below):
                 options, result = _like(page, names), results.pop(page.offset, None)
-                options["extratags"] += placeholders * (page is main and index == 0)
+                if page is main and index == 0:
+                    options["extratags"] += placeholders
                 values = page.asarray() if result is None else result(page.shape)
                 writer.write(values, subifds=len(below) if page is main and below else None, **options)
     if results:

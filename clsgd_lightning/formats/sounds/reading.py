@@ -112,6 +112,25 @@ def open_sound(path: Path) -> Iterator[SoundReader]:
 
 
 def read_sound(path: Path) -> Sound:
+    """A whole sound file, in memory.
+
+    Parameters
+    ----------
+    path
+        A file of any format that `clsgd denoise` reads.
+
+    Returns
+    -------
+    Sound
+        Its `samples` (T, C) as fractions of full scale, and its `rate` in Hz.
+
+    Examples
+    --------
+    >>> import soundfile
+    >>> soundfile.write("note.wav", np.zeros(800), 8000)
+    >>> read_sound(Path("note.wav")).rate
+    8000
+    """
     with open_sound(path) as reader:
         total = reader.length * reader.file.channels
         if total > MAX_SAMPLES:

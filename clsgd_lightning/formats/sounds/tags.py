@@ -147,7 +147,9 @@ def _closing_tags(content: mmap.mmap) -> tuple[bytes, list[str]]:
 def _flac_blocks(file: IO[bytes], start: int = 0) -> Iterator[bytes]:
     """It leaves the file at the first frame of sound."""
     file.seek(start + 4)
-    while len(header := file.read(4)) == 4:
+    for header in iter(lambda: file.read(4), b""):
+        if len(header) < 4:
+            return
         yield bytes([header[0] & 0x7F]) + header[1:] + file.read(int.from_bytes(header[1:]))
         if header[0] & 0x80:
             return

@@ -23,7 +23,7 @@ _BLOCK = 1 << 16
 _CONTAINERS = {".aif": "AIFF", ".aifc": "AIFF", ".oga": "OGG", ".opus": "OGG"}
 _LOSSY = ("VORBIS", "OPUS", "MPEG_LAYER_I", "MPEG_LAYER_II", "MPEG_LAYER_III")
 _MAGIC = {"WAV": b"RIFF", "AIFF": b"FORM", "FLAC": b"fLaC", "MP3": b"ID3"}
-_TAGS_HELD = {
+_TAGS_OF = {
     "WAV": "title copyright software artist comment date album tracknumber genre",
     "AIFF": "title copyright software artist comment",
     "MP3": "title artist comment date album tracknumber genre",
@@ -107,8 +107,8 @@ def check_format(path: Path, sound: Sound) -> list[str]:
         losses.append(f"{path}: the input's {sound.subtype} samples are stored as {subtype} in this {container} file.")
     names = []
     if not _copies_extras(container, sound):
-        held = _TAGS_HELD.get(container)
-        names += [f"{tag} tag" for tag in sound.tags if held is not None and tag not in (*held.split(), "software")]
+        known = _TAGS_OF.get(container)
+        names += [f"{tag} tag" for tag in sound.tags if known is not None and tag not in (*known.split(), "software")]
         names += sound.extras.names
     if not _keeps_speakers(container, sound):
         names.append(f"speaker positions (mask {sound.extras.speakers:#x})")

@@ -1,1 +1,5 @@
 """Tables of points, in the dialect that they came in."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

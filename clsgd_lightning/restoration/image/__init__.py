@@ -9,3 +9,5 @@ aggregation  the weighted mean of overlapping estimates
 
 Each `…_kernel` is the compiled CPU twin of the module that it is named after.
 """
+
+__all__: list[str] = []  # reached through `denoise`

@@ -1,0 +1,14 @@
+from .errors import UserError as UserError
+from .noise.collection import estimate_noise as estimate_noise
+from .noise.model import NoiseModel as NoiseModel
+from .noise.model import load_noise as load_noise
+from .priors.file import load_prior as load_prior
+from .priors.file import save_prior as save_prior
+from .priors.prior import Prior as Prior
+from .restoration.denoising import denoise as denoise
+from .restoration.inverse.images import restore as restore
+from .runs.launch import train as train
+from .sketching.sketch import Sketch as Sketch
+from .sketching.sketch import load_sketch as load_sketch
+from .sketching.sketch import merge as merge
+from .sketching.streaming import sketch_dataset as sketch_dataset

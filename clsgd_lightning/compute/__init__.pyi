@@ -1,0 +1,1 @@
+from .ranks import sum_over_ranks as sum_over_ranks

@@ -1,0 +1,1 @@
+from .reading import read_image as read_image

@@ -1,0 +1,1 @@
+from .reading import read_sound as read_sound

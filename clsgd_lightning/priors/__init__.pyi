@@ -1,0 +1,9 @@
+from .corrected import CorrectedPrior as CorrectedPrior
+from .file import load_prior as load_prior
+from .file import save_prior as save_prior
+from .mixture import MixturePrior as MixturePrior
+from .network_prior import NetworkPrior as NetworkPrior
+from .networks import ConditionalNetwork as ConditionalNetwork
+from .networks import ReluNetwork as ReluNetwork
+from .prior import Estimator as Estimator
+from .prior import Prior as Prior

@@ -1,0 +1,1 @@
+from .figures import densities as densities

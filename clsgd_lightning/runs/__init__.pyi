@@ -1,0 +1,2 @@
+from .job import Run as Run
+from .launch import train as train

@@ -1,0 +1,10 @@
+from .frequencies import AdaptedRadius as AdaptedRadius
+from .frequencies import FoldedGaussian as FoldedGaussian
+from .frequencies import Gaussian as Gaussian
+from .frequencies import MultiScale as MultiScale
+from .kernel import fourier_sum as fourier_sum
+from .kernel import weighted_sketch as weighted_sketch
+from .sketch import Sketch as Sketch
+from .sketch import load_sketch as load_sketch
+from .sketch import merge as merge
+from .streaming import sketch_dataset as sketch_dataset

@@ -1,0 +1,10 @@
+from .clsgd import CLSGD as CLSGD
+from .datamodule import SketchDataModule as SketchDataModule
+from .mixture_fit import MixtureFit as MixtureFit
+from .naive import NaiveCLSGD as NaiveCLSGD
+from .samplers import MixtureSampler as MixtureSampler
+from .samplers import SobolSampler as SobolSampler
+from .samplers import UniformSampler as UniformSampler
+from .stage import Stage as Stage
+from .unbiased import UnbiasedCLSGD as UnbiasedCLSGD
+from .warm_start import WarmStart as WarmStart
