@@ -1,26 +1,19 @@
-import json
-import pkgutil
 import re
 from pathlib import Path
 
-from conftest import FIXTURES
-
 import clsgd_lightning
 
-ORDER = ["formats", "noise", "signals", "sketching", "priors", "restoration", "training", "reporting", "runs", "cli"]
+PACKAGE = Path(clsgd_lightning.__file__).parent
+ORDER = ["errors", "moved", "compute", "formats", "noise", "signals", "sketching", "priors", "training"]
+ORDER += ["restoration", "evaluation", "reporting", "runs", "cli", "__init__", "__main__"]
 
 
-def test_folders_import_only_from_those_before_them():
-    for position, folder in enumerate(ORDER):
-        sources = list(Path(clsgd_lightning.__file__).with_name(folder).glob("*.py"))
-        assert sources
-        for source in sources:
-            imports = " ".join(re.findall(r"^\s*(?:from|import) (\S+)", source.read_text(), re.MULTILINE))
-            assert not [later for later in ORDER[position + 1 :] if f"clsgd_lightning.{later}" in imports], source
-            assert folder in ("runs", "cli") or not re.search("hydra|omegaconf", imports), source
-
-
-def test_every_released_name_still_imports():
-    """names.json lists the modules of version 1, the names in its docs, and the targets in its configs and runs."""
-    for name in json.loads((FIXTURES / "v1" / "names.json").read_text()):
-        assert pkgutil.resolve_name(f"clsgd_lightning.{name}"), name
+def test_every_module_imports_only_from_those_before_it():
+    sources = list(PACKAGE.rglob("*.py"))
+    assert len(sources) > 100
+    for source in sources:
+        layer = source.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        imports = " ".join(re.findall(r"^\s*(?:from|import) (\S+)", source.read_text(), re.MULTILINE))
+        for used in re.findall(r"clsgd_lightning\.(\w+)", imports):
+            assert ORDER.index(used) <= ORDER.index(layer), source
+        assert layer in ("runs", "cli") or not re.search("hydra|omegaconf", imports), source

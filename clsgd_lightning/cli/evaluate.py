@@ -48,7 +48,8 @@ def _examples(path: Path, prior: Prior, arguments: argparse.Namespace) -> list[E
 
 
 def run(arguments: argparse.Namespace) -> None:
-    sigma, prior = require_positive("--sigma", arguments.sigma), prior_from(arguments)
+    sigma = require_positive("--sigma", arguments.sigma)
+    prior = prior_from(arguments)
     files = [file for root in arguments.inputs for file in find_files(root, SUFFIXES[prior.layout.signal])]
     examples = [example for file in files for example in _examples(file, prior, arguments)]
     if not all(np.isfinite(example.clean).all() for example in examples):

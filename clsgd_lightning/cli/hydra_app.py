@@ -38,7 +38,8 @@ def hydra_arguments(command: str, arguments: list[str]) -> list[str]:
         raise UserError("A sweep (-m) works with `clsgd train` alone: not with resume= or under torchrun or srun.")
     if {"--cfg", "-c", "--info", "-i"} & set(flags):  # Hydra cannot show a config and sweep at once
         flags = [flag for flag in flags if flag not in ("-m", "--multirun")]
-    overrides, rank = completed(overrides, multirun), os.environ.get("RANK", os.environ.get("SLURM_PROCID", "0"))
+    overrides = completed(overrides, multirun)
+    rank = os.environ.get("RANK", os.environ.get("SLURM_PROCID", "0"))
     if command == "sketch" or given.get("resume", "null") != "null" or rank != "0":
         overrides += _NO_OUTPUT
     return overrides + flags

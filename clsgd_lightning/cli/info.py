@@ -29,7 +29,8 @@ def _prior_facts(path: Path) -> dict[str, object]:
     if "." not in str(description.get("model")):  # a user's own network is described without importing it
         load_prior(path)
     with reporting_damage(path):
-        layout, sigmas = Layout(**description["layout"]), description["sigma_range"]
+        layout = Layout(**description["layout"])
+        sigmas = description["sigma_range"]
         return {
             "vectors": layout,
             "model": f"{description['model']} {description.get('arguments', '')}",

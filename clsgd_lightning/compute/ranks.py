@@ -66,7 +66,8 @@ def on_every_rank(work: Callable[[], R]) -> list[R]:
     """Every rank's result, in rank order. One rank's UserError is raised on all of them."""
     if world_size() == 1:
         return [work()]
-    group, outcomes = _patient_group(), [None] * world_size()
+    group = _patient_group()
+    outcomes = [None] * world_size()
     dist.all_gather_object(outcomes, _attempt(work), group)
     return _raised(outcomes)
 

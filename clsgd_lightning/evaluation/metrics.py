@@ -38,11 +38,46 @@ def _decibels(error: np.ndarray) -> float:
 
 
 def snr_gain(clean: np.ndarray, noisy: np.ndarray, estimate: np.ndarray) -> float:
+    """10 log₁₀(‖noisy − clean‖² / ‖estimate − clean‖²).
+
+    Parameters
+    ----------
+    clean, noisy, estimate
+        Of one shape.
+
+    Returns
+    -------
+    float
+        In dB.
+
+    Examples
+    --------
+    >>> round(snr_gain(np.zeros(4), np.ones(4), np.full(4, 0.1)))
+    20
+    """
     return _decibels(noisy - clean) - _decibels(estimate - clean)
 
 
 def psnr(clean: np.ndarray, estimate: np.ndarray) -> float:
-    """With peak 1, after clipping the estimate to [0, 1]."""
+    """The peak signal-to-noise ratio, with peak 1.
+
+    Parameters
+    ----------
+    clean
+        The truth.
+    estimate
+        It is first clipped to [0, 1], or to the range of the truth if that is wider.
+
+    Returns
+    -------
+    float
+        In dB.
+
+    Examples
+    --------
+    >>> round(psnr(np.zeros(4), np.full(4, 0.1)))
+    20
+    """
     return -_decibels(_clipped(clean, estimate) - clean)
 
 
@@ -80,7 +115,9 @@ def score(
     seed: int = 0,
     more: Callable[[np.ndarray, np.ndarray], dict[str, float]] | None = None,
 ) -> Score:
-    rows, kept_noisy, kept_estimates = [], [], []
+    rows = []
+    kept_noisy = []
+    kept_estimates = []
     for index, example in enumerate(examples):
         noisy = add_noise(example.clean, sigma, index, seed)
         estimate = denoiser(noisy, sigma).astype(noisy.dtype)

@@ -13,7 +13,32 @@ _SLACK = 0.02  # of σ²: a σ that is 1% off moves the estimate by this much, a
 
 
 def estimated_gain(denoiser: Denoiser, noisy: Sequence[np.ndarray], sigma: float) -> float:
-    """The SNR gain in dB on signals with white noise σ. It ranks denoisers; a large gain is only rough."""
+    """The SNR gain of a denoiser, without a clean signal. It ranks denoisers; a large gain is only rough.
+
+    Parameters
+    ----------
+    denoiser
+        (signal, σ) → estimate.
+    noisy
+        Signals with white noise.
+    sigma
+        Its deviation.
+
+    Returns
+    -------
+    float
+        In dB.
+
+    References
+    ----------
+    Ramani, Blu and Unser (2008), Monte-Carlo SURE, doi:10.1109/TIP.2008.2001404.
+
+    Examples
+    --------
+    >>> noisy = 0.5 + 0.1 * np.random.default_rng(0).standard_normal((64, 64))
+    >>> round(estimated_gain(lambda x, sigma: (x + 0.5) / 2, [noisy], 0.1))
+    6
+    """
     risks = []
     for index, signal in enumerate(noisy):
         probe = seeded("probe", index).choice([-1.0, 1.0], signal.shape).astype(signal.dtype)

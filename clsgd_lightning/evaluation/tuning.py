@@ -32,7 +32,8 @@ def _share_of_contrast(crop: Example, whole: Example, sigma: float) -> float:
 
 def tune_strength(prior: Prior, validation: Sequence[Example], sigmas: Sequence[float]) -> Estimator:
     """The prior's estimator, with the best strength at each σ."""
-    original, examples = prior.estimator, trimmed(validation, prior.layout.signal, 80)
+    original = prior.estimator
+    examples = trimmed(validation, prior.layout.signal, 80)
     figure = "band_snr_gain_db" if prior.layout.kind == "bands" else "snr_gain_db"
     is_image = prior.layout.signal == "images"
 
@@ -41,7 +42,8 @@ def tune_strength(prior: Prior, validation: Sequence[Example], sigmas: Sequence[
         shares = [_share_of_contrast(crop, whole, sigma) if is_image else 1 for crop, whole in pairs]
 
         def loss(log_strength: float) -> float:
-            total, strengths = 0.0, ((1.0, math.exp(log_strength)),)
+            total = 0.0
+            strengths = ((1.0, math.exp(log_strength)),)
             for seed, (crop, share) in enumerate(zip(examples, shares, strict=True), VALIDATION_SEED):
                 prior.estimator = replace(original, strengths=strengths, contrast=original.contrast * share)
                 total -= score_prior(prior, [crop], sigma, seed=seed).figures[figure]

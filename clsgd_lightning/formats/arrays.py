@@ -34,7 +34,8 @@ def like(result: np.ndarray, signal: Signal) -> Signal:
         return torch.from_numpy(np.ascontiguousarray(result)).to(signal.device, signal.dtype)
     if not isinstance(signal, np.ma.MaskedArray):
         return result
-    mask, hidden = np.ma.getmaskarray(signal), signal.data
+    mask = np.ma.getmaskarray(signal)
+    hidden = signal.data
     for axis, length in enumerate(result.shape):  # it may have been upscaled
         mask, hidden = (values.repeat(length // signal.shape[axis], axis) for values in (mask, hidden))
     return np.ma.masked_array(np.where(mask, hidden, result), mask, fill_value=signal.fill_value)

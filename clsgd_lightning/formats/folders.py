@@ -83,7 +83,8 @@ def files_below(root: Path) -> list[Path]:
     def refuse(error: OSError) -> None:
         raise UserError(f"Cannot list {error.filename}: {error.strerror}.")
 
-    found, visited = [], set()
+    found = []
+    visited = set()
     for folder, children, names in os.walk(root, onerror=refuse, followlinks=True):
         real = os.path.realpath(folder)
         if real in visited:  # a link back into the tree

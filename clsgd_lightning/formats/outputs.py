@@ -54,7 +54,8 @@ def _made_unique(names: list[Path]) -> list[Path]:
     wanted = {key(name) for name in names}
     taken: dict[str, Path] = {}
     for name in names:
-        unique, number = name, 1
+        unique = name
+        number = 1
         while key(unique) in taken or (unique != name and key(unique) in wanted):
             number += 1
             cut = len(name.name) - len(suffix_of(name))

@@ -30,7 +30,8 @@ def evenly(items: Sequence[Any], count: int = MOST_IMAGES) -> list[Any]:
 @serial_torch()
 def shared_noise(images: Iterable[np.ndarray], count: int, colour: bool = True, white: bool = False) -> NoiseModel:
     """Of about `count` images (H, W, C). Only a sample of each is kept in memory."""
-    tiles, kinds = [], set()
+    tiles = []
+    kinds = set()
     for pixels in map(distinct_channels, images):
         kinds.add(f"{pixels.shape[2]} × {'float' if pixels.dtype.kind == 'f' else pixels.dtype}")
         tiles += sample_tiles(pixels, MOST_PIXELS // count)
@@ -56,11 +57,9 @@ def with_white_noise(planes: np.ndarray) -> tuple[np.ndarray, float]:
     plane = np.concatenate(planes)
     from scipy.ndimage import gaussian_filter  # slow to import, and only training needs it
 
-    level_function, with_offset, known = (
-        model.level_functions[0],
-        model.level_functions[0].with_anscombe_offset(),
-        np.isfinite(plane),
-    )
+    level_function = model.level_functions[0]
+    with_offset = model.level_functions[0].with_anscombe_offset()
+    known = np.isfinite(plane)
     stabilised = with_offset.stabilise(plane) / model.stabilised_sigma(0)
     # Below a photon a pixel the transform leaves less noise than it should, and the sketch counts on all of it.
     brightness, local = (gaussian_filter(filled(x, known), 8) for x in (plane, stabilised))
@@ -78,10 +77,27 @@ def sample_planes(pictures: list[Picture], count: int) -> Iterator[Page]:
 def estimate_noise(
     images: Any, *, axes: str | None = None, channel_axis: int | None = -1, white: bool = False
 ) -> NoiseModel:
-    """The noise in an image, or in several from one source, for `denoise(noise=…)`. `print` it to see what it is.
+    """The noise in an image, or in several from one source. `print` the result to see what it is.
 
-    images: an array or tensor as for `denoise`, a list of them, or a stack (N, H, W) or (N, H, W, C).
-    white: look for white noise of one level only.
+    Parameters
+    ----------
+    images
+        An array or tensor as for `denoise`, a list of them, or a stack (N, H, W) or (N, H, W, C).
+    axes, channel_axis
+        As for `denoise`.
+    white
+        Look for white noise of one level only.
+
+    Returns
+    -------
+    NoiseModel
+        For `denoise(noise=…)`.
+
+    Examples
+    --------
+    >>> noisy = 0.5 + 0.1 * np.random.default_rng(0).standard_normal((64, 64))
+    >>> round(estimate_noise(noisy).sigmas[0], 2)
+    0.1
     """
     if not isinstance(images, list | tuple):
         array = as_array(images)

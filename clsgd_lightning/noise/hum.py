@@ -26,7 +26,8 @@ def mains_hum(samples: np.ndarray, rate: int) -> tuple[np.ndarray, list[float]]:
     """The hum in a mono sound (T,), and the frequencies of its lines."""
     from scipy.ndimage import gaussian_filter1d, median_filter
 
-    hum, kept = np.zeros_like(samples), list[float]()
+    hum = np.zeros_like(samples)
+    kept = list[float]()
     hop = rate // 50
     if len(samples) < 0.8 * rate or rate < 2000:
         return hum, kept

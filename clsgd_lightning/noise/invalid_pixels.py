@@ -46,7 +46,8 @@ def _runs(flags: np.ndarray, length: int, axis: int) -> np.ndarray:
     covered = 1
     while covered < length:
         step = min(covered, length - covered)
-        flags, covered = flags[step:] & flags[:-step], covered + step
+        flags = flags[step:] & flags[:-step]
+        covered = covered + step
     return flags.swapaxes(0, axis)
 
 

@@ -8,16 +8,28 @@ import numpy as np
 
 @dataclass(frozen=True)
 class NoiseLevelFunction:
-    """Straight between its knots, level before the first, and continued past the last if it rises there.
+    """Variance against brightness: straight between its knots, constant before the first, and continued past the
+    last if it rises there. One knot is noise of one level, and two are Poisson–Gaussian noise.
 
-    One knot is noise of one level, and two are photon counts with a gain and an offset.
+    Parameters
+    ----------
+    levels
+        The brightness at each knot, rising.
+    variances
+        The variance there.
+
+    Examples
+    --------
+    >>> NoiseLevelFunction((0, 10), (1, 21)).variance(np.array([5.0]))
+    array([11.])
     """
 
     levels: tuple[float, ...]
     variances: tuple[float, ...]
 
     def __post_init__(self) -> None:
-        levels, variances = np.asarray(self.levels, float), np.asarray(self.variances, float)
+        levels = np.asarray(self.levels, float)
+        variances = np.asarray(self.variances, float)
         if levels.ndim != 1 or not levels.size or levels.shape != variances.shape:
             raise ValueError("a level function needs as many variances as levels")
         if not np.isfinite([levels, variances]).all() or (np.diff(levels) <= 0).any() or (variances <= 0).any():
@@ -42,7 +54,8 @@ class NoiseLevelFunction:
     @cached_property
     def _segments(self) -> np.ndarray:
         """(4, knots + 1): each segment's starting level, stabilised level, deviation and slope."""
-        levels, deviations = np.array(self.levels), np.sqrt(self.variances)
+        levels = np.array(self.levels)
+        deviations = np.sqrt(self.variances)
         slopes = np.diff(self.variances) / np.diff(levels)
         stabilised = np.cumsum([0, *(2 * np.diff(levels) / (deviations[1:] + deviations[:-1]))])
         starts = [np.insert(values, 0, values[0]) for values in (levels, stabilised, deviations)]

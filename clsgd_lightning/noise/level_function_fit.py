@@ -51,7 +51,8 @@ def _groups(means: np.ndarray, fewest: int) -> list[np.ndarray]:
 
 def homogeneous_bins(means: np.ndarray, power: np.ndarray, overlap: float) -> list[HomogeneousBin]:
     """means (n,), power (n, 63) → the homogeneous blocks at each brightness."""
-    found, energies = [], texture_energy(power)
+    found = []
+    energies = texture_energy(power)
     for group in _groups(means, round(_FEWEST_BLOCKS * overlap)):
         mean_power, chosen = homogeneous_power(power, energies, _HOMOGENEOUS_SHARE, 6 * overlap, group)
         found.append(HomogeneousBin(means[chosen].mean(dtype=float), mean_power, len(chosen) / 2 / overlap))
@@ -89,7 +90,8 @@ def _fitted(bins: Bins, fit: Callable[[np.ndarray], np.ndarray]) -> tuple[np.nda
 
 def fit_level_function(bins: Bins, spread: float) -> NoiseLevelFunction:
     """Constant, straight or free. A free function stays within a factor `spread` of its median."""
-    levels, logs = bins.levels, np.log(bins.variances)
+    levels = bins.levels
+    logs = np.log(bins.variances)
     level, level_misfit = _fitted(bins, lambda errors: np.full_like(logs, np.exp(np.average(logs, weights=errors**-2))))
     if len(levels) < 3 or level_misfit < _GOOD_FIT:
         return NoiseLevelFunction((float(np.median(levels)),), (level[0],))

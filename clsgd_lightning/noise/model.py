@@ -27,10 +27,24 @@ def colour_basis(channels: int, colour: bool = True) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class NoiseModel:
-    """All in the units that the pixels are stored in.
+    """The noise of an image, in the units that its pixels are stored in.
 
-    Each channel is stabilised by its level function. Planes are `basis` times the stabilised channels, and
-    the noise in each has its spectrum. `typical` is each channel's median brightness, for describing it.
+    Parameters
+    ----------
+    level_functions
+        One for each channel, whose variance it stabilises.
+    spectra
+        One for each plane. Planes are `basis` times the stabilised channels.
+    colour
+        Whether the first three planes are brightness and two colour differences.
+    typical
+        Each channel's median brightness, for describing it.
+
+    Examples
+    --------
+    >>> photons = NoiseLevelFunction(levels=(1, 100), variances=(1, 100))
+    >>> NoiseModel((photons,), (NoisePowerSpectrum.white(),)).deviation(0, 49).item()
+    7.0
     """
 
     level_functions: tuple[NoiseLevelFunction, ...]
@@ -48,10 +62,8 @@ class NoiseModel:
 
     @classmethod
     def white(cls, sigma: float, channels: int = 1, colour: bool = False) -> "NoiseModel":
-        level_function, spectrum = (
-            NoiseLevelFunction((0.0,), (sigma**2 or 1.0,)),
-            NoisePowerSpectrum.white(float(sigma > 0)),
-        )
+        level_function = NoiseLevelFunction((0.0,), (sigma**2 or 1.0,))
+        spectrum = NoisePowerSpectrum.white(float(sigma > 0))
         return cls((level_function,) * channels, (spectrum,) * channels, colour)
 
     @property
@@ -76,10 +88,8 @@ class NoiseModel:
         return [float(self.deviation(channel, level)) for channel, level in enumerate(self.typical)]
 
     def _describe(self, channels: range) -> str:
-        level_functions, spectra = (
-            self.level_functions[channels.start : channels.stop],
-            self.spectra[channels.start : channels.stop],
-        )
+        level_functions = self.level_functions[channels.start : channels.stop]
+        spectra = self.spectra[channels.start : channels.stop]
         if not any(spectrum.sigma for spectrum in spectra):
             return "no noise"
         sigma = math.sqrt(np.mean([self.sigmas[channel] ** 2 for channel in channels]))
@@ -90,7 +100,8 @@ class NoiseModel:
         ends = [self.deviation(c, level) for c in channels for level in self.level_functions[c].levels]
         span = f"σ = {sigma:.3g} ({min(ends):.3g} to {max(ends):.3g} with brightness)"
         if white and len(level_functions) == 1 and len(level_functions[0].levels) == 2:
-            (dark, bright), (low, high) = level_functions[0].levels, np.square(ends)
+            dark, bright = level_functions[0].levels
+            low, high = np.square(ends)
             gain = (high - low) / (bright - dark)
             offset = dark - low / gain
             return f"Poisson–Gaussian photon noise with gain {gain:.3g} and effective offset {offset:.4g}, {span}"
@@ -116,6 +127,24 @@ class NoiseModel:
 
 
 def load_noise(path: str | Path) -> NoiseModel:
+    """Opens a file from `clsgd noise -o` or `NoiseModel.save`.
+
+    Parameters
+    ----------
+    path
+        A .json file.
+
+    Returns
+    -------
+    NoiseModel
+        For `denoise(noise=…)`.
+
+    Examples
+    --------
+    >>> NoiseModel.white(0.1).save("noise.json")
+    >>> print(load_noise("noise.json"))
+    white noise of σ = 0.1
+    """
     try:
         content = json.loads(Path(path).read_bytes())
         newer = content["version"] > _VERSION

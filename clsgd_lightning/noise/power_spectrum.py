@@ -9,9 +9,18 @@ BLOCK_SIDE = 8
 
 @dataclass(frozen=True, eq=False)
 class NoisePowerSpectrum:
-    """tables (scales, 8, 8): the variances of a block's DCT coefficients, in the plane binned 0, 1, … times.
+    """How the noise of a plane depends on frequency.
 
-    Binning is taken to keep the variance of white noise, whose tables are therefore one constant.
+    Parameters
+    ----------
+    tables
+        (scales, 8, 8), the variances of a block's DCT coefficients in the plane binned 0, 1, … times. Binning is taken
+        to keep the variance of white noise, whose tables are therefore one constant.
+
+    Examples
+    --------
+    >>> NoisePowerSpectrum.white(2.0).downsampled().sigma
+    1.0
     """
 
     tables: np.ndarray

@@ -9,7 +9,8 @@ import numpy as np
 from clsgd_lightning.noise.invalid_pixels import without_outliers
 
 _MOST_PIXELS = 1 << 18
-_BIN, _STRIP = 4, 32
+_BIN = 4
+_STRIP = 32
 _LEAST_CORRELATION = 0.4  # of their structure; below it, filtering them together blurs more than it helps
 _LEAST_OWN_NOISE = 0.72  # as a share of the deviation; below it, the slices were copied or interpolated
 _MOST_NOISE_RATIO = 1.6  # of their deviations, since one model serves them all
@@ -34,7 +35,8 @@ def outline_of(pixels: np.ndarray) -> Outline:
     with np.errstate(invalid="ignore", over="ignore"):
         plane = without_outliers(strips.mean(axis=2, dtype=np.float64))
     means = _binned(plane, _BIN).sum(axis=(2, 3)) / _BIN
-    blocks, cells = _binned(means, min(4, *means.shape) or 1), _binned(plane, 2)
+    blocks = _binned(means, min(4, *means.shape) or 1)
+    cells = _binned(plane, 2)
     grain = (cells[..., 0, 0] + cells[..., 1, 1] - cells[..., 0, 1] - cells[..., 1, 0]) / 2
     return Outline((blocks - blocks.mean(axis=(2, 3), keepdims=True)).ravel(), grain.ravel())
 
@@ -46,7 +48,8 @@ def _known(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def are_correlated(first: Outline, second: Outline) -> bool:
-    structure, grain = _known(first.structure, second.structure), _known(first.grain, second.grain)
+    structure = _known(first.structure, second.structure)
+    grain = _known(first.grain, second.grain)
     if structure.shape[1] < 16 or grain.shape[1] < 64:
         return False
     limit = np.quantile(np.abs(grain), 0.98)
@@ -55,14 +58,17 @@ def are_correlated(first: Outline, second: Outline) -> bool:
         return False
     if np.square((grain[0] - grain[1]).clip(-2 * limit, 2 * limit)).mean() < _LEAST_OWN_NOISE**2 * noise.sum():
         return False
-    signal, shared = np.square(structure).mean(axis=1) - noise, structure.prod(axis=0).mean()
+    signal = np.square(structure).mean(axis=1) - noise
+    shared = structure.prod(axis=0).mean()
     doubt = (0.15 + 4 / math.sqrt(structure.shape[1])) * noise.mean()
     return bool(signal.max() < doubt or shared > _LEAST_CORRELATION * signal.mean())
 
 
 def correlated_runs(slices: Iterable[np.ndarray]) -> Iterator[range]:
     """The stretches of a sequence of slices (H, W, C) within which each is correlated with the one before."""
-    start, count, previous = 0, 0, None
+    start = 0
+    count = 0
+    previous = None
     for count, outline in enumerate(map(outline_of, slices), 1):
         if previous is not None and not are_correlated(previous, outline):
             yield range(start, count - 1)

@@ -11,7 +11,8 @@ _MAX_WINDOWS = 20_000
 _FRAME_SECONDS = 0.046
 _CODECS_SAVE_FROM = 10_000
 # Of cells of white noise: the level that a tenth lie below, and the mean of those below 1.6.
-_QUIETEST_TENTH, _BELOW_THE_CUT = 0.51, 0.90
+_QUIETEST_TENTH = 0.51
+_BELOW_THE_CUT = 0.90
 
 
 def clicks(centred: np.ndarray) -> np.ndarray:
@@ -52,7 +53,8 @@ def _hiss(power: np.ndarray, rate: int) -> np.ndarray:
         level = np.where(
             quiet.any(axis=0), (cells * quiet).sum(axis=0) / quiet.sum(axis=0).clip(1) / _BELOW_THE_CUT, level
         )
-    bins, floor = np.arange(len(level)), median_filter(level, 15, mode="nearest")
+    bins = np.arange(len(level))
+    floor = median_filter(level, 15, mode="nearest")
     for width in (41, 101):  # a partial's skirts are wider the higher it is
         floor = np.where(bins > 2 * width, median_filter(level, width, mode="nearest"), floor)
     mean = median_filter(power.mean(axis=0), 15, mode="nearest")

@@ -103,7 +103,8 @@ def stabilise(
 
     def fill(tile: Tile) -> None:
         if invalid[tile.kept].any():
-            guess, own = filled(plane[tile.wide], ~invalid[tile.wide])[tile.inner], plane[tile.kept]
+            guess = filled(plane[tile.wide], ~invalid[tile.wide])[tile.inner]
+            own = plane[tile.kept]
             np.copyto(own, guess, where=np.abs(own - guess) > _FAR * sigma)
 
     on_threads(find_hot, _tiles(plane.shape, 2))
@@ -122,7 +123,8 @@ def _bias(
     """
     count = 1 << 16
     known = ~sample_of(invalid, count).astype(bool)
-    values, changes = sample_of(channel, count)[known], sample_of(change, count)[known]
+    values = sample_of(channel, count)[known]
+    changes = sample_of(change, count)[known]
     levels = level_function.stabilise(values) + changes
     estimates = level_function.invert(levels)
     slopes = np.sqrt(level_function.variance(estimates))

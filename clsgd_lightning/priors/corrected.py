@@ -12,13 +12,30 @@ from clsgd_lightning.priors.prior import Prior
 
 
 class CorrectedPrior(Prior):
-    """R(x, σ) = −log q(x, σ) + share · r(x, σ). The last layer of r starts at zero, so μ starts as exactly q."""
+    """R(x, σ) = −log q(x, σ) + share · r(x, σ). The last layer of r starts at zero, so μ starts as exactly q.
+
+    Parameters
+    ----------
+    mixture
+        q.
+    widths
+        Of the hidden layers of r.
+
+    Examples
+    --------
+    >>> sketch = Sketch.of(torch.randn(1000, 2), torch.randn(100, 2))
+    >>> mixture = MixtureFit(sketch, components=2).to_prior((0.05, 0.5))
+    >>> x = torch.randn(5, 2)
+    >>> torch.equal(CorrectedPrior(mixture)(x, 0.1), mixture(x, 0.1))
+    True
+    """
 
     share: Tensor
 
     def __init__(self, mixture: MixturePrior, widths: Sequence[int] = (96, 96, 96)) -> None:
         super().__init__(mixture.layout, mixture.sigma_range)
-        self.mixture, self.widths = mixture, checked_widths(widths, "correction.widths")
+        self.mixture = mixture
+        self.widths = checked_widths(widths, "correction.widths")
         sizes = [self.layout.dimension + 1, *self.widths]
         head = nn.Linear(sizes[-1], 1, bias=False)
         nn.init.zeros_(head.weight)

@@ -23,6 +23,21 @@ _BUILT_IN: dict[str, type[nn.Module]] = {"relu": ReluNetwork, "conditional": Con
 
 
 def save_prior(prior: Prior, path: str | Path) -> None:
+    """Writes a prior, atomically.
+
+    Parameters
+    ----------
+    prior
+        Any of the kinds on this page.
+    path
+        A .safetensors file.
+
+    Examples
+    --------
+    >>> save_prior(load_prior(), "prior.safetensors")
+    >>> load_prior("prior.safetensors").layout.size
+    7
+    """
     description: dict[str, Any] = {
         "model": "mixture",
         "layout": prior.layout.as_dict(),
@@ -41,7 +56,25 @@ def save_prior(prior: Prior, path: str | Path) -> None:
 
 
 def load_prior(path: str | Path | None = None, network_class: type[nn.Module] | None = None) -> Prior:
-    """The prior in a file, or the packaged one. A user's own network needs its `network_class`."""
+    """Opens a prior of any released version. A file never causes an import, and nothing is unpickled.
+
+    Parameters
+    ----------
+    path
+        A .safetensors file. None is the packaged prior.
+    network_class
+        The class of the network, if it is a user's own.
+
+    Returns
+    -------
+    Prior
+        On the CPU.
+
+    Examples
+    --------
+    >>> print(load_prior().layout)
+    7×7 image patches
+    """
     path = DEFAULT_PRIOR if path is None else path
     tensors, description = read_file(path, "prior")
     model = str(description.get("model"))
@@ -70,7 +103,8 @@ def default_prior() -> Prior:
 
 
 def _mixture(tensors: dict[str, Tensor], layout: Layout, description: dict[str, Any]) -> MixturePrior:
-    (k, s), d = tensors["weights"].shape, layout.dimension
+    k, s = tensors["weights"].shape
+    d = layout.dimension
     require_shapes(
         tensors, {"weights": (k, s), "scales": (k, s), "means": (k, d), "axes": (k, d, d), "variances": (k, d)}
     )

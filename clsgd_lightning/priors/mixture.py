@@ -40,6 +40,24 @@ class MixturePrior(Prior):
     """Σ_ks weights[k, s] · N(means[k], scales[k, s] · Σ_k), with Σ_k = axes[k] diag(variances[k]) axes[k]ᵀ.
 
     K shapes at S scales each give heavy tails for the price of K Gaussians. S = 1 is the usual mixture.
+
+    Parameters
+    ----------
+    layout, sigma_range
+        As for `Prior`.
+    weights, scales
+        (K, S).
+    means, variances
+        (K, d).
+    axes
+        (K, d, d), with an eigenvector in each column.
+
+    Examples
+    --------
+    >>> sketch = Sketch.of(torch.randn(1000, 2), torch.randn(100, 2))
+    >>> mixture = MixtureFit(sketch, components=2).to_prior((0.05, 0.5))
+    >>> round(mixture.sketch(torch.zeros(1, 2)).real.item(), 4)
+    1.0
     """
 
     weights: Tensor

@@ -27,10 +27,22 @@ def fast_dtype(device: torch.device) -> torch.dtype:
 
 
 class NetworkPrior(Prior):
-    """The network sees x centred and divided by the data's overall deviation.
+    """R = ‖f‖², where the network f sees x centred and divided by the data's overall deviation.
 
-    It is called as f(x), or, if its class sets `conditional = True`, as f(x, σ) with σ (P, 1) in the
-    same units. Its `arguments` attribute holds what its constructor needs besides the dimension.
+    Parameters
+    ----------
+    network
+        It is called as f(x), or, if its class sets `conditional = True`, as f(x, σ) with σ (P, 1) in the same units.
+        Its `arguments` attribute holds what its constructor needs besides the dimension.
+    layout, sigma_range
+        As for `Prior`. `for_sketch` takes the layout and the scale from a sketch.
+
+    Examples
+    --------
+    >>> sketch = Sketch.of(torch.randn(1000, 2), torch.randn(100, 2))
+    >>> prior = NetworkPrior.for_sketch(ReluNetwork(2, [16]), sketch)
+    >>> prior.gradient(torch.zeros(5, 2)).shape
+    torch.Size([5, 2])
     """
 
     mean: Tensor
@@ -52,7 +64,8 @@ class NetworkPrior(Prior):
     @classmethod
     def for_sketch(cls, network: nn.Module, sketch: Sketch, sigma_range: SigmaRange | None = None) -> "NetworkPrior":
         prior = cls(network, sketch.layout, sigma_range)
-        prior.mean, prior.deviation = sketch.mean.float(), sketch.covariance.diag().mean().sqrt()
+        prior.mean = sketch.mean.float()
+        prior.deviation = sketch.covariance.diag().mean().sqrt()
         prior.low, prior.high = sketch.box
         return prior
 

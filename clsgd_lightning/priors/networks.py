@@ -9,7 +9,8 @@ from torch.nn.functional import silu
 
 from clsgd_lightning.errors import UserError, require_count
 
-_MAX_LAYERS, _MAX_WIDTH = 32, 8192
+_MAX_LAYERS = 32
+_MAX_WIDTH = 8192
 
 
 def checked_widths(widths: Sequence[int], name: str = "network.widths") -> list[int]:
@@ -19,7 +20,20 @@ def checked_widths(widths: Sequence[int], name: str = "network.widths") -> list[
 
 
 class ReluNetwork(nn.Sequential):
-    """The paper's network: x (P, d) → (P, d)."""
+    """The paper's network: x (P, d) → (P, d).
+
+    Parameters
+    ----------
+    dimension
+        d.
+    widths
+        Of the hidden layers.
+
+    Examples
+    --------
+    >>> ReluNetwork(2)(torch.zeros(5, 2)).shape
+    torch.Size([5, 2])
+    """
 
     def __init__(self, dimension: int, widths: Sequence[int] = (64, 64, 128)) -> None:
         sizes = [dimension, *checked_widths(widths)]
@@ -35,8 +49,22 @@ class ConditionalNetwork(nn.Module):
     mixture depends on x through such magnitudes, and they transfer between noise levels. SiLU layers,
     shifted by log σ, follow. A linear skip to the output gives the density Gaussian tails.
 
-    relative: False, for points, whose geometry does not scale with the noise: the filters then see
-    x itself, and the output is divided by √σ.
+    Parameters
+    ----------
+    dimension
+        d.
+    widths
+        Of the hidden layers.
+    outputs
+        w.
+    relative
+        False is for points, whose geometry does not scale with the noise. The filters then see x itself, and the output
+        is divided by √σ.
+
+    Examples
+    --------
+    >>> ConditionalNetwork(2, outputs=8)(torch.zeros(5, 2), torch.ones(5, 1)).shape
+    torch.Size([5, 10])
     """
 
     conditional = True
@@ -45,7 +73,8 @@ class ConditionalNetwork(nn.Module):
         self, dimension: int, widths: Sequence[int] = (256, 128, 128), outputs: int = 32, relative: bool = True
     ) -> None:
         super().__init__()
-        widths, outputs = checked_widths(widths), require_count("network.outputs", outputs, 1, _MAX_WIDTH)
+        widths = checked_widths(widths)
+        outputs = require_count("network.outputs", outputs, 1, _MAX_WIDTH)
         self.arguments = {"widths": widths, "outputs": outputs, "relative": bool(relative)}
         self.relative = relative
         self.filters = nn.Linear(dimension, widths[0])
@@ -71,10 +100,12 @@ class ConditionalNetwork(nn.Module):
     def energy_gradient(self, x: Tensor, sigma: Tensor, dtype: torch.dtype) -> Tensor:
         """∇ₓ‖f‖² for one σ, by hand: no graph, and products in `dtype`."""
         gain_in, gain_out = self.gains(sigma)
-        filters, head = self.filters.weight.to(dtype), self.head.weight.to(dtype)
+        filters = self.filters.weight.to(dtype)
+        head = self.head.weight.to(dtype)
         responses = torch.addmm(self.filters.bias.to(dtype), (x * gain_in).to(dtype), filters.T)
         magnitudes = torch.addcmul(responses.new_ones(()), responses, responses).sqrt_()
-        hidden, trail = magnitudes - 1, []
+        hidden = magnitudes - 1
+        trail = []
         for layer, shift in zip(self.layers, self.shifts, strict=True):
             weight = layer.get_parameter("weight").to(dtype)
             before = torch.addmm((layer.get_parameter("bias") + sigma.log() * shift).to(dtype), hidden, weight.T)

@@ -27,16 +27,29 @@ def checked_range(sigma_range: object) -> SigmaRange:
 
 @dataclass(frozen=True)
 class Estimator:
-    """How a prior denoises.
+    """How a prior denoises a noisy v.
 
-    posterior: v + s·(E[u | v] − v).
-    variational: the minimiser of ‖u − v‖² + λR(u), with λ = 2σ²s, so that s = 1 is the MAP estimate.
-    strengths: (σ, s) pairs chosen on validation data; s is interpolated between them, and 1 without any.
-    whiten_bands: on audio bands, whose noise is correlated, measure ‖u − v‖² by that noise's covariance.
-    quality: the effort spent on images, unless the caller asks for another.
-    refinement: what follows the first pass over an image: non-local filtering, which suits photographs;
-        more "passes"; or more passes at the "fine" scale alone, for images that look different at half size.
-    contrast: the range of the training images. Each image is brought to it, so that its own units do not matter.
+    Parameters
+    ----------
+    method
+        "posterior" gives v + s·(E[u | v] − v). "variational" gives the minimiser of ‖u − v‖² + λR(u) with λ = 2σ²s, so
+        that s = 1 is the MAP estimate.
+    strengths
+        (σ, s) pairs chosen on validation data. s is interpolated between them, and is 1 without any.
+    whiten_bands
+        On audio bands, whose noise is correlated, measure ‖u − v‖² by that noise's covariance.
+    quality
+        The effort spent on images, unless the caller asks for another.
+    refinement
+        What follows the first pass over an image. "pooling" is non-local filtering, which suits photographs; "passes"
+        is more passes; "fine" is more passes at full size alone, for images that look different at half size.
+    contrast
+        The range of the training images. Each image is brought to it, so that its own units do not matter.
+
+    Examples
+    --------
+    >>> round(Estimator(strengths=((0.1, 1.0), (0.4, 4.0))).strength(0.2), 6)
+    2.0
     """
 
     method: str = "posterior"
@@ -63,8 +76,20 @@ class Estimator:
 class Prior(nn.Module):
     """R(x, σ) = −log of the density of the data plus noise σ, up to a constant.
 
-    x (P, d) and σ are in the units of the layout's vectors. `sigma_range` is what the prior was
-    trained for; None means that R ignores σ.
+    Call it as `prior(x, sigma)` for R, or `prior.gradient(x, sigma)` for ∇R. x (P, d) and σ are in the units of
+    the layout's vectors. `prior.estimator` says how it denoises.
+
+    Parameters
+    ----------
+    layout
+        What its vectors are.
+    sigma_range
+        (lowest, highest) that it was trained for. None means that R ignores σ.
+
+    Examples
+    --------
+    >>> load_prior()(torch.zeros(5, 48), 0.1).shape
+    torch.Size([5])
     """
 
     def __init__(self, layout: Layout, sigma_range: SigmaRange | None) -> None:

@@ -58,7 +58,8 @@ def _varied(runs: Sequence[Run]) -> list[str]:
 
 
 def comparison_table(runs: Sequence[Run]) -> Table:
-    varied, scores = _varied(runs), list(dict.fromkeys(key for run in runs for key in run.scores))
+    varied = _varied(runs)
+    scores = list(dict.fromkeys(key for run in runs for key in run.scores))
     rows = [
         [
             "/".join(run.directory.resolve().parts[-2:]),

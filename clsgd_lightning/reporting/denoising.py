@@ -49,7 +49,8 @@ def _pictures(before: np.ndarray, after: np.ndarray) -> Figure:
     reach = 3 * float(sample_of(removed).std()) or 1.0
     before, after = ((x - low) / ((high - low) or 1.0) for x in (before, after))
     panels = {"Before": before, "After": after, f"Removed, ±{reach:.3g}": 0.5 + removed / (2 * reach)}
-    side, step = min(_CROP, *known.shape), -(-max(known.shape) // _LONGEST_SIDE)
+    side = min(_CROP, *known.shape)
+    step = -(-max(known.shape) // _LONGEST_SIDE)
     crops = _crops(np.nan_to_num(after).clip(0, 1), side)
     aspect = float(np.clip(known.shape[0] / known.shape[1], 0.4, 1.3))
     figure = Figure((13.5, 4.5 * (2 + aspect) + 0.4), layout="constrained")
@@ -138,12 +139,15 @@ class DenoisingReport:
 
     def __init__(self, path: Path) -> None:
         require_page_name(path, "--report")
-        self.path, self.has_images = path, False
+        self.path = path
+        self.has_images = False
         self.rows: list[list[str]] = []
         self.media: list[Media] = []
 
     def add(self, name: str, sample: Sample) -> None:
-        before, after, model = sample.before, sample.after[: len(sample.before)], sample.noise
+        before = sample.before
+        after = sample.after[: len(sample.before)]
+        model = sample.noise
         before = before[: len(after)]  # a lossy codec may change the length
         with np.errstate(invalid="ignore"):
             removed = np.nan_to_num(sample_of(before, 1 << 18) - sample_of(after, 1 << 18))

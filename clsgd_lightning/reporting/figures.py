@@ -122,12 +122,33 @@ def point_clouds(clean: np.ndarray | None, noisy: np.ndarray, estimate: np.ndarr
 
 @torch.no_grad()
 def densities(data: np.ndarray, priors: Mapping[str, Prior]) -> Figure:
-    """Vectors (n, 2 or 3) beside each prior's density, summed over the third coordinate if there is one."""
+    """Vectors (n, 2 or 3) beside each prior's density, summed over the third coordinate if there is one.
+
+    Parameters
+    ----------
+    data
+        (n, 2) or (n, 3), in its own units.
+    priors
+        By name.
+
+    Returns
+    -------
+    Figure
+        Matplotlib's.
+
+    Examples
+    --------
+    >>> sketch = Sketch.of(torch.randn(1000, 2), torch.randn(100, 2))
+    >>> mixture = MixtureFit(sketch, components=2).to_prior((0.05, 0.5))
+    >>> len(densities(np.random.randn(100, 2), {"mixture": mixture}).axes)
+    2
+    """
     figure = Figure((4 * (1 + len(priors)), 4), layout="constrained")
     first, *others = figure.subplots(1, 1 + len(priors), sharex=True, sharey=True)
     first.scatter(*_plane(data[:5000]), s=2)
     first.set_title("Held-out data")
-    margin, side = 0.1 * np.ptp(data, axis=0), 180 if data.shape[1] == 2 else 48
+    margin = 0.1 * np.ptp(data, axis=0)
+    side = 180 if data.shape[1] == 2 else 48
     ticks = np.linspace(data.min(axis=0) - margin, data.max(axis=0) + margin, side).T
     nodes = np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1).reshape(-1, data.shape[1])
     for axes, (stage, prior) in zip(others, priors.items(), strict=True):

@@ -54,7 +54,8 @@ def showcase(
 ) -> list[Media]:
     """Pictures and sounds of the test data. `kept` is the run's result, if it has one."""
     final = kept or list(priors)[-1]
-    layout, media = priors[final].layout, []
+    layout = priors[final].layout
+    media = []
     if layout.signal != "images" and layout.kind != "frames" and layout.dimension in (2, 3):
         data = split_bands(test[0].clean, layout.rate) if layout.rate else test[0].clean
         media.append(
@@ -62,7 +63,8 @@ def showcase(
         )
     for level, result in enumerate(scores[final]):
         for index, (example, noisy, estimate) in enumerate(zip(test, result.noisy, result.estimates, strict=False)):
-            name, caption = f"denoised_{level}_{index}", f"{example.name} at σ = {result.figures['sigma']:.4g}"
+            name = f"denoised_{level}_{index}"
+            caption = f"{example.name} at σ = {result.figures['sigma']:.4g}"
             if layout.signal == "images":
                 panels = {
                     "Clean": example.clean,
@@ -88,7 +90,8 @@ def showcase(
 def write_report(run_dir: Path, metrics: Mapping[str, Any], media: list[Media], settings: str) -> None:
     for item in media:
         write_atomically(run_dir / "figures" / item.name, item.content)
-    sketch, seconds = metrics["sketch"], metrics["seconds"]
+    sketch = metrics["sketch"]
+    seconds = metrics["seconds"]
     stages = ", ".join(
         f"{label(stage)} {seconds[stage]:.0f} s" for stage in seconds if stage not in ("train", "sketch")
     )

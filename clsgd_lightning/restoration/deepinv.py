@@ -33,7 +33,8 @@ class SketchDenoiser(deepinv.models.Denoiser):
 
     def __init__(self, prior: Prior | None = None, quality: str = "fast") -> None:
         super().__init__()
-        self.prior, self.quality = _image_prior(prior), quality_named(quality)
+        self.prior = _image_prior(prior)
+        self.quality = quality_named(quality)
 
     def forward(self, x: Tensor, sigma: float | Tensor, **_: Any) -> Tensor:
         basis = torch.from_numpy(colour_basis(x.shape[1])).to(x)
@@ -60,7 +61,8 @@ class SketchPrior(deepinv.optim.Prior):
 
     def fn(self, x: Tensor, sigma_denoiser: float | Tensor | None = None, *_: Any, **__: Any) -> Tensor:
         prior = self.denoiser.prior
-        size, lowest = prior.layout.size, prior.sigma_range[0] if prior.sigma_range else 0.0
+        size = prior.layout.size
+        lowest = prior.sigma_range[0] if prior.sigma_range else 0.0
         planes = torch.einsum("kc,bchw->bkhw", torch.from_numpy(colour_basis(x.shape[1])).to(x), x)
         values = []
         for image, level in zip(

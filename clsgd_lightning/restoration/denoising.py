@@ -37,22 +37,50 @@ def denoise(
     tile: int = TILE,
     progress: Progress | None = None,
 ) -> Signal:
-    """Removes noise. The result has the input's shape, type and device, and NaN where the input has.
+    """Removes noise from an image, a sound or points.
 
-    noisy: an image, a sound (T,) or (T, C), or, for a prior of points, (n, d).
-    prior: by default the packaged one for images, and none for sounds.
-    sigma: the standard deviation of white noise, as a fraction of full scale for integers and in the
-        array's own units for floats and points. Points need it.
-    noise: for images without `sigma`. "auto" estimates how the noise depends on brightness and frequency, "white"
-        only its level. A result of `estimate_noise`, or its file, is used as it is.
-    strength: 1 removes the noise; less keeps that much of the grain, and more assumes that much more noise.
-    quality: "fast", "default" or "best", for images. A prior has its own default.
-    axes: of an image, such as "ZYX", "CYX" or "SCYX", where S counts independent samples. Like slices along Z or T
-        are denoised together, and every channel is data. Without it, an image is (H, W), or has 1 to 4 channels along
-        `channel_axis`, of which a second or fourth is alpha; with `channel_axis=None` it is a stack.
-    rate: of a sound, in Hz. An audio prior's own by default.
-    tile: how many patches are denoised at once.
-    progress: called with shares of the work that add up to 1.
+    Parameters
+    ----------
+    noisy
+        An array or a tensor. It is an image, a sound (T,) or (T, C), or, for a prior of points, (n, d).
+    prior
+        By default the packaged one for images, and none for sounds.
+    sigma
+        The standard deviation of white noise, as a fraction of full scale for integers and in the array's own units for
+        floats and points. Points need it.
+    noise
+        For images without `sigma`. "auto" estimates how the noise depends on brightness and frequency, and "white" only
+        its level. A `NoiseModel`, or its file, is used as it is.
+    strength
+        1 removes the noise. Less removes only that share of it, so 0 gives back the input. More, up to 4, assumes that
+        many times the noise.
+    quality
+        "fast", "default" or "best", for images. A prior has its own default.
+    axes
+        Of an image, such as "ZYX", "CYX" or "SCYX", where S counts independent samples. Correlated slices along Z or T
+        are denoised together, and every channel is data.
+    channel_axis
+        Without `axes`, an image is (H, W), or has 1 to 4 channels along this axis, of which a second or fourth is
+        alpha. With None it is a stack.
+    rate
+        Of a sound, in Hz. An audio prior's own by default.
+    tile
+        How many patches torch denoises at once. The CPU kernel has no need of it.
+    progress
+        Called with shares of the work that add up to 1.
+
+    Returns
+    -------
+    array or tensor
+        With the input's shape, type and device, and NaN where the input has.
+
+    Examples
+    --------
+    >>> noisy = 0.5 + 0.1 * np.random.default_rng(0).standard_normal((64, 64))
+    >>> bool(denoise(noisy).std() < 0.02)
+    True
+    >>> np.array_equal(denoise(noisy, strength=0), noisy)
+    True
     """
     array = as_array(noisy)
     mask = mask_of(noisy)

@@ -61,9 +61,11 @@ class FileTask:
 
     def __init__(self, source: Path, target: Path, request: Request) -> None:
         self.source, self.target, self.request = source, target, request
-        self.options, self.files = request.options, ExitStack()
+        self.options = request.options
+        self.files = ExitStack()
         self.pictures: list[Picture] = []
-        self.found, self.changed = "", True
+        self.found = ""
+        self.changed = True
         self.cancelled = False  # another thread sets it, to stop `save` at the next page
         self.sample: Callable[[], Sample]
 
@@ -88,9 +90,11 @@ class FileTask:
         return values
 
     def _images(self) -> None:
-        originals, summary = self.pictures, Summary()
+        originals = self.pictures
+        summary = Summary()
         warn_of(image_writing.check_format(self.target, originals))
-        sizes, results = [math.prod(picture.array.shape) for picture in originals], []
+        sizes = [math.prod(picture.array.shape) for picture in originals]
+        results = []
         with file_progress(self.source) as progress:
             for picture, size in zip(originals, sizes, strict=True):
                 if self.options.sigma is None and _is_tiny(picture, originals):
@@ -102,7 +106,9 @@ class FileTask:
                 out = scratch_array(picture.array.shape, picture.dtype, picture.planes, self.target.parent, self.files)
                 summary += denoise_picture(picture, self.options, part_of(progress, size / sum(sizes)), out)[1]
                 results.append(replace(picture, array=Mapped(out, self._unless_cancelled, picture.dtype)))
-        self.pictures, self.found, self.changed = results, str(summary), summary.unchanged < summary.planes
+        self.pictures = results
+        self.found = str(summary)
+        self.changed = summary.unchanged < summary.planes
         if any(picture.alpha is not None for picture in originals):
             self.found += "; its alpha is left as it is"
         self.sample = lambda: Sample(_middle_plane(originals), _middle_plane(results), summary.model)
@@ -121,7 +127,8 @@ class FileTask:
             denoiser = SoundDenoiser(reader.header.rate, prior, options.sigma, options.strength)
             pieces = denoiser.stream(reader.read, reader.length, progress)
             warn_of(sound_writing.write_sound(self.target, reader.header, pieces, reader.length))
-        self.found, self.changed = "; ".join(denoiser.found) or "no noise", bool(denoiser.found)
+        self.found = "; ".join(denoiser.found) or "no noise"
+        self.changed = bool(denoiser.found)
 
         def start_of(path: Path) -> np.ndarray:
             with sounds.open_sound(path) as reader:
@@ -130,7 +137,8 @@ class FileTask:
         self.sample = lambda: Sample(start_of(self.source), start_of(self.target), self.found, denoiser.rate)
 
     def _points(self) -> None:
-        prior, request = self.options.prior, self.request
+        prior = self.options.prior
+        request = self.request
         table_writing.check_format(self.target)
         table = tables.Table(self.source, request.decimal, request.header, gaps=True)
         table.select(prior.layout.columns, prior.layout.dimension)

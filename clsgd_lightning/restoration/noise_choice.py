@@ -20,7 +20,14 @@ _FURTHEST_BEYOND_RANGE = 2.5
 
 
 class NoiseRangeWarning(UserWarning):
-    """σ is outside the range that the prior was trained for, or does not suit the image."""
+    """σ is outside the range that the prior was trained for, or does not suit the image.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="ignore", category=NoiseRangeWarning):
+    ...     clean = denoise(np.zeros((16, 16), np.uint8), sigma=0.3)
+    """
 
 
 def checked_noise(noise: Noise, sigma: float | None) -> NoiseModel | str:
@@ -95,7 +102,8 @@ def noise_of(
     pixels: np.ndarray, invalid: np.ndarray, prior: Prior, sigma: float | None, noise: NoiseModel | str, colour: bool
 ) -> NoiseModel:
     """For pixels (H, W, C) with `invalid` (C, H, W)."""
-    tiles, integers = sample_tiles(pixels, invalid=invalid), pixels.dtype.kind != "f"
+    tiles = sample_tiles(pixels, invalid=invalid)
+    integers = pixels.dtype.kind != "f"
     if sigma is not None:
         level = _stored_sigma(sigma, tiles, pixels.dtype, prior)
         return NoiseModel.white(level, pixels.shape[2], colour and is_colour(tiles))

@@ -21,7 +21,8 @@ def denoise_points(points: np.ndarray, prior: Prior, sigma: float | None, streng
         return points.astype(dtype)
     check_sigma(prior, sigma, 1 / layout.unit)
     denoiser = vector_denoiser(prior, max(1.0, strength) * sigma / layout.unit)
-    result, whole = points.astype(dtype), np.isfinite(points).all(axis=1)
+    result = points.astype(dtype)
+    whole = np.isfinite(points).all(axis=1)
     if whole.any():
         vectors = layout.to_vectors(points[whole])
         with torch.no_grad():

@@ -36,7 +36,8 @@ def gain_into_range(prior: Prior, sigma: float) -> float:
 
 def vector_denoiser(prior: Prior, sigma: float) -> VectorDenoiser:
     """The prior's own estimator for noise σ, from noisy vectors (P, d) to estimates (P, d)."""
-    method, strength = prior.estimator.method, prior.estimator.strength(sigma)
+    method = prior.estimator.method
+    strength = prior.estimator.strength(sigma)
     check_method(prior, method)
     if method == "variational":
         metric = _data_metric(prior)

@@ -57,7 +57,8 @@ def built_value(section: DictConfig, key: Any) -> Any:
 
 def optimization(config: DictConfig) -> tuple[Callable[..., Any] | None, Callable[..., Any] | None]:
     """What makes CL-SGD's optimiser and its scheduler; None for our own."""
-    settings, scheduler = config.optimizer, partial(build, config.scheduler) if config.scheduler else None
+    settings = config.optimizer
+    scheduler = partial(build, config.scheduler) if config.scheduler else None
     if "_target_" not in settings:
         refuse_unknown("optimizer", settings, [*RATES, "_target_"])
         return None, scheduler
@@ -83,7 +84,8 @@ def evaluation_sigmas(config: DictConfig, layout: Layout) -> list[float]:
 
 def sigma_range(config: DictConfig, layout: Layout) -> SigmaRange:
     """In the units of the vectors."""
-    sigmas, given = evaluation_sigmas(config, layout), config.prior.sigma_range
+    sigmas = evaluation_sigmas(config, layout)
+    given = config.prior.sigma_range
     low, high = (
         (min(sigmas) / 3, 2 * max(sigmas))
         if given is None

@@ -62,7 +62,8 @@ def _dataset(config: DictConfig, sketch: Sketch | None, data: Any, resumed: bool
             settings.path = None
         own_data = settings.path or settings.test_path or settings.validation_path
         if sketch.layout.signal == "points" and settings.path is None and own_data:
-            settings.path, settings.hold_out = own_data, False
+            settings.path = own_data
+            settings.hold_out = False
         synthesised = resumed and sketch.layout.signal == "audio" and not (config.sketch.file or config.dataset.path)
         if not own_data and sketch.layout.signal != "images" and not synthesised:
             return None

@@ -85,7 +85,23 @@ class Job:
 
 @dataclass(frozen=True)
 class Run:
-    """What a job leaves. `metrics` is metrics.json; it is empty on every rank but the first."""
+    """What `train` returns. Its `prior` is read from the directory on first use.
+
+    Parameters
+    ----------
+    directory
+        Of the run.
+    metrics
+        Its metrics.json. It is empty on every rank but the first.
+    network_class
+        The class of the network, to open the prior with.
+
+    Examples
+    --------
+    >>> run = train("dataset=spiral", "dataset.points=9000", "recipe=mixture", "mixture.steps=20", "logger=csv")
+    >>> run.prior.layout.dimension
+    2
+    """
 
     directory: Path
     metrics: dict[str, Any]

@@ -41,7 +41,8 @@ def job_from(command: str, config: DictConfig, directory: Path, sweep: Path | No
 
 def _composed(overrides: list[str]) -> Job:
     """Hydra keeps its state in singletons, which the caller may be using for an application of their own."""
-    application, current = GlobalHydra.instance().hydra, HydraConfig.instance().cfg
+    application = GlobalHydra.instance().hydra
+    current = HydraConfig.instance().cfg
     GlobalHydra.instance().clear()
     try:
         with explaining_hydra("train"), hydra.initialize_config_dir(str(config_dir()), version_base="1.3"):
@@ -53,13 +54,15 @@ def _composed(overrides: list[str]) -> Job:
                 del config["hydra"]
             return job_from("train", config, directory)
     finally:
-        GlobalHydra.instance().hydra, HydraConfig.instance().cfg = application, current
+        GlobalHydra.instance().hydra = application
+        HydraConfig.instance().cfg = current
 
 
 @contextmanager
 def _leaving_no_trace() -> Iterator[None]:
     """Lightning and W&B set variables and add log handlers, some of them as they are imported."""
-    environment, threads = dict(os.environ), torch.get_num_threads()
+    environment = dict(os.environ)
+    threads = torch.get_num_threads()
     loggers = [logging.getLogger(name) for name in ("", "clsgd_lightning", "pytorch_lightning", "lightning_fabric")]
     states = [(logger.level, list(logger.handlers), logger.propagate) for logger in loggers]
     try:
@@ -72,7 +75,8 @@ def _leaving_no_trace() -> Iterator[None]:
         torch.set_num_threads(threads)
         for logger, (level, handlers, propagate) in zip(loggers, states, strict=True):
             logger.setLevel(level)
-            logger.handlers[:], logger.propagate = handlers, propagate
+            logger.handlers[:] = handlers
+            logger.propagate = propagate
 
 
 def train(
@@ -82,21 +86,41 @@ def train(
     loggers: Sequence["Logger"] = (),
     directory: str | os.PathLike[str] | None = None,
 ) -> Run:
-    """Sketches, trains and reports, as `clsgd train` does with the same overrides.
+    """Sketches, trains and reports, as `clsgd train` does.
 
-    data: a path, a `Sketch`, an array or a sequence of arrays. Arrays are images, unless `dataset=` says otherwise.
-    callbacks, loggers: Lightning's, for the Trainer of every stage, beside those in the settings.
-    directory: of the run; by default a new one under outputs/.
+    Parameters
+    ----------
+    overrides
+        As on the command line.
+    data
+        A path, a `Sketch`, an array or a sequence of arrays. Arrays are images, unless `dataset=` says otherwise.
+    callbacks, loggers
+        Lightning's, for the Trainer of every stage, beside those in the settings.
+    directory
+        Of the run. By default a new one under outputs/.
+
+    Returns
+    -------
+    Run
+        With its `prior`, `metrics` and `directory`.
+
+    Examples
+    --------
+    >>> run = train("dataset=spiral", "dataset.points=9000", "recipe=mixture", "mixture.steps=20", "logger=csv")
+    >>> run.metrics["kept_stage"]
+    'mixture'
     """
     if not all(isinstance(override, str) for override in overrides):
         raise UserError('Overrides are text, such as "seed=1". Pass arrays as data=.')
-    words, given = list(overrides), given_values(list(overrides))
+    words = list(overrides)
+    given = given_values(list(overrides))
     rivals = {"sketch.file"} if isinstance(data, Sketch) else {"sketch.file", "dataset.path"}
     if data is not None and rivals & set(given):
         raise UserError("Give the data once: as data=, or in the overrides.")
     if isinstance(data, str | os.PathLike):
         is_sketch = Path(data).suffix == ".safetensors"
-        words, data = [*words, f"{'sketch.file' if is_sketch else 'dataset.path'}={quoted(data)}"], None
+        words = [*words, f"{'sketch.file' if is_sketch else 'dataset.path'}={quoted(data)}"]
+        data = None
     elif isinstance(data, Sketch) and "resume" not in given:
         words += dataset_like(data.layout, given)
     if directory is not None:

@@ -36,7 +36,8 @@ def learned_prior(files: list[Path], axes: str | None = None) -> Prior:
     except TrainingError as error:
         log.warning("Warning: learning failed, so the packaged prior is used. %s", error)
         return default_prior()
-    own, packaged = run.metrics["validation_snr_gain_db"], run.metrics["packaged_validation_snr_gain_db"]
+    own = run.metrics["validation_snr_gain_db"]
+    packaged = run.metrics["packaged_validation_snr_gain_db"]
     log.info(
         "Estimated gain on these files: %.2f dB with the learned prior, %.2f dB with the packaged one.", own, packaged
     )

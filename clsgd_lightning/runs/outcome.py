@@ -38,7 +38,8 @@ def _verdict(stages: Stages, results: Results, failure: str | None) -> tuple[str
     kept = _kept_stage(stages, gains)
     if kept is None:
         return "collapsed", None, failure
-    last, fit = list(stages.priors)[-1], stages.histories[kept][-1]
+    last = list(stages.priors)[-1]
+    fit = stages.histories[kept][-1]
     if gains.get(kept, 1) <= 0:
         message = failure or (
             f"The prior does not denoise: it gains {gains[kept]:.2f} dB on validation data. "

@@ -40,7 +40,8 @@ def execute(job: Job) -> Run:
     job = continued_after_requeue(job)
     with _requeueing():
         if cluster := launched_ranks():
-            rank, size = cluster.global_rank(), cluster.world_size()
+            rank = cluster.global_rank()
+            size = cluster.world_size()
             os.environ.update(MASTER_ADDR=cluster.main_address, MASTER_PORT=str(cluster.main_port))
             return _as_rank(job, device_of_rank(trainer, cluster.local_rank()), rank, size)
         if trainer.get("num_nodes", 1) != 1:
@@ -115,7 +116,8 @@ def _spawned_rank(rank: int, job: Job, devices: list[torch.device], port: int, t
 
 def _spawn(job: Job, devices: list[torch.device]) -> Run:
     listener = socket.create_server(("127.0.0.1", 0))
-    port, size = listener.getsockname()[1], len(devices)
+    port = listener.getsockname()[1]
+    size = len(devices)
     store = dist.TCPStore("127.0.0.1", port, is_master=True, wait_for_workers=False, master_listen_fd=listener.detach())
     outcomes = multiprocessing.get_context("spawn").SimpleQueue()
     arguments = (job, devices, store.port, max(1, torch.get_num_threads() // size), outcomes)

@@ -145,7 +145,8 @@ class Recipe:
         return stage, self._datamodule(prior, mixture)
 
     def _datamodule(self, prior: Prior, mixture: Prior | None) -> SketchDataModule:
-        batch, smoothing = self.config.batch, None
+        batch = self.config.batch
+        smoothing = None
         if self.regular:
             sampler: Sampler = RegularSampler(batch.points_per_axis, self.sketch.dimension)
         elif self.importance:

@@ -40,7 +40,8 @@ class Stages:
         # Always read back from the files, so that a resumed run goes on from the same bits.
         prior, saved = ranks.on_first_rank(lambda: (load_prior(path, network_class), json.loads(record.read_text())))
         self.priors[step.name] = prior
-        self.seconds[step.name], self.histories[step.name] = saved["seconds"], saved["history"]
+        self.seconds[step.name] = saved["seconds"]
+        self.histories[step.name] = saved["history"]
 
     def _fit(self, step: Step) -> Prior:
         stage, datamodule = step.build(self.priors)

@@ -53,7 +53,8 @@ class Tracker:
         self.cleanup = ExitStack()
 
     def start(self) -> None:
-        job, settings = self.job, self.job.config.logger
+        job = self.job
+        settings = self.job.config.logger
         self.loggers += [CSVLogger(job.directory, name="csv"), *job.loggers]
         if "_target_" in settings:
             self.loggers.append(_named_logger(settings, job.directory))
@@ -127,7 +128,8 @@ class Tracker:
 @contextmanager
 def tracking(job: Job) -> Iterator[Tracker]:
     """Only rank 0 tracks."""
-    tracker, succeeded = Tracker(job), False
+    tracker = Tracker(job)
+    succeeded = False
     try:
         ranks.on_first_rank(tracker.start)
         yield tracker

@@ -101,7 +101,9 @@ class Trainers:
     """The user's callbacks are built once, and see every stage."""
 
     def __init__(self, job: Job, device: torch.device) -> None:
-        self.job, self.device, self.settings = job, device, job.config.trainer
+        self.job = job
+        self.device = device
+        self.settings = job.config.trainer
         refuse_unknown("trainer", self.settings, [*_OURS, *inspect.signature(Trainer.__init__).parameters])
         self.callbacks = [build(node) for node in job.config.callbacks.values() if node is not None]
         self.callbacks += job.callbacks

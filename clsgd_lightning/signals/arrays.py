@@ -18,11 +18,27 @@ _HELD_OUT_ROWS = 5000
 
 
 class ArrayDataset(Dataset):
-    """One vector a row, in a .npy, .csv or .tsv file or a folder of them. Files are streamed.
+    """One vector a row, in any units and offset. Files are streamed.
 
-    hold_out: keep a tenth of the rows, 10,000 at most, out of the sketch, to validate and test on.
-    data: rows in memory, in place of `path`.
-    decimal, header: see `Table`.
+    Parameters
+    ----------
+    path
+        A .npy, .csv or .tsv file, or a folder of them.
+    validation_path, test_path
+        Clean data to choose settings on, and to score.
+    noise_sigma
+        The deviation of white noise that the data already holds.
+    hold_out
+        Keep a tenth of the rows, 10,000 at most, out of the sketch, to validate and test on.
+    decimal, header
+        "point" or "comma", and whether the first row names the columns. None detects them.
+    data
+        Rows in memory, in place of `path`.
+
+    Examples
+    --------
+    >>> ArrayDataset(None, data=np.random.rand(50, 3)).survey().vectors
+    50
     """
 
     def __init__(
@@ -41,7 +57,9 @@ class ArrayDataset(Dataset):
         self.noise_sigma = parse_noise_setting(noise_sigma)
         if self.noise_sigma == "auto":
             raise UserError("The noise in a table cannot be estimated. Give dataset.noise_sigma as a number.")
-        self.path, self.decimal, self.header = Path(str(path or "the array")), decimal, header
+        self.path = Path(str(path or "the array"))
+        self.decimal = decimal
+        self.header = header
         if data is None:
             self.tables = [Table(file, decimal, header) for file in find_files(self.path, TABLE_SUFFIXES)]
         else:
@@ -78,8 +96,11 @@ class ArrayDataset(Dataset):
 
     def survey(self) -> Survey:
         self._count_rows()
-        self._parts, hashes, count = [], [], 0
-        origin, sums = self.tables[0].first_row, np.zeros((2, len(self.tables[0].first_row)))
+        self._parts = []
+        hashes = []
+        count = 0
+        origin = self.tables[0].first_row
+        sums = np.zeros((2, len(self.tables[0].first_row)))
         for index, table in enumerate(self.tables):
             self._require_columns(table.path, len(table.first_row))
             block_hashes = []

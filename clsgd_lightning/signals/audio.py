@@ -59,14 +59,34 @@ def _clip_slice(name: str, clip: Clip) -> slice:
 
 
 class AudioDataset(Dataset):
-    """Each sound is mixed to mono, cut to its clip, centred and scaled to peak 1.
+    """Frames or bands of sounds. Each is mixed to mono, cut to its clip, centred and scaled to peak 1.
 
-    vectors: "frames" of `frame_size` samples, or the paper's "bands".
-    frames: about how many vectors to sketch; None takes them all.
-    data: sounds (T,) or (T, C) in memory, at `rate`, in place of `path`.
-    rate: sounds are resampled to it; None takes the first file's.
-    hold_out: without a `test_path`, test on the last of several files. Without a `validation_path`,
-        validate on the first file's `validation_clip`, or else on every fifth stretch of it.
+    Parameters
+    ----------
+    path
+        A file or a folder. None takes a synthesised string.
+    vectors, frame_size
+        "frames" of that many samples, or the paper's "bands".
+    frames
+        About how many vectors to sketch. None takes them all.
+    rate
+        Sounds are resampled to it. None takes the first file's.
+    clip, validation_clip, test_clip
+        [first sample, end] of each file.
+    validation_path, test_path
+        Clean data to choose settings on, and to score.
+    noise_sigma
+        The deviation of white noise that the data already holds, or "auto".
+    hold_out
+        Without a `test_path`, test on the last of several files. Without a `validation_path`, validate on the first
+        file's `validation_clip`, or else on every fifth stretch of it.
+    data
+        Sounds (T,) or (T, C) in memory, at `rate`, in place of `path`.
+
+    Examples
+    --------
+    >>> print(AudioDataset(data=np.sin(np.arange(4000.0)), rate=8000).layout)
+    audio frames of 32 samples at 8000 Hz
     """
 
     def __init__(
@@ -133,7 +153,8 @@ class AudioDataset(Dataset):
 
     def _load(self, source: Source, split: str) -> tuple[np.ndarray, float]:
         """The normalised clip (T,), and the gain that took."""
-        sound, clip = self._sound(source), self.clips[split]
+        sound = self._sound(source)
+        clip = self.clips[split]
         samples = sound.samples.mean(axis=1)
         if sound.rate != self.layout.rate:
             samples = resample_poly(samples, self.layout.rate, sound.rate)
@@ -171,12 +192,15 @@ class AudioDataset(Dataset):
         return Survey(self.layout, parts, sum(counts), keep)
 
     def read(self, part: int, survey: Survey, seed: int) -> Iterator[Tensor]:
-        rng, layout = seeded(survey.parts[part], seed), survey.layout
+        rng = seeded(survey.parts[part], seed)
+        layout = survey.layout
         for piece in self._pieces(part, survey.noise_sigma):
             if layout.kind == "bands":
-                rows, basis = split_bands(piece, layout.rate or 0), torch.eye(3)
+                rows = split_bands(piece, layout.rate or 0)
+                basis = torch.eye(3)
             else:
-                rows, basis = sliding_window_view(piece, layout.size), frame_basis(layout.size)
+                rows = sliding_window_view(piece, layout.size)
+                basis = frame_basis(layout.size)
             for positions in sample_positions(len(rows), survey.keep, rng):
                 yield torch.from_numpy(rows[positions]) @ basis.T
 

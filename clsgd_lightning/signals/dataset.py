@@ -45,7 +45,16 @@ class Survey:
 
 
 class Dataset(ABC):
-    """`noise_sigma` is the noise already in the data: a number, "auto", or 0 for clean data."""
+    """What sketching and scoring ask of data. Subclass it for a source of your own.
+
+    `noise_sigma` is the noise already in the data: a number, "auto", or 0 for clean data.
+
+    Examples
+    --------
+    >>> dataset = SpiralDataset(points=1000)
+    >>> next(dataset.read(0, dataset.survey(), seed=0)).shape
+    torch.Size([1000, 2])
+    """
 
     layout: Layout
     noise_sigma: float | str = 0.0

@@ -78,14 +78,37 @@ def _fits(block: np.ndarray, patch: tuple[int, ...]) -> bool:
 
 
 class ImageDataset(Dataset):
-    """Grey patches of the images under `path`, or of scikit-image's photographs without one.
+    """Grey patches of images.
 
-    patches: about how many to sketch, spread evenly over the images; None takes them all.
-    data: images in memory, in place of `path`: one, a stack or a sequence; or a list of Paths.
-    scales: take as many patches from the images at half size, at a quarter, and so on, as the denoiser meets them.
-    vectors: "patches", or "cubes" of neighbouring slices. `axes` names the axes of files that do not.
-    symmetric: flip and turn each patch at random.
-    hold_out: keep up to eight files (a fifth at most) out of the sketch, to validate and test on.
+    Parameters
+    ----------
+    path
+        A file or a folder. None takes scikit-image's photographs.
+    patch_size
+        The side of a patch.
+    patches
+        About how many to sketch, spread evenly over the images. None takes them all.
+    symmetric
+        Flip and turn each patch at random.
+    validation_path, test_path
+        Clean data to choose settings on, and to score.
+    noise_sigma
+        The deviation of white noise that the data already holds, or "auto".
+    hold_out
+        Keep up to eight files (a fifth at most) out of the sketch, to validate and test on.
+    data
+        Images in memory, in place of `path`. One, a stack or a sequence; or a list of Paths.
+    scales
+        Take as many patches from the images at half size, at a quarter, and so on, as the denoiser meets them.
+    vectors
+        "patches", or "cubes" of neighbouring slices.
+    axes
+        Of files that do not name theirs.
+
+    Examples
+    --------
+    >>> ImageDataset(data=np.random.rand(20, 20), patch_size=5).survey().vectors
+    256
     """
 
     def __init__(
@@ -106,7 +129,8 @@ class ImageDataset(Dataset):
         self.scales = require_count("dataset.scales", scales, 1, 6)
         cubes = require_choice("dataset.vectors", vectors, ("patches", "cubes")) == "cubes"
         patch_size = (4 if cubes else 7) if patch_size == "auto" else patch_size  # only a run has the means to choose
-        self.layout, self.axes = Layout(vectors, require_count("dataset.patch_size", patch_size, 2, 32)), axes
+        self.layout = Layout(vectors, require_count("dataset.patch_size", patch_size, 2, 32))
+        self.axes = axes
         self.patches = None if patches is None else require_count("dataset.patches", patches)
         self.symmetric = symmetric
         self.noise_sigma = parse_noise_setting(noise_sigma)
@@ -140,7 +164,9 @@ class ImageDataset(Dataset):
         return read_blocks(source, self.layout.patch[0], self.axes)
 
     def _inspect(self, source: Source) -> tuple[str, int]:
-        (blocks, gain), patch, counts = self._blocks(source), self.layout.patch, []
+        blocks, gain = self._blocks(source)
+        patch = self.layout.patch
+        counts = []
 
         def checked(block: np.ndarray) -> np.ndarray:
             if not _fits(block, patch):
@@ -195,7 +221,8 @@ class ImageDataset(Dataset):
     def _sample_blocks(self, source: Source, count: int) -> list[tuple[np.ndarray, float]]:
         """From all over a file, since a stack often starts with empty slices."""
         blocks, gain = self._blocks(source)
-        total, stabilised = sum(1 for _ in blocks), self._stabiliser(source, gain)
+        total = sum(1 for _ in blocks)
+        stabilised = self._stabiliser(source, gain)
         wanted = {total * (2 * index + 1) // (2 * count) for index in range(count)}
         return [stabilised(x) for index, x in enumerate(self._blocks(source)[0]) if index in wanted]
 
@@ -207,7 +234,8 @@ class ImageDataset(Dataset):
     def noisy_examples(self) -> tuple[list[np.ndarray], float]:
         if not self.noise_sigma or self.given["validation"] is not None:
             return [], 0.0
-        sigma, files = self.noise_level(), evenly(self.files, _HELD_OUT_FILES)
+        sigma = self.noise_level()
+        files = evenly(self.files, _HELD_OUT_FILES)
         blocks = (block for file in files for block in self._sample_blocks(file, _HELD_OUT_FILES // len(files)))
         return [np.float32(sigma / own) * central_crop(_whole(x), _HELD_OUT_SIDE) for x, own in blocks if own], sigma
 

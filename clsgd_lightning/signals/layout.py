@@ -17,12 +17,29 @@ _SIGNALS = {"patches": "images", "cubes": "images", "frames": "audio", "bands": 
 
 @dataclass(frozen=True)
 class Layout:
-    """
+    """How a signal is cut into vectors.
+
     patches: `size` × `size` pixels, as DCT coefficients without the mean (d = size² − 1)
     cubes: `size` slices of such a patch, likewise (d = size³ − 1)
-    frames: `size` samples at `rate` Hz, as DCT coefficients
-    bands: one sample at `rate` Hz, as the paper's three Butterworth bands
-    points: `size` coordinates x, as (x − offset) / unit; `columns` are their names, if they had any
+    frames: `size` samples, as DCT coefficients
+    bands: one sample, as the paper's three Butterworth bands
+    points: `size` coordinates
+
+    Parameters
+    ----------
+    kind, size
+        As above.
+    rate
+        Of a sound, in Hz.
+    offset, unit
+        A point x is stored as (x − offset) / unit.
+    columns
+        The names of a point's coordinates, if they had any.
+
+    Examples
+    --------
+    >>> Layout("patches", 7).dimension
+    48
     """
 
     kind: str

@@ -25,6 +25,21 @@ def bayes_estimate(noisy: np.ndarray, sigma: float) -> np.ndarray:
 
 
 class SpiralDataset(Dataset):
+    """The paper's spiral.
+
+    Parameters
+    ----------
+    points
+        How many are sketched.
+    test_points
+        How many are validated on, and as many tested on.
+
+    Examples
+    --------
+    >>> SpiralDataset(test_points=10).examples("test")[0].clean.shape
+    (10, 2)
+    """
+
     layout = Layout("points", 2)
 
     def __init__(self, points: int = 1_000_000, test_points: int = 5000) -> None:

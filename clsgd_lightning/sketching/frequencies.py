@@ -39,19 +39,58 @@ class _Isotropic:
 
 
 class Gaussian(_Isotropic):
+    """Frequencies from an isotropic Gaussian.
+
+    Parameters
+    ----------
+    spread
+        The scale of ‖ω‖, in units of one over the data's deviation.
+
+    Examples
+    --------
+    >>> Gaussian(2).draw(100, torch.eye(3), torch.Generator()).shape
+    torch.Size([100, 3])
+    """
+
     def radii(self, count: int, dimension: int, generator: Generator) -> Tensor:
         return torch.randn(count, dimension, generator=generator).square().mean(dim=1).sqrt()
 
 
 class FoldedGaussian(_Isotropic):
-    """r = |N(0, 1)|, which keeps low frequencies in any dimension."""
+    """r = |N(0, 1)|, which keeps low frequencies in any dimension.
+
+    Parameters
+    ----------
+    spread
+        The scale of ‖ω‖, in units of one over the data's deviation.
+
+    Examples
+    --------
+    >>> FoldedGaussian(4).draw(100, torch.eye(3), torch.Generator()).shape
+    torch.Size([100, 3])
+    """
 
     def radii(self, count: int, dimension: int, generator: Generator) -> Tensor:
         return torch.randn(count, generator=generator).abs()
 
 
 class AdaptedRadius(_Isotropic):
-    """p(r) ∝ √(r² + r⁴/4) · exp(−r²/2) (Keriven et al., 2018)."""
+    """Radii from p(r) ∝ √(r² + r⁴/4) · exp(−r²/2).
+
+    Parameters
+    ----------
+    spread
+        The scale of ‖ω‖, in units of one over the data's deviation.
+
+    References
+    ----------
+    Keriven, Bourrier, Gribonval and Pérez (2018), doi:10.1093/imaiai/iax015.
+
+    Examples
+    --------
+    >>> AdaptedRadius(1.5).draw(100, torch.eye(3), torch.Generator()).shape
+    torch.Size([100, 3])
+    """
 
     def radii(self, count: int, dimension: int, generator: Generator) -> Tensor:
         r = torch.linspace(0, 7, 20_000)
@@ -61,9 +100,19 @@ class AdaptedRadius(_Isotropic):
 
 @dataclass(frozen=True)
 class MultiScale:
-    """Each phase's deviation is log-uniform in [low, high], for data with heavy tails.
+    """Frequencies at many scales, for data with heavy tails.
 
-    `whitened` is the share of directions drawn in the whitened space; the rest are isotropic.
+    Parameters
+    ----------
+    low, high
+        Each phase's deviation is log-uniform between these, in radians.
+    whitened
+        The share of directions drawn in the whitened space. The rest are isotropic.
+
+    Examples
+    --------
+    >>> MultiScale(0.3, 6).draw(100, torch.eye(3), torch.Generator()).shape
+    torch.Size([100, 3])
     """
 
     low: float = 0.3

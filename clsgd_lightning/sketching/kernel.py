@@ -34,14 +34,36 @@ def _wave_sums(columns: Tensor, rows: Tensor, a: Tensor, b: Tensor) -> Tensor:
     from clsgd_lightning.sketching import fused  # Numba is slow to import, and denoising does not need it
 
     if missing := -len(rows) % fused.ROWS:
-        rows, a, b = pad(rows, (0, 0, 0, missing)), pad(a, (0, missing)), pad(b, (0, missing))
+        rows = pad(rows, (0, 0, 0, missing))
+        a = pad(a, (0, missing))
+        b = pad(b, (0, missing))
     sums = torch.zeros(2, len(columns), dtype=torch.float64)
     fused.wave_sums(*(tensor.contiguous().numpy() for tensor in (columns, rows, a, b, sums)))
     return sums
 
 
 def fourier_sum(points: Tensor, frequencies: Tensor, weights: Tensor | None = None) -> Tensor:
-    """Σ_i w_i exp(−j⟨ω_l, p_i⟩): points (P, d), frequencies (m, d), weights (P,) → complex (m,)."""
+    """Σ_i w_i exp(−j⟨ω_l, p_i⟩), without storing the m × P matrix.
+
+    Parameters
+    ----------
+    points
+        (P, d).
+    frequencies
+        (m, d).
+    weights
+        (P,). None is all ones.
+
+    Returns
+    -------
+    Tensor
+        Complex, (m,).
+
+    Examples
+    --------
+    >>> round(fourier_sum(torch.zeros(5, 2), torch.ones(1, 2)).real.item(), 4)
+    5.0
+    """
     weights = points.new_ones(len(points)) if weights is None else weights
     return torch.complex(*_wave_sums(frequencies, points, weights, -weights))
 
@@ -67,5 +89,23 @@ class _WeightedSketch(torch.autograd.Function):
 
 
 def weighted_sketch(weights: Tensor, points: Tensor, frequencies: Tensor) -> Tensor:
-    """`fourier_sum`, differentiable in the weights."""
+    """`fourier_sum`, differentiable in the weights.
+
+    Parameters
+    ----------
+    weights, points, frequencies
+        As for `fourier_sum`.
+
+    Returns
+    -------
+    Tensor
+        Complex, (m,).
+
+    Examples
+    --------
+    >>> weights = torch.ones(5, requires_grad=True)
+    >>> weighted_sketch(weights, torch.zeros(5, 2), torch.ones(3, 2)).real.sum().backward()
+    >>> weights.grad.round()
+    tensor([3., 3., 3., 3., 3.])
+    """
     return _WeightedSketch.apply(weights, points, frequencies)

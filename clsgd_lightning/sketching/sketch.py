@@ -18,12 +18,30 @@ _MOMENTS = ("mean", "second_moment", "low", "high")
 
 @dataclass(frozen=True, eq=False)
 class Sketch:
-    """z_l = mean of exp(−j⟨ω_l, x⟩) over `count` vectors, and what else training needs of them.
+    """z_l = mean of exp(−j⟨ω_l, x⟩) over the vectors x, and what else training needs of them.
 
-    frequencies (m, d) float32, values (m,) complex128; mean, low, high (d,) and second_moment (d, d) float64.
-    noise_sigma: white noise that the sketched vectors already carried.
-    keep, symmetric, seed: how vectors were picked, so that new data can be picked alike.
-    sources: a hash of each dataset in it, so that none is merged in twice.
+    Parameters
+    ----------
+    frequencies, values
+        ω (m, d) in float32, and z (m,) in complex128.
+    count
+        How many vectors there were.
+    mean, second_moment, low, high
+        Of the vectors, in float64.
+    layout
+        How the signal was cut into them.
+    noise_sigma
+        White noise that they already carried.
+    keep, symmetric, seed
+        How they were picked, so that new data can be picked alike.
+    sources
+        A hash of each dataset in it, so that none is merged in twice.
+
+    Examples
+    --------
+    >>> sketch = Sketch.of(torch.randn(1000, 2), torch.randn(100, 2))
+    >>> sketch.count, sketch.size, sketch.dimension
+    (1000, 100, 2)
     """
 
     frequencies: Tensor
@@ -44,7 +62,8 @@ class Sketch:
     def of(cls, vectors: Tensor, frequencies: Tensor, layout: Layout | None = None) -> "Sketch":
         """The sketch of vectors (n, d) held in memory, on their device."""
         values = fourier_sum(vectors, frequencies.to(vectors.device)).cpu().to(torch.complex128)
-        x, count = vectors.cpu().double(), len(vectors)
+        x = vectors.cpu().double()
+        count = len(vectors)
         layout = layout or Layout("points", x.shape[1])
         return cls(frequencies.cpu(), values / count, count, x.mean(0), x.T @ x / count, x.amin(0), x.amax(0), layout)
 
@@ -104,10 +123,30 @@ def require_sketch_name(output: Path) -> None:
 
 
 def load_sketch(path: str | Path) -> Sketch:
+    """Opens a sketch of any released version. Nothing is unpickled.
+
+    Parameters
+    ----------
+    path
+        A file from `clsgd sketch` or `Sketch.save`.
+
+    Returns
+    -------
+    Sketch
+        As it was saved.
+
+    Examples
+    --------
+    >>> sketch = Sketch.of(torch.randn(1000, 2), torch.randn(100, 2))
+    >>> sketch.save("sketch.safetensors")
+    >>> load_sketch("sketch.safetensors").count
+    1000
+    """
     tensors, description = read_file(path, "sketch")
     with reporting_damage(path):
         layout = Layout(**description["layout"])
-        d, m = layout.dimension, require_count("its size", len(tensors["frequencies"]))
+        d = layout.dimension
+        m = require_count("its size", len(tensors["frequencies"]))
         shapes = {"frequencies": (m, d), "values": (m, 2), "second_moment": (d, d)}
         require_shapes(tensors, shapes | dict.fromkeys(("mean", "low", "high"), (d,)))
         mean, second_moment, low, high = (tensors[name].double() for name in _MOMENTS)
@@ -152,7 +191,26 @@ def _mismatch(first: Sketch, other: Sketch) -> str | None:
 
 
 def merge(sketches: Sequence[Sketch], names: Sequence[str] | None = None) -> Sketch:
-    """The sketch of all the data together."""
+    """The sketch of all the data together.
+
+    Parameters
+    ----------
+    sketches
+        Of different data at the same frequencies.
+    names
+        What error messages call them.
+
+    Returns
+    -------
+    Sketch
+        The same as from one pass over all the data.
+
+    Examples
+    --------
+    >>> sketch = Sketch.of(torch.randn(1000, 2), torch.randn(100, 2))
+    >>> merge([sketch, Sketch.of(torch.randn(500, 2), sketch.frequencies)]).count
+    1500
+    """
     names = names or [f"sketch {index + 1}" for index in range(len(sketches))]
     total = sketches[0]
     for name, sketch in zip(names[1:], sketches[1:], strict=True):

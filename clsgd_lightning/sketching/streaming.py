@@ -60,10 +60,36 @@ def sketch_dataset(
     device: str | torch.device = "cpu",
     progress: bool = True,
 ) -> Sketch:
-    """Sketches a dataset at `size` frequencies. Under torch.distributed, every rank must call it.
+    """Sketches a dataset in one pass. Under torch.distributed, every rank must call it.
 
-    like: take this sketch's frequencies, seed and share of the vectors, so that the two can merge.
-    cache: a folder that keeps finished sketches and the progress of interrupted ones.
+    Parameters
+    ----------
+    dataset
+        The vectors.
+    size
+        m, the number of frequencies.
+    frequencies
+        Their law. None is `MultiScale()`.
+    seed
+        Of the frequencies, and of the vectors that are picked.
+    like
+        Take this sketch's frequencies, seed and share of the vectors, so that the two can merge.
+    cache
+        A folder that keeps finished sketches and the progress of interrupted ones.
+    device
+        Where the sums are taken.
+    progress
+        Show a bar.
+
+    Returns
+    -------
+    Sketch
+        The same on every rank.
+
+    Examples
+    --------
+    >>> sketch_dataset(SpiralDataset(points=1000), size=50, progress=False).values.shape
+    torch.Size([50])
     """
     size = require_count("sketch.size", size, 1, MAX_SIZE)
     seed = require_count("sketch.seed", seed, 0, 2**63 - 1)
@@ -119,7 +145,8 @@ def _fresh_plan(dataset: Dataset, survey: Survey, size: int, law: FrequencyLaw, 
         limit = MAX_FREQUENCY_ENTRIES // survey.layout.dimension
         raise UserError(f"sketch.size must be at most {limit:,} for {survey.layout}, not {size:,}.")
     survey = replace(survey, noise_sigma=dataset.noise_level(survey))
-    pilot, count = [], len(survey.parts)
+    pilot = []
+    count = len(survey.parts)
     for part in range(0, count, -(-count // _PILOT_PARTS)):
         for chunk in dataset.read(part, replace(survey, keep=max(survey.keep, 0.01)), seed):
             pilot.append(chunk[:: -(-len(chunk) // _PILOT_VECTORS_PER_PART)].clone())
@@ -166,7 +193,8 @@ def _own_share(
     dataset: Dataset, plan: _Plan, device: str | torch.device, progress: bool, partial: Path | None
 ) -> Sketch | None:
     """This rank's parts. A partial sketch's one source is the number of parts it has finished."""
-    survey, frequencies = plan.survey, plan.frequencies.to(device)
+    survey = plan.survey
+    frequencies = plan.frequencies.to(device)
     parts = range(ranks.rank(), len(survey.parts), ranks.world_size())
     finished = _load_if_whole(partial) if partial else None
     done, count = (int(finished.sources[0]), finished.count) if finished else (0, 0)

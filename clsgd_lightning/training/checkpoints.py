@@ -38,7 +38,8 @@ def checkpoint_stage(path: Path) -> str | None:
         return None
     try:
         header = torch.load(path, map_location="cpu", weights_only=True)["clsgd"]
-        version, stage = int(header["version"]), str(header["stage"])
+        version = int(header["version"])
+        stage = str(header["stage"])
     except (pickle.UnpicklingError, RuntimeError, EOFError, KeyError, TypeError, OSError) as error:
         raise UserError(f"{path} is damaged or foreign. Delete it to repeat the unfinished stage.") from error
     if version > CHECKPOINT_VERSION:

@@ -29,9 +29,31 @@ class GridSketch(NamedTuple):
 
 
 class CLSGD(Stage):
-    """Fits `prior` to the sketch of a `SketchDataModule`.
+    """Fits a prior to the sketch of a `SketchDataModule`. A subclass gives the loss, from `grid_sketch`.
 
-    alpha: the paper's fixed normalisation of μ = exp(−R) on uniform grids. None finds it at each step.
+    Parameters
+    ----------
+    prior
+        What is trained.
+    learning_rate
+        Adam's.
+    matrix_rate
+        Muon's rate for weight matrices. None leaves them to Adam too.
+    alpha
+        The paper's fixed normalisation of μ = exp(−R) on uniform grids. None finds it at each step.
+
+    References
+    ----------
+    Shi, Traonmilin and Aujol (2024), doi:10.1007/s10851-024-01178-x.
+
+    Examples
+    --------
+    >>> sketch = Sketch.of(torch.randn(1000, 2), torch.randn(100, 2))
+    >>> prior = NetworkPrior.for_sketch(ReluNetwork(2, [16]), sketch)
+    >>> class Absolute(CLSGD):
+    ...     def training_step(self, batch, batch_idx):
+    ...         return (self.grid_sketch(batch.p, batch).values - batch.target.values).abs().mean()
+    >>> Trainer(max_steps=5, barebones=True).fit(Absolute(prior), datamodule=SketchDataModule(sketch))
     """
 
     name = "clsgd"
@@ -97,7 +119,8 @@ class CLSGD(Stage):
         if not isinstance(prior, CorrectedPrior) or self._held_back is None:
             return prior
         self._held_back = self.transfer_batch_to_device(self._held_back, self.device, 0)
-        figures, merits = {}, {}
+        figures = {}
+        merits = {}
         for share in (0.0, 0.5, 1.0):
             prior.share.fill_(share)
             figures[share] = self.measure()
@@ -109,7 +132,9 @@ class CLSGD(Stage):
         return prior
 
     def check_fit(self, finished: bool) -> None:
-        first, last, step = self.history[0], self.history[-1], self.global_step
+        first = self.history[0]
+        last = self.history[-1]
+        step = self.global_step
         recent = self.history[-1:] if finished else self.history[-4:]
         if not finished and (step < STEPS_TO_JUDGE or step < self.trainer.max_steps / 3):
             return

@@ -39,10 +39,29 @@ class Batch(NamedTuple):
 
 
 class SketchDataModule(LightningDataModule):
-    """points: P, over all ranks together. frequencies: how many a step fits; None takes them all.
+    """A sketch as a source of batches. Each is a function of the seed and the step.
 
-    sigma_range: each step fits the data plus noise of a log-uniform σ in it. None takes the range
-    of the prior in training, or no noise if that prior is not conditional.
+    Parameters
+    ----------
+    sketch
+        What is fitted.
+    sampler
+        Where a grid's points fall. None is uniform.
+    points
+        P, over all ranks together.
+    frequencies
+        How many a step fits. None takes them all.
+    sigma_range
+        Each step fits the data plus noise of a log-uniform σ in it. None takes the range of the prior in training, or
+        no noise if that prior is not conditional.
+    seed
+        Of the grids and frequencies.
+
+    Examples
+    --------
+    >>> sketch = Sketch.of(torch.randn(1000, 2), torch.randn(100, 2))
+    >>> SketchDataModule(sketch, points=64).batch(step=0).p.points.shape
+    torch.Size([64, 2])
     """
 
     def __init__(
@@ -55,12 +74,14 @@ class SketchDataModule(LightningDataModule):
         seed: int = 0,
     ) -> None:
         super().__init__()
-        self.targets, self.box = Targets(sketch), sketch.box
+        self.targets = Targets(sketch)
+        self.box = sketch.box
         self.sampler = sampler or UniformSampler()
         self.points = require_count("batch.points", points, 2 * ranks.world_size())
         require_memory(self.points // ranks.world_size(), f"batch.points={self.points}", "Lower it.")
         self.frequencies = None if frequencies is None else require_count("batch.frequencies", frequencies)
-        self.sigma_range, self.seed = sigma_range, require_count("seed", seed, 0)
+        self.sigma_range = sigma_range
+        self.seed = require_count("seed", seed, 0)
         self.second_grid: str | None = None
         self.corrects_proposal = False
 
@@ -78,7 +99,8 @@ class SketchDataModule(LightningDataModule):
         generator = generator_for(self.seed, "target", step)
         sigma = self._sigma(float(torch.rand((), generator=generator)))
         target = self.targets.draw(self.frequencies, sigma, generator)
-        p, q = self._grid(self.points, sigma, generator_for(self.seed, "grid", step)), None
+        p = self._grid(self.points, sigma, generator_for(self.seed, "grid", step))
+        q = None
         if self.second_grid is not None:  # the previous grid is drawn again from its seed, at this step's σ
             key = ("grid", step - 1) if self.second_grid == "previous" else ("fresh grid", step)
             q = self._grid(self.points, sigma, generator_for(self.seed, *key))
@@ -102,7 +124,8 @@ class SketchDataModule(LightningDataModule):
     def _grid(self, count: int, sigma: float, generator: Generator) -> Grid:
         """Ranks take different rows of one draw, so that N ranks see exactly the grid of one."""
         joined = self.sampler.draw(count, self.box, sigma, generator)
-        points, proposal = ranks.own_share(joined), self.sampler.proposal
+        points = ranks.own_share(joined)
+        proposal = self.sampler.proposal
         return Grid(
             points, len(joined), None if proposal is None or self.corrects_proposal else -proposal(points, sigma)
         )

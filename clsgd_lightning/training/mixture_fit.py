@@ -20,12 +20,32 @@ FEW_DIMENSIONS = 24
 
 
 class MixtureFit(Stage):
-    """`components` covariances at `scales` scales each, learned as factors in the whitened space.
+    """Fits a Gaussian mixture's closed-form sketch. Its covariances are learned as factors in the whitened space.
 
-    means: whether patches and frames learn them, as points and bands always do. "auto" does so for small
-        patches. In more dimensions, and on frames, means fit the sketch better and denoise far worse.
-    widening: with such means, each covariance grows by this share of its trace, in the shape of their mean.
-        A sketch hardly sees a component's thin directions, and the fit makes them too thin.
+    Parameters
+    ----------
+    sketch
+        What is fitted.
+    components, scales
+        How many covariances, and at how many scales each.
+    frequencies
+        How many a step fits.
+    learning_rate, seed
+        Adam's rate, and the seed of the start and of each step's frequencies.
+    means
+        Whether patches and frames learn them, as points and bands always do. "auto" does so for small patches. In more
+        dimensions, and on frames, means fit the sketch better and denoise far worse.
+    widening
+        With such means, each covariance grows by this share of its trace, in the shape of their mean. A sketch hardly
+        sees a component's thin directions, and the fit makes them too thin.
+
+    Examples
+    --------
+    >>> sketch = Sketch.of(torch.randn(1000, 2), torch.randn(100, 2))
+    >>> fit = MixtureFit(sketch, components=2)
+    >>> Trainer(max_steps=5, barebones=True).fit(fit)
+    >>> fit.to_prior(sigma_range=(0.05, 0.5)).means.shape
+    torch.Size([2, 2])
     """
 
     name = "mixture"
@@ -45,7 +65,8 @@ class MixtureFit(Stage):
         widening: float = 0.0,
     ) -> None:
         super().__init__(learning_rate)
-        d, centred = sketch.dimension, sketch.layout.kind in ("patches", "cubes", "frames")
+        d = sketch.dimension
+        centred = sketch.layout.kind in ("patches", "cubes", "frames")
         if means not in (True, False, "auto"):
             raise UserError(f"mixture.means must be true, false or auto, not {means!r}.")
         if means == "auto":
@@ -58,7 +79,9 @@ class MixtureFit(Stage):
         k = require_count("mixture.components", components, 1, min(4096, 200_000_000 // d**2))
         s = require_count("mixture.scales", scales, 1, 16)
         self.frequencies = require_count("mixture.frequencies", frequencies, ranks.world_size())
-        self.layout, self.targets, self.seed = sketch.layout, Targets(sketch), require_count("seed", seed, 0)
+        self.layout = sketch.layout
+        self.targets = Targets(sketch)
+        self.seed = require_count("seed", seed, 0)
         variances, axes = torch.linalg.eigh(sketch.covariance.double())
         self.register_buffer("root", ((axes * variances.clamp_min(0).sqrt()) @ axes.T).float())
         self.register_buffer("centre", sketch.mean.float())
@@ -110,7 +133,8 @@ class MixtureFit(Stage):
         return {"sketch_error": relative_error(self.model_sketch(target), target)}
 
     def check_fit(self, finished: bool) -> None:
-        error, first = self.history[-1]["sketch_error"], self.history[0]["sketch_error"]
+        error = self.history[-1]["sketch_error"]
+        first = self.history[0]["sketch_error"]
         if finished and self.global_step >= STEPS_TO_JUDGE and error > max(POOR_SKETCH_ERROR, first):
             raise TrainingError(
                 f"The mixture collapsed: its error on held-back frequencies is {error:.0%} of the sketch. "
@@ -128,5 +152,6 @@ class MixtureFit(Stage):
         variances = variances.maximum(1e-7 * variances.amax(dim=1, keepdim=True)).float()
         learned = self._means()
         means = torch.zeros_like(variances) if learned is None else learned.cpu()
-        weights, scales = self._weights().cpu().clamp_min(1e-12), self.log_scales.cpu().clamp(-20, 20).exp()
+        weights = self._weights().cpu().clamp_min(1e-12)
+        scales = self.log_scales.cpu().clamp(-20, 20).exp()
         return MixturePrior(self.layout, sigma_range, weights, scales, means, axes.float(), variances)

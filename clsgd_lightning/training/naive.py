@@ -11,6 +11,17 @@ class NaiveCLSGD(CLSGD):
 
     That adds a bias of order 1/P. Under importance sampling it is a penalty Σ (w_i − 1/P)², which
     keeps the model where the proposal can see it.
+
+    Parameters
+    ----------
+    prior, learning_rate, matrix_rate, alpha
+        As for `CLSGD`.
+
+    Examples
+    --------
+    >>> sketch = Sketch.of(torch.randn(1000, 2), torch.randn(100, 2))
+    >>> prior = NetworkPrior.for_sketch(ReluNetwork(2, [16]), sketch)
+    >>> Trainer(max_steps=5, barebones=True).fit(NaiveCLSGD(prior), datamodule=SketchDataModule(sketch))
     """
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:

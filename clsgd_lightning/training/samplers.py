@@ -35,14 +35,26 @@ class Sampler:
 
 
 class UniformSampler(Sampler):
-    """The paper's independent uniform points."""
+    """The paper's independent uniform points.
+
+    Examples
+    --------
+    >>> UniformSampler().in_unit_cube(64, 2, torch.Generator()).shape
+    torch.Size([64, 2])
+    """
 
     def in_unit_cube(self, count: int, dimension: int, generator: Generator) -> Tensor:
         return torch.rand(count, dimension, generator=generator)
 
 
 class SobolSampler(Sampler):
-    """Sobol points under a random shift: each is uniform, and together they leave no gaps."""
+    """Sobol points under a random shift: each is uniform, and together they leave no gaps.
+
+    Examples
+    --------
+    >>> SobolSampler().in_unit_cube(64, 2, torch.Generator()).shape
+    torch.Size([64, 2])
+    """
 
     def __init__(self) -> None:
         self._sequences: dict[tuple[int, int], Tensor] = {}
@@ -72,8 +84,20 @@ class RegularSampler(Sampler):
 class MixtureSampler(Sampler):
     """Importance sampling from a mixture fitted to the same sketch, smoothed by σ.
 
-    background: the share of points drawn from one broad Gaussian. They bound the weights around a
-    thin mixture, where the model could otherwise put mass unseen. It only helps in a few dimensions.
+    Parameters
+    ----------
+    proposal
+        The mixture.
+    background
+        The share of points drawn from one broad Gaussian. They bound the weights around a thin mixture, where the model
+        could otherwise put mass unseen. It only helps in a few dimensions.
+
+    Examples
+    --------
+    >>> sketch = Sketch.of(torch.randn(1000, 2), torch.randn(100, 2))
+    >>> mixture = MixtureFit(sketch, components=2).to_prior((0.05, 0.5))
+    >>> MixtureSampler(mixture).draw(64, sketch.box, 0.1, torch.Generator()).shape
+    torch.Size([64, 2])
     """
 
     needs_proposal = True

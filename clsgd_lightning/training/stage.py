@@ -16,10 +16,25 @@ _WARM_UP_STEPS = 30
 
 
 class Stage(LightningModule):
-    """Runs for the trainer's `max_steps`, with a cosine schedule. `history` holds its curves.
+    """A LightningModule that runs for the trainer's `max_steps`, with a cosine schedule. `history` holds its curves.
 
-    matrix_rate: Muon's rate for weight matrices; None leaves them to Adam too.
-    Set `optimizer_factory(parameters)` or `scheduler_factory(optimizer)` to use others.
+    A subclass has a `name` and a `training_step`. Set `optimizer_factory(parameters)` or
+    `scheduler_factory(optimizer)` to use others.
+
+    Parameters
+    ----------
+    learning_rate
+        Adam's.
+    matrix_rate
+        Muon's rate for weight matrices. None leaves them to Adam too.
+
+    Examples
+    --------
+    >>> sketch = Sketch.of(torch.randn(1000, 2), torch.randn(100, 2))
+    >>> stage = MixtureFit(sketch, components=2)
+    >>> Trainer(max_steps=5, barebones=True).fit(stage)
+    >>> [entry["step"] for entry in stage.history]
+    [0, 5]
     """
 
     name: str
@@ -75,7 +90,8 @@ class Stage(LightningModule):
             self._record({})
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
-        step, steps = self.global_step, self.trainer.max_steps
+        step = self.global_step
+        steps = self.trainer.max_steps
         due = step % max(10, steps // _MEASUREMENTS) == 0 or step == steps
         if not due or step == self.history[-1]["step"]:  # a step may take several batches
             return

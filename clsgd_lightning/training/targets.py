@@ -32,12 +32,14 @@ class Targets:
 
     def __init__(self, sketch: Sketch) -> None:
         self.noise_sigma = sketch.noise_sigma
-        self.frequencies, self.values = sketch.frequencies, sketch.values.to(torch.complex64)
+        self.frequencies = sketch.frequencies
+        self.values = sketch.values.to(torch.complex64)
         count = min(sketch.size // 20, _MOST_HELD_BACK)
         self.held_back_indices = torch.arange(count or sketch.size)
         self.square_norms, order = sketch.frequencies[count:].square().sum(dim=1).sort()
         self.by_norm = order + count
-        symmetric, (depth, size, _) = sketch.symmetric and sketch.layout.signal == "images", sketch.layout.patch
+        symmetric = sketch.symmetric and sketch.layout.signal == "images"
+        depth, size, _ = sketch.layout.patch
         self.symmetries = patch_symmetries(size, depth) if symmetric else None
 
     def _at(self, chosen: Tensor, sigma: float) -> Target:

@@ -13,12 +13,25 @@ from clsgd_lightning.training.datamodule import Batch
 class UnbiasedCLSGD(CLSGD):
     """Descends H₂ = 2 Re⟨B_p α μ_θ(p), l_q⟩, where the residual l_q comes from a second grid.
 
-    second_grid: "previous" reuses the last step's grid, as the paper does, although θ already
-        depends on it; "fresh" draws another.
-    alpha_ramp: the share of the run over which a fixed α rises geometrically from 1. At its full
-        value from the start, the density is pushed to zero everywhere and seldom recovers.
-    trust: the weight of Σ (w_i − 1/P)² under importance sampling. Without it the model escapes the
-        proposal; 1 is about as much as the naive estimator's bias.
+    Parameters
+    ----------
+    prior, learning_rate, matrix_rate, alpha
+        As for `CLSGD`.
+    alpha_ramp
+        The share of the run over which a fixed α rises geometrically from 1. At its full value from the start, the
+        density is pushed to zero everywhere and seldom recovers.
+    second_grid
+        "previous" reuses the last step's grid, as the paper does, although θ already depends on it. "fresh" draws
+        another.
+    trust
+        The weight of Σ (w_i − 1/P)² under importance sampling. Without it the model escapes the proposal; 1 is about as
+        much as the naive estimator's bias.
+
+    Examples
+    --------
+    >>> sketch = Sketch.of(torch.randn(1000, 2), torch.randn(100, 2))
+    >>> prior = NetworkPrior.for_sketch(ReluNetwork(2, [16]), sketch)
+    >>> Trainer(max_steps=5, barebones=True).fit(UnbiasedCLSGD(prior), datamodule=SketchDataModule(sketch))
     """
 
     remedy = "raise batch.points or algorithm.trust"
@@ -40,7 +53,8 @@ class UnbiasedCLSGD(CLSGD):
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         assert batch.q is not None
-        z, alpha = batch.target.values, self._current_alpha()
+        z = batch.target.values
+        alpha = self._current_alpha()
         with torch.no_grad():
             l_q = self.grid_sketch(batch.q, batch, alpha).values - z
         estimate = self.grid_sketch(batch.p, batch, alpha)

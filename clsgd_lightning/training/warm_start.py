@@ -23,6 +23,32 @@ class WarmStart(Stage):
 
     Given y, the mean of g is the mixture's own ∇R, so the minimiser is the same as with the whole
     mixture as teacher, at a cost that does not grow with the number of components.
+
+    Parameters
+    ----------
+    prior
+        What is trained.
+    mixture
+        Its teacher.
+    points
+        In a step, over all ranks.
+    learning_rate
+        Adam's.
+    matrix_rate
+        Muon's rate for weight matrices. None leaves them to Adam too.
+    seed
+        Of the samples.
+
+    References
+    ----------
+    Vincent (2011), doi:10.1162/NECO_a_00142.
+
+    Examples
+    --------
+    >>> sketch = Sketch.of(torch.randn(1000, 2), torch.randn(100, 2))
+    >>> mixture = MixtureFit(sketch, components=2).to_prior((0.05, 0.5))
+    >>> prior = NetworkPrior.for_sketch(ConditionalNetwork(2, [16]), sketch, mixture.sigma_range)
+    >>> Trainer(max_steps=5, barebones=True).fit(WarmStart(prior, mixture))
     """
 
     name = "warm_start"
@@ -38,7 +64,8 @@ class WarmStart(Stage):
         seed: int = 0,
     ) -> None:
         super().__init__(learning_rate, matrix_rate)
-        self.prior, self.mixture = prior.train(), mixture.train()
+        self.prior = prior.train()
+        self.mixture = mixture.train()
         self.groups = require_count(f"{self.name}.points", points, _GROUP) // _GROUP
         self.seed = require_count("seed", seed, 0)
 

@@ -1,4 +1,4 @@
-"""The Fourier kernel against its peers, a step at the paper's size, and growth with the data. Needs `peers`."""
+"""The Fourier kernel against its baselines, a step at the paper's size, and growth with the data. Needs `baselines`."""
 
 import argparse
 import tempfile

@@ -1,4 +1,4 @@
-"""The packaged prior, blind, on real and simulated noise. The table `peers` needs the `peers` extra."""
+"""The packaged prior, blind, on real and simulated noise. The table `baselines` needs the `baselines` extra."""
 
 import argparse
 import time
@@ -92,7 +92,7 @@ def stabilised_bm3d(noisy):
     return result
 
 
-def peers_table():
+def baselines_table():
     """On central crops of some of the pairs, since BM3D is slow."""
     import bm3d
 
@@ -110,18 +110,18 @@ def peers_table():
         "camera": (pairs("camera")[::8], plain, f"colour BM3D, σ = {sigma}/255", partial(colour_bm3d, sigma=sigma)),
     }
     rows = []
-    for name, (items, score, peer_name, peer) in tasks.items():
-        methods = (denoise, partial(denoise, quality="best"), peer)
-        rows.append([name, len(items), *(f"{mean(method, items, score):.2f}" for method in methods), peer_name])
-    return markdown([f"{options.crop}×{options.crop} crops", "images", "default", "best", "peer", "which"], rows)
+    for name, (items, score, baseline_name, baseline) in tasks.items():
+        methods = (denoise, partial(denoise, quality="best"), baseline)
+        rows.append([name, len(items), *(f"{mean(method, items, score):.2f}" for method in methods), baseline_name])
+    return markdown([f"{options.crop}×{options.crop} crops", "images", "default", "best", "baseline", "which"], rows)
 
 
 if __name__ == "__main__":
-    tables = {"blind": blind_table, "clean": clean_table, "cost": cost_table, "peers": peers_table}
+    tables = {"blind": blind_table, "clean": clean_table, "cost": cost_table, "baselines": baselines_table}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True, help="the folder with microscopy, camera and Set12")
     parser.add_argument("--only", nargs="+", choices=tables, default=list(tables))
-    parser.add_argument("--crop", type=int, default=192, help="the side of the crops that the peers are run on")
+    parser.add_argument("--crop", type=int, default=192, help="the side of the crops that the baselines are run on")
     parser.add_argument("--page", help="a docs page to update")
     options = parser.parse_args()
     for name in options.only:

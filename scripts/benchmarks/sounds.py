@@ -1,4 +1,4 @@
-"""Sounds with no prior, against noisereduce. Needs `peers`, and espeak-ng for the speech."""
+"""Sounds with no prior, against noisereduce. Needs `baselines`, and espeak-ng for the speech."""
 
 import argparse
 import subprocess
@@ -69,7 +69,7 @@ def ours(noisy, rate, noise=None):
     return denoise(noisy, rate=rate)
 
 
-def peer_settings(given_noise):
+def baseline_settings(given_noise):
     import noisereduce
 
     def method(noisy, rate, noise, **settings):
@@ -96,13 +96,13 @@ if __name__ == "__main__":
         started = time.perf_counter()
         own = gain(ours, items, kind)
         speed = sum(len(clean) / rate for clean, rate in items) / (time.perf_counter() - started)
-        peers = (max(gain(method, items, kind) for method in peer_settings(given)) for given in (False, True))
+        baselines = (max(gain(method, items, kind) for method in baseline_settings(given)) for given in (False, True))
         rows.append(
             [
                 name,
                 kind.replace("hum", "hum and hiss"),
                 f"{own:.1f}",
-                *(f"{peer:.1f}" for peer in peers),
+                *(f"{baseline:.1f}" for baseline in baselines),
                 f"{speed:.0f}×",
             ]
         )

@@ -1,4 +1,4 @@
-"""Volumes and time series against BM4D, and memory against the number of slices. Needs `peers` and `formats`."""
+"""Volumes and time series against BM4D, and memory against the number of slices. Needs `baselines` and `formats`."""
 
 import argparse
 import tempfile

@@ -1,6 +1,5 @@
 """The fused CPU kernels against plain torch, which other devices use."""
 
-import numpy as np
 import pytest
 import torch
 from hypothesis import given, settings
@@ -37,7 +36,7 @@ def test_the_network_kernel(monkeypatch, shape):
 
 @settings(max_examples=12)
 @given(st.sampled_from([(1, 5, 5), (1, 8, 8), (2, 3, 3)]), st.integers(3, 21), st.integers(9, 21), st.booleans())
-def test_the_pooling_kernel(patch, group, wide, across):
+def test_the_non_local_kernel(patch, group, wide, across):
     torch.manual_seed(group)
     noisy, guide, window = torch.randn(4, 16, 210), torch.randn(4, 16, 210), (3, 7, wide)
     result = non_local_filter(noisy, guide.clone(), 0.8, Iteration(patch, group, (2, 4, 5), window, 1, 1, 0, 1, across))
@@ -46,8 +45,23 @@ def test_the_pooling_kernel(patch, group, wide, across):
         [corners(*x) for x in zip(noisy.shape, patch, (2, 4, 5), strict=True)],
     )
     filter_in_torch(noisy, guide, 0.64, Search(patch, window, group, across, noisy.shape), grid, aggregation)
-    # Of two candidates that are nearly as far, the kernel may take the other.
-    assert np.median((result - aggregation.finish()).abs()) < 1e-4 < 0.1 < (result - noisy).std()
+    # Of two candidates that are nearly as far, the kernel may take the other. That moves a few pixels a little.
+    errors = (result - aggregation.finish()).abs()
+    change = (result - noisy).std()
+    assert change > 0.1 and errors.median() < 1e-4 and errors.square().mean().sqrt() < 0.06 * change
+
+
+@pytest.mark.parametrize("across", [False, True])
+def test_the_non_local_kernel_on_every_pixel_where_no_two_candidates_tie(across):
+    """Along a steep ramp, the distance between patches grows with their offset, whatever their texture."""
+    noisy = torch.randn(1, 9, 150)
+    guide = 0.05 * torch.randn(1, 9, 150) + 0.3 * torch.arange(150.0)
+    iteration = Iteration((1, 5, 5), 15, (1, 2, 3), (1, 5, 11), put_back=1, level=1, guide=0, step=1, across=across)
+    result = non_local_filter(noisy, guide.clone(), 0.8, iteration)
+    grid = [corners(*sizes) for sizes in zip(noisy.shape, iteration.patch, iteration.stride, strict=True)]
+    aggregation = Aggregation(noisy, iteration.patch, 0.4)
+    filter_in_torch(noisy, guide, 0.64, Search((1, 5, 5), (1, 5, 11), 15, across, noisy.shape), grid, aggregation)
+    torch.testing.assert_close(result, aggregation.finish(), atol=2e-3, rtol=0)
 
 
 def test_the_result_does_not_depend_on_the_threads():

@@ -84,7 +84,8 @@ def _in_boxes(content: bytes) -> list[str]:
 
 def _in_webp(content: bytes) -> list[str]:
     end = 8 + int.from_bytes(content[4:8], "little")
-    names, position = [], 12
+    names = []
+    position = 12
     while position + 8 <= min(end, len(content)):
         kind, size = struct.unpack_from("<4sI", content, position)
         if kind not in _KNOWN_WEBP_CHUNKS:

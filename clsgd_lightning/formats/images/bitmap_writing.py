@@ -61,8 +61,11 @@ def _is_translucent(picture: Picture) -> bool:
 
 def check(path: Path, pictures: list[Picture]) -> tuple[list[str], tuple[str, ...]]:
     """Warnings, and the names of the metadata that is kept."""
-    name, picture, count = _format(path), pictures[0], len(planes_in(pictures))
-    keeps, channels = _KEEPS.get(name, ()), len(picture.data_channels)
+    name = _format(path)
+    picture = pictures[0]
+    count = len(planes_in(pictures))
+    keeps = _KEEPS.get(name, ())
+    channels = len(picture.data_channels)
     obstacles = {
         f"{count} pages": count > 1 and not ("animation" in picture.metadata and "animation" in keeps),
         f"{picture.dtype} pixels": picture.dtype != np.uint16 and not _holds_type(name, picture),
@@ -97,7 +100,8 @@ def _storable(samples: np.ndarray, picture: Picture, name: str) -> np.ndarray:
 
 def as_stored(path: Path, pictures: list[Picture]) -> list[Picture]:
     """One picture (T, H, W, C), with only what the format holds."""
-    name, picture = _format(path), pictures[0]
+    name = _format(path)
+    picture = pictures[0]
     planes = [_storable(frames.read(index, index + 1)[0], picture, name) for frames, index in planes_in(pictures)]
     keeps = _KEEPS.get(name, ())
     metadata = {key: value for key, value in picture.metadata.items() if key in keeps}
@@ -127,7 +131,8 @@ def _animation_options(name: str, picture: Picture) -> dict[str, Any]:
 
 
 def _encoded(path: Path, name: str, picture: Picture) -> bytes:
-    array, metadata = np.asarray(picture.array), picture.metadata
+    array = np.asarray(picture.array)
+    metadata = picture.metadata
     planes = [np.ascontiguousarray(plane[..., 0] if plane.shape[2] == 1 else plane) for plane in array]
     is_bare = path.suffix.lower() == ".j2k"
     if name == "PNG" and len(planes) == 1:
@@ -156,7 +161,8 @@ def _encoded(path: Path, name: str, picture: Picture) -> bytes:
 
 def write(partial: Path, path: Path, pictures: list[Picture]) -> None:
     """Takes the result of `as_stored`."""
-    name, picture = _format(path), pictures[0]
+    name = _format(path)
+    picture = pictures[0]
     try:
         content = _encoded(path, name, picture)
     except (ValueError, OSError, RuntimeError) as error:
@@ -170,7 +176,8 @@ def _milliseconds(picture: Picture) -> float:
 
 def difference(path: Path, meant: list[Picture], found: list[Picture]) -> str | None:
     """How a file that was read back differs. Encoders may join equal frames, and drop an alpha that is all opaque."""
-    (wanted,), (read,) = meant, found
+    (wanted,) = meant
+    (read,) = found
     sides = [(picture.length("Y"), picture.length("X")) for picture in (wanted, read)]
     if sorted(sides[0]) != sorted(sides[1]) or read.dtype != wanted.dtype:  # some decoders turn it upright
         return f"it holds {read.dtype} of {sides[1]}, and not {wanted.dtype} of {sides[0]}"

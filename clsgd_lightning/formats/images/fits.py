@@ -114,7 +114,8 @@ def _header_for(picture: Picture) -> Any:
     if isinstance(picture.source.unit, fits.CompImageHDU):
         header = picture.source.unit.header.copy()
     else:  # a copy would have its odd cards mended
-        place, written = picture.source.unit.fileinfo(), io.BytesIO()
+        place = picture.source.unit.fileinfo()
+        written = io.BytesIO()
         raw.copy_span(picture.source.stream, written, place["hdrLoc"], place["datLoc"])
         header = fits.Header.fromstring(written.getvalue())
     if "DATAMIN" in header or "DATAMAX" in header:
@@ -142,7 +143,8 @@ def _write_plain(out: IO[bytes], picture: Picture) -> None:
 
 def _write_compressed(out: IO[bytes], picture: Picture) -> None:
     """Without loss: quantising floats again would put noise back."""
-    original, header = picture.source.unit, _header_for(picture)
+    original = picture.source.unit
+    header = _header_for(picture)
     values = _stored(picture, np.asarray(picture.array[...]))
     keeps_codec = values.dtype.kind != "f" and original.compression_type in _LOSSLESS_FOR_INTEGERS
     codec = original.compression_type if keeps_codec else "GZIP_2"
@@ -150,7 +152,8 @@ def _write_compressed(out: IO[bytes], picture: Picture) -> None:
     for name in ("BSCALE", "BZERO"):  # astropy drops them, taking the values for scaled ones
         if name in header:
             unit.header[name] = header[name]
-    primary, file = fits.PrimaryHDU(), io.BytesIO()
+    primary = fits.PrimaryHDU()
+    file = io.BytesIO()
     fits.HDUList([primary, unit]).writeto(file, "ignore", checksum="CHECKSUM" in header or "DATASUM" in header)
     out.write(file.getbuffer()[_BLOCK:])
 

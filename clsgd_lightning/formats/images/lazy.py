@@ -29,7 +29,10 @@ class DiskArray:
     """Raw values in an open file. It is mapped anew for each access, so that its pages do not pile up."""
 
     def __init__(self, file: IO[bytes], offset: int, shape: tuple[int, ...], dtype: np.dtype) -> None:
-        self.file, self.offset, self.shape, self.dtype = file, int(offset), tuple(map(int, shape)), np.dtype(dtype)
+        self.file = file
+        self.offset = int(offset)
+        self.shape = tuple(map(int, shape))
+        self.dtype = np.dtype(dtype)
         self.end = self.offset + math.prod(self.shape) * self.dtype.itemsize
         if os.fstat(file.fileno()).st_size < self.end:
             raise ValueError("it ends before its pixels do")
@@ -55,7 +58,10 @@ class Paged:
 
 class Mapped:
     def __init__(self, array: Array, function: Callable[[np.ndarray], np.ndarray], dtype: np.dtype) -> None:
-        self.array, self.function, self.shape, self.dtype = array, function, array.shape, dtype
+        self.array = array
+        self.function = function
+        self.shape = array.shape
+        self.dtype = dtype
 
     def __getitem__(self, key: Any) -> np.ndarray:
         return self.function(np.asarray(self.array[key]))

@@ -56,7 +56,8 @@ def read(path: Path, files: ExitStack) -> list[Picture]:
         return [_picture(header, values)]
     if header.magicnumber not in _BINARY:
         return bitmaps.read(path, files)
-    pictures, position = [], 0
+    pictures = []
+    position = 0
     while header is not None and header.magicnumber in _BINARY:  # images may follow each other
         pictures.append(_binary_picture(stream, position, header))
         position = pictures[-1].source.stored.end
@@ -71,7 +72,8 @@ def read(path: Path, files: ExitStack) -> list[Picture]:
 
 def check(path: Path, pictures: list[Picture]) -> tuple[list[str], tuple[str, ...]]:
     """Warnings, and the names of the metadata that is kept."""
-    picture, count = pictures[0], len(planes_in(pictures))
+    picture = pictures[0]
+    count = len(planes_in(pictures))
     is_float = path.suffix.lower() == ".pfm"
     obstacles = {
         f"{count} pages": count > 1,

@@ -40,7 +40,8 @@ def check(path: Path, pictures: list[Picture]) -> tuple[list[str], tuple[str, ..
 
 
 def write(partial: Path, path: Path, pictures: list[Picture]) -> None:
-    array, dtype = pictures[0].array, pictures[0].dtype
+    array = pictures[0].array
+    dtype = pictures[0].dtype
     with partial.open("wb") as file:
         np.lib.format.write_array_header_1_0(file, {"descr": dtype.str, "fortran_order": False, "shape": array.shape})
         for page in pages_of(array, min(pictures[0].axes.index("Y"), len(array.shape) - 2)):

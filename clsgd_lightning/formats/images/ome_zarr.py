@@ -68,9 +68,11 @@ def _picture(root: Path, levels: list[Any], names: Any) -> Picture:
     array = levels[0]
     letters = "".join(_AXIS_LETTERS.get(str(name).lower(), "S") for name in names or ())
     if len(letters) == array.ndim and "Y" in letters and "X" in letters:
-        axes, colour = letters, "channels"
+        axes = letters
+        colour = "channels"
     else:
-        axes, colour = guessed_axes(array.shape), "unknown"
+        axes = guessed_axes(array.shape)
+        colour = "unknown"
     metadata = dict.fromkeys(["Zarr attributes and other arrays"])
     if len(levels) > 1:
         metadata["pyramid"] = None

@@ -180,5 +180,6 @@ def picture_of(array: np.ndarray, axes: str | None, channel_axis: int | None) ->
             f"An image is (H, W), or (H, W, C) with up to 4 channels, not {array.shape}. Name its axes, as in "
             'axes="ZYX" or axes="CYX". A sound needs rate=, and points need a prior of their own.'
         )
-    letters, channels = ("CYX", "YCX", "YXC")[channel_axis], array.shape[channel_axis]
+    letters = ("CYX", "YCX", "YXC")[channel_axis]
+    channels = array.shape[channel_axis]
     return Picture(array, letters, "RGB" if channels > 2 else "grey", channels - 1 if channels in (2, 4) else None)

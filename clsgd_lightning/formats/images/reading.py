@@ -82,9 +82,11 @@ class Page:
 
     @classmethod
     def of(cls, frames: Frames, index: int) -> "Page":
-        picture, samples = frames.picture, frames.read(index, index + 1)[0]
+        picture = frames.picture
+        samples = frames.read(index, index + 1)[0]
         colour = picture.colour if picture.may_be_colour else "channels" if len(picture.data_channels) > 1 else "grey"
-        alpha, get = None if picture.alpha is None else samples[..., picture.alpha], picture.metadata.get
+        alpha = None if picture.alpha is None else samples[..., picture.alpha]
+        get = picture.metadata.get
         pixels = samples if alpha is None else samples[..., picture.data_channels]
         details = get("colour profile"), get("EXIF"), get("orientation", 1), get("resolution")
         return cls(pixels, alpha, colour.replace("unknown", "RGB"), *details)

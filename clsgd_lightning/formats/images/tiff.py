@@ -41,7 +41,11 @@ POINTING_TAGS = (33628, 33629, 33630, 33631, 34412, 34362)  # to other places in
 _TAG_NAMES = dict.fromkeys((33550, 33922, 34264, 34735, 34736, 34737, 42112, 42113), "GeoTIFF tags")
 _TAG_NAMES |= dict.fromkeys((50838, 50839), "ImageJ metadata")
 _COMMON_TAGS = (270, 274, 305, 700, 34675, *EXIF_TEXTS)
-_MINISWHITE, _RGB, _PALETTE, _CMYK, _YCBCR = 0, 2, 3, 5, 6
+_MINISWHITE = 0
+_RGB = 2
+_PALETTE = 3
+_CMYK = 5
+_YCBCR = 6
 _ASSOCIATED_ALPHA = 1
 _PADDING = 64  # bytes that writers may leave after the last directory
 
@@ -68,7 +72,8 @@ class _Damage(logging.Handler):
 
     def __init__(self) -> None:
         super().__init__()
-        self.thread, self.messages = threading.get_ident(), list[str]()
+        self.thread = threading.get_ident()
+        self.messages = list[str]()
 
     def emit(self, record: logging.LogRecord) -> None:
         message = record.getMessage().rpartition("> ")[2]
@@ -84,7 +89,8 @@ def _pages(series: Any) -> list[Any]:
 
 def _open(path: Path, files: ExitStack) -> Any:
     """As plain pages if its metadata does not match them, as in one file of a larger OME set."""
-    logger, damage = logging.getLogger("tifffile"), _Damage()
+    logger = logging.getLogger("tifffile")
+    damage = _Damage()
     logger.addHandler(damage)
     try:
         file = files.enter_context(tifffile.TiffFile(path, _multifile=False))
@@ -227,7 +233,8 @@ def _unreferenced_tail(file: Any) -> int:
 
 def _picture(file: Any, levels: list[Any], stream: Any, exif: bytes | None) -> Picture:
     series = levels[0]
-    page, shape = series.keyframe, series.shape
+    page = series.keyframe
+    shape = series.shape
     outer = next(axis for axis in range(len(shape) + 1) if math.prod(shape[axis:]) == page.size)
     array: Array = Paged(lambda number: series[number].asarray(), outer, shape, series.dtype)
     stored = None
@@ -274,7 +281,8 @@ def read(path: Path, files: ExitStack) -> list[Picture]:
     measured = [levels for levels in images if not _needs_pillow(file, levels[0].keyframe)]
     if not measured:
         return _through_pillow(path, files, file, images)
-    stream, exif = files.enter_context(path.open("rb")), _exif(path)
+    stream = files.enter_context(path.open("rb"))
+    exif = _exif(path)
     pictures = [_picture(file, levels, stream, exif) for levels in measured]
     first = pictures[0]
     if len(pyramids) > len(images):

@@ -46,7 +46,8 @@ def _placeholders(exif: Image.Exif) -> list[tuple[Any, ...]]:
 
 def _append_exif(path: Path, exif: Image.Exif) -> None:
     with tifffile.TiffFile(path) as file:
-        order, tags = file.byteorder, file.pages.first.tags
+        order = file.byteorder
+        tags = file.pages.first.tags
         entries = {code: tags[code - 1].offset for code in EXIF_DIRECTORIES if code - 1 in tags}
     with path.open("rb+") as stream:
         for code, entry in entries.items():
@@ -63,7 +64,8 @@ def _write_anew(path: Path, pictures: list[Picture], exif: Image.Exif) -> None:
     big = _bytes_in(pictures) > _BIG
     with tifffile.TiffWriter(path, bigtiff=big) as writer:
         for picture in pictures:
-            metadata, interleaved = picture.metadata, picture.axes.endswith("C") and picture.length("C") > 1
+            metadata = picture.metadata
+            interleaved = picture.axes.endswith("C") and picture.length("C") > 1
             tags = [(ORIENTATION, "H", 1, metadata.get("orientation", 1), False)]
             tags += [(code, "s", 0, str(exif[code]).encode(), True) for code in EXIF_TEXTS if code in exif]
             if picture.no_data is not None:
@@ -79,7 +81,8 @@ def _write_anew(path: Path, pictures: list[Picture], exif: Image.Exif) -> None:
             axes = picture.axes.replace("S", "Q").replace("I", "Q")
             shape = picture.array.shape
             if len(shape) > 2 and shape[-1] == 1:  # tifffile would take the rows for pages
-                shape, axes = shape[:-1], axes[:-1]
+                shape = shape[:-1]
+                axes = axes[:-1]
             outer = max(0, len(axes) - 2 - interleaved)
             writer.write(
                 pages_of(picture.array, outer),
@@ -138,7 +141,8 @@ def _plane(picture: Picture, number: int, shape: tuple[int, ...]) -> np.ndarray:
 
 def _write_like_source(path: Path, name: str, pictures: list[Picture], exif: Image.Exif) -> None:
     file = pictures[0].source.file
-    names, big = (file.filename, name), file.is_bigtiff or _bytes_in(pictures) > _BIG
+    names = (file.filename, name)
+    big = file.is_bigtiff or _bytes_in(pictures) > _BIG
     placeholders = [] if big else _placeholders(exif)
     with tifffile.TiffWriter(path, bigtiff=big, byteorder=file.byteorder, ome=False, shaped=False) as writer:
         results: dict[int, Callable[[tuple[int, ...]], np.ndarray]] = {
@@ -151,7 +155,8 @@ def _write_like_source(path: Path, name: str, pictures: list[Picture], exif: Ima
             main = file.pages.get(index).aspage()
             below = [page.aspage() for page in main.pages or ()]
             for page in (main, *below):
-                options, result = _like(page, names), results.pop(page.offset, None)
+                options = _like(page, names)
+                result = results.pop(page.offset, None)
                 if page is main and index == 0:
                     options["extratags"] += placeholders
                 values = page.asarray() if result is None else result(page.shape)

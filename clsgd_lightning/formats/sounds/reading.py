@@ -45,7 +45,8 @@ class SoundReader:
 
     def __init__(self, path: Path, file: soundfile.SoundFile, content: mmap.mmap, decoders: ExitStack) -> None:
         self.path, self.file = path, file
-        self._content, self._decoders = content, decoders
+        self._content = content
+        self._decoders = decoders
         streams, lost = find_streams(content, file)
         self.length = sum(stream.length for stream in streams)
         if not self.length:

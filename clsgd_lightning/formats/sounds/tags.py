@@ -85,7 +85,9 @@ def _chunks(content: mmap.mmap, layout: _Chunking) -> Iterator[tuple[bytes, int,
 
 def _chunk_extras(content: mmap.mmap) -> Extras:
     magic = content[:4]
-    blocks, names, lost = [], [], []
+    blocks = []
+    names = []
+    lost = []
     speakers = reached = 0
     for name, start, body, reached in _chunks(content, _CHUNKINGS[magic]):
         if name == b"fmt " and content[body : body + 2] == b"\xfe\xff":
@@ -132,7 +134,8 @@ def skip_tags(content: mmap.mmap, position: int) -> int:
 
 def _closing_tags(content: mmap.mmap) -> tuple[bytes, list[str]]:
     """ID3v1 and APE tags at the end of a file, and their names."""
-    start, names = len(content), []
+    start = len(content)
+    names = []
     if content[-_ID3V1_BYTES:].startswith(b"TAG"):
         start -= _ID3V1_BYTES
         names.append("ID3v1 tag")
@@ -157,7 +160,8 @@ def _flac_blocks(file: IO[bytes], start: int = 0) -> Iterator[bytes]:
 
 def _comment_keys(comments: bytes) -> list[str]:
     """Of Vorbis comments: a vendor, a count, and KEY=value texts, each after its length."""
-    position, keys = 8 + int.from_bytes(comments[:4], "little"), []
+    position = 8 + int.from_bytes(comments[:4], "little")
+    keys = []
     for _ in range(min(1000, int.from_bytes(comments[position - 4 : position], "little"))):
         size = int.from_bytes(comments[position : position + 4], "little")
         keys.append(comments[position + 4 : position + 4 + min(size, 40)].partition(b"=")[0].decode("ascii", "ignore"))

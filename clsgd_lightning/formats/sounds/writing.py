@@ -130,7 +130,8 @@ def _write_samples(file: soundfile.SoundFile, pieces: Iterable[np.ndarray], gain
     order = np.arange(file.channels)
     if file.format == "OGG" and file.channels in VORBIS_LAYOUTS:
         order = np.argsort(VORBIS_LAYOUTS[file.channels][0])
-    count, peak = 0, 0.0
+    count = 0
+    peak = 0.0
     for piece in pieces:
         for start in range(0, len(piece), _BLOCK):  # one long Vorbis write overflows the stack
             block = piece[start : start + _BLOCK, order]
@@ -156,7 +157,8 @@ def _read_back(partial: Path, path: Path, meant: tuple[int, int, int, str]) -> N
 def write_sound(path: Path, sound: Sound, pieces: Iterable[np.ndarray] | None = None, length: int = 0) -> list[str]:
     """`pieces`, of about `length` samples in all, take the place of the sound's own. Returns a warning if it clips."""
     container, subtype = _encoding(path, sound.subtype)
-    channels, speakers = sound.samples.shape[1], sound.extras.speakers
+    channels = sound.samples.shape[1]
+    speakers = sound.extras.speakers
     if container in ("WAV", "AIFF") and length * channels * (_BITS | _FLOATS).get(subtype, 8) >= 8 << 32:
         raise UserError(f"{path} would be over 4 GB, which {container} cannot hold. Use .rf64 or .flac.")
     has_mask = container in ("WAV", "RF64") and speakers not in _PLAIN_SPEAKERS

@@ -180,7 +180,8 @@ def _heading(rows: list[list[str]], width: int) -> list[list[str]]:
 
 def _columns(data: list[Row], names: list[str]) -> tuple[list[int], list[int]]:
     """Those that hold mostly numbers, and those of them that are not ids."""
-    numeric, measured = [], []
+    numeric = []
+    measured = []
     columns = zip_longest(*(row.cells for row in data), fillvalue="")
     for index, (name, column) in enumerate(zip(names, columns, strict=False)):
         cells = [cell for cell in column if cell]
@@ -231,7 +232,8 @@ def sniff(path: Path, decimal: str | None, header: bool | None) -> Dialect:
         first = _first_data_row(sample, first, width, header)
     if first >= len(sample):
         raise UserError(f"{path} holds no rows of numbers.")
-    above, data = sample[:first], sample[first:]
+    above = sample[:first]
+    data = sample[first:]
 
     heading = _heading([row.cells for row in above], width)
     numeric, measured = _columns(data, heading[0] if heading else ["?"] * width)

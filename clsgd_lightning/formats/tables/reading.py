@@ -177,7 +177,24 @@ def _number(cell: str, decimal: str) -> float:
 
 
 def read_table(path: Path, decimal: str | None = None, header: bool | None = None) -> tuple[np.ndarray, list[str]]:
-    """All rows (n, d), and the names of the columns if the file has them."""
+    """The numeric columns of a table, in memory.
+
+    Parameters
+    ----------
+    path
+        A .csv, .tsv or .npy file.
+
+    Returns
+    -------
+    tuple
+        The rows (n, d), and the names of the columns, if they have any.
+
+    Examples
+    --------
+    >>> _ = Path("points.csv").write_text("x,y\\n1.5,2\\n3,4.5\\n")
+    >>> read_table(Path("points.csv"))[0].tolist()
+    [[1.5, 2.0], [3.0, 4.5]]
+    """
     table = Table(path, decimal, header)
     return table.all_rows(), table.names
 

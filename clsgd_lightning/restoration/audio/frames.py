@@ -27,11 +27,14 @@ def denoise_waveform(noisy: Tensor, prior: Prior, sigma: float, progress: Progre
     """A sound (T,) at the prior's rate, with a peak of about 1."""
     if prior.layout.kind == "bands":
         return denoise_bands(noisy, prior, sigma).sum(dim=1)
-    size, device = prior.layout.size, noisy.device
+    size = prior.layout.size
+    device = noisy.device
     padded = pad(noisy, (0, max(0, size - len(noisy))))
-    basis, offsets = frame_basis(size).to(device), torch.arange(size, device=device)
+    basis = frame_basis(size).to(device)
+    offsets = torch.arange(size, device=device)
     taper = torch.hann_window(size + 2, periodic=False, device=device)[1:-1].sqrt()
-    denoiser, (changes, weights) = vector_denoiser(prior, sigma), padded.new_zeros(2, len(padded))
+    denoiser = vector_denoiser(prior, sigma)
+    changes, weights = padded.new_zeros(2, len(padded))
     starts = torch.from_numpy(corners(len(padded), size, max(1, size // _OVERLAP))).to(device)
     for tile in starts.split(TILE):
         samples = tile[:, None] + offsets

@@ -39,7 +39,8 @@ class SoundDenoiser:
         """The change that removes white noise of `level`, up to half the prior's rate."""
         from scipy.signal import resample_poly  # slow to import
 
-        own_rate, peak = prior.layout.rate or self.rate, float(np.abs(wave).max())
+        own_rate = prior.layout.rate or self.rate
+        peak = float(np.abs(wave).max())
         gain = 1 / max(peak - 2 * level, 2 * level)  # priors learn from peaks of 1
         check_sigma(prior, level, gain if level < max(1, peak) else 1.0, estimated=self.sigma is None)
         level *= max(1.0, self.strength) * math.sqrt(own_rate / self.rate)
@@ -50,12 +51,15 @@ class SoundDenoiser:
 
     def _spectrally(self, wave: np.ndarray, noise: np.ndarray) -> np.ndarray:
         peak = float(np.abs(wave).max())
-        scaled, variances = torch.from_numpy(wave / peak).float(), noise * (max(1.0, self.strength) / peak) ** 2
+        scaled = torch.from_numpy(wave / peak).float()
+        variances = noise * (max(1.0, self.strength) / peak) ** 2
         return denoise_spectrally(scaled, self.rate, variances).sub_(scaled).numpy() * peak
 
     def _change(self, wave: np.ndarray) -> tuple[np.ndarray, str]:
         """For a centred mono sound, with what was found in it."""
-        change, lines, noise = np.zeros_like(wave), list[float](), np.full(513, (self.sigma or 0.0) ** 2)
+        change = np.zeros_like(wave)
+        lines = list[float]()
+        noise = np.full(513, (self.sigma or 0.0) ** 2)
         if self.sigma is None:
             hum, lines = mains_hum(wave, self.rate)
             change -= hum
@@ -80,7 +84,8 @@ class SoundDenoiser:
 
     def block(self, samples: np.ndarray, progress: Progress | None = None) -> np.ndarray:
         """Samples (T, C) as fractions of full scale. Clicks and NaN stay as they are."""
-        result, found = samples.copy(), []
+        result = samples.copy()
+        found = []
         for channel, wave in enumerate(samples.T):
             centred = wave - np.median(np.nan_to_num(wave))
             invalid = clicks(centred)
@@ -101,10 +106,12 @@ class SoundDenoiser:
         self, read: Callable[[int], np.ndarray], length: int, progress: Progress | None = None
     ) -> Iterator[np.ndarray]:
         """The result in pieces. `read(n)` gives the next n samples of about `length`; blocks fade into each other."""
-        count, fade = max(1, round(length / (_BLOCK_SECONDS * self.rate))), _FADE_SECONDS * self.rate
+        count = max(1, round(length / (_BLOCK_SECONDS * self.rate)))
+        fade = _FADE_SECONDS * self.rate
         step = -(-length // count)
         ramp = (np.sin(np.linspace(0, np.pi / 2, fade)) ** 2).astype(np.float32)[:, None]
-        noisy, tail = read(step + fade), None
+        noisy = read(step + fade)
+        tail = None
         while True:
             following = read(step) if len(noisy) == step + fade else noisy[:0]
             result = self.block(noisy, part_of(progress, 1 / count))
@@ -114,13 +121,15 @@ class SoundDenoiser:
                 yield result
                 return
             yield result[:-fade]
-            noisy, tail = np.concatenate([noisy[-fade:], following]), result[-fade:]
+            noisy = np.concatenate([noisy[-fade:], following])
+            tail = result[-fade:]
 
     def whole(self, samples: np.ndarray, progress: Progress | None = None) -> np.ndarray:
         rest = [samples]
 
         def read(count: int) -> np.ndarray:
-            piece, rest[0] = rest[0][:count], rest[0][count:]
+            piece = rest[0][:count]
+            rest[0] = rest[0][count:]
             return piece
 
         return np.concatenate(list(self.stream(read, len(samples), progress)))

@@ -21,7 +21,8 @@ _CLEARLY_SIGNAL = 5.0
 
 class _Frames:
     def __init__(self, noisy: Tensor, size: int, noise: np.ndarray) -> None:
-        self.size, self.length = size, len(noisy)
+        self.size = size
+        self.length = len(noisy)
         self.window = torch.hann_window(size, device=noisy.device)
         self.spectra = self.analyse(noisy)
         # A short frame's bin is as wide as many of those that the noise was measured in.

@@ -18,7 +18,8 @@ _SLACK = 32  # kernels read whole vectors past the end of a row
 
 def corners(length: int, size: int, stride: int, shift: int = 0) -> np.ndarray:
     """Where patches start along one axis: every `stride` pixels, and at both ends."""
-    last, stride = length - size, min(stride, size)
+    last = length - size
+    stride = min(stride, size)
     return np.unique(np.concatenate([[0, last], np.arange(min(shift % stride, last), last, stride)]))
 
 
@@ -45,9 +46,11 @@ class Aggregation:
     """
 
     def __init__(self, planes: Tensor, patch: Sequence[int], width: float) -> None:
-        self.planes, self.bells = planes, bells(patch, width)
+        self.planes = planes
+        self.bells = bells(patch, width)
         self.taper = np.einsum("i,j,k->ijk", *self.bells).ravel().astype(np.float32)
-        self.changes, self.weights = planes.new_zeros(planes.shape), planes.new_zeros(planes.shape)
+        self.changes = planes.new_zeros(planes.shape)
+        self.weights = planes.new_zeros(planes.shape)
 
     def add(self, pixels: Tensor, changes: Tensor, weights: Tensor) -> None:
         """Flat indices and changes (…, n), and weights (…, 1)."""
@@ -78,7 +81,8 @@ class Region:
         self.box = tuple(slice(axis[0], axis[-1] + length) for axis, length in zip(starts, reach, strict=True))
         depth, height, self.width = (int(span.stop - span.start) for span in self.box)
         self.shape = (depth, height, self.width + 8)
-        self.changes, self.weights = self._zeros(), self._zeros()
+        self.changes = self._zeros()
+        self.weights = self._zeros()
 
     def _zeros(self) -> np.ndarray:
         return np.zeros(math.prod(self.shape) + _SLACK, np.float32)

@@ -32,7 +32,8 @@ def _gains(planes: np.ndarray, model: NoiseModel, prior: Prior) -> list[float]:
         if model.colour and index in (1, 2):
             gains.append(gains[0] * 3**0.5)
             continue
-        sigma, ratio = noise.sigma or 1.0, _HIGHEST_RATIO if noise.is_white else _HIGHEST_SMOOTHED_RATIO
+        sigma = noise.sigma or 1.0
+        ratio = _HIGHEST_RATIO if noise.is_white else _HIGHEST_SMOOTHED_RATIO
         gains.append(prior.estimator.contrast / float(np.clip(contrast_of(plane, sigma), 2 * sigma, ratio * sigma)))
     return gains
 

@@ -24,7 +24,8 @@ class Filter(NamedTuple):
 @lru_cache(64)
 def _table(kernel: Filter, length: int, outputs: int) -> tuple[Tensor, Tensor]:
     """For each output, the inputs that it sums and their weights."""
-    taps, (index, phase) = np.array(kernel.phases), np.divmod(np.arange(outputs), len(kernel.phases))
+    taps = np.array(kernel.phases)
+    index, phase = np.divmod(np.arange(outputs), len(kernel.phases))
     places = (np.take(kernel.first, phase) + kernel.step * index)[:, None] + np.arange(taps.shape[1])
     margin = taps.shape[1] + kernel.step
     sources, present = (np.pad(x, margin, kernel.border)[places + margin] for x in (np.arange(length), np.ones(length)))

@@ -28,7 +28,8 @@ def filter_in_torch(
     indices = [flat_grid(axes, noisy.shape) for axes in (grid, search.origins(grid))]
     indices += [offsets_of(box, noisy.shape) for box in (search.window, search.patch)]
     all_corners, all_origins, places, offsets = (torch.from_numpy(x).to(noisy.device) for x in indices)
-    noisy, guide = noisy.flatten(), guide.flatten()
+    noisy = noisy.flatten()
+    guide = guide.flatten()
     for own, origins in zip(all_corners.split(_GROUPS_AT_ONCE), all_origins.split(_GROUPS_AT_ONCE), strict=True):
         candidates = origins[:, None] + places
         distances = torch.where(candidates == own[:, None], -math.inf, 0.0)
@@ -37,7 +38,8 @@ def filter_in_torch(
         pixels = candidates.gather(1, distances.topk(search.group_size, largest=False).indices)[..., None] + offsets
         x, y = (group - group.mean(dim=1, keepdim=True) for group in (guide[pixels], noisy[pixels]))
         x, y = (x, y) if search.across else (x.mT, y.mT)
-        gram, ridge = x @ x.mT, x.shape[2] * variance
+        gram = x @ x.mT
+        ridge = x.shape[2] * variance
         gram.diagonal(dim1=1, dim2=2).mul_(1 + JITTER).add_(ridge)
         root = torch.linalg.cholesky_ex(gram).L
         half = torch.linalg.solve_triangular(root, y, upper=False)
@@ -59,8 +61,10 @@ def non_local_filter(
         return estimate
     search = Search(patch, window, settings.group_size, settings.across, tuple(noisy.shape))
     grid = [corners(*sizes, shift) for sizes in zip(noisy.shape, patch, settings.stride, strict=True)]
-    given, guide = estimate.lerp(noisy, settings.put_back), estimate.lerp(noisy, settings.guide)
-    aggregation, variance = Aggregation(given, patch, _TAPER_WIDTH), (settings.level * sigma) ** 2
+    given = estimate.lerp(noisy, settings.put_back)
+    guide = estimate.lerp(noisy, settings.guide)
+    aggregation = Aggregation(given, patch, _TAPER_WIDTH)
+    variance = (settings.level * sigma) ** 2
     if noisy.is_cpu:
         from clsgd_lightning.restoration.image.non_local_kernel import filter_region  # Numba is slow to import
 

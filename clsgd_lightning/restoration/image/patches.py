@@ -55,7 +55,8 @@ def patch_pass(
     """
     if planes.ndim == 2:
         return patch_pass(planes[None], prior, noise, stride, shift, tile, progress)[0]
-    patch, shape = prior.layout.patch, planes.shape
+    patch = prior.layout.patch
+    shape = planes.shape
     missing = [max(0, side - length) for side, length in zip(patch, shape, strict=True)]
     if any(missing):
         grown = pad(planes[None], (0, missing[2], 0, missing[1], 0, missing[0]), mode="replicate")[0]
@@ -63,8 +64,11 @@ def patch_pass(
     spectrum = noise if isinstance(noise, NoisePowerSpectrum) else NoisePowerSpectrum.white(noise)
     sigma, factors = _partly_whitened(spectrum, patch)
     gain = gain_into_range(prior, sigma)
-    sigma, factors, basis = gain * sigma, gain * factors[:, None], patch_basis(patch[2], patch[0])
-    analysis, synthesis = (basis * factors).to(planes.device), (basis / factors).to(planes.device)
+    sigma = gain * sigma
+    factors = gain * factors[:, None]
+    basis = patch_basis(patch[2], patch[0])
+    analysis = (basis * factors).to(planes.device)
+    synthesis = (basis / factors).to(planes.device)
     aggregation = Aggregation(planes, patch, _TAPER_WIDTH)
     grid = [corners(length, side, stride, shift) for length, side in zip(shape, patch, strict=True)]
     # No prior has seen a star or a step of a thousand σ. Such a patch is shrunk, and its change fades with it.
@@ -81,7 +85,8 @@ def patch_pass(
     starts, offsets = (
         torch.from_numpy(x).to(planes.device) for x in (flat_grid(grid, shape), offsets_of(patch, shape))
     )
-    flat, denoiser = planes.flatten(), vector_denoiser(prior, sigma)
+    flat = planes.flatten()
+    denoiser = vector_denoiser(prior, sigma)
 
     def denoised(some: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         pixels = some[:, None] + offsets

@@ -44,8 +44,10 @@ def _prior_pass(
     if len(planes) == 1 or prior.layout.kind == "cubes":
         return patch_pass(planes, prior, noise, stride, shift, tile, progress)
     count = min(_SLICES_TOGETHER, len(planes))
-    basis, starts = frame_basis(count).to(planes.device), corners(len(planes), count, count).tolist()
-    result, share = torch.empty_like(planes), part_of(progress, 1 / len(starts))
+    basis = frame_basis(count).to(planes.device)
+    starts = corners(len(planes), count, count).tolist()
+    result = torch.empty_like(planes)
+    share = part_of(progress, 1 / len(starts))
     for start in starts:
         mixed = torch.tensordot(basis, planes[start : start + count], 1)
         mixed[:1] = count**0.5 * patch_pass(
@@ -156,14 +158,17 @@ def denoise_planes(
     efforts = [0.3 if colour and index in (1, 2) and not quality.full_colour else 1 for index in range(len(planes))]
 
     def replace_plane(index: int) -> None:
-        plane, noise, gain = planes[index], spectra[index], gains[index]
+        plane = planes[index]
+        noise = spectra[index]
+        gain = gains[index]
         share = part_of(progress, efforts[index] / sum(efforts))
         if noise.sigma == 0:
             plane.zero_()
             if share:
                 share(1)
             return
-        scaled, is_chroma = plane.mul_(gain).to(prior.device), colour and index in (1, 2)
+        scaled = plane.mul_(gain).to(prior.device)
+        is_chroma = colour and index in (1, 2)
         estimate = denoise_plane(scaled, prior, noise.scaled(gain), quality, tile, share, is_chroma=is_chroma)
         plane.copy_(estimate.sub_(scaled).div_(gain))
 

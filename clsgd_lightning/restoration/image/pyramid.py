@@ -16,7 +16,8 @@ _CLEAR = 1.3  # times the noise's variance
 
 def _low_pass() -> np.ndarray:
     """A root-raised cosine: unlike the mean of 2×2 pixels it hardly blurs or aliases, and white noise stays white."""
-    frequencies, roll_off = np.linspace(0, 0.5, 513), 0.4
+    frequencies = np.linspace(0, 0.5, 513)
+    roll_off = 0.4
     response = np.cos(np.pi / 2 * np.clip((4 * frequencies - 1 + roll_off) / (2 * roll_off), 0, 1))
     taps = (response * np.cos(2 * np.pi * frequencies * (np.arange(_TAPS)[:, None] - (_TAPS - 1) / 2))).sum(axis=1)
     return taps / taps.sum()

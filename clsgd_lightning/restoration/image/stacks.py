@@ -75,10 +75,12 @@ def _denoised_block(
     frames: Frames, start: int, block: np.ndarray, options: Options, progress: Progress | None
 ) -> tuple[np.ndarray, NoiseModel]:
     """Frames (Z, H, W, C), with their alpha and their missing pixels left as they are."""
-    picture, missing = frames.picture, frames.missing(start, block)
+    picture = frames.picture
+    missing = frames.missing(start, block)
     if picture.alpha is None:
         return denoise_pixels(block, options, picture.may_be_colour, picture.no_data, progress, missing)
-    colours, alpha = block[..., picture.data_channels], block[..., picture.alpha, None]
+    colours = block[..., picture.data_channels]
+    alpha = block[..., picture.alpha, None]
     missing = np.zeros(colours.shape, bool) if missing is None else missing[..., picture.data_channels]
     # Premultiplied colours are 0 where alpha is, and never above it. Few files say so, but the pixels show it.
     transparent = np.broadcast_to(alpha == 0, colours.shape)

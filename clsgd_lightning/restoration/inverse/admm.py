@@ -40,7 +40,31 @@ def pnp_admm(
     x0: np.ndarray,
     sigmas: Sequence[float],
 ) -> np.ndarray:
-    """For each σ in turn: x ← prox_data(z − u, σ, x), relaxed; z ← denoiser(x + u, σ, step); u ← u + x − z."""
+    """Plug-and-play ADMM. For each σ: x ← prox(z − u), relaxed; z ← D(x + u, σ); u ← u + x − z.
+
+    Parameters
+    ----------
+    prox_data
+        (anchor, σ, the last x) → the x that fits the data, pulled towards the anchor.
+    denoiser
+        (x, σ, the step's number) → z.
+    x0
+        The first guess.
+    sigmas
+        The denoiser's noise level at each step.
+
+    Returns
+    -------
+    ndarray
+        The last z.
+
+    Examples
+    --------
+    >>> fit_twos = lambda anchor, sigma, guess: (2 + anchor) / 2
+    >>> shrink = lambda x, sigma, step: x / 2
+    >>> pnp_admm(fit_twos, shrink, np.zeros(1), [1.0] * 30).round(3)
+    array([1.])
+    """
     x = z = x0
     dual = np.zeros_like(x0)
     for step, sigma in enumerate(sigmas):

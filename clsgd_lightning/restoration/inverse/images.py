@@ -68,13 +68,16 @@ def restore_pixels(
     unit = float(np.nanmax(np.abs(image - centres))) or 1.0  # only to fit float32
     image = np.stack([filled(x, ~gaps) for x, gaps in zip((image - centres) / unit, unknown, strict=True)])
     basis = model.basis
-    planes, deviations = np.tensordot(basis, image, 1), np.sqrt(_plane_variances(image * unit + centres, model, basis))
+    planes = np.tensordot(basis, image, 1)
+    deviations = np.sqrt(_plane_variances(image * unit + centres, model, basis))
     restored = []
     for index, (plane, deviation) in enumerate(zip(planes, deviations / unit, strict=True)):
-        is_chroma, level = model.colour and index in (1, 2), float(np.median(deviation))
+        is_chroma = model.colour and index in (1, 2)
+        level = float(np.median(deviation))
         contrast = contrast_of(planes[0], level) / 3**0.5 if is_chroma else contrast_of(plane, level)
         gain = prior.estimator.contrast / (contrast or 1.0)
-        sigmas, share = np.where(blind, np.inf, deviation * gain), part_of(progress, 1 / len(planes))
+        sigmas = np.where(blind, np.inf, deviation * gain)
+        share = part_of(progress, 1 / len(planes))
         restored.append(restore_plane(plane * np.float32(gain), operator, prior, sigmas, quality, share) / gain)
     result = rounded(np.moveaxis(np.tensordot(basis.T, restored, 1).astype(float) * unit + centres, 0, 2), own.dtype)
     factor = result.shape[0] // own.shape[0]
@@ -135,11 +138,30 @@ def restore(
     quality: str | None = None,
     channel_axis: int | None = -1,
 ) -> Signal:
-    """Undoes one degradation of an image (H, W) or (H, W, C). The other arguments are as for `denoise`.
+    """Undoes one degradation of an image. Give exactly one of `blur`, `mask` and `upscale`.
 
-    blur: a kernel (h, w), or a Gaussian's deviation in pixels.
-    mask: (H, W), true or 1 where pixels are known.
-    upscale: the factor by which the image was reduced.
+    Parameters
+    ----------
+    observed
+        (H, W) or (H, W, C).
+    blur
+        A kernel (h, w), or a Gaussian's deviation in pixels.
+    mask
+        (H, W), true or 1 where pixels are known.
+    upscale
+        The factor by which the image was reduced.
+    prior, sigma, noise, quality, channel_axis
+        As for `denoise`.
+
+    Returns
+    -------
+    array or tensor
+        Of the input's type and device.
+
+    Examples
+    --------
+    >>> restore(np.random.rand(20, 30), sigma=0.01, upscale=2, quality="fast").shape
+    (40, 60)
     """
     prior = default_prior() if prior is None else prior
     if prior.layout.signal != "images":

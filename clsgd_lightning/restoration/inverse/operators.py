@@ -38,7 +38,8 @@ class Convolution:
     """
 
     def __init__(self, kernel: np.ndarray, stride: int = 1) -> None:
-        self.kernel, self.stride = kernel.astype(np.float32), stride
+        self.kernel = kernel.astype(np.float32)
+        self.stride = stride
         self.loses_pixels = stride > 1
         # The kernel's centre is at size // 2, as in scipy.ndimage.convolve.
         self.margins = [((size - stride) // 2, size - stride - (size - stride) // 2) for size in kernel.shape]

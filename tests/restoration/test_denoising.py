@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -12,6 +14,8 @@ from clsgd_lightning import UserError, denoise, load_prior
 from clsgd_lightning.noise.estimate import estimate_image_noise
 from clsgd_lightning.priors.file import DEFAULT_PRIOR
 from clsgd_lightning.restoration.denoising import NoiseRangeWarning
+from clsgd_lightning.restoration.image import patches, planes
+from clsgd_lightning.restoration.image.qualities import Quality
 
 
 @pytest.fixture
@@ -20,9 +24,9 @@ def noisy(camera, rng):
 
 
 def test_packaged_prior_beats_non_local_means_at_every_quality(camera, noisy):
-    peer = max(psnr(camera, denoise_nl_means(noisy, 5, 6, h * 0.07, sigma=0.07)) for h in (0.5, 0.6, 0.8))
+    baseline = max(psnr(camera, denoise_nl_means(noisy, 5, 6, h * 0.07, sigma=0.07)) for h in (0.5, 0.6, 0.8))
     fast, default, best = (psnr(camera, denoise(noisy, quality=quality)) for quality in ("fast", "default", "best"))
-    assert peer < fast < default < best
+    assert baseline < fast < default < best
     assert DEFAULT_PRIOR.stat().st_size < 2_000_000
 
 
@@ -47,9 +51,28 @@ def test_clean_and_constant_images_come_back(camera):
     assert np.array_equal(denoise(flat), flat) and np.array_equal(denoise(flat, sigma=0.1), flat)
 
 
-@pytest.mark.parametrize("tile", [100, 777])
-def test_tiled_and_whole_agree(noisy, tile):
-    np.testing.assert_allclose(denoise(noisy, sigma=0.07, tile=tile), denoise(noisy, sigma=0.07, tile=10**6), atol=1e-4)
+def test_tiles_of_a_large_image_leave_no_seam(monkeypatch, rng):
+    noisy = data.camera()[:40] / 255 + 0.07 * rng.standard_normal((40, 512))
+    prior = load_prior()
+    prior.estimator = replace(prior.estimator, refinement="fine")
+    monkeypatch.setattr(Quality, "stride", lambda *_, **__: 1)  # or each tile would have a grid of its own
+    whole = denoise(noisy, prior, 0.07)
+    monkeypatch.setattr(planes, "_VOXELS_AT_ONCE", 1)
+    assert len(planes._tiles((1, 40, 512))) == 2
+    np.testing.assert_allclose(denoise(noisy, prior, 0.07), whole, atol=1e-4)
+    monkeypatch.setattr(planes, "_MARGIN", 0)
+    assert np.abs(denoise(noisy, prior, 0.07) - whole).max() > 0.01
+
+
+def test_torch_takes_patches_a_tile_at_a_time(monkeypatch, noisy):
+    monkeypatch.setattr(patches, "_WIDEST_FUSED", 0)
+    prior, sizes = load_prior(), []
+    gradient = prior.gradient
+    monkeypatch.setattr(prior, "gradient", lambda x, sigma: sizes.append(len(x)) or gradient(x, sigma))
+    monkeypatch.setenv("CLSGD_FLOAT32", "1")
+    tiled = denoise(noisy, prior, 0.07, tile=100)
+    assert max(sizes) == 100
+    np.testing.assert_allclose(tiled, denoise(noisy, prior, 0.07, tile=10**6), atol=2e-3)
 
 
 @pytest.mark.parametrize(("scale", "offset"), [(255, 0), (4000, 1e6), (1 / 16, 0), (1e-6, 0), (2, -1)])

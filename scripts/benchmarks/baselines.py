@@ -1,4 +1,4 @@
-"""Quality, cost and speed against the peers: Train400 → Set12. Needs `peers`. Finished runs are reused."""
+"""Quality, cost and speed against the baselines: Train400 → Set12. Needs `baselines`. Finished runs are reused."""
 
 import argparse
 import time
@@ -38,10 +38,10 @@ def mean_psnr(denoiser, sigma):
 
 
 def quality_table():
-    peers = {sigma: tuned_baselines(validation, sigma) for sigma in (5 / 255, 60 / 255, *SIGMAS.values())}
+    baselines = {sigma: tuned_baselines(validation, sigma) for sigma in (5 / 255, 60 / 255, *SIGMAS.values())}
     methods = {
-        "total variation": (lambda noisy, sigma: peers[sigma]["total_variation"](noisy, sigma), ""),
-        "non-local means": (lambda noisy, sigma: peers[sigma]["non_local_means"](noisy, sigma), ""),
+        "total variation": (lambda noisy, sigma: baselines[sigma]["total_variation"](noisy, sigma), ""),
+        "non-local means": (lambda noisy, sigma: baselines[sigma]["non_local_means"](noisy, sigma), ""),
         "BM3D": (bm3d.bm3d, ""),
     }
     for experiment, qualities in (("images", ["default"]), ("images_best", ["default", "best"])):
@@ -96,7 +96,7 @@ def restoration_table():
     def lucy(y, iterations):  # padded periodically, as the blur was
         return richardson_lucy(np.pad(y.clip(1e-6), 32, "wrap"), kernel, iterations)[32:-32, 32:-32]
 
-    # Each task: the damage, our arguments, and each peer's candidate settings. The blur is circular, as Wiener assumes.
+    # Each task: the damage, our arguments, and each baseline's candidate settings. The blur is circular, as Wiener assumes.
     tasks = {
         "deblurring": (
             lambda x: add_noise(convolve(x, kernel, mode="wrap"), 0.01),
@@ -118,13 +118,13 @@ def restoration_table():
         ),
     }
     rows = []
-    for task, (damage, arguments, peers) in tasks.items():
+    for task, (damage, arguments, baselines) in tasks.items():
 
         def quality(method, examples, damage=damage):
             return np.mean([psnr(example.clean, method(damage(example.clean))) for example in examples])
 
         methods = {
-            name: max(candidates, key=partial(quality, examples=validation)) for name, candidates in peers.items()
+            name: max(candidates, key=partial(quality, examples=validation)) for name, candidates in baselines.items()
         }
         methods["`images` prior"] = lambda y, arguments=arguments: restore(y, prior, **arguments(y))
         for name, method in methods.items():
@@ -142,7 +142,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True, help="the folder with Train400 and Set12")
     parser.add_argument("--only", nargs="+", choices=tables, default=list(tables))
-    parser.add_argument("--output", type=Path, default=Path("outputs/peers"))
+    parser.add_argument("--output", type=Path, default=Path("outputs/baselines"))
     parser.add_argument("--page", help="a docs page to update")
     options = parser.parse_args()
     dataset = ImageDataset(options.data / "Train400", test_path=options.data / "Set12", hold_out=True)

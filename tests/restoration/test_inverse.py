@@ -106,3 +106,22 @@ def test_the_schedule_follows_the_contrast_of_the_priors_images(camera, rng):
     faint.estimator = replace(faint.estimator, contrast=0.3)
     usual, result = (psnr(camera, restore(blurred, prior, 0.01, blur=1.6)) for prior in (None, faint))
     assert result > usual - 0.25
+
+
+@pytest.mark.parametrize("kernel", ["1.5", "kernel.npy", "kernel.csv"])
+def test_deblurring_a_file(clsgd, camera, kernel):
+    blurred = gaussian_filter(camera, 1.5)
+    Image.fromarray(np.uint8(np.rint(255 * blurred))).save("blurred.png")
+    np.save("kernel.npy", gaussian_kernel(1.5))
+    np.savetxt("kernel.csv", gaussian_kernel(1.5), delimiter=",")
+    clsgd("restore", "blurred.png", "-o", "sharp.png", "--blur", kernel, "--fast")
+    assert psnr(camera, np.array(Image.open("sharp.png")) / 255) > psnr(camera, blurred) + 3
+
+
+def test_inpainting_a_file(clsgd, camera, rng):
+    known, clean = rng.random(camera.shape) > 0.3, np.uint8(255 * camera)
+    Image.fromarray(clean * known).save("holes.png")
+    Image.fromarray(known).save("known.png")
+    clsgd("restore", "holes.png", "-o", "whole.png", "--mask", "known.png", "--sigma", "0", "--fast")
+    whole = np.array(Image.open("whole.png"))
+    assert np.array_equal(whole[known], clean[known]) and psnr(camera, whole / 255) > 30

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 
-from clsgd_lightning import UserError, denoise, load_prior, load_sketch
+from clsgd_lightning import UserError, denoise, load_noise, load_prior, load_sketch
 
 V1 = FIXTURES / "v1"
 READERS = {"sketch": load_sketch, "mixture": load_prior, "conditional": load_prior, "relu": load_prior}
@@ -113,3 +113,8 @@ def test_newer_absurd_foreign_and_mistaken_files(refused):
     torch.save(tensors, "pickled.pt")
     for name in ("foreign.safetensors", "pickled.pt"):
         assert "not a clsgd sketch or prior" in refused("info", name)
+
+
+def test_version_1_noise_file():
+    model = load_noise(FIXTURES / "v2" / "noise.json")
+    assert model.deviation(0, 40.0) == pytest.approx(40**0.5, rel=0.1)  # it was measured on Poisson counts

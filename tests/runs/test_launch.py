@@ -6,13 +6,14 @@ import os
 import signal
 import sys
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
-from conftest import TINY, TINY_SPIRAL
+from conftest import TINY, TINY_SPIRAL, psnr
 from omegaconf import OmegaConf
 from PIL import Image
 from pytorch_lightning import Callback
@@ -211,3 +212,13 @@ def test_learn_falls_back_on_the_packaged_prior(monkeypatch, photos, clsgd, own,
     clsgd("denoise", photos / "0.png", "-o", "out.png", "--learn", "--sigma", "0.05")
     expected = denoise(np.array(Image.open(photos / "0.png")), prior if learned else None, 0.05)
     assert np.array_equal(Image.open("out.png"), expected)
+
+
+def test_learn_trains_on_the_noisy_files_and_denoises_them(monkeypatch, clsgd, camera, rng):
+    monkeypatch.setattr(learning, "train", partial(train, *TINY, "warm_start.steps=10", "dataset.patches=3000"))
+    noisy = np.float32(camera + 0.1 * rng.standard_normal(camera.shape))
+    np.save("noisy.npy", noisy)
+    clsgd("denoise", "noisy.npy", "-o", "clean.npy", "--learn")
+    (sketch,) = Path("outputs").rglob("sketch.safetensors")
+    assert load_sketch(sketch).noise_sigma == pytest.approx(0.1, rel=0.15)
+    assert psnr(camera, np.load("clean.npy")) > psnr(camera, noisy) + 6

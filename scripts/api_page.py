@@ -1,0 +1,94 @@
+"""Writes docs/api.md from the docstrings of the public names, and from the defaults in conf/."""
+
+import inspect
+import pkgutil
+import re
+from collections.abc import Iterator
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from omegaconf import OmegaConf
+
+import clsgd_lightning
+
+ROOT = Path(__file__).parents[1]
+INTRODUCTION = """# Python API
+
+These are the names in each folder's `__all__`, which later releases keep. `python scripts/api_page.py` writes this page from
+the docstrings. The examples assume the names on it, and `np`, `torch`, `Path` and Lightning's `Trainer`.
+
+A class's own defaults are the plainest ones. `train` and the command line start from `conf/`, and the entry of a class says where
+the two differ.
+"""
+# The sections of conf/config.yaml that are passed to a class.
+SECTIONS = {"MixtureFit": "mixture", "WarmStart": "warm_start", "SketchDataModule": "batch", "CLSGD": "optimizer"}
+
+
+def public_names() -> dict[str, dict[str, Any]]:
+    """By folder. A name that several export is listed under the first."""
+    folders = [
+        found.name for found in pkgutil.walk_packages(clsgd_lightning.__path__, "clsgd_lightning.") if found.ispkg
+    ]
+    listed: dict[str, dict[str, Any]] = {}
+    for folder in ["clsgd_lightning", *folders]:
+        module = import_module(folder)
+        earlier = {name for names in listed.values() for name in names}
+        listed[folder] = {name: getattr(module, name) for name in module.__all__ if name not in earlier}
+    return {folder: names for folder, names in listed.items() if names}
+
+
+def parameters_of(thing: Any) -> list[inspect.Parameter]:
+    if inspect.isclass(thing) and issubclass(thing, BaseException):
+        return []
+    return list(inspect.signature(thing).parameters.values())
+
+
+def configured(name: str, thing: Any) -> dict[str, Any]:
+    """What conf/ passes to it."""
+    if name in SECTIONS:
+        return OmegaConf.to_container(OmegaConf.load(ROOT / "conf" / "config.yaml"))[SECTIONS[name]]
+    for path in sorted(ROOT.glob("conf/*/*.yaml")):
+        content = OmegaConf.to_container(OmegaConf.load(path))
+        section = content.get(path.parent.name, content)
+        if section.get("_target_") == f"{thing.__module__}.{name}":
+            return section
+    return {}
+
+
+def other_defaults(name: str, thing: Any) -> Iterator[str]:
+    settings = configured(name, thing)
+    for parameter in parameters_of(thing):
+        own = list(parameter.default) if isinstance(parameter.default, tuple) else parameter.default
+        if own is not parameter.empty and settings.get(parameter.name, own) != own:
+            yield f"`{parameter.name}={settings[parameter.name]}`"
+
+
+def as_markdown(docstring: str) -> Iterator[str]:
+    summary, *sections = re.split(r"\n\n(\w+)\n-+\n", docstring)
+    yield re.sub(r"^(\w+): ", r"- `\1`: ", summary, flags=re.MULTILINE)
+    for title, body in zip(sections[::2], sections[1::2], strict=True):
+        if title == "Examples":
+            yield f"```pycon\n{body}\n```"
+        elif title == "References":
+            yield body
+        else:
+            entries = re.findall(r"^(\S.*)((?:\n .*)+)", body, re.MULTILINE)
+            yield "\n".join([f"**{title}**\n", *(f"- `{name}`: {' '.join(text.split())}" for name, text in entries)])
+
+
+def page() -> str:
+    paragraphs = [INTRODUCTION.strip()]
+    for folder, names in public_names().items():
+        paragraphs.append(f"## {folder}")
+        for name, thing in names.items():
+            plain = inspect.Signature([p.replace(annotation=p.empty) for p in parameters_of(thing)])
+            paragraphs += [f"### {name}", f"`{name}{plain}`", *as_markdown(inspect.getdoc(thing))]
+            differences = ", ".join(other_defaults(name, thing))
+            if differences:
+                paragraphs.append(f"In `conf/`: {differences}.")
+    return "\n\n".join(paragraphs) + "\n"
+
+
+if __name__ == "__main__":
+    (ROOT / "docs" / "api.md").write_text(page())

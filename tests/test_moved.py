@@ -1,0 +1,39 @@
+"""Programs written against a release keep working."""
+
+import inspect
+import json
+import pkgutil
+
+import numpy as np
+import pytest
+from conftest import FIXTURES
+
+from clsgd_lightning import denoise
+
+
+@pytest.mark.parametrize("version", ["v1", "v2"])
+def test_every_released_name_still_imports(version):
+    for name in json.loads((FIXTURES / version / "names.json").read_text()):
+        assert pkgutil.resolve_name(f"clsgd_lightning.{name}") is not None, name
+
+
+def test_released_calls_keep_their_arguments_in_order():
+    for name, released in json.loads((FIXTURES / "v2" / "calls.json").read_text()).items():
+        present = list(inspect.signature(pkgutil.resolve_name(f"clsgd_lightning.{name}")).parameters)
+        assert present[: len(released)] == released, name
+
+
+def test_a_noise_model_in_the_words_of_version_2(rng):
+    from clsgd_lightning.noise.curve import Curve
+
+    from clsgd_lightning.noise.model import NoiseModel, Spectrum
+
+    model = NoiseModel(curves=(Curve((0.0,), (0.01,)),), spectra=(Spectrum.white(),))
+    assert model.curves[0].is_level and model.spectra[0].halved().sigma == 0.5
+    noisy = 0.1 * rng.standard_normal((40, 40))
+    np.testing.assert_allclose(denoise(noisy, noise=model), denoise(noisy, sigma=0.1), atol=1e-5)
+
+
+def test_a_name_that_never_was():
+    with pytest.raises(ImportError):
+        from clsgd_lightning.formats.images import nothing  # noqa: F401
