@@ -15,11 +15,11 @@ import clsgd_lightning
 ROOT = Path(__file__).parents[1]
 INTRODUCTION = """# Python API
 
-These are the names in each folder's `__all__`, which later releases keep. `python scripts/api_page.py` writes this page from
-the docstrings. The examples assume the names on it, and `np`, `torch`, `Path` and Lightning's `Trainer`.
+These are the names in each folder's `__all__`, which later releases keep. `python scripts/api_page.py` writes this
+page from the docstrings. The examples assume the names on it, and `np`, `torch`, `Path` and Lightning's `Trainer`.
 
-A class's own defaults are the plainest ones. `train` and the command line start from `conf/`, and the entry of a class says where
-the two differ.
+A class's own defaults are the plainest ones. `train` and the command line start from `conf/`, and the entry of a
+class says where the two differ.
 """
 # The sections of conf/config.yaml that are passed to a class.
 SECTIONS = {"MixtureFit": "mixture", "WarmStart": "warm_start", "SketchDataModule": "batch", "CLSGD": "optimizer"}

@@ -36,13 +36,28 @@ def test_snippets_run(name, camera, rng, monkeypatch):
     stack = camera[:48, :48] + 0.07 * rng.standard_normal((5, 48, 48))
     given = {"noisy": stack[0], "blurred": stack[0], "stack": stack, "frames": stack, "path": DEFAULT_PRIOR}
     given |= {"samples": 0.1 * rng.standard_normal(9000), "points": rng.random((500, 2)), "nn": torch.nn}
-    exec(code, names := given | extras)
+    names = given | extras
+    exec(code, names)
     assert len(names) > len(given) + 1
     assert "clean" not in names or np.isfinite(names["clean"]).all()
 
 
+def commands_in(text):
+    return re.findall(r"^(?:    )?clsgd (.*)", text.replace("\\\n", " "), re.MULTILINE)
+
+
+def test_the_tutorial_runs_from_top_to_bottom(clsgd):
+    exec(SNIPPETS["tutorial-0"], {})
+    for line in commands_in(PAGES[ROOT / "docs" / "tutorial.md"]):
+        command, *words = shlex.split(line)
+        clsgd(command, *words, *(["trainer.max_steps=20", "logger=csv"] if "-m" in words else []))
+    clean, noisy, result = (np.load(f"{name}.npy") for name in ("test", "noisy", "clean"))
+    assert np.std(result - clean) < 0.8 * np.std(noisy - clean)
+    assert Path("sweep/comparison.html").exists()
+
+
 def test_commands_parse(clsgd):
-    lines = [line for text in PAGES.values() for line in re.findall(r"^(?:    )?clsgd (.*)", text, re.MULTILINE)]
+    lines = [line for text in PAGES.values() for line in commands_in(text)]
     assert len(lines) > 25
     for command, *words in (shlex.split(line, comments=True) for line in lines):
         if command not in ("train", "sketch"):
@@ -53,7 +68,7 @@ def test_commands_parse(clsgd):
 
 def test_links_lead_somewhere():
     for page, text in PAGES.items():
-        for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text):
+        for target, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", text):
             assert (path := (page.parent / target).resolve() if target else page).exists(), (page, target)
             headings = [
                 re.sub(r"\W+", "-", x.lower()) for x in re.findall(r"^#+ (.*)", PAGES.get(path, ""), re.MULTILINE)

@@ -96,7 +96,7 @@ def restoration_table():
     def lucy(y, iterations):  # padded periodically, as the blur was
         return richardson_lucy(np.pad(y.clip(1e-6), 32, "wrap"), kernel, iterations)[32:-32, 32:-32]
 
-    # Each task: the damage, our arguments, and each baseline's candidate settings. The blur is circular, as Wiener assumes.
+    # Each task: the damage, our arguments, and the baselines' settings to try. The blur is circular, as Wiener assumes.
     tasks = {
         "deblurring": (
             lambda x: add_noise(convolve(x, kernel, mode="wrap"), 0.01),
