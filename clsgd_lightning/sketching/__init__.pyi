@@ -8,3 +8,4 @@ from .sketch import Sketch as Sketch
 from .sketch import load_sketch as load_sketch
 from .sketch import merge as merge
 from .streaming import sketch_dataset as sketch_dataset
+from .kernel import fourier_gradient as fourier_gradient

@@ -5,6 +5,16 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+from clsgd_lightning.compute.threads import on_threads
+import numpy as np
+
+
+_POINTS_AT_ONCE = 2048  # for each thread of the gradient; more leave the cache
+
+
+def is_fused(tensor: Tensor) -> bool:
+    """Whether the compiled kernels take it."""
+    return tensor.device.type == "cpu" and tensor.dtype == torch.float32
 
 
 def tiled_wave_sums(columns: Tensor, rows: Tensor, a: Tensor, b: Tensor) -> Tensor:
@@ -29,7 +39,7 @@ def _wave_sums(columns: Tensor, rows: Tensor, a: Tensor, b: Tensor) -> Tensor:
         raise ValueError(f"Points, frequencies and weights do not fit together: {shapes}.")
     dtype = torch.promote_types(torch.promote_types(columns.dtype, rows.dtype), torch.float32)
     columns, rows, a, b = (tensor.detach().to(dtype) for tensor in (columns, rows, a, b))
-    if not columns.is_cpu or dtype != torch.float32:
+    if not is_fused(columns):
         return tiled_wave_sums(columns, rows, a, b)
     from clsgd_lightning.sketching import fused  # Numba is slow to import, and denoising does not need it
 
@@ -72,6 +82,67 @@ def fourier_adjoint(points: Tensor, frequencies: Tensor, residual: Tensor) -> Te
     """Re Σ_l r_l exp(+j⟨ω_l, p_i⟩): points (P, d), frequencies (m, d), residual (m,) → (P,)."""
     residual = residual.resolve_conj()
     return _wave_sums(points, frequencies, residual.real, -residual.imag).sum(0)
+
+
+def tiled_wave_gradients(points: Tensor, frequencies: Tensor, residual: Tensor) -> Tensor:
+    """`fourier_gradient` in plain torch, for any device and for float64."""
+    tile = 512 if points.is_cpu else 8192
+    shifts = residual.angle().to(points.dtype)
+    pulls = -residual.abs().to(points.dtype)[:, None] * frequencies
+    gradient = torch.zeros_like(points)
+    with torch.autocast(points.device.type, enabled=False):
+        for first in range(0, len(points), tile):
+            block = slice(first, first + tile)
+            for some, shift, pull in zip(frequencies.split(tile), shifts.split(tile), pulls.split(tile), strict=True):
+                gradient[block] += torch.addmm(shift, points[block], some.T).sin_() @ pull
+    return gradient
+
+
+def fourier_gradient(points: Tensor, frequencies: Tensor, residual: Tensor) -> Tensor:
+    """The gradient of `fourier_adjoint` in each point. For r = Σ_i Φ(p_i) − z, that is half the gradient of ‖r‖².
+
+    Parameters
+    ----------
+    points
+        (P, d).
+    frequencies
+        (m, d).
+    residual
+        Complex, (m,).
+
+    Returns
+    -------
+    Tensor
+        (P, d).
+
+    Examples
+    --------
+    >>> fourier_gradient(torch.zeros(1, 2), torch.tensor([[1.0, 2.0]]), torch.tensor([-1j])).round()
+    tensor([[1., 2.]])
+    """
+    if points.shape[1] != frequencies.shape[1] or residual.shape != frequencies.shape[:1]:
+        shapes = ", ".join(str(tuple(tensor.shape)) for tensor in (points, frequencies, residual))
+        raise ValueError(f"Points, frequencies and residual do not fit together: {shapes}.")
+    dtype = torch.promote_types(torch.promote_types(points.dtype, frequencies.dtype), torch.float32)
+    points, frequencies = (tensor.detach().to(dtype) for tensor in (points, frequencies))
+    residual = residual.detach().resolve_conj()
+    if not is_fused(points):
+        return tiled_wave_gradients(points, frequencies, residual)
+
+    from clsgd_lightning.sketching.fused_points import WIDTH, add_gradients
+
+    def of_block(block: Tensor) -> Tensor:
+        # An odd number of runs, or the coordinates of one would collide in the cache.
+        columns = pad(block.T, (0, (-(-len(block) // WIDTH) | 1) * WIDTH - len(block))).contiguous()
+        gradient = torch.zeros_like(columns)
+        starts = np.arange(0, len(block), WIDTH)
+        offsets = np.arange(len(columns)) * columns.shape[1]
+        add_gradients(
+            columns.view(-1).numpy(), starts, offsets, frequencies.numpy(), residual.numpy(), gradient.view(-1).numpy()
+        )
+        return gradient.T[: len(block)]
+
+    return torch.cat(on_threads(of_block, points.split(_POINTS_AT_ONCE)))
 
 
 class _WeightedSketch(torch.autograd.Function):
