@@ -66,6 +66,7 @@ MOVED: dict[str, list[str]] = {
     "restoration.scales": ["restoration.image.pyramid"],
     "restoration.sounds": ["restoration.audio.frames"],
     "restoration.spectral": ["restoration.audio.wiener"],
+    "runs.overrides": ["runs.configs"],
     "runs.patch_size": ["runs.trials"],
     "runs.scoring": ["evaluation.scoring", "runs.building"],
     "signals.dct": ["compute.dct"],

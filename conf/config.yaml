@@ -18,7 +18,9 @@ defaults:
 #   correction  mixture, CL-SGD on r in q·exp(−r), distillation
 #   warm_start  mixture, the network taught it, CL-SGD on the network
 #   scratch     the paper: CL-SGD from random weights
-#   auto        correction, unless other settings rule it out
+#   synthesis   an image fitted to the sketch, then a convolutional prior trained on it
+#   direct      the same prior from the raw images: no sketch, and the ceiling
+#   auto        correction, or for images synthesis if validation data prefers it
 recipe: auto
 seed: 0
 resume: null  # a run directory to continue
@@ -58,6 +60,22 @@ distillation:  # the same for the corrected mixture
   points: ${warm_start.points}
   learning_rate: ${warm_start.learning_rate}
   matrix_rate: ${warm_start.matrix_rate}
+
+synthesis:  # CL-SGD on the pixels of an image
+  steps: 2400
+  side: 192
+  frequencies: 128     # fitted at each step
+  learning_rate: 0.25  # as a share of the range of the pixels
+  estimator: unbiased  # or naive; algorithm= sets it too
+  every: 2             # the gradient comes from one row of patches in so many
+  iterates: 4          # of the last ones, to train the convolutional prior on
+
+score_matching:  # of the convolutional prior
+  steps: 2500
+  crops: 4
+  crop_side: 32
+  learning_rate: 0.03
+  matrix_rate: 0.04
 
 batch:
   points: 1024         # P, over all ranks

@@ -12,9 +12,10 @@ from omegaconf import DictConfig
 
 from clsgd_lightning.cli.console import exiting_on_mistakes
 from clsgd_lightning.errors import UserError
+from clsgd_lightning.runs.configs import config_dir
 from clsgd_lightning.runs.console import set_up_console
 from clsgd_lightning.runs.launch import job_from
-from clsgd_lightning.runs.overrides import completed, config_dir, given_values
+from clsgd_lightning.runs.overrides import completed, given_values
 from clsgd_lightning.runs.settings import explaining_hydra
 
 _FLAGS_WITH_VALUE = ("--config-dir", "-cd", "--config-path", "-cp", "--config-name", "-cn")

@@ -11,7 +11,7 @@ from clsgd_lightning.evaluation.metrics import add_noise, denoiser_of, score_pri
 from clsgd_lightning.evaluation.sure import estimated_gain
 from clsgd_lightning.evaluation.tuning import VALIDATION_SEED, trimmed, tune_strength
 from clsgd_lightning.noise.invalid_pixels import contrast_of
-from clsgd_lightning.priors.prior import NON_LOCAL, REFINEMENTS, Estimator, Prior
+from clsgd_lightning.priors.prior import REFINEMENTS, Estimator, Prior
 from clsgd_lightning.restoration.noise_choice import NoiseRangeWarning
 from clsgd_lightning.signals.dataset import Example
 from clsgd_lightning.signals.layout import Layout
@@ -53,9 +53,9 @@ class Validator:
         return float(np.mean([item.figures["snr_gain_db"] for item in scores]))
 
     def _equip(self, prior: Prior, refinement: str) -> None:
-        prior.estimator = replace(self.estimator_for(prior), refinement=refinement)
-        if prior.layout.signal != "images" or not self.has_data:
-            return
+        prior.estimator = replace(self.estimator_for(prior), refinement=refinement, contrast=prior.estimator.contrast)
+        if prior.layout.kind not in ("patches", "cubes") or not self.has_data:
+            return  # a convolutional prior has seen whole images, and knows their contrast
         sigma = self.sigmas_for(prior.layout)[0] if self.validation else self.sigma
         noisy = [add_noise(x.clean, sigma, seed=VALIDATION_SEED) for x in self.validation]
         contrast = float(np.median([contrast_of(image, sigma) for image in noisy or self.noisy]))
@@ -69,7 +69,7 @@ class Validator:
 
     def best_refinement(self, prior: Prior) -> str:
         if prior.layout.signal != "images" or not self.has_data:
-            return NON_LOCAL
+            return prior.estimator.refinement
 
         def gain_with(refinement: str) -> float:
             self._equip(prior, refinement)

@@ -1,3 +1,5 @@
+from .convolutional import ConvolutionalNetwork as ConvolutionalNetwork
+from .convolutional import ConvolutionalPrior as ConvolutionalPrior
 from .corrected import CorrectedPrior as CorrectedPrior
 from .file import load_prior as load_prior
 from .file import save_prior as save_prior

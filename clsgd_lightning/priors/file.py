@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.container import read_file, reporting_damage, require_shapes, write_file
+from clsgd_lightning.priors.convolutional import ConvolutionalNetwork, ConvolutionalPrior
 from clsgd_lightning.priors.corrected import CorrectedPrior
 from clsgd_lightning.priors.mixture import MixturePrior
 from clsgd_lightning.priors.network_prior import NetworkPrior
@@ -19,7 +20,11 @@ from clsgd_lightning.priors.prior import Estimator, Prior
 from clsgd_lightning.signals.layout import Layout
 
 DEFAULT_PRIOR = Path(__file__).with_name("default.safetensors")
-_BUILT_IN: dict[str, type[nn.Module]] = {"relu": ReluNetwork, "conditional": ConditionalNetwork}
+_BUILT_IN: dict[str, type[nn.Module]] = {
+    "relu": ReluNetwork,
+    "conditional": ConditionalNetwork,
+    "convolutional": ConvolutionalNetwork,
+}
 
 
 def save_prior(prior: Prior, path: str | Path) -> None:
@@ -45,7 +50,7 @@ def save_prior(prior: Prior, path: str | Path) -> None:
         "estimator": asdict(prior.estimator),
         "notes": prior.notes,
     }
-    if isinstance(prior, NetworkPrior):
+    if isinstance(prior, NetworkPrior | ConvolutionalPrior):
         kind = type(prior.network)
         names = {built_in: name for name, built_in in _BUILT_IN.items()}
         description["model"] = names.get(kind, f"{kind.__module__}.{kind.__qualname__}")
@@ -91,7 +96,8 @@ def load_prior(path: str | Path | None = None, network_class: type[nn.Module] | 
             prior = _corrected(tensors, layout, description)
         else:
             kind = network_class if network_class and "." in model else _BUILT_IN[model]
-            prior = _network_prior(tensors, layout, description, kind)
+            reader = _convolutional if "image" in tensors else _network_prior
+            prior = reader(tensors, layout, description, kind)
         prior.estimator = Estimator(**description["estimator"])
         prior.notes = {str(key): str(value) for key, value in description["notes"].items()}
         return prior.eval()
@@ -150,4 +156,21 @@ def _network_prior(
     prior.load_state_dict(tensors)
     if prior.deviation <= 0:
         raise ValueError("its scale is not positive")
+    return prior
+
+
+def _convolutional(
+    tensors: dict[str, Tensor], layout: Layout, description: dict[str, Any], kind: type[nn.Module]
+) -> ConvolutionalPrior:
+    if layout.kind != "pixels" or tensors["image"].ndim != 2 or description["sigma_range"] is None:
+        raise ValueError("it is not a convolutional prior of images")
+    if kind is ConvolutionalNetwork:
+        _require_room(1, description["arguments"], tensors)
+    with torch.random.fork_rng(devices=[]):
+        network: Any = kind(**description["arguments"])
+    network.arguments = description["arguments"]
+    prior = ConvolutionalPrior(network, layout, description["sigma_range"], tensors["image"].float())
+    if kind is ConvolutionalNetwork:
+        require_shapes(tensors, {name: tuple(value.shape) for name, value in prior.state_dict().items()})
+    prior.load_state_dict(tensors)
     return prior

@@ -103,6 +103,10 @@ class Prior(nn.Module):
     def device(self) -> torch.device:
         return next(self.buffers()).device
 
+    def smoothing(self, sigma: float | None) -> float:
+        """σ, or else the lowest that the prior knows."""
+        return sigma or (self.sigma_range[0] if self.sigma_range else 0.0)
+
     def forward(self, x: Tensor, sigma: float = 0.0) -> Tensor:
         """R, of shape (P,)."""
         raise NotImplementedError

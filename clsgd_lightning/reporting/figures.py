@@ -14,6 +14,7 @@ from clsgd_lightning.priors.prior import Prior
 
 LABELS = {
     "clsgd": "CL-SGD",
+    "score_matching": "Convolutional prior",
     "packaged": "Packaged prior",
     "non_local_means": "Non-local means",
 }
@@ -65,6 +66,16 @@ def images(panels: Mapping[str, np.ndarray]) -> Figure:
         zoom.imshow(image[top : top + side, left : left + side], interpolation="nearest", **limits)
         whole.axis("off")
         zoom.axis("off")
+    return figure
+
+
+def side_by_side(panels: Mapping[str, np.ndarray]) -> Figure:
+    """Grey images from 0 to 1."""
+    figure = Figure((2.8 * len(panels), 3.1), layout="constrained")
+    for axes, (title, image) in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True):
+        axes.imshow(image, cmap="gray", vmin=0, vmax=1)
+        axes.set_title(title)
+        axes.axis("off")
     return figure
 
 

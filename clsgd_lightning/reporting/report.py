@@ -97,14 +97,15 @@ def write_report(run_dir: Path, metrics: Mapping[str, Any], media: list[Media], 
     )
     kept = metrics["kept_stage"]
     packaged = metrics["packaged_validation_snr_gain_db"]
-    facts = {
-        "Data": metrics["data"],
-        "Sketch": f"{sketch['count']:,} vectors ({sketch['vectors']}) in {sketch['size']:,} moments",
-        "Compression ratio": f"{sketch['compression_ratio']:,.1f} (n·d / m)",
-        "Time": f"sketch {seconds['sketch']:.0f} s, training {seconds['train']:.0f} s ({stages})",
-        "Prior": f"from the stage {label(kept)}" if kept else "none",
-        "Denoiser": metrics["denoiser"],
-    }
+    facts = {"Data": metrics["data"]}
+    if sketch:
+        facts["Sketch"] = f"{sketch['count']:,} vectors ({sketch['vectors']}) in {sketch['size']:,} moments"
+        facts["Compression ratio"] = f"{sketch['compression_ratio']:,.1f} (n·d / m)"
+    else:
+        facts["Sketch"] = "none: the prior was trained on the images themselves"
+    facts["Time"] = f"sketch {seconds['sketch']:.0f} s, training {seconds['train']:.0f} s ({stages})"
+    facts["Prior"] = f"from the stage {label(kept)}" if kept else "none"
+    facts["Denoiser"] = metrics["denoiser"]
     if packaged is not None and kept:
         facts["Gain on validation data"] = (
             f"{metrics['validation_snr_gain_db']:.2f} dB; the packaged prior {packaged:.2f} dB"

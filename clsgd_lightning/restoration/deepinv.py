@@ -11,6 +11,7 @@ from clsgd_lightning.compute.dct import patch_basis
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.noise.model import colour_basis
 from clsgd_lightning.noise.power_spectrum import NoisePowerSpectrum
+from clsgd_lightning.priors.convolutional import ConvolutionalPrior
 from clsgd_lightning.priors.file import load_prior
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.restoration.image.planes import denoise_planes
@@ -19,13 +20,19 @@ from clsgd_lightning.restoration.image.qualities import quality_named
 
 def _image_prior(prior: Prior | None) -> Prior:
     prior = load_prior() if prior is None else prior
-    if prior.layout.kind != "patches":
+    if prior.layout.kind not in ("patches", "pixels"):
         raise UserError(f"deepinv needs an image prior, and this one is for {prior.layout}.")
     return prior
 
 
 def _per_image(value: float | Tensor, images: Tensor) -> list[float]:
     return torch.as_tensor(value).flatten().expand(len(images)).tolist()
+
+
+def _with_score_as_gradient(prior: ConvolutionalPrior, planes: Tensor, sigma: float) -> Tensor:
+    """The prior's stand-in value. A solver that differentiates it gets the score."""
+    fixed = planes.detach()
+    return prior(fixed, sigma).sum().detach() + (prior.gradient(fixed, sigma) * (planes - fixed)).sum()
 
 
 class SketchDenoiser(deepinv.models.Denoiser):
@@ -68,6 +75,9 @@ class SketchPrior(deepinv.optim.Prior):
         for image, level in zip(
             planes, _per_image(lowest if sigma_denoiser is None else sigma_denoiser, x), strict=True
         ):
+            if isinstance(prior, ConvolutionalPrior):
+                values.append(_with_score_as_gradient(prior, image.float(), max(level, lowest)))
+                continue
             patches = unfold(image[:, None], size).mT.flatten(0, 1).float()
             values.append(prior(patches @ patch_basis(size).T.to(patches), max(level, lowest)).sum() / size**2)
         return torch.stack(values).to(x.dtype)

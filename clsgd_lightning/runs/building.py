@@ -13,7 +13,9 @@ from omegaconf import DictConfig, ListConfig, OmegaConf
 
 from clsgd_lightning.errors import UserError, require_choice, require_count, require_positive
 from clsgd_lightning.evaluation.validation import Validator
+from clsgd_lightning.priors.convolutional import ConvolutionalPrior
 from clsgd_lightning.priors.network_prior import NetworkPrior
+from clsgd_lightning.priors.networks import ConditionalNetwork, ReluNetwork
 from clsgd_lightning.priors.prior import Estimator, Prior, SigmaRange, checked_range
 from clsgd_lightning.restoration.vectors import MAX_QUADRATURE_DIMENSION, check_method
 from clsgd_lightning.runs.settings import refuse_unknown, refuse_unknown_arguments
@@ -97,7 +99,7 @@ def sigma_range(config: DictConfig, layout: Layout) -> SigmaRange:
 def estimator(config: DictConfig, prior: Prior) -> Estimator:
     method = require_choice("denoiser.method", config.denoiser.method, ("auto", "posterior", "variational"))
     if not isinstance(prior, NetworkPrior):
-        method = "posterior"  # a mixture's is exact
+        method = "posterior"  # a mixture's is exact, and a convolutional prior has no other
     elif method == "auto":
         tractable = prior.sigma_range is not None or prior.layout.dimension <= MAX_QUADRATURE_DIMENSION
         method = "posterior" if tractable else "variational"
@@ -107,14 +109,26 @@ def estimator(config: DictConfig, prior: Prior) -> Estimator:
     return Estimator(method, fixed, bool(config.denoiser.whiten_bands), config.denoiser.quality)
 
 
-def network_prior(config: DictConfig, sketch: Sketch) -> NetworkPrior:
+def _network(config: DictConfig, *arguments: Any) -> Any:
     torch.manual_seed(require_count("seed", config.seed, 0, 2**63 - 1))
-    network = build(config.network, sketch.dimension)
+    network = build(config.network, *arguments)
     if not hasattr(network, "arguments"):
         settings = OmegaConf.to_container(config.network)
         assert isinstance(settings, dict)
         network.arguments = {key: value for key, value in settings.items() if key != "_target_"}
-    return NetworkPrior.for_sketch(network, sketch, sigma_range(config, sketch.layout))
+    return network
+
+
+def network_prior(config: DictConfig, sketch: Sketch) -> NetworkPrior:
+    if getattr(target_of(config.network), "convolutional", False):
+        raise UserError("A convolutional network is for recipe=synthesis or recipe=direct.")
+    return NetworkPrior.for_sketch(_network(config, sketch.dimension), sketch, sigma_range(config, sketch.layout))
+
+
+def convolutional_prior(config: DictConfig, layout: Layout) -> ConvolutionalPrior:
+    if target_of(config.network) in (ConditionalNetwork, ReluNetwork):
+        raise UserError(f"recipe={config.recipe} needs network=convolutional, or such a network of your own.")
+    return ConvolutionalPrior(_network(config), Layout("pixels", layout.size), sigma_range(config, layout))
 
 
 def validator(config: DictConfig, validation: list[Example], noisy: list[np.ndarray], sigma: float) -> Validator:

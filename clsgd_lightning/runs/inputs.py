@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from omegaconf import DictConfig
+from torch import Tensor
 
 from clsgd_lightning.compute import ranks
 from clsgd_lightning.errors import UserError
@@ -12,6 +13,7 @@ from clsgd_lightning.runs.building import build
 from clsgd_lightning.runs.console import log
 from clsgd_lightning.runs.job import Job
 from clsgd_lightning.signals.dataset import Dataset, Example, Split
+from clsgd_lightning.signals.images import ImageDataset
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.sketching.sketch import Sketch, load_sketch
 
@@ -30,6 +32,13 @@ class Inputs:
         source = self.sketch or self.dataset
         assert source is not None
         return source.layout
+
+    def raw_images(self) -> list[Tensor]:
+        if self.sketch is not None or not isinstance(self.dataset, ImageDataset):
+            raise UserError("recipe=direct trains on the images themselves. For a sketch, use recipe=synthesis.")
+        if self.dataset.noise_sigma:
+            raise UserError("recipe=direct needs clean images. For noisy ones, use recipe=synthesis.")
+        return self.dataset.planes()
 
     def examples(self, split: Split) -> list[Example]:
         return self.dataset.examples(split) if self.dataset else []
@@ -65,7 +74,8 @@ def _dataset(config: DictConfig, sketch: Sketch | None, data: Any, resumed: bool
             settings.path = own_data
             settings.hold_out = False
         synthesised = resumed and sketch.layout.signal == "audio" and not (config.sketch.file or config.dataset.path)
-        if not own_data and sketch.layout.signal != "images" and not synthesised:
+        photographs_fit = sketch.layout.kind == "patches" or (resumed and not config.sketch.file)
+        if not own_data and not synthesised and not (photographs_fit and sketch.layout.signal == "images"):
             return None
         if "rate" in settings:
             settings.rate = sketch.layout.rate

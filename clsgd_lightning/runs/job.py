@@ -16,6 +16,7 @@ from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.atomic import write_atomically
 from clsgd_lightning.priors.file import load_prior
 from clsgd_lightning.priors.prior import Prior
+from clsgd_lightning.runs.configs import defaults
 
 PATH_KEYS = (
     "dataset.path",
@@ -161,7 +162,8 @@ def _from_version_1(settings: dict[str, Any]) -> dict[str, Any]:
 
 def _from_version_2(settings: dict[str, Any]) -> dict[str, Any]:
     """That release left the recipe to other settings, and distilled with those of the warm start."""
-    return settings | {"recipe": "auto", "distillation": settings["warm_start"]}
+    added = {key: value for key, value in defaults().items() if key not in (*settings, "defaults", "hydra")}
+    return settings | added | {"distillation": settings["warm_start"]}
 
 
 def _saved_job(directory: Path) -> Job:

@@ -17,8 +17,9 @@ from omegaconf import DictConfig, OmegaConf, open_dict
 
 from clsgd_lightning.compute.cores import usable_cores
 from clsgd_lightning.errors import UserError
+from clsgd_lightning.runs.configs import config_dir
 from clsgd_lightning.runs.job import Job, Run, new_job, resumed_job
-from clsgd_lightning.runs.overrides import completed, config_dir, dataset_like, given_values, quoted
+from clsgd_lightning.runs.overrides import completed, dataset_like, given_values, quoted
 from clsgd_lightning.runs.settings import explaining_hydra
 from clsgd_lightning.sketching.sketch import Sketch
 

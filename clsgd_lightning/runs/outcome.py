@@ -15,6 +15,7 @@ from clsgd_lightning.reporting.html import Media
 from clsgd_lightning.reporting.report import showcase, write_report
 from clsgd_lightning.runs.console import log
 from clsgd_lightning.runs.job import Job
+from clsgd_lightning.runs.snapshots import snapshots_in
 from clsgd_lightning.runs.stages import Stages
 from clsgd_lightning.runs.tracking import Tracker
 from clsgd_lightning.signals.dataset import Example
@@ -58,26 +59,35 @@ def _verdict(stages: Stages, results: Results, failure: str | None) -> tuple[str
     return "ok", kept, None
 
 
-def run_metrics(job: Job, sketch: Sketch, stages: Stages, results: Results, failure: str | None) -> dict[str, Any]:
+def _sketch_facts(sketch: Sketch) -> dict[str, Any]:
+    return {
+        "vectors": str(sketch.layout),
+        "count": sketch.count,
+        "size": sketch.size,
+        "compression_ratio": sketch.compression_ratio,
+    }
+
+
+def run_metrics(
+    job: Job, sketch: Sketch | None, stages: Stages, results: Results, failure: str | None
+) -> dict[str, Any]:
     status, kept, message = _verdict(stages, results, failure)
     final = kept or ""
     scored = {name: [item.figures for item in scores] for name, scores in results.stages.items()}
     method = stages.priors[final].estimator.method if final else "none"
+    is_of_images = sketch is None or sketch.layout.signal == "images"
+    finished = stages.priors.keys() | stages.images.keys()
     return {
         "status": status,
         "message": message,
         "kept_stage": kept,
         "settings": job.summary(),
-        "patch_sizes": job.trials,
+        "trials": job.trials,
+        "patch_sizes": {size: gain for size, gain in job.trials.items() if size.isdigit()},
         "seconds": {"train": sum(stages.seconds.values()), **stages.seconds},
-        "sketch": {
-            "vectors": str(sketch.layout),
-            "count": sketch.count,
-            "size": sketch.size,
-            "compression_ratio": sketch.compression_ratio,
-        },
-        "denoiser": method + (f", quality={job.config.denoiser.quality}" if sketch.layout.signal == "images" else ""),
-        "fit": {name: history[-1] for name, history in stages.histories.items() if name in stages.priors},
+        "sketch": None if sketch is None else _sketch_facts(sketch),
+        "denoiser": method + (f", quality={job.config.denoiser.quality}" if is_of_images else ""),
+        "fit": {name: history[-1] for name, history in stages.histories.items() if name in finished},
         "validation_snr_gain_db": results.validation_gains.get(final),
         "packaged_validation_snr_gain_db": results.packaged_gain,
         "validation": results.validation_gains,
@@ -92,7 +102,9 @@ def publish(
 ) -> None:
     collapsed = metrics["status"] == "collapsed"
     for name, prior in stages.priors.items():
-        prior.notes = {"data": metrics["data"], "stage": name, "algorithm": str(job.choices["algorithm"])}
+        prior.notes = {"data": metrics["data"], "recipe": job.config.recipe, "stage": name}
+        if job.config.recipe != "direct":
+            prior.notes["algorithm"] = str(job.choices["algorithm"])
         save_prior(prior, job.directory / "stages" / f"{name}.safetensors")
     if not collapsed:
         save_prior(stages.priors[metrics["kept_stage"]], job.directory / "prior.safetensors")
@@ -102,6 +114,10 @@ def publish(
         if results.stages
         else []
     )
+    snapshots = snapshots_in(job.directory)
+    if snapshots:
+        caption = "The image that CL-SGD fits to the sketch, as it forms"
+        media.append(Media("synthesis.png", caption, figures.png(figures.side_by_side(snapshots))))
     media.append(Media("curves.png", "Training curves", figures.png(figures.curves(stages.histories))))
     write_report(job.directory, metrics, media, OmegaConf.to_yaml(job.config))
     tracker.record(metrics, media)

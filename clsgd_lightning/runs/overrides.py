@@ -10,12 +10,6 @@ from clsgd_lightning.runs.job import PATH_KEYS
 from clsgd_lightning.signals.layout import Layout
 
 
-def config_dir() -> Path:
-    """`conf/` is inside the package in a wheel, and beside it in a checkout."""
-    package = Path(__file__).resolve().parents[1]
-    return package / "conf" if (package / "conf").is_dir() else package.parent / "conf"
-
-
 def quoted(text: object) -> str:
     return QuotedString(str(text), Quote.single).with_quotes()
 
@@ -38,6 +32,7 @@ def dataset_like(layout: Layout, given: dict[str, str]) -> list[str]:
         return []
     by_kind: dict[str, dict[str, object]] = {
         "patches": {"patch_size": layout.size},
+        "pixels": {"vectors": "pixels", "patch_size": layout.size},
         "cubes": {"vectors": "cubes", "patch_size": layout.size},
         "frames": {"frame_size": layout.size, "rate": layout.rate},
         "bands": {"vectors": "bands", "rate": layout.rate},

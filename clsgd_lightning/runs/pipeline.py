@@ -23,7 +23,7 @@ from clsgd_lightning.runs.inputs import Inputs, inputs_of
 from clsgd_lightning.runs.job import Job, Run
 from clsgd_lightning.runs.outcome import publish, run_metrics
 from clsgd_lightning.runs.recipe import Recipe
-from clsgd_lightning.runs.recipe_choice import settle_recipe
+from clsgd_lightning.runs.recipe_choice import with_settled_recipe
 from clsgd_lightning.runs.sketch import compute_sketch
 from clsgd_lightning.runs.stages import Stages
 from clsgd_lightning.runs.tracking import check_logger, tracking
@@ -36,7 +36,9 @@ from clsgd_lightning.training.checkpoints import StoppedError
 
 
 def run(job: Job, device: torch.device) -> Run:
-    job = _settled(job)
+    if job.config.output is not None:
+        raise UserError("output= is for `clsgd sketch`. Choose a run's directory with hydra.run.dir=.")
+    job = with_settled_recipe(job)
     inputs = inputs_of(job)
     _check_settings(job, inputs.layout, device)
     validation = inputs.examples("validation")
@@ -55,8 +57,12 @@ def run(job: Job, device: torch.device) -> Run:
         log.info("Recipe: %s.", job.config.recipe)
 
         with tracking(job) as tracker:
-            sketch, sketch_seconds = _sketch_stage(job, inputs, device, started)
-            recipe = Recipe(job.config, sketch, validator.quick_gain if validator.has_data else None)
+            if job.config.recipe == "direct":
+                sketch, sketch_seconds = None, 0.0
+                recipe = Recipe(job.config, None, raw_images=inputs.raw_images())
+            else:
+                sketch, sketch_seconds = _sketch_stage(job, inputs, device, started)
+                recipe = Recipe(job.config, sketch, validator.quick_gain if validator.has_data else None)
             stages = Stages(job, Trainers(job, device), tracker.loggers)
             failure = _failure_of(stages, recipe)
             if not _leave_to_first_rank():
@@ -69,14 +75,6 @@ def run(job: Job, device: torch.device) -> Run:
             metrics["seconds"]["sketch"] = sketch_seconds
             publish(job, stages, results, test, metrics, tracker)
             return Run(job.directory, metrics, recipe.network_class)
-
-
-def _settled(job: Job) -> Job:
-    config = job.config
-    if config.output is not None:
-        raise UserError("output= is for `clsgd sketch`. Choose a run's directory with hydra.run.dir=.")
-    settle_recipe(config, job.typed)
-    return job.using(config)
 
 
 def _describing_given_sketch(job: Job, given: Sketch | None) -> Job:
@@ -134,7 +132,7 @@ def _check_settings(job: Job, layout: Layout, device: torch.device) -> None:
     if config.frequencies is not None:
         build(config.frequencies)
     vectors, frequencies = torch.randn(2, 16, layout.dimension, dtype=torch.float64)
-    Recipe(config, Sketch.of(vectors, frequencies, layout)).check()
+    Recipe(config, Sketch.of(vectors, frequencies, layout), raw_images=[torch.rand(8, 8)]).check()
     Trainers(job, device).check()
     check_logger(config.logger)
 

@@ -1,13 +1,14 @@
 """The stages that a config asks for."""
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from operator import attrgetter
 from typing import Any
 
 import torch
 from omegaconf import DictConfig
+from torch import Tensor
 
 from clsgd_lightning.errors import UserError, require_choice, require_count, require_positive
 from clsgd_lightning.priors.corrected import CorrectedPrior
@@ -15,14 +16,17 @@ from clsgd_lightning.priors.mixture import MixturePrior
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.runs import building
 from clsgd_lightning.runs.recipe_choice import implied_recipe, uses_proposal
+from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.sketching.sketch import Sketch
 from clsgd_lightning.training.datamodule import SketchDataModule
 from clsgd_lightning.training.mixture_fit import MixtureFit
 from clsgd_lightning.training.samplers import RegularSampler, Sampler
+from clsgd_lightning.training.score_matching import ScoreMatching
 from clsgd_lightning.training.stage import Stage
+from clsgd_lightning.training.synthesis import Synthesis
 from clsgd_lightning.training.warm_start import Distillation, WarmStart
 
-Priors = Mapping[str, Prior]
+Priors = Mapping[str, Any]  # and the images of a synthesis
 Built = tuple[Stage, SketchDataModule | None]
 _PRECISIONS = ("32", "32-true", "bf16", "bf16-mixed", "16", "16-mixed")
 
@@ -35,8 +39,9 @@ class Step:
     steps: int
     points: int  # or frequencies, in each step
     build: Callable[[Priors], Built]
-    result: Callable[[Any], Prior] = attrgetter("prior")
+    result: Callable[[Any], Any] = attrgetter("prior")
     precision: str = "32-true"
+    gives_images: bool = False
 
 
 def _without_steps(section: DictConfig) -> dict[Any, Any]:
@@ -44,11 +49,21 @@ def _without_steps(section: DictConfig) -> dict[Any, Any]:
 
 
 class Recipe:
-    """`steps` lists the stages of `config.recipe` in order. `gain` scores a prior on validation data."""
+    """`steps` lists the stages of `config.recipe` in order. `gain` scores a prior on validation data.
 
-    def __init__(self, config: DictConfig, sketch: Sketch, gain: Callable[[Prior], float] | None = None) -> None:
-        self.config, self.sketch = config, sketch
-        self.sigma_range = building.sigma_range(config, sketch.layout)
+    Only recipe=direct has `raw_images`, in place of a sketch.
+    """
+
+    def __init__(
+        self,
+        config: DictConfig,
+        sketch: Sketch | None,
+        gain: Callable[[Prior], float] | None = None,
+        raw_images: Sequence[Tensor] = (),
+    ) -> None:
+        self.config, self._sketch, self.raw_images = config, sketch, raw_images
+        self.layout = sketch.layout if sketch else Layout("pixels", config.dataset.patch_size)
+        self.sigma_range = building.sigma_range(config, self.layout)
         require_positive("trainer.checkpoint_seconds", config.trainer.checkpoint_seconds, allow_zero=True)
         precision = require_choice("trainer.precision", str(config.trainer.precision), _PRECISIONS)
 
@@ -60,8 +75,15 @@ class Recipe:
             "correction": self._correction_recipe,
             "warm_start": self._warm_start_recipe,
             "scratch": self._scratch_recipe,
+            "synthesis": self._synthesis_recipe,
+            "direct": self._direct_recipe,
         }
         self.steps = [step for step in recipes[self.name]() if step.steps]
+
+    @property
+    def sketch(self) -> Sketch:
+        assert self._sketch is not None
+        return self._sketch
 
     def _count(self, key: str, least: int = 1) -> int:
         return require_count(key, attrgetter(key)(self.config), least)
@@ -73,11 +95,11 @@ class Recipe:
     def _correction_recipe(self) -> list[Step]:
         self._prepare_network()
         correction = replace(self._clsgd_step(), build=self._correction, result=lambda stage: stage.settle(self.gain))
-        return [*self._mixture_recipe(), correction, self._score_matching_step("distillation", self._distillation)]
+        return [*self._mixture_recipe(), correction, self._teaching_step("distillation", self._distillation)]
 
     def _warm_start_recipe(self) -> list[Step]:
         self._prepare_network()
-        return [*self._mixture_recipe(), self._score_matching_step("warm_start", self._warm_start), self._clsgd_step()]
+        return [*self._mixture_recipe(), self._teaching_step("warm_start", self._warm_start), self._clsgd_step()]
 
     def _scratch_recipe(self) -> list[Step]:
         if self.config.trainer.max_steps == 0:
@@ -85,6 +107,20 @@ class Recipe:
         self._prepare_network()
         proposal = self._mixture_recipe() if self.importance else []
         return [*proposal, self._clsgd_step()]
+
+    def _synthesis_recipe(self) -> list[Step]:
+        patches = self._count("synthesis.side") ** 2
+        steps = self._count("synthesis.steps")
+        return [
+            Step("synthesis", steps, patches, self._synthesis, Synthesis.images, gives_images=True),
+            *self._direct_recipe(),
+        ]
+
+    def _direct_recipe(self) -> list[Step]:
+        self.network_class = building.target_of(self.config.network)
+        pixels = self._count("score_matching.crops") * self._count("score_matching.crop_side") ** 2
+        steps = self._count("score_matching.steps")
+        return [Step("score_matching", steps, pixels, self._score_matching, precision=self.precision)]
 
     def _prepare_network(self) -> None:
         self.network = building.network_prior(self.config, self.sketch)
@@ -99,12 +135,12 @@ class Recipe:
             points = self._count("batch.points_per_axis") ** self.sketch.dimension
         return Step("clsgd", self._count("trainer.max_steps", 0), points, self._clsgd, precision=self.precision)
 
-    def _score_matching_step(self, name: str, build: Callable[[Priors], Built]) -> Step:
+    def _teaching_step(self, name: str, build: Callable[[Priors], Built]) -> Step:
         return Step(name, self._count(f"{name}.steps", 0), self._count(f"{name}.points"), build)
 
     def check(self) -> None:
         """Building a stage checks its settings."""
-        priors: dict[str, Prior] = {}
+        priors: dict[str, Any] = {}
         for step in self.steps:
             stage, _ = step.build(priors)
             stage.optimizer_and_schedule(step.steps)
@@ -137,6 +173,21 @@ class Recipe:
         assert isinstance(teacher, CorrectedPrior)
         settings = _without_steps(self.config.distillation)
         return Distillation(self.network, copy.deepcopy(teacher), seed=self.config.seed, **settings), None
+
+    def _synthesis(self, earlier: Priors) -> Built:
+        settings = _without_steps(self.config.synthesis)
+        frequencies = require_count("synthesis.frequencies", settings.pop("frequencies"))
+        stage = Synthesis(self.sketch, seed=self.config.seed, **settings)
+        return stage, SketchDataModule(self.sketch, frequencies=frequencies, seed=self.config.seed)
+
+    def _score_matching(self, earlier: Priors) -> Built:
+        prior = building.convolutional_prior(self.config, self.layout)
+        is_synthetic = "synthesis" in earlier
+        images = list(earlier["synthesis"]) if is_synthetic else self.raw_images
+        if is_synthetic:
+            prior.image = images[-1]
+        settings = _without_steps(self.config.score_matching)
+        return ScoreMatching(prior, images, is_synthetic, seed=self.config.seed, **settings), None
 
     def _fitting(self, prior: Prior, mixture: Prior | None) -> Built:
         rates = {key: self.config.optimizer[key] for key in building.RATES}

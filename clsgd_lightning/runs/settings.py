@@ -12,10 +12,10 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from clsgd_lightning.errors import UserError
-from clsgd_lightning.runs.overrides import config_dir
+from clsgd_lightning.runs.configs import config_dir, defaults
 
 # Read by us alone. Every other group goes to a class, whose signature says what it takes.
-_OWN_GROUPS = (
+_OWN_GROUPS: tuple[str, ...] = (
     "sketch",
     "prior",
     "mixture",
@@ -26,12 +26,6 @@ _OWN_GROUPS = (
     "denoiser",
     "evaluation",
 )
-
-
-def defaults() -> dict[Any, Any]:
-    settings = OmegaConf.to_container(OmegaConf.load(config_dir() / "config.yaml"))
-    assert isinstance(settings, dict)
-    return settings
 
 
 def refuse_unknown(group: str, keys: Iterable[Any], known: Collection[str]) -> None:

@@ -11,6 +11,7 @@ from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.atomic import refuse_overwriting
 from clsgd_lightning.runs.building import build
 from clsgd_lightning.runs.job import Job, Run
+from clsgd_lightning.runs.recipe_choice import with_settled_recipe
 from clsgd_lightning.signals.dataset import Dataset
 from clsgd_lightning.sketching.sketch import Sketch, load_sketch, require_sketch_name
 from clsgd_lightning.sketching.streaming import sketch_dataset
@@ -25,7 +26,9 @@ def compute_sketch(config: DictConfig, dataset: Dataset, device: torch.device) -
 
 
 def run(job: Job, device: torch.device) -> Run:
-    config = job.config
+    config = with_settled_recipe(job).config
+    if config.recipe == "direct":
+        raise UserError("recipe=direct uses no sketch. For a convolutional prior, sketch with recipe=synthesis.")
     if config.output is None:
         raise UserError("clsgd sketch needs output=FILE, such as output=sketch.safetensors.")
     output = Path(config.output)

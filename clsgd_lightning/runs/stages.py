@@ -1,18 +1,30 @@
 """Runs a recipe's stages in turn. Each is saved when it ends, and can be resumed."""
 
 import json
+from pathlib import Path
+from typing import Any
 
+import numpy as np
+import torch
+from pytorch_lightning import Callback
 from pytorch_lightning.loggers import Logger
+from torch import Tensor
 
 from clsgd_lightning.compute import ranks
 from clsgd_lightning.compute.threads import threads_for_steps_of
-from clsgd_lightning.formats.atomic import write_atomically
+from clsgd_lightning.formats.atomic import atomic_path, write_atomically
 from clsgd_lightning.priors.file import load_prior, save_prior
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.runs.job import Job
 from clsgd_lightning.runs.recipe import Recipe, Step
+from clsgd_lightning.runs.snapshots import Snapshots
 from clsgd_lightning.runs.trainers import Trainers, quiet_lightning
 from clsgd_lightning.training.checkpoints import Checkpoints, checkpoint_stage
+
+
+def _save_images(images: Tensor, path: Path) -> None:
+    with atomic_path(path) as partial, partial.open("wb") as file:
+        np.save(file, images.numpy())
 
 
 class Stages:
@@ -22,6 +34,7 @@ class Stages:
         self.job, self.trainers, self.loggers = job, trainers, loggers
         self.checkpoint = job.directory / "checkpoints" / "last.ckpt"
         self.priors: dict[str, Prior] = {}
+        self.images: dict[str, Tensor] = {}
         self.histories: dict[str, list[dict[str, float]]] = {}
         self.seconds: dict[str, float] = {}
 
@@ -30,26 +43,33 @@ class Stages:
             self._run(step, recipe.network_class)
 
     def _run(self, step: Step, network_class: type | None) -> None:
-        path = self.job.directory / "stages" / f"{step.name}.safetensors"
-        record = path.with_suffix(".json")
+        record = self.job.directory / "stages" / f"{step.name}.json"
+        path = record.with_suffix(".npy" if step.gives_images else ".safetensors")
         if not ranks.on_first_rank(record.exists):
             result = self._fit(step)
-            ranks.on_first_rank(lambda: save_prior(result, path))
+            ranks.on_first_rank(lambda: (_save_images if step.gives_images else save_prior)(result, path))
             summary = json.dumps({"seconds": self.seconds[step.name], "history": self.histories[step.name]})
             ranks.on_first_rank(lambda: write_atomically(record, summary))
+
         # Always read back from the files, so that a resumed run goes on from the same bits.
-        prior, saved = ranks.on_first_rank(lambda: (load_prior(path, network_class), json.loads(record.read_text())))
-        self.priors[step.name] = prior
+        if step.gives_images:
+            self.images[step.name] = ranks.on_first_rank(lambda: torch.from_numpy(np.load(path)))
+        else:
+            self.priors[step.name] = ranks.on_first_rank(lambda: load_prior(path, network_class))
+        saved = ranks.on_first_rank(lambda: json.loads(record.read_text()))
         self.seconds[step.name] = saved["seconds"]
         self.histories[step.name] = saved["history"]
 
-    def _fit(self, step: Step) -> Prior:
-        stage, datamodule = step.build(self.priors)
+    def _fit(self, step: Step) -> Any:
+        stage, datamodule = step.build({**self.priors, **self.images})
         checkpoints = Checkpoints(self.checkpoint, self.job.config.trainer.checkpoint_seconds)
+        own: list[Callback] = [checkpoints]
+        if step.gives_images:
+            own.append(Snapshots(self.job.directory))
         resuming = ranks.on_first_rank(lambda: checkpoint_stage(self.checkpoint)) == stage.name
         try:
             with quiet_lightning(), threads_for_steps_of(step.points):
-                trainer = self.trainers.for_stage(step.steps, step.precision, self.loggers, [checkpoints])
+                trainer = self.trainers.for_stage(step.steps, step.precision, self.loggers, own)
                 start = self.checkpoint if resuming else None
                 trainer.fit(stage, datamodule=datamodule, ckpt_path=start, weights_only=True)
         finally:

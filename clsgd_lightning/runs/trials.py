@@ -1,4 +1,4 @@
-"""`dataset.patch_size=auto`: a small sketch and a quick mixture for each size, judged on validation data.
+"""What `auto` settles for images: a small sketch and a quick fit for each candidate, judged on validation data.
 
 The error on held-back frequencies cannot choose. In many dimensions a sketch says little about
 thin directions, so a closer fit can denoise worse.
@@ -10,28 +10,43 @@ from functools import partial
 from typing import Any
 
 import torch
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
 from clsgd_lightning.compute import ranks
 from clsgd_lightning.compute.threads import threads_for_steps_of
 from clsgd_lightning.errors import TrainingError
 from clsgd_lightning.evaluation.validation import Validator
+from clsgd_lightning.priors.file import load_prior
 from clsgd_lightning.runs.building import build
 from clsgd_lightning.runs.console import log
 from clsgd_lightning.runs.job import Job
 from clsgd_lightning.runs.recipe import Recipe
+from clsgd_lightning.runs.recipe_choice import with_settled_recipe
 from clsgd_lightning.runs.sketch import compute_sketch
 from clsgd_lightning.runs.trainers import pilot_trainer, quiet_lightning
 from clsgd_lightning.sketching.sketch import Sketch
 
 # Small patches suit images far from Gaussian, such as text, and there finer frequencies can be fitted.
 _CANDIDATES: dict[int, dict[str, float]] = {4: {"low": 1, "high": 10, "whitened": 0.5}, 7: {}}
-_PILOT = {"patches": 150_000, "size": 10_000, "steps": 300}
+# The most that a trial takes of each.
+_PILOT = {
+    "dataset.patches": 150_000,
+    "sketch.size": 10_000,
+    "mixture.steps": 300,
+    "synthesis.steps": 400,
+    "synthesis.side": 96,
+    "score_matching.steps": 300,
+}
+# A user who sets one of these has the mixture's route in mind.
+_OF_THE_MIXTURES_ROUTE: tuple[str, ...]
+_OF_THE_MIXTURES_ROUTE = ("mixture", "correction", "warm_start", "distillation", "batch", "optimizer", "scheduler")
+_OF_THE_MIXTURES_ROUTE += ("algorithm", "sampler", "network", "frequencies", "trainer.max_steps", "denoiser.method")
+_UNLIKE_PHOTOGRAPHS_DB = 0.3  # a mixture's lead over the packaged prior, from which synthesis is worth a trial
 
 
 def needs_trials(job: Job, given: Sketch | None) -> bool:
     config = job.config
-    is_open = config.dataset.get("patch_size") == "auto" and config.dataset.get("vectors") != "cubes"
+    is_open = config.dataset.get("patch_size") == "auto" and config.dataset.get("vectors") == "patches"
     return is_open and given is None and config.sketch.like is None
 
 
@@ -44,25 +59,38 @@ def with_patch_size(job: Job, size: int) -> DictConfig:
     return config
 
 
-def _mixture_gain(config: DictConfig, data: Any, validator: Validator, device: torch.device) -> float:
-    config.dataset.patches = min(config.dataset.patches or _PILOT["patches"], _PILOT["patches"])
-    config.sketch.size = min(config.sketch.size, _PILOT["size"])
-    config.mixture.steps = min(config.mixture.steps, _PILOT["steps"])
-    config.recipe = "mixture"
+def _pilot_gain(config: DictConfig, data: Any, validator: Validator, device: torch.device) -> float:
+    for key, most in _PILOT.items():
+        OmegaConf.update(config, key, min(OmegaConf.select(config, key) or most, most))
+    if config.recipe != "synthesis":
+        config.recipe = "mixture"
     sketch = compute_sketch(config, build(config.dataset, data=data), device)
-    (step,) = Recipe(config, sketch).steps
-    stage, _ = step.build({})
-    with quiet_lightning(), threads_for_steps_of(step.points), suppress(TrainingError):  # a poor fit simply loses
-        pilot_trainer(step.steps, device).fit(stage)
-    prior = step.result(stage).to(device)
-    return ranks.on_first_rank(partial(validator.quick_gain, prior))
+    results: dict[str, Any] = {}
+    for step in Recipe(config, sketch).steps:
+        stage, datamodule = step.build(results)
+        with quiet_lightning(), threads_for_steps_of(step.points), suppress(TrainingError):  # a poor fit simply loses
+            pilot_trainer(step.steps, device).fit(stage, datamodule=datamodule)
+        results[step.name] = step.result(stage)
+    return ranks.on_first_rank(partial(validator.quick_gain, results[step.name].to(device)))
+
+
+def _may_synthesise(job: Job) -> bool:
+    is_open = (job.requested or job.settings)["recipe"] == "auto" and job.config.recipe == "correction"
+    return is_open and not any(key.startswith(_OF_THE_MIXTURES_ROUTE) for key in job.typed)
 
 
 def after_trials(job: Job, data: Any, validator: Validator, device: torch.device) -> Job:
     """The job with the settings that gained most on validation data."""
+    candidates = {str(size): job.using(with_patch_size(job, size)) for size in _CANDIDATES}
     gains = {}
-    for size in _CANDIDATES:
-        gains[size] = _mixture_gain(with_patch_size(job, size), data, validator, device)
-        log.info("%d×%d patches gain %.2f dB on validation data.", size, size, gains[size])
-    best = max(gains, key=gains.__getitem__)
-    return replace(job.using(with_patch_size(job, best)), trials={str(size): gain for size, gain in gains.items()})
+    for size, candidate in candidates.items():
+        gains[size] = _pilot_gain(candidate.config, data, validator, device)
+        log.info("A mixture of %s×%s patches gains %.2f dB on validation data.", size, size, gains[size])
+    if _may_synthesise(job):
+        packaged = ranks.on_first_rank(lambda: validator.quick_gain(load_prior().to(device)))
+        log.info("The packaged prior gains %.2f dB.", packaged)
+        if max(gains.values()) > packaged + _UNLIKE_PHOTOGRAPHS_DB:
+            candidates["synthesis"] = with_settled_recipe(job, "synthesis")
+            gains["synthesis"] = _pilot_gain(candidates["synthesis"].config, data, validator, device)
+            log.info("A short synthesis gains %.2f dB.", gains["synthesis"])
+    return replace(candidates[max(gains, key=gains.__getitem__)], trials=gains)

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from clsgd_lightning.compute.dct import patch_basis, patch_symmetries
 from clsgd_lightning.compute.ranks import map_over_ranks
+from clsgd_lightning.compute.spans import even_cuts, overlapping_tiles
 from clsgd_lightning.errors import UserError, require_choice, require_count
 from clsgd_lightning.formats.folders import IMAGE_SUFFIXES, find_files
 from clsgd_lightning.formats.images.axes import is_volume
@@ -38,6 +39,8 @@ from clsgd_lightning.signals.photographs import bundled_photographs
 from clsgd_lightning.signals.planes import Source, pictures_in, read_blocks
 from clsgd_lightning.signals.planes import central_crop as central_crop
 
+_USUAL_SIZES = {"patches": 7, "cubes": 4, "pixels": 9}
+_MOST_WHOLE_PIXELS = 1 << 26  # that `planes` keeps in memory
 _HELD_OUT_FILES = 4
 _HELD_OUT_SIDE = 512
 
@@ -68,9 +71,23 @@ def _patches(
         patches = windows[np.unravel_index(rng.permutation(positions), windows.shape[:3])].reshape(len(positions), -1)
         patches = patches[np.isfinite(patches).all(axis=1)]
         if len(patches):
-            centred = torch.from_numpy(patches - patches.mean(axis=1, keepdims=True)).float()
-            groups = zip(centred.tensor_split(len(bases)), bases[rng.permutation(len(bases))], strict=True)
+            if bases.shape[1] < bases.shape[2]:  # the mean is dropped, and first, to keep precision
+                patches = patches - patches.mean(axis=1, keepdims=True)
+            groups = zip(
+                torch.from_numpy(patches).float().tensor_split(len(bases)),
+                bases[rng.permutation(len(bases))],
+                strict=True,
+            )
             yield torch.cat([group @ basis.T for group, basis in groups])
+
+
+def _bases(layout: Layout) -> Tensor:
+    """(8, d, pixels): from a patch to its vector, under each flip and quarter turn."""
+    depth, size, _ = layout.patch
+    if layout.kind != "pixels":
+        return patch_symmetries(size, depth) @ patch_basis(size, depth)
+    pixels = torch.eye(size**2).view(-1, size, size)
+    return torch.stack([view.rot90(turns, (1, 2)) for view in (pixels, pixels.mT) for turns in range(4)]).flatten(2)
 
 
 def _fits(block: np.ndarray, patch: tuple[int, ...]) -> bool:
@@ -101,7 +118,7 @@ class ImageDataset(Dataset):
     scales
         Take as many patches from the images at half size, at a quarter, and so on, as the denoiser meets them.
     vectors
-        "patches", or "cubes" of neighbouring slices.
+        "patches", "cubes" of neighbouring slices, or "pixels", which are patches that keep their means.
     axes
         Of files that do not name theirs.
 
@@ -127,12 +144,13 @@ class ImageDataset(Dataset):
         axes: str | None = None,
     ) -> None:
         self.scales = require_count("dataset.scales", scales, 1, 6)
-        cubes = require_choice("dataset.vectors", vectors, ("patches", "cubes")) == "cubes"
-        patch_size = (4 if cubes else 7) if patch_size == "auto" else patch_size  # only a run has the means to choose
+        cubes = require_choice("dataset.vectors", vectors, tuple(_USUAL_SIZES)) == "cubes"
+        patch_size = _USUAL_SIZES[vectors] if patch_size == "auto" else patch_size  # only a run has the means to choose
         self.layout = Layout(vectors, require_count("dataset.patch_size", patch_size, 2, 32))
         self.axes = axes
         self.patches = None if patches is None else require_count("dataset.patches", patches)
         self.symmetric = symmetric
+        self.hold_out = hold_out
         self.noise_sigma = parse_noise_setting(noise_sigma)
         self.path = path if data is None else "a list"
         self.given = {"validation": validation_path, "test": test_path}
@@ -191,8 +209,8 @@ class ImageDataset(Dataset):
         return Survey(self.layout, parts, sum(counts), keep, self.symmetric)
 
     def read(self, part: int, survey: Survey, seed: int) -> Iterator[Tensor]:
-        depth, size, _ = patch = survey.layout.patch
-        bases = patch_symmetries(size, depth)[: 8 if survey.symmetric else 1] @ patch_basis(size, depth)
+        patch = survey.layout.patch
+        bases = _bases(survey.layout)[: 8 if survey.symmetric else 1]
         rng = seeded(survey.parts[part], seed)
         blocks, gain = self._blocks(self.files[part])
         stabilised = self._stabiliser(self.files[part], gain) if survey.noise_sigma else None
@@ -239,12 +257,32 @@ class ImageDataset(Dataset):
         blocks = (block for file in files for block in self._sample_blocks(file, _HELD_OUT_FILES // len(files)))
         return [np.float32(sigma / own) * central_crop(_whole(x), _HELD_OUT_SIDE) for x, own in blocks if own], sigma
 
+    def planes(self) -> list[Tensor]:
+        """The images themselves (H, W), in tiles, or an even sample of those if they are too many for memory."""
+        tiles: list[Tensor] = []
+        every = 1
+        count = 0
+        for file in self.files:
+            for block in self._blocks(file)[0]:
+                cuts = [even_cuts(length, math.ceil(length / _HELD_OUT_SIDE)) for length in block.shape[1:]]
+                for tile in overlapping_tiles(cuts, margin=0):
+                    if count % every == 0:
+                        tiles.append(torch.from_numpy(_whole(block[:, *tile.kept])))
+                    count += 1
+                if sum(map(torch.numel, tiles)) > _MOST_WHOLE_PIXELS:
+                    tiles = tiles[::2]
+                    every *= 2
+        return tiles
+
     def examples(self, split: Split) -> list[Example]:
         depth = self.layout.patch[0]
         if (path := self.given[split]) is not None:
             return image_examples(find_files(path, IMAGE_SUFFIXES), None, depth, self.axes)
         if self.held_out[split]:
             return image_examples(self.held_out[split], _HELD_OUT_SIDE, depth, self.axes)
-        if depth > 1 or (self.noise_sigma and self.path is not None):  # photographs say nothing about these files
-            return []
+        if self.path is not None and split == "validation" and self.hold_out and not self.noise_sigma:
+            # Too few to spare. A sketch remembers no image, so its own choose better than photographs would.
+            return image_examples(evenly(self.files, _HELD_OUT_FILES), _HELD_OUT_SIDE, depth, self.axes)
+        if depth > 1 or (self.path is not None and (self.noise_sigma or self.layout.kind == "pixels")):
+            return []  # photographs say nothing about these files
         return image_examples(bundled_photographs(split), _HELD_OUT_SIDE)

@@ -12,7 +12,14 @@ from clsgd_lightning.errors import UserError, require_choice, require_count, req
 
 MAX_DIMENSION = 1024
 DATASETS = {"images": "images", "audio": "audio", "points": "array"}
-_SIGNALS = {"patches": "images", "cubes": "images", "frames": "audio", "bands": "audio", "points": "points"}
+_SIGNALS = {
+    "patches": "images",
+    "pixels": "images",
+    "cubes": "images",
+    "frames": "audio",
+    "bands": "audio",
+    "points": "points",
+}
 
 
 @dataclass(frozen=True)
@@ -21,6 +28,7 @@ class Layout:
 
     patches: `size` × `size` pixels, as DCT coefficients without the mean (d = size² − 1)
     cubes: `size` slices of such a patch, likewise (d = size³ − 1)
+    pixels: `size` × `size` pixels as they are, row by row (d = size²)
     frames: `size` samples, as DCT coefficients
     bands: one sample, as the paper's three Butterworth bands
     points: `size` coordinates
@@ -70,6 +78,7 @@ class Layout:
     def __str__(self) -> str:
         return {
             "patches": f"{self.size}×{self.size} image patches",
+            "pixels": f"{self.size}×{self.size} image patches with their means",
             "cubes": f"{self.size}×{self.size}×{self.size} volume patches",
             "frames": f"audio frames of {self.size} samples at {self.rate} Hz",
             "bands": f"three audio bands at {self.rate} Hz",
@@ -92,6 +101,8 @@ class Layout:
 
     @property
     def dimension(self) -> int:
+        if self.kind == "pixels":
+            return self.size**2
         return math.prod(self.patch) - 1 if self.signal == "images" else self.size
 
     def to_vectors(self, points: np.ndarray) -> Tensor:

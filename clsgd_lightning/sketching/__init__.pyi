@@ -2,10 +2,11 @@ from .frequencies import AdaptedRadius as AdaptedRadius
 from .frequencies import FoldedGaussian as FoldedGaussian
 from .frequencies import Gaussian as Gaussian
 from .frequencies import MultiScale as MultiScale
+from .frequencies import Windowed as Windowed
+from .kernel import fourier_gradient as fourier_gradient
 from .kernel import fourier_sum as fourier_sum
 from .kernel import weighted_sketch as weighted_sketch
 from .sketch import Sketch as Sketch
 from .sketch import load_sketch as load_sketch
 from .sketch import merge as merge
 from .streaming import sketch_dataset as sketch_dataset
-from .kernel import fourier_gradient as fourier_gradient

@@ -13,6 +13,12 @@ from torch import Generator, Tensor
 
 from clsgd_lightning.errors import UserError, require_positive
 
+_SUPPORT = 1.5  # the radius of a window's disc, in its deviations; a wider one costs more, for little weight
+
+
+def _log_uniform(low: float, high: float, count: int, generator: Generator) -> Tensor:
+    return low * torch.exp(torch.rand(count, generator=generator) * math.log(high / low))
+
 
 class FrequencyLaw(Protocol):
     def draw(self, count: int, covariance: Tensor, generator: Generator) -> Tensor:
@@ -127,11 +133,65 @@ class MultiScale:
             raise UserError("frequencies.low must not exceed frequencies.high, nor frequencies.whitened 1.")
 
     def draw(self, count: int, covariance: Tensor, generator: Generator) -> Tensor:
+        return self._draw(count, covariance, generator, torch.ones(()))
+
+    def _draw(self, count: int, covariance: Tensor, generator: Generator, windows: Tensor) -> Tensor:
         variances, axes = torch.linalg.eigh(covariance.double())
         variances = variances.clamp_min(1e-4 * variances.mean())
         directions = torch.randn(count, len(variances), generator=generator)
         whitened = torch.rand(count, generator=generator) < self.whitened
         directions[whitened] = directions[whitened] @ ((axes / variances.sqrt()) @ axes.T).float()
+        directions *= windows
         deviations = (directions @ (axes * variances.sqrt()).float()).norm(dim=1)
-        spreads = self.low * torch.exp(torch.rand(count, generator=generator) * math.log(self.high / self.low))
+        spreads = _log_uniform(self.low, self.high, count, generator)
         return directions * (spreads / deviations)[:, None]
+
+
+@dataclass(frozen=True)
+class Windowed(MultiScale):
+    """`MultiScale` frequencies for patches of pixels, each under a Gaussian window.
+
+    A frequency that looks at a few neighbouring pixels says much about them, where one that looks at a whole patch
+    says little about any. All windows are centred, since the patches of an image overlap, and they end at a disc.
+
+    Parameters
+    ----------
+    low, high, whitened
+        As for `MultiScale`.
+    narrowest, widest
+        A window's deviation is log-uniform between these, in pixels.
+
+    Examples
+    --------
+    >>> frequencies = Windowed(widest=0.7).draw(1, torch.eye(25), torch.Generator())
+    >>> int(frequencies.count_nonzero())
+    9
+    """
+
+    low: float = 0.6
+    high: float = 5.0
+    narrowest: float = 0.7
+    widest: float = 3.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("narrowest", "widest"):
+            object.__setattr__(self, name, require_positive(f"frequencies.{name}", getattr(self, name)))
+        if self.narrowest > self.widest:
+            raise UserError("frequencies.narrowest must not exceed frequencies.widest.")
+
+    def draw(self, count: int, covariance: Tensor, generator: Generator) -> Tensor:
+        size = math.isqrt(len(covariance))
+        if size**2 != len(covariance):
+            raise UserError("frequencies=windowed is for patches of pixels. Use dataset.vectors=pixels.")
+        steps = torch.arange(size) - (size - 1) / 2
+        distances = torch.hypot(steps[:, None], steps).flatten()
+        widths = _log_uniform(self.narrowest, self.widest, count, generator)
+        radii = (_SUPPORT * widths).round().clamp(1, size // 2)
+        frequencies = torch.zeros(count, size**2)
+        for radius in radii.unique():
+            members = (radii == radius).nonzero()
+            inside = (distances <= radius + 0.5).nonzero()[:, 0]
+            windows = torch.exp(-0.5 * (distances[inside] / widths[members]) ** 2)
+            frequencies[members, inside] = self._draw(len(members), covariance[inside][:, inside], generator, windows)
+        return frequencies

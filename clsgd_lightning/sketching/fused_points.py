@@ -10,9 +10,18 @@ from typing import Any
 import numpy as np
 
 from clsgd_lightning.compute.jit import inlined, kernel, part
-from clsgd_lightning.compute.simd import LANES, add, broadcast, load, multiply, nearest_integer, store, subtract
+from clsgd_lightning.compute.simd import (
+    LANES,
+    add,
+    broadcast,
+    load,
+    multiply,
+    nearest_integer,
+    store,
+    subtract,
+    vectors,
+)
 from clsgd_lightning.sketching.fused import COSINE, ROWS, SINE, WIDTH, add_product, horner
-from clsgd_lightning.compute.simd import vectors
 
 CHUNK = 128  # frequencies whose sines are kept at once; more leave the first cache
 

@@ -17,7 +17,7 @@ _FREQUENCIES_AT_ONCE = 64  # for each thread; fewer divide the work more evenly,
 
 
 class Patches:
-    """The patches of a periodic image (H, W) whose top rows are `rows`. Each has `size` × `size` pixels."""
+    """The `size` × `size` patches of a periodic image, from a copy that is `wrapped` round by size − 1 pixels."""
 
     def __init__(self, wrapped: Tensor, size: int, frequencies: Tensor) -> None:
         self.flat = wrapped.detach().contiguous().view(-1)
@@ -69,7 +69,7 @@ class Patches:
 
         def of_group(index: int) -> Tensor:
             group = self.groups[index]
-            own_rows = range(rows.start + (first + index - rows.start) % every, rows.stop, every)
+            own_rows = rows[(first + index - rows.start) % every :: every]
             own_residual = every * residual[group.members]
             gradient = torch.zeros_like(self.flat)
             if not self.fused:
@@ -87,7 +87,9 @@ class Patches:
 
 class _PatchSums(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, wrapped: Tensor, size: int, frequencies: Tensor, rows: range, every: int, first: int) -> Tensor:
+    def forward(
+        ctx: Any, wrapped: Tensor, size: int, frequencies: Tensor, rows: range, every: int, first: int
+    ) -> Tensor:
         ctx.patches = Patches(wrapped, size, frequencies)
         ctx.rows, ctx.every, ctx.first = rows, every, first
         return ctx.patches.sums(rows)
@@ -104,4 +106,6 @@ def patch_sums(image: Tensor, frequencies: Tensor, rows: range | None = None, ev
     """
     size = math.isqrt(frequencies.shape[1])
     wrapped = pad(image[None], (0, size - 1, 0, size - 1), "circular")[0]
-    return _PatchSums.apply(wrapped, size, frequencies.to(image), rows or range(len(image)), every, first)
+    return _PatchSums.apply(
+        wrapped, size, frequencies.to(image), range(len(image)) if rows is None else rows, every, first
+    )

@@ -2,12 +2,12 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
-from clsgd_lightning.compute.threads import on_threads
-import numpy as np
 
+from clsgd_lightning.compute.threads import on_threads
 
 _POINTS_AT_ONCE = 2048  # for each thread of the gradient; more leave the cache
 

@@ -12,6 +12,7 @@ from clsgd_lightning.formats.container import read_file, reporting_damage, requi
 from clsgd_lightning.formats.provenance import require_same_kind
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.sketching.kernel import fourier_sum
+from clsgd_lightning.sketching.supports import supports_of
 
 _MOMENTS = ("mean", "second_moment", "low", "high")
 
@@ -60,8 +61,13 @@ class Sketch:
 
     @classmethod
     def of(cls, vectors: Tensor, frequencies: Tensor, layout: Layout | None = None) -> "Sketch":
-        """The sketch of vectors (n, d) held in memory, on their device."""
-        values = fourier_sum(vectors, frequencies.to(vectors.device)).cpu().to(torch.complex128)
+        """The sketch of vectors (n, d) in memory, on their device."""
+        if vectors.shape[1:] != frequencies.shape[1:]:
+            raise ValueError(f"Points and frequencies do not fit together: {vectors.shape}, {frequencies.shape}.")
+        values = torch.empty(len(frequencies), dtype=torch.complex128)
+        for members, coordinates in supports_of(frequencies):
+            own = frequencies[members][:, coordinates].to(vectors.device)
+            values[members] = fourier_sum(vectors[:, coordinates], own).cpu().to(values.dtype)
         x = vectors.cpu().double()
         count = len(vectors)
         layout = layout or Layout("points", x.shape[1])

@@ -16,7 +16,7 @@ from clsgd_lightning.compute.progress import progress_bar
 from clsgd_lightning.errors import UserError, require_count
 from clsgd_lightning.formats.container import FORMAT_VERSIONS
 from clsgd_lightning.signals.dataset import Dataset, Survey, digest
-from clsgd_lightning.sketching.frequencies import FrequencyLaw, MultiScale
+from clsgd_lightning.sketching.frequencies import FrequencyLaw, MultiScale, Windowed
 from clsgd_lightning.sketching.sketch import Sketch, load_sketch
 
 log = logging.getLogger(__name__)
@@ -69,7 +69,7 @@ def sketch_dataset(
     size
         m, the number of frequencies.
     frequencies
-        Their law. None is `MultiScale()`.
+        Their law. None is `MultiScale()`, or `Windowed()` for patches of pixels.
     seed
         Of the frequencies, and of the vectors that are picked.
     like
@@ -97,7 +97,8 @@ def sketch_dataset(
         dataset.follow(like.layout)
     survey = dataset.survey()
     if like is None:
-        plan = ranks.on_first_rank(lambda: _fresh_plan(dataset, survey, size, frequencies or MultiScale(), seed))
+        usual = Windowed() if survey.layout.kind == "pixels" else MultiScale()
+        plan = ranks.on_first_rank(lambda: _fresh_plan(dataset, survey, size, frequencies or usual, seed))
     else:
         plan = _plan_like(dataset, survey, like)
     if cache is None:

@@ -5,6 +5,8 @@ from .naive import NaiveCLSGD as NaiveCLSGD
 from .samplers import MixtureSampler as MixtureSampler
 from .samplers import SobolSampler as SobolSampler
 from .samplers import UniformSampler as UniformSampler
+from .score_matching import ScoreMatching as ScoreMatching
 from .stage import Stage as Stage
+from .synthesis import Synthesis as Synthesis
 from .unbiased import UnbiasedCLSGD as UnbiasedCLSGD
 from .warm_start import WarmStart as WarmStart

@@ -36,6 +36,7 @@ class Batch(NamedTuple):
     p: Grid
     q: Grid | None = None
     control: Tensor | None = None
+    step: int = 0
 
 
 class SketchDataModule(LightningDataModule):
@@ -84,11 +85,14 @@ class SketchDataModule(LightningDataModule):
         self.seed = require_count("seed", seed, 0)
         self.second_grid: str | None = None
         self.corrects_proposal = False
+        self.draws_grids = True
 
     def train_dataloader(self) -> DataLoader[Any]:
         if self.trainer is not None:
             module: Any = self.trainer.lightning_module
-            self.sigma_range = self.sigma_range or module.prior.sigma_range
+            self.draws_grids = hasattr(module, "prior")  # in synthesis, the image's patches are the grid
+            if self.draws_grids:
+                self.sigma_range = self.sigma_range or module.prior.sigma_range
             self.second_grid = module.second_grid
             if self.sampler.proposal is not None:
                 self.corrects_proposal = getattr(module.prior, "mixture", None) is self.sampler.proposal
@@ -104,7 +108,7 @@ class SketchDataModule(LightningDataModule):
         if self.second_grid is not None:  # the previous grid is drawn again from its seed, at this step's σ
             key = ("grid", step - 1) if self.second_grid == "previous" else ("fresh grid", step)
             q = self._grid(self.points, sigma, generator_for(self.seed, *key))
-        return Batch(target, sigma, p, q, self._control(target, sigma))
+        return Batch(target, sigma, p, q, self._control(target, sigma), step)
 
     def held_back_batch(self) -> Batch:
         """A fixed grid and the frequencies that no step fits, at the middle σ."""
@@ -123,6 +127,8 @@ class SketchDataModule(LightningDataModule):
 
     def _grid(self, count: int, sigma: float, generator: Generator) -> Grid:
         """Ranks take different rows of one draw, so that N ranks see exactly the grid of one."""
+        if not self.draws_grids:
+            return Grid(torch.empty(0), 0)
         joined = self.sampler.draw(count, self.box, sigma, generator)
         points = ranks.own_share(joined)
         proposal = self.sampler.proposal

@@ -27,12 +27,17 @@ def orthogonalise(matrix: Tensor) -> Tensor:
     return (x.T if tall else x).to(matrix.dtype)
 
 
+def _is_matrix(parameter: Tensor) -> bool:
+    """A linear layer's weights, or those of a convolution with several outputs."""
+    return parameter.ndim == 2 or (parameter.ndim == 4 and len(parameter) > 1)
+
+
 class MuonAdam(torch.optim.Adam):
     def __init__(self, parameters: Iterable[nn.Parameter], learning_rate: float, matrix_rate: float) -> None:
         parameters = list(parameters)
-        matrices: dict[str, Any] = {"params": [p for p in parameters if p.ndim == 2], "lr": matrix_rate}
+        matrices: dict[str, Any] = {"params": [p for p in parameters if _is_matrix(p)], "lr": matrix_rate}
         super().__init__(
-            [matrices, {"params": [p for p in parameters if p.ndim != 2]}], learning_rate, (0.9, 0.99), 1e-12
+            [matrices, {"params": [p for p in parameters if not _is_matrix(p)]}], learning_rate, (0.9, 0.99), 1e-12
         )
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
@@ -43,8 +48,9 @@ class MuonAdam(torch.optim.Adam):
                 state = self.state[matrix]
                 if not state:
                     state.update(step=torch.zeros(()), momentum=torch.zeros_like(matrix))  # Adam loads a step
-                update = orthogonalise(matrix.grad.lerp(state["momentum"].lerp_(matrix.grad, 1 - _MOMENTUM), _MOMENTUM))
-                stretch = max(1, matrix.shape[0] / matrix.shape[1]) ** 0.5
+                direction = matrix.grad.lerp(state["momentum"].lerp_(matrix.grad, 1 - _MOMENTUM), _MOMENTUM).flatten(1)
+                update = orthogonalise(direction).reshape(matrix.shape)
+                stretch = max(1, direction.shape[0] / direction.shape[1]) ** 0.5
                 matrix.mul_(1 - group["lr"] * _WEIGHT_DECAY).sub_(update, alpha=group["lr"] * stretch)
                 matrix.grad = None  # so that Adam skips it
         super().step()

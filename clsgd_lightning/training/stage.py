@@ -63,9 +63,13 @@ class Stage(LightningModule):
             return MuonAdam(parameters, self.learning_rate, self.matrix_rate)
         return torch.optim.Adam(parameters, self.learning_rate, (0.9, 0.99), 1e-12)
 
+    def rate_at(self, progress: float) -> float:
+        """The share of the learning rate, as `progress` goes from 0 to 1."""
+        return (1 + math.cos(math.pi * progress)) / 2
+
     def optimizer_and_schedule(self, steps: int) -> tuple[torch.optim.Optimizer, Any]:
         def factor(step: int) -> float:
-            return min(1, (step + 1) / _WARM_UP_STEPS) * (1 + math.cos(math.pi * min(1, step / steps))) / 2
+            return min(1, (step + 1) / _WARM_UP_STEPS) * self.rate_at(min(1, step / steps))
 
         optimizer = self.make_optimizer()
         if self.scheduler_factory is not None:

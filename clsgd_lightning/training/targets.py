@@ -38,7 +38,7 @@ class Targets:
         self.held_back_indices = torch.arange(count or sketch.size)
         self.square_norms, order = sketch.frequencies[count:].square().sum(dim=1).sort()
         self.by_norm = order + count
-        symmetric = sketch.symmetric and sketch.layout.signal == "images"
+        symmetric = sketch.symmetric and sketch.layout.kind in ("patches", "cubes")
         depth, size, _ = sketch.layout.patch
         self.symmetries = patch_symmetries(size, depth) if symmetric else None
 

@@ -6,7 +6,7 @@ dataset:
   test_path: null
   hold_out: true
   noise_sigma: 0
-  vectors: patches  # or cubes, of volumes and time series
+  vectors: patches  # or cubes, of volumes and time series; or pixels, for recipe=synthesis
   axes: null        # such as ZYX, where the files do not say
   patch_size: auto  # 4 or 7, chosen on validation data; `clsgd sketch` takes 7, and cubes 4
   patches: 500000  # null: all

@@ -51,7 +51,7 @@ def test_a_contradiction_is_refused(other):
 
 
 def test_the_record_has_the_law_that_the_trial_chose(photos, monkeypatch):
-    monkeypatch.setattr("clsgd_lightning.runs.trials._mixture_gain", lambda config, *_: -config.dataset.patch_size)
+    monkeypatch.setattr("clsgd_lightning.runs.trials._pilot_gain", lambda config, *_: -config.dataset.patch_size)
     run = train(*TINY, "recipe=mixture", "dataset.patches=3000", "logger=csv", data=photos)
     assert used(run)["dataset"]["patch_size"] == 4 and used(run)["frequencies"]["high"] == 10
     assert "high: 10" in (run.directory / "report.html").read_text()

@@ -5,7 +5,7 @@ Only units that are known to hold the measurement are denoised. All others are c
 
 import io
 import re
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
@@ -129,7 +129,8 @@ def _header_for(picture: Picture) -> Any:
 
 def _header_bytes(header: Any) -> bytes:
     for card in header.cards:
-        card.verify("ignore")
+        with suppress(fits.VerifyError):  # a card that has not been checked is mended as it is written
+            card.verify("exception")
     return header.tostring().encode("ascii")
 
 

@@ -183,6 +183,8 @@ def read_table(path: Path, decimal: str | None = None, header: bool | None = Non
     ----------
     path
         A .csv, .tsv or .npy file.
+    decimal, header
+        "point" or "comma", and whether the first row names the columns. None detects them.
 
     Returns
     -------

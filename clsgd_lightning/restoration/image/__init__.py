@@ -3,7 +3,7 @@
 stacks       a picture with any axes → blocks of correlated slices
 channels     pixels of any type → stabilised planes, and back; `preparation` finds their noise
 planes       the scales of a `pyramid`, the tiles of each, and the effort that `qualities` allow
-patches      one pass of the prior over overlapping patches
+patches      one pass of the prior over overlapping patches, or else of a `convolution`
 non_local    non-local filtering of the groups that `block_matching` describes
 aggregation  the weighted mean of overlapping estimates
 

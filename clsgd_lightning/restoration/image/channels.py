@@ -1,5 +1,7 @@
 """Denoising the pixels of one image or of a few correlated slices, of any type and in any units."""
 
+import warnings
+
 import numpy as np
 import torch
 
@@ -7,12 +9,13 @@ from clsgd_lightning.compute.progress import Progress
 from clsgd_lightning.noise.invalid_pixels import contrast_of
 from clsgd_lightning.noise.model import NoiseModel
 from clsgd_lightning.noise.stabilisation import stabilise, unstabilise
+from clsgd_lightning.priors.convolutional import ConvolutionalPrior
 from clsgd_lightning.priors.file import default_prior
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.restoration.image.planes import denoise_planes
 from clsgd_lightning.restoration.image.preparation import PreparedImage, prepare
 from clsgd_lightning.restoration.image.qualities import quality_named
-from clsgd_lightning.restoration.noise_choice import noise_of
+from clsgd_lightning.restoration.noise_choice import NoiseRangeWarning, noise_of
 from clsgd_lightning.restoration.options import Options
 
 _HIGHEST_RATIO = 150.0  # of contrast to noise; beyond it, the contrast is that of a few very bright parts
@@ -84,6 +87,10 @@ def denoise_pixels(
             progress(1)
         return slices.copy(), model
 
+    if isinstance(prior, ConvolutionalPrior) and not all(spectrum.is_white for spectrum in model.spectra):
+        message = "The noise is correlated, and this prior has learned white noise, so the packaged prior is used."
+        warnings.warn(f"{message} To insist, give --noise white or --sigma.", NoiseRangeWarning, stacklevel=2)
+        prior = default_prior().to(prior.device)
     planes = _stabilised(image, model)
     tensor = torch.from_numpy(planes).view(-1, *slices.shape[:3])
     if model.colour:

@@ -11,9 +11,11 @@ from clsgd_lightning.compute.progress import Progress, part_of
 from clsgd_lightning.compute.spans import Tile, even_cuts, overlapping_tiles
 from clsgd_lightning.compute.threads import on_threads
 from clsgd_lightning.noise.power_spectrum import NoisePowerSpectrum
+from clsgd_lightning.priors.convolutional import ConvolutionalPrior
 from clsgd_lightning.priors.prior import NON_LOCAL, Prior
 from clsgd_lightning.restoration.image.aggregation import corners
 from clsgd_lightning.restoration.image.block_matching import Iteration
+from clsgd_lightning.restoration.image.convolution import convolution_pass
 from clsgd_lightning.restoration.image.non_local import non_local_filter
 from clsgd_lightning.restoration.image.patches import patch_pass
 from clsgd_lightning.restoration.image.pyramid import blend, detail_beyond, downsample, upsample
@@ -31,16 +33,18 @@ _NO_DETAIL = 0.003
 _LITTLE_DETAIL = 0.1
 
 
-def _prior_pass(
+def prior_pass(
     planes: Tensor,
     prior: Prior,
     noise: NoisePowerSpectrum,
     stride: int,
     shift: int,
-    tile: int,
-    progress: Progress | None,
+    tile: int = TILE,
+    progress: Progress | None = None,
 ) -> Tensor:
-    """A flat prior sees correlated slices through a DCT along them, which gathers what they share into one plane."""
+    """A prior of patches sees correlated slices through a DCT along them, which gathers what they share into one plane."""
+    if isinstance(prior, ConvolutionalPrior):
+        return convolution_pass(planes, prior, noise.peak, progress)
     if len(planes) == 1 or prior.layout.kind == "cubes":
         return patch_pass(planes, prior, noise, stride, shift, tile, progress)
     count = min(_SLICES_TOGETHER, len(planes))
@@ -63,7 +67,7 @@ def _at_one_scale(
 ) -> Tensor:
     is_volume = len(noisy) > 1
     non_local = prior.estimator.refinement == NON_LOCAL
-    passes = () if non_local else quality.passes
+    passes = () if non_local or isinstance(prior, ConvolutionalPrior) else quality.passes
     iterations: tuple[Iteration, ...] = ()
     # Groups take correlated noise for white noise at its strongest. That is too crude where it lies at coarser scales.
     if (non_local or is_volume) and noise.downsampled().peak < noise.peak:
@@ -73,20 +77,20 @@ def _at_one_scale(
     work = (1 + len(passes)) * pass_work + sum(iteration.work for iteration in iterations)
 
     share = part_of(progress, pass_work / work)
-    estimate = _prior_pass(noisy, prior, noise, stride, 0, tile, share)
+    estimate = prior_pass(noisy, prior, noise, stride, 0, tile, share)
     for shift, (put_back, level) in enumerate(passes, 1):
-        estimate = _prior_pass(estimate.lerp_(noisy, put_back), prior, noise.scaled(level), stride, shift, tile, share)
+        estimate = prior_pass(estimate.lerp_(noisy, put_back), prior, noise.scaled(level), stride, shift, tile, share)
     for index, iteration in enumerate(iterations):
         share = part_of(progress, iteration.work / work)
         estimate = non_local_filter(noisy, estimate, noise.peak, iteration, 2 * index, share)
     return estimate
 
 
-def _tiles(shape: torch.Size) -> list[Tile]:
+def _tiles(shape: torch.Size, reach: int = 0) -> list[Tile]:
     """Of planes (Z, H, W). They start on even pixels, so that each has its own part of the coarser scale."""
     side = max(256, math.isqrt(_VOXELS_AT_ONCE // shape[0]))
     cuts = [even_cuts(length, max(1, round(length / side)), multiple=2) for length in shape[1:]]
-    return overlapping_tiles([[0, shape[0]], *cuts], _MARGIN)
+    return overlapping_tiles([[0, shape[0]], *cuts], max(_MARGIN, reach + reach % 2))
 
 
 def _under(coarse: Tensor, tile: Tile) -> Tensor:
@@ -118,7 +122,7 @@ def denoise_plane(
         progress = part_of(progress, 1 - share)
 
     result = torch.empty_like(noisy)
-    tiles = _tiles(noisy.shape)
+    tiles = _tiles(noisy.shape, getattr(prior, "reach", 0))
     tick = part_of(progress, 1 / len(tiles))
 
     def fill(place: Tile) -> None:

@@ -9,9 +9,10 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from clsgd_lightning.compute.progress import Progress
 from clsgd_lightning.errors import UserError
+from clsgd_lightning.noise.power_spectrum import NoisePowerSpectrum
 from clsgd_lightning.priors.choices import QUALITY_NAMES
 from clsgd_lightning.priors.prior import Prior
-from clsgd_lightning.restoration.image.patches import patch_pass
+from clsgd_lightning.restoration.image.planes import prior_pass
 from clsgd_lightning.restoration.image.qualities import quality_named
 from clsgd_lightning.restoration.inverse.operators import Masking, Operator
 
@@ -117,10 +118,12 @@ def restore_plane(
         return _data_step(operator, y, weights, anchor, schedule.weight * (noise / sigma) ** 2, guess)
 
     def denoiser(x: np.ndarray, sigma: float, step: int) -> np.ndarray:
-        estimate = patch_pass(torch.from_numpy(x).to(prior.device), prior, sigma, stride, shift=step)
+        estimate = prior_pass(
+            torch.from_numpy(x)[None].to(prior.device), prior, NoisePowerSpectrum.white(sigma), stride, step
+        )
         if progress:
             progress(1 / iterations)
-        return estimate.cpu().numpy()
+        return estimate[0].cpu().numpy()
 
     levels = np.geomspace(max(start, 2 * noise), max(end, noise), iterations).tolist()
     x = pnp_admm(prox_data, denoiser, operator.first_guess(y), levels)

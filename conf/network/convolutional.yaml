@@ -1,0 +1,2 @@
+_target_: clsgd_lightning.priors.convolutional.ConvolutionalNetwork
+widths: [16, 16, 16, 16, 16, 16, 16, 16, 16, 16, 16]
