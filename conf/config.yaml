@@ -62,16 +62,15 @@ distillation:  # the same for the corrected mixture
   matrix_rate: ${warm_start.matrix_rate}
 
 synthesis:  # CL-SGD on the pixels of an image
-  steps: 2400
+  steps: 1800
   side: 192
-  frequencies: 128     # fitted at each step
+  frequencies: 96      # fitted at each step
   learning_rate: 0.25  # as a share of the range of the pixels
   estimator: unbiased  # or naive; algorithm= sets it too
   every: 2             # the gradient comes from one row of patches in so many
-  iterates: 4          # of the last ones, to train the convolutional prior on
 
 score_matching:  # of the convolutional prior
-  steps: 2500
+  steps: 2000
   crops: 4
   crop_side: 32
   learning_rate: 0.03

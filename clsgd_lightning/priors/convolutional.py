@@ -36,7 +36,7 @@ class ConvolutionalNetwork(nn.Module):
 
     convolutional = True
 
-    def __init__(self, widths: Sequence[int] = (16,) * 11) -> None:
+    def __init__(self, widths: Sequence[int] = (16,) * 10) -> None:
         super().__init__()
         widths = checked_widths(widths)
         self.arguments = {"widths": widths}
@@ -53,8 +53,8 @@ class ConvolutionalNetwork(nn.Module):
         scaled = pad(noisy * (sigma**2 + _USUAL_STEP**2).rsqrt(), (1, 1, 1, 1), "replicate")
         hidden = conv2d(scaled, filters, self.filters.bias).contiguous(memory_format=torch.channels_last)
         for layer, shift in zip(self.layers, self.shifts, strict=False):
-            change = layer(silu(hidden + level * shift))
-            hidden = change + hidden if change.shape == hidden.shape else change
+            change = layer(silu(hidden + level * shift, inplace=not torch.is_grad_enabled()))
+            hidden = change.add_(hidden) if change.shape == hidden.shape else change
         return noisy - sigma * self.head(silu(hidden + level * self.shifts[-1]))
 
 

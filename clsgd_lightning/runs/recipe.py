@@ -41,7 +41,7 @@ class Step:
     build: Callable[[Priors], Built]
     result: Callable[[Any], Any] = attrgetter("prior")
     precision: str = "32-true"
-    gives_images: bool = False
+    gives_image: bool = False
 
 
 def _without_steps(section: DictConfig) -> dict[Any, Any]:
@@ -112,7 +112,9 @@ class Recipe:
         patches = self._count("synthesis.side") ** 2
         steps = self._count("synthesis.steps")
         return [
-            Step("synthesis", steps, patches, self._synthesis, Synthesis.images, gives_images=True),
+            Step(
+                "synthesis", steps, patches, self._synthesis, lambda stage: stage.image.detach().cpu(), gives_image=True
+            ),
             *self._direct_recipe(),
         ]
 
@@ -183,9 +185,9 @@ class Recipe:
     def _score_matching(self, earlier: Priors) -> Built:
         prior = building.convolutional_prior(self.config, self.layout)
         is_synthetic = "synthesis" in earlier
-        images = list(earlier["synthesis"]) if is_synthetic else self.raw_images
+        images = [earlier["synthesis"]] if is_synthetic else self.raw_images
         if is_synthetic:
-            prior.image = images[-1]
+            prior.image = images[0]
         settings = _without_steps(self.config.score_matching)
         return ScoreMatching(prior, images, is_synthetic, seed=self.config.seed, **settings), None
 

@@ -51,7 +51,8 @@ def _convolutional_settings(config: DictConfig, typed: Collection[str]) -> dict[
         "dataset.patch_size": 9,
         "dataset.symmetric": False,  # text, for one, is not
         "dataset.scales": 1,
-        "sketch.size": 30_000,
+        "dataset.patches": 400_000,
+        "sketch.size": 20_000,
     }
     for group, usual, own in (("frequencies", "multiscale", "windowed"), ("network", "conditional", "convolutional")):
         is_usual = config[group] and config[group]._target_ == defaults(f"{group}/{usual}")["_target_"]
@@ -88,7 +89,7 @@ def _asks_for_synthesis(config: DictConfig) -> bool:
 def _set_by_experiment(config: DictConfig) -> list[str]:
     """Those settings of the sketch that are not the usual ones."""
     usual = defaults("dataset/images")
-    keys = [("dataset", "patch_size"), ("dataset", "scales"), ("sketch", "size")]
+    keys = [("dataset", "patch_size"), ("dataset", "patches"), ("dataset", "scales"), ("sketch", "size")]
     return [f"{group}.{key}" for group, key in keys if config[group].get(key) != usual[group][key]]
 
 

@@ -26,6 +26,7 @@ _OWN_GROUPS: tuple[str, ...] = (
     "denoiser",
     "evaluation",
 )
+_OWN_GROUPS += ("synthesis", "score_matching")
 
 
 def refuse_unknown(group: str, keys: Iterable[Any], known: Collection[str]) -> None:

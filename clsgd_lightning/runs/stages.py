@@ -22,9 +22,9 @@ from clsgd_lightning.runs.trainers import Trainers, quiet_lightning
 from clsgd_lightning.training.checkpoints import Checkpoints, checkpoint_stage
 
 
-def _save_images(images: Tensor, path: Path) -> None:
+def _save_image(image: Tensor, path: Path) -> None:
     with atomic_path(path) as partial, partial.open("wb") as file:
-        np.save(file, images.numpy())
+        np.save(file, image.numpy())
 
 
 class Stages:
@@ -44,15 +44,15 @@ class Stages:
 
     def _run(self, step: Step, network_class: type | None) -> None:
         record = self.job.directory / "stages" / f"{step.name}.json"
-        path = record.with_suffix(".npy" if step.gives_images else ".safetensors")
+        path = record.with_suffix(".npy" if step.gives_image else ".safetensors")
         if not ranks.on_first_rank(record.exists):
             result = self._fit(step)
-            ranks.on_first_rank(lambda: (_save_images if step.gives_images else save_prior)(result, path))
+            ranks.on_first_rank(lambda: (_save_image if step.gives_image else save_prior)(result, path))
             summary = json.dumps({"seconds": self.seconds[step.name], "history": self.histories[step.name]})
             ranks.on_first_rank(lambda: write_atomically(record, summary))
 
         # Always read back from the files, so that a resumed run goes on from the same bits.
-        if step.gives_images:
+        if step.gives_image:
             self.images[step.name] = ranks.on_first_rank(lambda: torch.from_numpy(np.load(path)))
         else:
             self.priors[step.name] = ranks.on_first_rank(lambda: load_prior(path, network_class))
@@ -64,7 +64,7 @@ class Stages:
         stage, datamodule = step.build({**self.priors, **self.images})
         checkpoints = Checkpoints(self.checkpoint, self.job.config.trainer.checkpoint_seconds)
         own: list[Callback] = [checkpoints]
-        if step.gives_images:
+        if step.gives_image:
             own.append(Snapshots(self.job.directory))
         resuming = ranks.on_first_rank(lambda: checkpoint_stage(self.checkpoint)) == stage.name
         try:

@@ -12,14 +12,22 @@ from torch.utils.data import DataLoader
 
 from clsgd_lightning.compute import ranks
 from clsgd_lightning.errors import require_count
+from clsgd_lightning.noise.collection import evenly
 from clsgd_lightning.noise.invalid_pixels import contrast_of
 from clsgd_lightning.priors.convolutional import ConvolutionalPrior
 from clsgd_lightning.training.stage import Stage
 from clsgd_lightning.training.steps import generator_for, step_loader
 
-_CONTRAST_JITTER = 0.1  # in its logarithm; an image's contrast is only estimated when it is denoised
+_CONTRAST_JITTER = 0.05  # in its logarithm; an image's contrast is only estimated when it is denoised
 _ERROR_EXPONENT = 1.6  # a good denoiser's squared error grows about as σ to this, so every σ counts alike
 _COOLING = 0.6  # the share of the run over which the rate falls
+
+
+def _contrast_under_noise(image: Tensor) -> float:
+    """As the denoiser will measure it."""
+    clean = image.cpu().numpy()
+    sigma = 0.1 * contrast_of(clean, 0.0)
+    return contrast_of(clean + np.random.default_rng(0).normal(0, sigma, clean.shape), sigma)
 
 
 class ScoreMatching(Stage):
@@ -75,7 +83,7 @@ class ScoreMatching(Stage):
         large_enough = (image.cpu() for image in images if min(image.shape) >= self.side)
         self.windows = [image.unfold(0, self.side, 1).unfold(1, self.side, 1) for image in large_enough]
         self.areas = torch.tensor([float(windows[..., 0, 0].numel()) for windows in self.windows])
-        contrast = float(np.median([contrast_of(image.cpu().numpy(), 0.0) for image in images]))
+        contrast = float(np.median([_contrast_under_noise(image) for image in evenly(images)]))
         if contrast:
             prior.estimator = replace(prior.estimator, contrast=contrast)
 

@@ -28,8 +28,7 @@ _VARIANCE_FLOOR = 0.02  # on 1 − |z|², or frequencies that see only flat area
 # The rate holds, and then falls. Its noise lets strokes move and merge, as heat does in annealing.
 _COOLING = 0.7
 _LAST_RATE = 0.02
-# The last iterates differ in their details, and a network overfits several less than one.
-_ITERATE_SPACING = 0.05  # of the run
+_NORM_EXPONENT = 1.5  # on 1/‖ω‖; at 1 every frequency pulls the pixels equally, and more favours broad shapes
 
 
 class Synthesis(Stage):
@@ -48,8 +47,6 @@ class Synthesis(Stage):
         them.
     every
         The gradient comes from one row of patches in so many.
-    iterates
-        How many of the last ones `images()` gives.
     seed
         Of the faint noise that the image starts as.
 
@@ -69,7 +66,6 @@ class Synthesis(Stage):
     name = "synthesis"
     rate_settings = "synthesis.learning_rate"
     second_grid = None
-    kept: Tensor
     to_pixels: Tensor | None
 
     def __init__(
@@ -79,7 +75,6 @@ class Synthesis(Stage):
         learning_rate: float = 0.25,
         estimator: str = "unbiased",
         every: int = 2,
-        iterates: int = 4,
         seed: int = 0,
     ) -> None:
         super().__init__(learning_rate)
@@ -100,17 +95,11 @@ class Synthesis(Stage):
         start = torch.randn(self.side, self.side, generator=generator_for(require_count("seed", seed, 0), "image", -1))
         centre = float(sketch.mean.mean()) if has_means else 0.5
         self.pixels = nn.Parameter(centre / self.unit + _FIRST_NOISE * start)
-        self.register_buffer("kept", torch.zeros(require_count("synthesis.iterates", iterates, 1, 20), *start.shape))
 
     @property
     def image(self) -> Tensor:
         """(side, side), in the units of the sketch."""
         return self.unit * self.pixels
-
-    def images(self) -> Tensor:
-        """(iterates, side, side): the image last, and those that led to it."""
-        earlier = self.kept[:-1][self.kept[:-1].flatten(1).any(dim=1)]
-        return torch.cat([earlier, self.image.detach()[None]]).cpu()
 
     def image_sketch(self, target: Target, rows: range, every: int = 1, first: int = 0) -> Tensor:
         """Of the patches that start in `rows`, which the ranks divide. See `patch_sums` for the rest."""
@@ -127,9 +116,8 @@ class Synthesis(Stage):
         else:  # the residual does not depend on the gradient's grid, as in Algorithm 4
             estimate = self.image_sketch(target, range(self.side), self.every, batch.step)
         residual = estimate - target.values
-        # Dividing by ‖ω‖ gives each frequency the same pull on the pixels.
         variances = 1 + _VARIANCE_FLOOR - target.values.abs().clamp_max(1) ** 2
-        weights = 1 / (variances * target.frequencies.norm(dim=1) * self.unit)
+        weights = (target.frequencies.norm(dim=1) * self.unit) ** -_NORM_EXPONENT / variances
         return (weights * (residual.real**2 + residual.imag**2)).mean()
 
     def rate_at(self, progress: float) -> float:
@@ -138,10 +126,6 @@ class Synthesis(Stage):
     @torch.no_grad()
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
         self.pixels.clamp_(self.bounds[0] / self.unit, self.bounds[1] / self.unit)
-        spacing = max(1, round(_ITERATE_SPACING * self.trainer.max_steps))
-        to_come, rest = divmod(self.trainer.max_steps - self.global_step, spacing)
-        if rest == 0 and to_come < len(self.kept):
-            self.kept[-1 - to_come] = self.image
         super().on_train_batch_end(outputs, batch, batch_idx)
 
     def measure(self) -> dict[str, float]:

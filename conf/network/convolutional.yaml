@@ -1,2 +1,2 @@
 _target_: clsgd_lightning.priors.convolutional.ConvolutionalNetwork
-widths: [16, 16, 16, 16, 16, 16, 16, 16, 16, 16, 16]
+widths: [16, 16, 16, 16, 16, 16, 16, 16, 16, 16]

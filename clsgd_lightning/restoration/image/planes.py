@@ -42,7 +42,7 @@ def prior_pass(
     tile: int = TILE,
     progress: Progress | None = None,
 ) -> Tensor:
-    """A prior of patches sees correlated slices through a DCT along them, which gathers what they share into one plane."""
+    """A prior of patches sees slices through a DCT along them, which gathers what they share into one plane."""
     if isinstance(prior, ConvolutionalPrior):
         return convolution_pass(planes, prior, noise.peak, progress)
     if len(planes) == 1 or prior.layout.kind == "cubes":
