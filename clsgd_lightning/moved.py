@@ -43,6 +43,7 @@ MOVED: dict[str, list[str]] = {
     "noise.spectrum_fit": ["noise.power_spectrum_fit"],
     "noise.transform": ["noise.stabilisation"],
     "noise.windows": ["noise.blocks"],
+    "priors.mixture": [],
     "reporting.metrics": ["evaluation.metrics"],
     "reporting.risk": ["evaluation.sure"],
     "reporting.tuning": ["evaluation.tuning", "evaluation.baselines"],
@@ -161,12 +162,26 @@ def _keep_members(kind: Any, renamed: dict[str, str]) -> None:
     kind.__init__ = accept_old_keywords
 
 
+def _keep_grouped_samples(kind: Any) -> None:
+    """`MixturePrior.sample(sigma, generator)` is now `sample_groups`, and its name went to another method."""
+    sample = kind.sample
+
+    @wraps(sample)
+    def either(self: Any, *arguments: Any, **keywords: Any) -> Any:
+        is_old = "sigma" in keywords or (arguments and getattr(arguments[0], "ndim", 0) == 3)
+        return (kind.sample_groups if is_old else sample)(self, *arguments, **keywords)
+
+    kind.sample = either
+
+
 class _Surviving(SourceFileLoader):
     def exec_module(self, module: ModuleType) -> None:
         super().exec_module(module)
         vars(module)["__getattr__"] = _looking_elsewhere(module)
         for name, renamed in RENAMED_MEMBERS.get(module.__name__.removeprefix(_PACKAGE), {}).items():
             _keep_members(getattr(module, name), renamed)
+        if module.__name__ == f"{_PACKAGE}priors.mixture":
+            _keep_grouped_samples(module.MixturePrior)
 
 
 class _Gone(Loader):

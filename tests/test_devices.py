@@ -46,6 +46,6 @@ def test_a_mixture_stays_on_its_device():
             mixture(points),
             mixture.gradient(points),
             mixture.sketch(points),
-            *mixture.sample(sigma, torch.Generator()),
+            *mixture.sample_groups(sigma, torch.Generator()),
         ]
     assert all(result.is_meta for result in results)

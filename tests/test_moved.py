@@ -6,9 +6,10 @@ import pkgutil
 
 import numpy as np
 import pytest
+import torch
 from conftest import FIXTURES
 
-from clsgd_lightning import denoise
+from clsgd_lightning import denoise, load_prior
 
 
 @pytest.mark.parametrize("version", ["v1", "v2"])
@@ -19,8 +20,15 @@ def test_every_released_name_still_imports(version):
 
 def test_released_calls_keep_their_arguments_in_order():
     for name, released in json.loads((FIXTURES / "v2" / "calls.json").read_text()).items():
+        name = name.replace("MixturePrior.sample", "MixturePrior.sample_groups")  # see the next test
         present = list(inspect.signature(pkgutil.resolve_name(f"clsgd_lightning.{name}")).parameters)
         assert present[: len(released)] == released, name
+
+
+def test_a_mixtures_sample_takes_its_earlier_arguments():
+    mixture = load_prior(FIXTURES / "v1" / "mixture.safetensors")
+    points, scores = mixture.sample(torch.full((3, 4, 1), 0.1), torch.Generator())
+    assert points.shape == scores.shape == (12, 2) and mixture.sample(5).shape == (5, 2)
 
 
 def test_a_noise_model_in_the_words_of_version_2(rng):

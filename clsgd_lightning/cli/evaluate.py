@@ -14,7 +14,7 @@ from clsgd_lightning.formats.folders import SUFFIXES, find_files
 from clsgd_lightning.formats.images.reading import read_image
 from clsgd_lightning.formats.levels import to_unit
 from clsgd_lightning.formats.sounds.reading import read_sound
-from clsgd_lightning.formats.tables.reading import Table
+from clsgd_lightning.formats.tables.frames import open_table
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.reporting.report import score_table
 from clsgd_lightning.restoration.files import require_signal, signal_for
@@ -27,7 +27,9 @@ def _examples(path: Path, prior: Prior, arguments: argparse.Namespace) -> list[E
     signal = signal_for(path, prior)
     require_signal(path, signal, prior)
     if signal == "points":
-        table = Table(path, arguments.decimal, arguments.header).select(prior.layout.columns, prior.layout.dimension)
+        table = open_table(path, arguments.decimal, arguments.header).select(
+            prior.layout.columns, prior.layout.dimension
+        )
         return [Example(path.name, table.all_rows())]
     if signal == "audio":
         sound = read_sound(path)

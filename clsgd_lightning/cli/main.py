@@ -28,6 +28,10 @@ def _add_prior_options(parser: argparse.ArgumentParser, sigma_help: str, sigma_r
     parser.add_argument("--sigma", metavar="S", required=sigma_required, help=f"{sigma_help}, such as 0.07 or 25/255")
     parser.add_argument("--quality", choices=QUALITY_NAMES, help="for images (default: the prior's own)")
     parser.add_argument("--fast", dest="quality", action="store_const", const="fast", help="short for --quality fast")
+    _add_loading_options(parser)
+
+
+def _add_loading_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--device", default="cpu", help="a torch device, such as cuda (default: cpu)")
     parser.add_argument("--network", metavar="MODULE.CLASS", help="import this class for a prior with your own network")
 
@@ -100,6 +104,13 @@ def build_parser() -> argparse.ArgumentParser:
     _add_table_options(evaluate)
     evaluate.add_argument("--seed", type=int, default=0, help="of the noise")
     evaluate.add_argument("--json", action="store_true")
+
+    sample = command("sample", "draw rows from a prior, or an image from a prior or a sketch", "PRIOR", 1)
+    sample.add_argument("-o", "--output", type=Path, required=True)
+    sample.add_argument("-n", "--count", type=int, help="default: 1,000 rows, or one image")
+    sample.add_argument("--seed", type=int, default=0)
+    _add_loading_options(sample)
+    _add_overwrite_option(sample)
 
     command("info", "describe a sketch or a prior", "FILE", 1)
     command("merge", "add sketches that share their frequencies", "SKETCH").add_argument(

@@ -15,11 +15,15 @@ def prior_from(arguments: argparse.Namespace) -> Prior:
         network_class = pkgutil.resolve_name(arguments.network) if arguments.network else None
     except (ImportError, AttributeError, ValueError) as error:
         raise UserError(f"Cannot import --network {arguments.network}: {error}. Put it on PYTHONPATH.") from error
-    prior = load_prior(arguments.prior, network_class)
+    return load_prior(arguments.prior, network_class).to(device_from(arguments))
+
+
+def device_from(arguments: argparse.Namespace) -> torch.device:
     try:
-        return prior.to(torch.device(arguments.device))
+        torch.empty(0).to(arguments.device)
     except (RuntimeError, AssertionError) as error:
         raise UserError(f"--device {arguments.device} is not available here. Use --device cpu.") from error
+    return torch.device(arguments.device)
 
 
 def sigma_from(arguments: argparse.Namespace) -> float | None:

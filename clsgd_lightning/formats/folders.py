@@ -33,7 +33,7 @@ SOUND_SUFFIXES = (
     ".w64",
     ".rf64",
 )
-TABLE_SUFFIXES = (".npy", ".csv", ".tsv")
+TABLE_SUFFIXES = (".npy", ".csv", ".tsv", ".parquet")
 SUFFIXES = {"images": IMAGE_SUFFIXES, "audio": SOUND_SUFFIXES, "points": TABLE_SUFFIXES}
 # Beside ordinary images, these are more often labels, notes or projects.
 _DOUBTFUL = (".npy", ".map", ".rec", ".st", ".fit", ".psd", ".dds", ".ras")

@@ -9,3 +9,4 @@ from .networks import ConditionalNetwork as ConditionalNetwork
 from .networks import ReluNetwork as ReluNetwork
 from .prior import Estimator as Estimator
 from .prior import Prior as Prior
+from .prior import UnnormalisedWarning as UnnormalisedWarning

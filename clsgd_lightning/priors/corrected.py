@@ -4,11 +4,12 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 import torch
-from torch import Tensor, nn
+from torch import Generator, Tensor, nn
 
 from clsgd_lightning.priors.mixture import MixturePrior
 from clsgd_lightning.priors.networks import checked_widths
 from clsgd_lightning.priors.prior import Prior
+from clsgd_lightning.priors.sampling import log_normaliser, resampled
 
 
 class CorrectedPrior(Prior):
@@ -66,3 +67,13 @@ class CorrectedPrior(Prior):
 
     def gradient(self, x: Tensor, sigma: float = 0.0) -> Tensor:
         return self.mixture.gradient(x, sigma) + self.correction_gradient(x, sigma)
+
+    def _proposal(self, count: int, generator: Generator) -> tuple[Tensor, Tensor]:
+        points = self.mixture.draw(count, generator)
+        return points, -self.correction(points, 0.0)
+
+    def draw(self, count: int, generator: Generator) -> Tensor:
+        return resampled(self._proposal, count, generator) if self.share else self.mixture.draw(count, generator)
+
+    def log_density(self, x: Tensor) -> Tensor:
+        return -self(x) - log_normaliser(self._proposal)

@@ -43,6 +43,11 @@ def save_prior(prior: Prior, path: str | Path) -> None:
     >>> load_prior("prior.safetensors").layout.size
     7
     """
+    write_file(path, "prior", prior.state_dict(), describe_prior(prior))
+
+
+def describe_prior(prior: Prior) -> dict[str, Any]:
+    """With its `state_dict`, all that `prior_from` needs."""
     description: dict[str, Any] = {
         "model": "mixture",
         "layout": prior.layout.as_dict(),
@@ -57,7 +62,9 @@ def save_prior(prior: Prior, path: str | Path) -> None:
         description["arguments"] = getattr(prior.network, "arguments", {})
     elif isinstance(prior, CorrectedPrior):
         description |= {"model": "corrected", "arguments": {"widths": prior.widths}}
-    write_file(path, "prior", prior.state_dict(), description)
+    if isinstance(prior, NetworkPrior) and prior.teacher is not None:
+        description["teacher"] = describe_prior(prior.teacher)
+    return description
 
 
 def load_prior(path: str | Path | None = None, network_class: type[nn.Module] | None = None) -> Prior:
@@ -82,6 +89,13 @@ def load_prior(path: str | Path | None = None, network_class: type[nn.Module] | 
     """
     path = DEFAULT_PRIOR if path is None else path
     tensors, description = read_file(path, "prior")
+    return prior_from(tensors, description, path, network_class)
+
+
+def prior_from(
+    tensors: dict[str, Tensor], description: dict[str, Any], path: str | Path, network_class: type[nn.Module] | None
+) -> Prior:
+    """`path` is what error messages call it."""
     model = str(description.get("model"))
     if "." in model and network_class is None:
         raise UserError(
@@ -90,6 +104,8 @@ def load_prior(path: str | Path | None = None, network_class: type[nn.Module] | 
         )
     with reporting_damage(path):
         layout = Layout(**description["layout"])
+        teachers = {name.removeprefix("teacher."): x for name, x in tensors.items() if name.startswith("teacher.")}
+        tensors = {name: x for name, x in tensors.items() if not name.startswith("teacher.")}
         if model == "mixture":
             prior: Prior = _mixture(tensors, layout, description)
         elif model == "corrected":
@@ -98,6 +114,8 @@ def load_prior(path: str | Path | None = None, network_class: type[nn.Module] | 
             kind = network_class if network_class and "." in model else _BUILT_IN[model]
             reader = _convolutional if "image" in tensors else _network_prior
             prior = reader(tensors, layout, description, kind)
+        if teachers or "teacher" in description:
+            prior.teacher = prior_from(teachers, description["teacher"], path, None)
         prior.estimator = Estimator(**description["estimator"])
         prior.notes = {str(key): str(value) for key, value in description["notes"].items()}
         return prior.eval()

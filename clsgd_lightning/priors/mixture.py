@@ -103,7 +103,7 @@ class MixturePrior(Prior):
         tensors = (torch.cat([old, new[None]]) for old, new in zip(own, added, strict=True))
         return MixturePrior(self.layout, self.sigma_range, *tensors)
 
-    def sample(self, sigma: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
+    def sample_groups(self, sigma: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
         """Points of the mixture plus noise, and ∇R of the Gaussian that each came from.
 
         sigma (G, B, 1) → two of (G·B, d). The B points of a group share a Gaussian. The groups are
@@ -120,6 +120,19 @@ class MixturePrior(Prior):
         axes = self.axes[shape].mT
         points = (normal * deviations) @ axes + self.means[shape, None]
         return points.flatten(0, 1), ((normal / deviations) @ axes).flatten(0, 1)
+
+    def draw(self, count: int, generator: Generator) -> Tensor:
+        chosen = torch.multinomial(self.weights.flatten().cpu(), count, replacement=True, generator=generator)
+        points = torch.randn(count, self.layout.dimension, generator=generator).to(self.device)
+        for index in chosen.unique().tolist():
+            shape, scale = divmod(index, self.weights.shape[1])
+            deviations = (self.scales[shape, scale] * self.variances[shape]).sqrt()
+            members = (chosen == index).nonzero()[:, 0]
+            points[members] = (points[members] * deviations) @ self.axes[shape].T + self.means[shape]
+        return points
+
+    def log_density(self, x: Tensor) -> Tensor:
+        return -self(x)
 
     def _evaluate(self, x: Tensor, sigma: float, with_gradient: bool) -> Tensor:
         shapes, d = self.variances.shape

@@ -1,16 +1,20 @@
 """R = ‖f‖²."""
 
 import os
+import warnings
 from functools import cache
 
 import torch
-from torch import Tensor, nn
+from torch import Generator, Tensor, nn
 
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.priors.networks import ConditionalNetwork
-from clsgd_lightning.priors.prior import Prior, SigmaRange
+from clsgd_lightning.priors.prior import Prior, SigmaRange, UnnormalisedWarning
+from clsgd_lightning.priors.sampling import diffused, log_normaliser, resampled
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.sketching.sketch import Sketch
+
+MAX_QUADRATURE_DIMENSION = 3  # beyond it, too few points of a box fall where the density is
 
 
 @cache
@@ -56,6 +60,8 @@ class NetworkPrior(Prior):
             raise UserError("A noise-conditional network needs the range of σ to train for.")
         super().__init__(layout, sigma_range if conditional else None)
         self.network = network
+        # Score matching gets each mode's shape right, and not its mass. So a taught network keeps its density here.
+        self.teacher: Prior | None = None
         self.register_buffer("mean", torch.zeros(layout.dimension))
         self.register_buffer("deviation", torch.ones(()))
         self.register_buffer("low", -torch.ones(layout.dimension))
@@ -70,7 +76,9 @@ class NetworkPrior(Prior):
         return prior
 
     def forward(self, x: Tensor, sigma: float | Tensor = 0.0) -> Tensor:
-        """σ may also be given for each point, as (P, 1)."""
+        """σ may also be given for each point, as (P, 1). Without one, it is the lowest that the prior knows."""
+        if not isinstance(sigma, Tensor):
+            sigma = self.smoothing(sigma)
         inputs = [(x - self.mean) / self.deviation]
         if self.sigma_range is not None:
             inputs.append((sigma / self.deviation).expand(len(x), 1))
@@ -81,4 +89,30 @@ class NetworkPrior(Prior):
             return super().gradient(x, sigma)
         dtype = fast_dtype(x.device) if x.dtype == torch.float32 and self.layout.signal == "images" else x.dtype
         scaled = (x - self.mean).div_(self.deviation)
-        return self.network.energy_gradient(scaled, sigma / self.deviation, dtype).div_(self.deviation)
+        return self.network.energy_gradient(scaled, self.smoothing(sigma) / self.deviation, dtype).div_(self.deviation)
+
+    def _proposal(self, count: int, generator: Generator) -> tuple[Tensor, Tensor]:
+        points = self._in_box(count, generator)
+        energies = torch.cat([self(tile) for tile in points.split(8192)])
+        return points, (self.high - self.low).log().sum() - energies
+
+    def _in_box(self, count: int, generator: Generator) -> Tensor:
+        cube = torch.rand(count, self.layout.dimension, generator=generator)
+        return self.low + (self.high - self.low) * cube.to(self.device)
+
+    def draw(self, count: int, generator: Generator) -> Tensor:
+        if self.teacher is not None:
+            return self.teacher.draw(count, generator)
+        if self.layout.dimension <= MAX_QUADRATURE_DIMENSION:
+            return resampled(self._proposal, count, generator)
+        low, high = self.sigma_range or (0.01 * float(self.deviation), 0.2 * float(self.deviation))
+        start = self.mean + self.deviation * torch.randn(count, len(self.mean), generator=generator).to(self.device)
+        return diffused(self.gradient, start, high, low, generator)
+
+    def log_density(self, x: Tensor) -> Tensor:
+        if self.teacher is not None:
+            return self.teacher.log_density(x)
+        if self.layout.dimension <= MAX_QUADRATURE_DIMENSION:
+            return -self(x) - log_normaliser(self._proposal)
+        warnings.warn("This log-density is not normalised: only its differences count.", UnnormalisedWarning, 4)
+        return -self(x)

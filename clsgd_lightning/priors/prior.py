@@ -2,18 +2,36 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Generator, Tensor, nn
 
-from clsgd_lightning.errors import UserError, require_choice, require_positive
+from clsgd_lightning.errors import UserError, require_choice, require_count, require_positive
+from clsgd_lightning.formats.arrays import as_array
+from clsgd_lightning.formats.tables.frames import is_frame
 from clsgd_lightning.priors.choices import QUALITY_NAMES
-from clsgd_lightning.signals.layout import Layout
+from clsgd_lightning.signals.layout import Layout, table_of
 
 NON_LOCAL = "pooling"  # as prior files spell it
 REFINEMENTS = (NON_LOCAL, "passes", "fine")
 SigmaRange = tuple[float, float]
+
+
+class UnnormalisedWarning(UserWarning):
+    """`log_prob` is known only up to a constant.
+
+    That is so for a network in more than three dimensions that was trained without a mixture.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> prior = NetworkPrior(ReluNetwork(5), Layout("points", 5))
+    >>> with warnings.catch_warnings(action="ignore", category=UnnormalisedWarning):
+    ...     prior.log_prob(np.zeros((2, 5))).shape
+    (2,)
+    """
 
 
 def checked_range(sigma_range: object) -> SigmaRange:
@@ -79,6 +97,9 @@ class Prior(nn.Module):
     Call it as `prior(x, sigma)` for R, or `prior.gradient(x, sigma)` for ∇R. x (P, d) and σ are in the units of
     the layout's vectors. `prior.estimator` says how it denoises.
 
+    A prior of points is also a density in the data's own units: `prior.sample(count, seed=None)` gives rows, and
+    `prior.log_prob(rows)` their log-density.
+
     Parameters
     ----------
     layout
@@ -116,3 +137,35 @@ class Prior(nn.Module):
         with torch.inference_mode(False), torch.enable_grad():
             x = x.detach().clone().requires_grad_()
             return torch.autograd.grad(self(x, sigma).sum(), x)[0]
+
+    def draw(self, count: int, generator: Generator) -> Tensor:
+        """Vectors (count, d) of the density."""
+        raise NotImplementedError
+
+    def log_density(self, x: Tensor) -> Tensor:
+        """(P,), at vectors (P, d)."""
+        raise NotImplementedError
+
+    def _require_points(self, what: str) -> None:
+        if self.layout.signal != "points":
+            raise UserError(f"{what} is for priors of points, and this one is for {self.layout}.")
+
+    @torch.no_grad()
+    def sample(self, count: int, seed: int | None = None) -> np.ndarray:
+        """Rows (count, d) in the data's units, with the columns of `layout.columns`. Without a seed they differ."""
+        self._require_points("sample")
+        seed = int(torch.randint(2**62, ())) if seed is None else require_count("seed", seed, 0, 2**63 - 1)
+        return self.layout.to_points(self.draw(require_count("count", count), torch.Generator().manual_seed(seed)))
+
+    @torch.no_grad()
+    def log_prob(self, rows: Any) -> np.ndarray:
+        """The log-density (n,) at rows (n, d) or a data frame, in the data's units.
+
+        It is normalised, unless an `UnnormalisedWarning` says otherwise.
+        """
+        self._require_points("log_prob")
+        points = table_of(rows, self.layout).all_rows() if is_frame(rows) else np.atleast_2d(as_array(rows))
+        if points.ndim != 2 or points.shape[1] != self.layout.size:
+            raise UserError(f"This prior is for {self.layout}, shaped (n, {self.layout.size}), not {points.shape}.")
+        values = self.log_density(self.layout.to_vectors(points).to(self.device))
+        return values.cpu().double().numpy() - self.layout.size * math.log(self.layout.unit)

@@ -11,6 +11,7 @@ from clsgd_lightning.formats.arrays import Signal, as_array, like, mask_of
 from clsgd_lightning.formats.images.axes import is_volume
 from clsgd_lightning.formats.images.picture import picture_of
 from clsgd_lightning.formats.levels import from_unit, require_pixels, to_unit
+from clsgd_lightning.formats.tables.frames import is_frame
 from clsgd_lightning.priors.file import default_prior
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.restoration.image.stacks import denoise_picture
@@ -19,6 +20,7 @@ from clsgd_lightning.restoration.noise_choice import NoiseRangeWarning as NoiseR
 from clsgd_lightning.restoration.options import Options, checked_options
 from clsgd_lightning.restoration.points import denoise_points
 from clsgd_lightning.restoration.vectors import TILE
+from clsgd_lightning.signals.layout import table_of
 
 log = logging.getLogger(__name__)
 
@@ -42,7 +44,8 @@ def denoise(
     Parameters
     ----------
     noisy
-        An array or a tensor. It is an image, a sound (T,) or (T, C), or, for a prior of points, (n, d).
+        An array or a tensor. It is an image, a sound (T,) or (T, C), or, for a prior of points, (n, d). Points may also
+        be a data frame, whose columns are matched by name.
     prior
         By default the packaged one for images, and none for sounds.
     sigma
@@ -82,11 +85,14 @@ def denoise(
     >>> np.array_equal(denoise(noisy, strength=0), noisy)
     True
     """
-    array = as_array(noisy)
-    mask = mask_of(noisy)
     options = checked_options(default_prior() if prior is None else prior, sigma, noise, strength, quality, tile)
     layout = options.prior.layout
 
+    if is_frame(noisy):
+        table = table_of(noisy, layout)
+        return table.with_rows(denoise_points(table.all_rows(), options.prior, options.sigma, options.strength))
+    array = as_array(noisy)
+    mask = mask_of(noisy)
     if layout.signal == "points":
         points = array if mask is None else np.where(mask, np.nan, array)
         result = denoise_points(points, options.prior, options.sigma, options.strength)

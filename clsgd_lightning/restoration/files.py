@@ -19,6 +19,7 @@ from clsgd_lightning.formats.images.reading import Page, open_pictures, planes_i
 from clsgd_lightning.formats.provenance import stamp_result
 from clsgd_lightning.formats.tables import reading as tables
 from clsgd_lightning.formats.tables import writing as table_writing
+from clsgd_lightning.formats.tables.frames import open_table
 from clsgd_lightning.noise.model import NoiseModel
 from clsgd_lightning.noise.power_spectrum import BLOCK_SIDE
 from clsgd_lightning.priors.prior import Prior
@@ -140,7 +141,7 @@ class FileTask:
         prior = self.options.prior
         request = self.request
         table_writing.check_format(self.target)
-        table = tables.Table(self.source, request.decimal, request.header, gaps=True)
+        table = open_table(self.source, request.decimal, request.header, gaps=True)
         table.select(prior.layout.columns, prior.layout.dimension)
         rows = tables.without_unlabelled_total(table.all_rows())
         whole = np.isfinite(rows).all(axis=1)

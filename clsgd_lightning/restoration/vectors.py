@@ -7,12 +7,11 @@ import torch
 from torch import Tensor
 
 from clsgd_lightning.errors import UserError
-from clsgd_lightning.priors.network_prior import NetworkPrior
+from clsgd_lightning.priors.network_prior import MAX_QUADRATURE_DIMENSION, NetworkPrior
 from clsgd_lightning.priors.prior import Prior
 
 VectorDenoiser = Callable[[Tensor], Tensor]
 TILE = 2048  # vectors denoised at once; more leave the processor's cache
-MAX_QUADRATURE_DIMENSION = 3
 _QUADRATURE_POINTS = 1 << 15
 _VARIATIONAL_STEPS = 50
 

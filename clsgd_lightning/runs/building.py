@@ -14,10 +14,10 @@ from omegaconf import DictConfig, ListConfig, OmegaConf
 from clsgd_lightning.errors import UserError, require_choice, require_count, require_positive
 from clsgd_lightning.evaluation.validation import Validator
 from clsgd_lightning.priors.convolutional import ConvolutionalPrior
-from clsgd_lightning.priors.network_prior import NetworkPrior
+from clsgd_lightning.priors.network_prior import MAX_QUADRATURE_DIMENSION, NetworkPrior
 from clsgd_lightning.priors.networks import ConditionalNetwork, ReluNetwork
 from clsgd_lightning.priors.prior import Estimator, Prior, SigmaRange, checked_range
-from clsgd_lightning.restoration.vectors import MAX_QUADRATURE_DIMENSION, check_method
+from clsgd_lightning.restoration.vectors import check_method
 from clsgd_lightning.runs.settings import refuse_unknown, refuse_unknown_arguments
 from clsgd_lightning.signals.dataset import Example
 from clsgd_lightning.signals.layout import Layout

@@ -48,6 +48,14 @@ def _without_steps(section: DictConfig) -> dict[Any, Any]:
     return {key: value for key, value in section.items() if key != "steps"}
 
 
+def _with_teacher(stage: WarmStart) -> Prior:
+    """A prior of points keeps the density that it was taught."""
+    prior = copy.deepcopy(stage.prior)
+    if prior.layout.signal == "points":
+        prior.teacher = stage.teacher if isinstance(stage, Distillation) else stage.mixture
+    return prior
+
+
 class Recipe:
     """`steps` lists the stages of `config.recipe` in order. `gain` scores a prior on validation data.
 
@@ -138,7 +146,8 @@ class Recipe:
         return Step("clsgd", self._count("trainer.max_steps", 0), points, self._clsgd, precision=self.precision)
 
     def _teaching_step(self, name: str, build: Callable[[Priors], Built]) -> Step:
-        return Step(name, self._count(f"{name}.steps", 0), self._count(f"{name}.points"), build)
+        result = _with_teacher if name == "distillation" or not self.config.trainer.max_steps else attrgetter("prior")
+        return Step(name, self._count(f"{name}.steps", 0), self._count(f"{name}.points"), build, result)
 
     def check(self) -> None:
         """Building a stage checks its settings."""

@@ -89,12 +89,15 @@ def _placement(device: torch.device) -> dict[str, Any]:
     }
 
 
-def pilot_trainer(steps: int, device: torch.device) -> Trainer:
+def pilot_trainer(steps: int, device: torch.device, progress: bool = False) -> Trainer:
     """For a trial that leaves no log and no file."""
     off: dict[str, Any] = dict.fromkeys(
         ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False
     )
-    return Trainer(max_steps=steps, plugins=[JoinedRanks()], **off, **_placement(device))
+    callbacks: list[Callback] = [_Bar()] if progress else []
+    return Trainer(
+        max_steps=steps, limit_val_batches=0, callbacks=callbacks, plugins=[JoinedRanks()], **off, **_placement(device)
+    )
 
 
 class Trainers:

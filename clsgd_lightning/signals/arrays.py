@@ -10,6 +10,7 @@ from torch import Tensor
 
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.folders import TABLE_SUFFIXES, find_files
+from clsgd_lightning.formats.tables.frames import FrameTable, is_frame, open_table
 from clsgd_lightning.formats.tables.reading import Table
 from clsgd_lightning.signals.dataset import Dataset, Example, Split, Survey, arrays_in, digest, parse_noise_setting
 from clsgd_lightning.signals.layout import Layout
@@ -23,7 +24,7 @@ class ArrayDataset(Dataset):
     Parameters
     ----------
     path
-        A .npy, .csv or .tsv file, or a folder of them.
+        A .npy, .csv, .tsv or .parquet file, or a folder of them.
     validation_path, test_path
         Clean data to choose settings on, and to score.
     noise_sigma
@@ -33,7 +34,7 @@ class ArrayDataset(Dataset):
     decimal, header
         "point" or "comma", and whether the first row names the columns. None detects them.
     data
-        Rows in memory, in place of `path`.
+        Rows or data frames in memory, in place of `path`.
 
     Examples
     --------
@@ -61,7 +62,9 @@ class ArrayDataset(Dataset):
         self.decimal = decimal
         self.header = header
         if data is None:
-            self.tables = [Table(file, decimal, header) for file in find_files(self.path, TABLE_SUFFIXES)]
+            self.tables = [open_table(file, decimal, header) for file in find_files(self.path, TABLE_SUFFIXES)]
+        elif is_frame(data) or (isinstance(data, list) and data and all(map(is_frame, data))):
+            self.tables = [FrameTable(self.path, frame) for frame in ([data] if is_frame(data) else data)]
         else:
             parts = arrays_in(
                 [data] if isinstance(data, list) and np.ndim(data[:1]) < 3 else data, lambda x: x.ndim in (1, 2)
@@ -135,7 +138,7 @@ class ArrayDataset(Dataset):
         if (path := self.given[split]) is not None:
             examples = []
             for file in find_files(path, TABLE_SUFFIXES):
-                table = Table(file, self.decimal, self.header).select(self.layout.columns, self.layout.size)
+                table = open_table(file, self.decimal, self.header).select(self.layout.columns, self.layout.size)
                 examples.append(Example(file.name, table.all_rows()))
                 self._require_columns(file, examples[-1].clean.shape[1])
             return examples

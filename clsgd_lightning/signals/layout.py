@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import asdict, dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 from clsgd_lightning.errors import UserError, require_choice, require_count, require_positive
+from clsgd_lightning.formats.tables.frames import FrameTable
 
 MAX_DIMENSION = 1024
 DATASETS = {"images": "images", "audio": "audio", "points": "array"}
@@ -114,3 +116,10 @@ class Layout:
 
     def as_dict(self) -> dict[str, Any]:
         return asdict(self)
+
+
+def table_of(frame: Any, layout: Layout) -> FrameTable:
+    """The columns of a data frame that a layout names."""
+    if layout.signal != "points":
+        raise UserError(f"A data frame holds points, and the prior is for {layout}. Train one with dataset=array.")
+    return FrameTable(Path("The data frame"), frame, gaps=True).select(layout.columns, layout.size)

@@ -14,7 +14,7 @@ _POINTS_AT_ONCE = 2048  # for each thread of the gradient; more leave the cache
 
 def is_fused(tensor: Tensor) -> bool:
     """Whether the compiled kernels take it."""
-    return tensor.device.type == "cpu" and tensor.dtype == torch.float32
+    return tensor.is_cpu and tensor.dtype == torch.float32
 
 
 def tiled_wave_sums(columns: Tensor, rows: Tensor, a: Tensor, b: Tensor) -> Tensor:

@@ -110,4 +110,4 @@ class MixtureSampler(Sampler):
 
     def draw(self, count: int, box: Box, sigma: float, generator: Generator) -> Tensor:
         shape = (math.ceil(count / _POINTS_PER_GAUSSIAN), _POINTS_PER_GAUSSIAN, 1)
-        return self.proposal.sample(torch.full(shape, sigma, device=self.proposal.device), generator)[0][:count]
+        return self.proposal.sample_groups(torch.full(shape, sigma, device=self.proposal.device), generator)[0][:count]

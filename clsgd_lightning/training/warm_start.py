@@ -74,7 +74,7 @@ class WarmStart(Stage):
         low, high = self.prior.sigma_range or (self.mixture.sigma_range[0],) * 2
         generator = generator_for(self.seed, "warm start", step)
         sigma = (low * (high / low) ** torch.rand(self.groups, _GROUP, 1, generator=generator)).to(self.device)
-        return tuple(map(ranks.own_share, (*self.mixture.sample(sigma, generator), sigma.view(-1, 1))))
+        return tuple(map(ranks.own_share, (*self.mixture.sample_groups(sigma, generator), sigma.view(-1, 1))))
 
     def train_dataloader(self) -> DataLoader[Any]:
         return step_loader(self._draw, self.trainer)

@@ -36,7 +36,7 @@ def test_mixture_density_and_gradient_match_torch_distributions(mixture):
 
 
 def test_mixture_samples_have_its_sketch_and_its_score(mixture):
-    points, gradients = mixture.sample(torch.full((20_000, 10, 1), 0.3), torch.Generator().manual_seed(0))
+    points, gradients = mixture.sample_groups(torch.full((20_000, 10, 1), 0.3), torch.Generator().manual_seed(0))
     frequencies = torch.randn(40, 3)
     assert (fourier_sum(points, frequencies) / len(points) - mixture.sketch(frequencies, 0.3)).abs().max() < 0.008
     # The warm start's target is the mixture's score plus an error that no function of the point predicts.

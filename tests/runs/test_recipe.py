@@ -78,4 +78,4 @@ def test_a_run_of_version_2_that_was_killed_halfway_resumes(clsgd):
     clsgd("train", "resume=run")
     finished = load_prior(FIXTURES / "v2" / "distillation.safetensors")
     resumed = load_prior(Path("run/stages/distillation.safetensors"))
-    torch.testing.assert_close(resumed.state_dict(), finished.state_dict(), atol=2e-3, rtol=0)
+    torch.testing.assert_close(resumed.network.state_dict(), finished.network.state_dict(), atol=2e-3, rtol=0)

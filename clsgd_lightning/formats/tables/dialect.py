@@ -15,7 +15,7 @@ _SNIFFED_LINES = 1000
 _DELIMITERS = "\t;|, "
 _NUMERIC = re.compile(r"[-+−]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?|[-+]?(nan|inf|infinity)|#.+[!?]|#?N/?A", re.I)
 _GROUPED = re.compile(r"[-+−]?[1-9]\d{0,2},\d{3}")
-_ID = re.compile(r"(?i:|#|id|idx|index|no\.?|nr\.?|.*[ _-]id|unnamed: 0)|.*[a-z](ID|Id)")
+ID_NAME = re.compile(r"(?i:|#|id|idx|index|no\.?|nr\.?|.*[ _-]id|unnamed: 0)|.*[a-z](ID|Id)")
 _UNIT = re.compile(r"[(\[].*|.*[/%°^²³].*|[kMGcmµμun]?(m|s|g|l|L|V|A|W|N|J|K|Pa|Hz)|-?|px|deg|rad|dB|min|h|a\.?u\.?")
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -188,7 +188,7 @@ def _columns(data: list[Row], names: list[str]) -> tuple[list[int], list[int]]:
         numbers = list(filter(is_numeric, cells))
         if cells and 2 * len(numbers) >= len(cells):
             numeric.append(index)
-            if not (_ID.fullmatch(name) and all(map(str.isdigit, numbers))):
+            if not (ID_NAME.fullmatch(name) and all(map(str.isdigit, numbers))):
                 measured.append(index)
     return numeric, measured or numeric
 

@@ -76,12 +76,7 @@ class Table:
         if self.is_array:
             return self
         if columns and self.heading:
-            places = {name.casefold(): index for index, name in enumerate(self.heading[0])}
-            places |= {name: index for index, name in enumerate(self.heading[0])}
-            for name in columns:
-                if name not in places and name.casefold() not in places:
-                    raise UserError(f"{self.path} has no column {name!r}. It needs: {', '.join(columns)}.")
-            self.used = [places[name if name in places else name.casefold()] for name in columns]
+            self.used = places_of(columns, self.heading[0], self.path)
         elif len(self.used) != count == len(self.dialect.numeric):
             self.used = self.dialect.numeric
         self.first_row = self._first_row()
@@ -105,10 +100,13 @@ class Table:
             return
         for start in range(0, len(self._mapped()), CHUNK) if only is None else [only * CHUNK]:
             values = np.array(self._mapped()[start : start + CHUNK], np.float64)  # mapped anew, to free its pages
-            bad = np.flatnonzero(~np.isfinite(values).all(axis=1))
-            if len(bad) and not self.gaps:
-                raise UserError(f"{self.path}, row {start + bad[0]} (from 0): NaN or infinity. Remove or fill it.")
-            yield start, values
+            yield start, self._checked(values, start)
+
+    def _checked(self, rows: np.ndarray, start: int) -> np.ndarray:
+        bad = np.flatnonzero(~np.isfinite(rows).all(axis=1))
+        if len(bad) and not self.gaps:
+            raise UserError(f"{self.path}, row {start + bad[0]} (from 0): NaN or infinity. Remove or fill it.")
+        return rows
 
     def _mapped(self) -> np.ndarray:
         try:
@@ -164,6 +162,16 @@ class Table:
         return values
 
 
+def places_of(columns: Sequence[str], heading: Sequence[str], path: Path) -> list[int]:
+    """Where each of the named columns is. Case counts only if it tells two apart."""
+    places = {name.casefold(): index for index, name in enumerate(heading)}
+    places |= {name: index for index, name in enumerate(heading)}
+    for name in columns:
+        if name not in places and name.casefold() not in places:
+            raise UserError(f"{path} has no column {name!r}. It needs: {', '.join(columns)}.")
+    return [places[name if name in places else name.casefold()] for name in columns]
+
+
 def _number(cell: str, decimal: str) -> float:
     """NaN if it is none. Python would also take 1_000."""
     if "_" in cell or (decimal == "comma" and "." in cell):
@@ -182,7 +190,7 @@ def read_table(path: Path, decimal: str | None = None, header: bool | None = Non
     Parameters
     ----------
     path
-        A .csv, .tsv or .npy file.
+        A .csv, .tsv, .parquet or .npy file.
     decimal, header
         "point" or "comma", and whether the first row names the columns. None detects them.
 
@@ -197,7 +205,9 @@ def read_table(path: Path, decimal: str | None = None, header: bool | None = Non
     >>> read_table(Path("points.csv"))[0].tolist()
     [[1.5, 2.0], [3.0, 4.5]]
     """
-    table = Table(path, decimal, header)
+    from clsgd_lightning.formats.tables.frames import open_table  # which builds on `Table`
+
+    table = open_table(path, decimal, header)
     return table.all_rows(), table.names
 
 

@@ -1,0 +1,163 @@
+"""From a sketch to an image to a convolutional prior, and what that prior can do."""
+
+import json
+import signal
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from conftest import FIXTURES, psnr
+from PIL import Image
+from pytorch_lightning import Callback
+from scipy.ndimage import gaussian_filter
+from torch import nn
+
+from clsgd_lightning import UserError, denoise, load_prior, load_sketch, merge, restore, sketch_dataset, train
+from clsgd_lightning.restoration import NoiseRangeWarning
+from clsgd_lightning.restoration.image import convolution
+from clsgd_lightning.runs import sampling, trials
+from clsgd_lightning.runs.configs import defaults
+from clsgd_lightning.signals import ImageDataset
+
+QUICK = ["sketch.size=1500", "dataset.patches=20000", "logger=csv", "evaluation.baselines=false"]
+BRIEF = [*QUICK, "synthesis.side=32", "synthesis.steps=30", "score_matching.steps=30"]
+
+
+def dashes(seed):
+    """Dark horizontal dashes, one pixel thick, which no photograph prepares for."""
+    starts = np.random.default_rng(seed).random((64, 64)) < 0.025
+    return np.where(sum(np.roll(starts, shift, 1) for shift in range(4)), 0.45, 0.9).astype(np.float32)
+
+
+IMAGES = [dashes(seed) for seed in range(10)]
+CLEAN = dashes(99)
+NOISY = np.float32(CLEAN + 0.1 * np.random.default_rng(1).standard_normal(CLEAN.shape))
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    steps = ["synthesis.side=64", "synthesis.steps=400", "score_matching.steps=350", "network.widths=[16,16,16,16]"]
+    return train("recipe=synthesis", *QUICK, *steps, data=IMAGES, directory=tmp_path_factory.mktemp("run"))
+
+
+def test_the_image_looks_like_the_data_and_its_prior_beats_the_packaged_one(run):
+    image = run.prior.image.numpy()
+    assert (image < 0.675).mean() == pytest.approx((CLEAN < 0.675).mean(), rel=0.25)
+    assert np.abs(np.diff(image, axis=0)).mean() > 2 * np.abs(np.diff(image, axis=1)).mean()
+    assert run.metrics["status"] == "ok" and run.metrics["fit"]["synthesis"]["sketch_error"] < 0.06
+    assert psnr(CLEAN, denoise(NOISY, run.prior)) > psnr(CLEAN, denoise(NOISY)) + 3
+    assert "as it forms" in (run.directory / "report.html").read_text()
+
+
+def test_tiles_leave_no_seam(run, monkeypatch):
+    whole = denoise(NOISY, run.prior, 0.1)
+    monkeypatch.setattr(convolution, "_SIDE", 16)
+    np.testing.assert_allclose(denoise(NOISY, run.prior, 0.1), whole, atol=1e-5)
+    monkeypatch.setattr(run.prior.network, "reach", 1)
+    assert np.abs(denoise(NOISY, run.prior, 0.1) - whole).max() > 1e-3
+
+
+def test_any_units_sizes_colours_and_stacks(run, rng):
+    result = denoise(NOISY, run.prior)
+    np.testing.assert_allclose((denoise(4000.0 * np.float64(NOISY) + 1e5, run.prior) - 1e5) / 4000, result, atol=1e-3)
+    assert np.isfinite(denoise(NOISY[:1, :3], run.prior, 0.1)).all()
+    for clean, axes in ((CLEAN[..., None] * [1, 0.9, 0.7], "YXC"), (np.stack([CLEAN] * 6), "ZYX")):
+        noisy = clean + 0.1 * rng.standard_normal(clean.shape)
+        assert psnr(clean, denoise(noisy, run.prior, axes=axes)) > psnr(CLEAN, result)
+
+
+def test_correlated_noise_goes_to_the_packaged_prior(run, rng):
+    noisy = np.tile(CLEAN, (2, 2)) + gaussian_filter(0.5 * rng.standard_normal((128, 128)), 1)
+    with pytest.warns(NoiseRangeWarning, match="packaged prior"):
+        assert np.array_equal(denoise(noisy, run.prior), denoise(noisy))
+
+
+def test_restoring(run, rng):
+    blurred = gaussian_filter(CLEAN, 0.8, mode="wrap") + 0.02 * rng.standard_normal(CLEAN.shape)
+    own, packaged = (psnr(CLEAN, restore(blurred, prior, 0.02, blur=0.8)) for prior in (run.prior, None))
+    assert own > packaged + 1
+
+
+def test_sample_writes_the_priors_image_or_synthesises_new_ones(run, clsgd, refused, monkeypatch):
+    clsgd("sample", run.directory / "prior.safetensors", "-o", "image.png")
+    np.testing.assert_allclose(np.array(Image.open("image.png")) / 255, run.prior.image, atol=0.003)
+    assert "sketch.safetensors" in refused("sample", run.directory / "prior.safetensors", "-n", 2, "-o", "two.npy")
+    monkeypatch.setattr(
+        sampling, "defaults", lambda: {"synthesis": defaults()["synthesis"] | {"steps": 40, "side": 32}}
+    )
+    clsgd("sample", run.directory / "sketch.safetensors", "-n", 2, "-o", "two.npy")
+    first, second = np.load("two.npy")
+    assert first.mean() == pytest.approx(CLEAN.mean(), abs=0.05) and not np.array_equal(first, second)
+
+
+@pytest.mark.parametrize(("stage", "algorithm"), [("synthesis", "naive"), ("score_matching", "unbiased")])
+def test_a_resumed_run_ends_like_one_left_alone(stage, algorithm):
+    class Stop(Callback):
+        def on_train_batch_end(self, trainer, module, *_):
+            if module.name == stage and trainer.global_step == 15:
+                signal.raise_signal(signal.SIGTERM)
+
+    settings = ["recipe=synthesis", f"algorithm={algorithm}", *BRIEF]
+    whole = train(*settings, data=IMAGES)
+    with pytest.raises(KeyboardInterrupt):
+        train(*settings, data=IMAGES, directory="stopped", callbacks=[Stop()])
+    resumed = train("resume=stopped", data=IMAGES)
+    torch.testing.assert_close(resumed.prior.state_dict(), whole.prior.state_dict(), atol=0, rtol=0)
+    assert json.loads(Path("stopped/run.json").read_text())["settings"]["synthesis"]["estimator"] == algorithm
+
+
+def test_direct_uses_no_sketch_and_keeps_no_image():
+    run = train("recipe=direct", *BRIEF, data=IMAGES)
+    assert run.metrics["sketch"] is None and not (run.directory / "sketch.safetensors").exists()
+    assert run.prior.image.numel() == 0 and run.metrics["validation_snr_gain_db"] > 0
+    with pytest.raises(UserError, match="clean images"):
+        train("recipe=direct", "dataset.noise_sigma=0.1", *BRIEF, data=IMAGES)
+
+
+class OneFilter(nn.Conv2d):
+    convolutional = True
+
+    def __init__(self, side):
+        super().__init__(1, 1, side, padding="same")
+
+    def forward(self, noisy, sigma):
+        return noisy + sigma * super().forward(noisy)
+
+
+def test_a_network_of_ones_own_from_the_sketch_alone(run):
+    network = [f"network._target_={__name__}.OneFilter", "~network.widths", "~network.relative", "+network.side=3"]
+    own = train(*network, *BRIEF, data=run.directory / "sketch.safetensors")
+    assert isinstance(load_prior(own.directory / "prior.safetensors", OneFilter).network, OneFilter)
+    assert own.metrics["settings"]["recipe"] == "synthesis" and not own.metrics["evaluation"]
+
+
+def test_a_sketch_of_patches_without_means_can_be_synthesised_too():
+    sketch = sketch_dataset(ImageDataset(data=IMAGES, patch_size=4), 1000, progress=False)
+    run = train("recipe=synthesis", *BRIEF, "synthesis.steps=150", data=sketch)
+    assert run.metrics["fit"]["synthesis"]["sketch_error"] < 0.2
+
+
+@pytest.mark.parametrize(
+    ("mixture", "synthesis", "recipe"), [(30, 31, "synthesis"), (30, 29, "correction"), (0, None, "correction")]
+)
+def test_auto_follows_validation_data_and_spares_photographs_the_trial(monkeypatch, mixture, synthesis, recipe):
+    def stop(job):
+        raise UserError(job.config.recipe)
+
+    monkeypatch.setattr(
+        trials, "_pilot_gain", lambda config, *_: synthesis if config.recipe == "synthesis" else mixture
+    )
+    monkeypatch.setattr("clsgd_lightning.runs.pipeline.tracking", stop)
+    with pytest.raises(UserError, match=f"^{recipe}$"):
+        train(*QUICK, data=IMAGES)
+
+
+def test_version_3_files():
+    sketch, prior = (
+        load_sketch(FIXTURES / "v3" / "pixels.safetensors"),
+        load_prior(FIXTURES / "v3" / "convolutional.safetensors"),
+    )
+    assert float(sketch.mean.mean()) == pytest.approx(CLEAN.mean(), abs=0.01)
+    assert merge([sketch, sketch_dataset(ImageDataset(data=CLEAN, vectors="pixels"), like=sketch)]).count > sketch.count
+    assert psnr(CLEAN, denoise(NOISY, prior, 0.1)) > 28
