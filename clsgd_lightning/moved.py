@@ -44,6 +44,7 @@ MOVED: dict[str, list[str]] = {
     "noise.transform": ["noise.stabilisation"],
     "noise.windows": ["noise.blocks"],
     "priors.mixture": [],
+    "reporting.comparison": ["reporting.runs"],
     "reporting.metrics": ["evaluation.metrics"],
     "reporting.risk": ["evaluation.sure"],
     "reporting.tuning": ["evaluation.tuning", "evaluation.baselines"],

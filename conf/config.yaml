@@ -23,6 +23,9 @@ defaults:
 #   auto        correction, or for images synthesis if validation data prefers it
 recipe: auto
 seed: 0
+# What a sweeper optimises: a path into metrics.json, such as fit.clsgd.sketch_error. auto, to be maximised, is the
+# gain on validation data in dB, or without any the fit of the held-back frequencies in dB.
+objective: auto
 resume: null  # a run directory to continue
 output: null  # the file that `clsgd sketch` writes
 

@@ -2,14 +2,21 @@
 
 import argparse
 
-from clsgd_lightning.reporting.comparison import comparison_table, find_runs, write_comparison
+from clsgd_lightning.formats.provenance import require_replaceable
+from clsgd_lightning.reporting.comparison import companions_of, comparison_tables, write_comparison
 from clsgd_lightning.reporting.html import require_page_name
+from clsgd_lightning.reporting.run_densities import side_by_side_densities
+from clsgd_lightning.reporting.runs import find_runs
 
 
 def run(arguments: argparse.Namespace) -> None:
     runs = find_runs(arguments.inputs)
     page = arguments.output or arguments.inputs[0] / "comparison.html"
     require_page_name(page, "-o")
-    print(comparison_table(runs))
-    write_comparison(page, runs)
+    if not arguments.overwrite:
+        require_replaceable(companions_of(page))
+    print(*comparison_tables(runs), sep="\n\n")
+    densities = side_by_side_densities(runs)
+    companions = write_comparison(page, runs, {"The learned densities, exp(−R)": densities} if densities else {})
     print(f"Page: {page}")
+    print("Also:", *companions)

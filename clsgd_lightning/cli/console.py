@@ -9,6 +9,8 @@ from contextlib import contextmanager
 
 from clsgd_lightning.errors import UserError
 
+COMPLETION_FLAGS = {"-sc", "--shell-completion"}  # Hydra's
+
 
 @contextmanager
 def exiting_on_mistakes() -> Iterator[None]:

@@ -2,10 +2,14 @@
 
 import argparse
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import torch
+
 from clsgd_lightning.cli.priors import prior_from, sigma_from
+from clsgd_lightning.compute import ranks
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.atomic import refuse_overwriting
 from clsgd_lightning.formats.folders import SOUND_SUFFIXES, suffix_of
@@ -16,6 +20,7 @@ from clsgd_lightning.restoration.batches import denoise_files
 from clsgd_lightning.restoration.files import FileTask, Request
 from clsgd_lightning.restoration.options import Options, checked_options
 from clsgd_lightning.runs.console import log
+from clsgd_lightning.runs.file_ranks import shares_of, sharing_files
 
 if TYPE_CHECKING:
     from clsgd_lightning.reporting.denoising import DenoisingReport
@@ -24,35 +29,65 @@ Pairs = list[tuple[Path, Path]]
 
 
 def run(arguments: argparse.Namespace) -> None:
-    sigma = sigma_from(arguments)
-    prior = prior_from(arguments)
-    signals = [prior.layout.signal] if arguments.prior else ["images", "audio"]
-    pairs, failures = plan_outputs(arguments.inputs, arguments.output, *signals)
-    if sigma is not None or arguments.noise != "auto" or arguments.learn:
-        pairs = _without_stray_sounds(pairs, arguments.inputs)
-    options = checked_options(prior, sigma, arguments.noise, arguments.strength, arguments.quality)
-    _check_outputs(pairs, arguments)
-    total = len(pairs) + len(failures)
-    report = _new_report(arguments.report) if arguments.report else None
-    if arguments.learn and pairs:
-        options = replace(options, prior=_learn(pairs, arguments).to(prior.device))
+    are_several = len(arguments.inputs) > 1 or arguments.inputs[0].is_dir()
+    with sharing_files(f"{Path.cwd()} {arguments}", are_several) as place:
+        if arguments.device == "cuda" and torch.cuda.device_count() > 1:
+            arguments.device = f"cuda:{place % torch.cuda.device_count()}"
+        _denoise(arguments)
 
+
+def _denoise(arguments: argparse.Namespace) -> None:
+    options = ranks.agreeing(lambda: _options(arguments))
+    pairs, failures = ranks.on_first_rank(lambda: _plan(arguments, options))
+    total = len(pairs) + len(failures)
+    report = ranks.agreeing(lambda: _new_report(arguments.report)) if arguments.report else None
+    if arguments.learn and pairs:
+        options = replace(options, prior=_learn(pairs, arguments).to(options.prior.device))
+
+    shares = ranks.on_first_rank(lambda: shares_of([source for source, _ in pairs], ranks.world_size()))
     request = Request(options, bool(arguments.prior), arguments.axes, arguments.decimal, arguments.header)
-    for task, failure in denoise_files(pairs, request):
+    own_failures = []
+    for task, failure in denoise_files([pairs[index] for index in shares[ranks.rank()]], request):
         if failure:
-            failures.append(failure)
+            own_failures.append(failure)
             continue
         _announce(task, options)
         if report:
             report.add(str(task.source), task.sample())
+    failures += chain.from_iterable(ranks.on_every_rank(lambda: own_failures))
 
     if report:
-        report.write(failures)
-        print(f"Report: {arguments.report}")
+        parts = ranks.on_every_rank(lambda: report)
+        ranks.on_first_rank(lambda: _write_report(parts, failures))
+    if ranks.world_size() > 1 and ranks.rank() == 0:
+        print(f"{total - len(failures)} of {total} files were denoised, on {ranks.world_size()} ranks.", flush=True)
     if failures and total == 1:
         raise UserError(failures[0])
     if failures:
         raise UserError("\n  ".join([f"{len(failures)} of {total} inputs failed:", *failures]))
+
+
+def _options(arguments: argparse.Namespace) -> Options:
+    sigma = sigma_from(arguments)
+    return checked_options(prior_from(arguments), sigma, arguments.noise, arguments.strength, arguments.quality)
+
+
+def _plan(arguments: argparse.Namespace, options: Options) -> tuple[Pairs, list[str]]:
+    """(input, output) pairs, and the inputs that cannot be found."""
+    signals = [options.prior.layout.signal] if arguments.prior else ["images", "audio"]
+    pairs, failures = plan_outputs(arguments.inputs, arguments.output, *signals)
+    if arguments.sigma is not None or arguments.noise != "auto" or arguments.learn:
+        pairs = _without_stray_sounds(pairs, arguments.inputs)
+    _check_outputs(pairs, arguments)
+    return pairs, failures
+
+
+def _write_report(parts: list["DenoisingReport"], failures: list[str]) -> None:
+    report, *others = parts
+    for other in others:
+        report.extend(other)
+    report.write(failures)
+    print(f"Report: {report.path}")
 
 
 def _without_stray_sounds(pairs: Pairs, named: list[Path]) -> Pairs:
@@ -83,6 +118,8 @@ def _new_report(path: Path) -> "DenoisingReport":
 def _learn(pairs: Pairs, arguments: argparse.Namespace) -> Prior:
     if arguments.prior:
         raise UserError("--learn makes a prior, so it takes no --prior.")
+    if ranks.world_size() > 1:
+        raise UserError("--learn takes one process. First `clsgd train experiment=noisy`, and then give its --prior.")
     from clsgd_lightning.runs.learning import learned_prior  # Lightning is slow to import
 
     return learned_prior([source for source, _ in pairs], arguments.axes)

@@ -2,7 +2,6 @@
 
 import os
 import sys
-from contextlib import nullcontext
 from pathlib import Path
 
 import hydra
@@ -10,7 +9,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from clsgd_lightning.cli.console import exiting_on_mistakes
+from clsgd_lightning.cli.console import COMPLETION_FLAGS, exiting_on_mistakes
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.runs.configs import config_dir
 from clsgd_lightning.runs.console import set_up_console
@@ -48,22 +47,26 @@ def hydra_arguments(command: str, arguments: list[str]) -> list[str]:
 
 def _execute(command: str, config: DictConfig) -> float | None:
     from clsgd_lightning.reporting.report import stage_tables
+    from clsgd_lightning.runs.failures import recording_failure
+    from clsgd_lightning.runs.outcome import objective_of
     from clsgd_lightning.runs.processes import execute
 
     set_up_console()  # a launcher may have started this process
     hydra_config = HydraConfig.get()
+    directory = Path(hydra_config.runtime.output_dir)
     sweep = Path(hydra_config.sweep.dir).resolve() if hydra_config.mode == RunMode.MULTIRUN else None
     # A sweep's launcher collects failures. A single run's would only have Hydra repeat the command line.
-    with nullcontext() if sweep else exiting_on_mistakes():
-        run = execute(job_from(command, config, Path(hydra_config.runtime.output_dir), sweep))
-    if run.metrics:
+    with recording_failure(directory, list(hydra_config.overrides.task)) if sweep else exiting_on_mistakes():
+        run = execute(job_from(command, config, directory, sweep))
+        if not run.metrics:
+            return None
         print(*stage_tables(run.metrics), f"Prior:  {run.directory / 'prior.safetensors'}", sep="\n")
         print(f"Report: {run.directory / 'report.html'}", flush=True)
-    return run.metrics.get("validation_snr_gain_db")
+        return objective_of(run.metrics, config.objective)
 
 
 def train(config: DictConfig) -> float | None:
-    """Returns the SNR gain on validation data in dB, for a sweeper to maximise."""
+    """Returns the `objective`, for a sweeper."""
     return _execute("train", config)
 
 
@@ -72,7 +75,8 @@ def sketch(config: DictConfig) -> None:
 
 
 def launch(command: str, arguments: list[str]) -> None:
-    sys.argv = [f"clsgd {command}", *hydra_arguments(command, arguments)]
+    is_completion = bool(COMPLETION_FLAGS & set(arguments))  # whose script is registered under this name
+    sys.argv = ["clsgd", *arguments] if is_completion else [f"clsgd {command}", *hydra_arguments(command, arguments)]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that errors reach us, instead of Hydra's traceback printer
     with explaining_hydra(command):
         hydra.main(str(config_dir()), "config", version_base="1.3")(train if command == "train" else sketch)()

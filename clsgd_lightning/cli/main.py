@@ -2,12 +2,14 @@
 
 import argparse
 import gc
+import os
+import re
 import sys
 from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
 
-from clsgd_lightning.cli.console import exiting_on_mistakes, unwinding_on_signals
+from clsgd_lightning.cli.console import COMPLETION_FLAGS, exiting_on_mistakes, unwinding_on_signals
 from clsgd_lightning.compute.cores import share_the_machine
 from clsgd_lightning.priors.choices import QUALITY_NAMES
 from clsgd_lightning.runs.console import set_up_console
@@ -118,7 +120,18 @@ def build_parser() -> argparse.ArgumentParser:
     )
     compare = command("compare", "tabulate and plot runs", "RUN_OR_SWEEP_DIR")
     compare.add_argument("-o", "--output", type=Path, help="the page (default: comparison.html in the first directory)")
+    _add_overwrite_option(compare)
     return parser
+
+
+def _complete(arguments: list[str]) -> None:
+    """Hydra's shell script calls `clsgd -sc query=…` with the line so far, in which it expects no subcommand."""
+    typed = re.fullmatch(r"\s*\S+\s+(\S*)(\s.*)?", os.environ.get("COMP_LINE", ""))
+    if typed and typed[2] is None:
+        print(*re.findall(r"^    (\w+)", build_parser().format_help(), re.MULTILINE))
+    elif not typed or typed[1] in _HYDRA_COMMANDS:
+        os.environ["COMP_LINE"] = f"clsgd{typed[2] if typed else ' '}"
+        import_module("clsgd_lightning.cli.hydra_app").launch("train", arguments)
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -128,6 +141,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     with exiting_on_mistakes():
         if arguments and arguments[0] in _HYDRA_COMMANDS:
             import_module("clsgd_lightning.cli.hydra_app").launch(arguments[0], arguments[1:])
+        elif COMPLETION_FLAGS & set(arguments[:1]):
+            _complete(arguments)
         else:
             options = build_parser().parse_args(arguments)
             with unwinding_on_signals():

@@ -18,7 +18,7 @@ def part_of(progress: Progress | None, share: float) -> Progress | None:
     return lambda done: progress(done * share)
 
 
-def progress_bar(description: str, total: float, shown: bool = True, **options: Any) -> tqdm:
+def progress_bar(description: str, total: float | None, shown: bool = True, **options: Any) -> tqdm:
     interval = 0.2 if sys.stderr.isatty() else 20.0
     return tqdm(desc=description, total=total, disable=not shown, mininterval=interval, maxinterval=60, **options)
 

@@ -1,5 +1,6 @@
 """Collective operations that also work in a single process."""
 
+import os
 from collections.abc import Callable, Sequence
 from datetime import timedelta
 from typing import Any, TypeVar
@@ -21,6 +22,14 @@ def rank() -> int:
 
 def world_size() -> int:
     return dist.get_world_size() if dist.is_available() and dist.is_initialized() else 1
+
+
+def launcher() -> str | None:
+    """Which of torchrun and srun has started this process as one of several."""
+    if int(os.environ.get("WORLD_SIZE", "1")) > 1 and "LOCAL_RANK" in os.environ:
+        return "torchrun"
+    # A batch script has SLURM_NTASKS too, but only srun starts a step.
+    return "srun" if "SLURM_STEP_ID" in os.environ and int(os.environ.get("SLURM_NTASKS", "1")) > 1 else None
 
 
 def own_share(tensor: Tensor) -> Tensor:
@@ -80,6 +89,13 @@ def on_first_rank(work: Callable[[], R]) -> R:
     outcomes = [_attempt(work) if rank() == 0 else None]
     dist.broadcast_object_list(outcomes, 0, group)
     return _raised(outcomes)[0]
+
+
+def agreeing(work: Callable[[], R]) -> R:
+    """This rank's own result, once no rank has raised a UserError."""
+    results: list[R] = []
+    on_every_rank(lambda: results.append(work()))
+    return results[0]
 
 
 def map_over_ranks(function: Callable[[T], R], items: Sequence[T]) -> list[R]:

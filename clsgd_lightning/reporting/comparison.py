@@ -1,104 +1,125 @@
-"""Several runs in one table and one page."""
+"""Several runs in tables, a page, a CSV file and a PDF."""
 
-import json
-from collections.abc import Sequence
-from dataclasses import dataclass
+import csv
+import io
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
+from matplotlib import rc_context
+from matplotlib.backends.backend_pdf import PdfPages
 from matplotlib.figure import Figure
 
-from clsgd_lightning.errors import UserError
+from clsgd_lightning.formats.atomic import write_atomically
+from clsgd_lightning.formats.provenance import stamp_result
+from clsgd_lightning.reporting import sweep_figures
 from clsgd_lightning.reporting.figures import png
 from clsgd_lightning.reporting.html import Media, Table, write_page
+from clsgd_lightning.reporting.runs import SECONDS, Run, groups_of, varied_settings
 
 
-@dataclass(frozen=True)
-class Run:
-    directory: Path
-    status: str
-    settings: dict[str, Any]
-    seconds: float
-    scores: dict[str, float]
+def _score_names(runs: Sequence[Run]) -> list[str]:
+    return list(dict.fromkeys(key for run in runs if run.cause is None for key in run.scores))
 
 
-def _read_run(directory: Path) -> Run:
-    path = directory / "metrics.json"
-    if not path.exists():
-        return Run(directory, "unfinished", {}, 0.0, {})
-    try:
-        metrics = json.loads(path.read_text(encoding="utf-8"))
-        scores = {}
-        for entry in metrics["evaluation"]:
-            key, name = ("psnr_db", "PSNR") if "psnr_db" in entry else ("snr_gain_db", "SNR gain")
-            scores[f"{name} at σ = {entry['sigma']:.3g}, dB"] = float(entry[key])
-        if metrics["validation_snr_gain_db"] is not None:
-            scores["validation gain, dB"] = float(metrics["validation_snr_gain_db"])
-        return Run(
-            directory, str(metrics["status"]), dict(metrics["settings"]), float(metrics["seconds"]["train"]), scores
-        )
-    except (ValueError, KeyError, TypeError, OSError) as error:
-        raise UserError(f"{path} is not the metrics file of a run ({error!r}).") from error
-
-
-def find_runs(directories: Sequence[Path]) -> list[Run]:
-    found: dict[Path, None] = {}
-    for directory in directories:
-        folders = {path.parent for marker in ("metrics.json", "run.json") for path in directory.rglob(marker)}
-        if not folders:
-            raise UserError(f"{directory} holds no run. Give a run or sweep directory under outputs/.")
-        found |= dict.fromkeys(sorted(folders, key=lambda folder: (folder.parent, len(folder.name), folder.name)))
-    return [_read_run(folder) for folder in found]
-
-
-def _varied(runs: Sequence[Run]) -> list[str]:
-    finished = [run for run in runs if run.settings]
-    keys = dict.fromkeys(key for run in finished for key in run.settings)
-    return [key for key in keys if len({str(run.settings.get(key)) for run in finished}) > 1]
-
-
-def comparison_table(runs: Sequence[Run]) -> Table:
-    varied = _varied(runs)
-    scores = list(dict.fromkeys(key for run in runs for key in run.scores))
+def comparison_table(runs: Sequence[Run], digits: int = 2) -> Table:
+    varied = varied_settings(runs)
+    scores = _score_names(runs)
     rows = [
         [
-            "/".join(run.directory.resolve().parts[-2:]),
+            run.name,
             *(str(run.settings.get(key, "")) for key in varied),
             run.status,
             f"{run.seconds:.1f}",
-            *(f"{run.scores[key]:.2f}" if key in run.scores else "" for key in scores),
+            *(f"{run.scores[key]:.{digits}f}" if key in run.scores else "" for key in scores),
         ]
         for run in runs
     ]
-    return Table(f"{len(runs)} runs", ["run", *varied, "status", "training, s", *scores], rows)
+    return Table(f"{len(runs)} runs", ["run", *varied, "status", SECONDS, *scores], rows)
 
 
-def _plot(runs: Sequence[Run], score: str) -> Figure:
-    """The score against training time and each numeric setting that varies, coloured by algorithm."""
-    axes_values: dict[str, list[Any]] = {key: [run.settings.get(key) for run in runs] for key in _varied(runs)}
-    axes_values = {key: values for key, values in axes_values.items() if all(type(v) in (int, float) for v in values)}
-    axes_values["training, s"] = [run.seconds for run in runs]
-    rows = -(-len(axes_values) // 3)
-    figure = Figure((4.3 * min(3, len(axes_values)), 3.4 * rows), layout="constrained")
-    for index, (key, values) in enumerate(axes_values.items(), 1):
-        axes = figure.add_subplot(rows, min(3, len(axes_values)), index, ylabel=score)
-        axes.set_xlabel(key, parse_math=False)
-        for algorithm in dict.fromkeys(str(run.settings.get("algorithm")) for run in runs):
-            pairs = [
-                (v, run.scores[score])
-                for v, run in zip(values, runs, strict=True)
-                if str(run.settings.get("algorithm")) == algorithm
+def comparison_tables(runs: Sequence[Run]) -> list[Table]:
+    """Means over the seeds if there are several, the failures if there are any, and every run."""
+    tables = []
+    groups = groups_of(runs)
+    if len(groups) < len(runs):
+        scores = _score_names(runs)
+        rows = [
+            [
+                *map(str, group.settings.values()),
+                f"{len(group.values(SECONDS))} of {len(group.runs)}",
+                group.text(SECONDS, 1),
+                *map(group.text, scores),
             ]
-            axes.plot(*zip(*pairs, strict=True), "o", label=algorithm.replace("$", r"\$"))
-        axes.set_xscale("log" if min(values) > 0 and max(values) >= 10 * min(values) else "linear")
-        axes.grid(alpha=0.3)
-    figure.axes[0].legend()
-    return figure
-
-
-def write_comparison(path: Path, runs: Sequence[Run]) -> None:
-    scores = dict.fromkeys(key for run in runs for key in run.scores)
-    media = [
-        Media("plot.png", score, png(_plot([run for run in runs if score in run.scores], score))) for score in scores
+            for group in groups
+        ]
+        header = [*groups[0].settings, "runs", SECONDS, *scores]
+        tables.append(Table("Mean ± standard deviation over seeds", header, rows))
+    varied = varied_settings(runs)
+    failures = [
+        [run.name, " ".join(f"{key}={run.settings[key]}" for key in varied if key in run.settings), _line(run.cause)]
+        for run in runs
+        if run.cause is not None
     ]
-    write_page(path, "Comparison of runs", [comparison_table(runs)], media)
+    if failures:
+        tables.append(Table(f"{len(failures)} without a result", ["run", "settings", "cause"], failures))
+    return [*tables, comparison_table(runs)]
+
+
+def _line(text: str) -> str:
+    return " ".join(text.split())
+
+
+def _figures(runs: Sequence[Run]) -> dict[str, Figure]:
+    """By caption."""
+    groups = groups_of(runs)
+    figures = {}
+    for score in _score_names(runs):
+        figures[f"{score}, as a grid"] = sweep_figures.grids(groups, score)
+        figures[score] = sweep_figures.against_settings(groups, score)
+    figures["Training curves"] = sweep_figures.overlaid_curves(groups)
+    return {caption: figure for caption, figure in figures.items() if figure is not None}
+
+
+def _cell(text: str) -> str:
+    """A spreadsheet would run a formula."""
+    is_formula = text.startswith(("=", "@")) or (
+        text.startswith(("+", "-")) and not text[1:].replace(".", "").isdigit()
+    )
+    return f"'{text}" if is_formula else text
+
+
+def _csv(runs: Sequence[Run]) -> str:
+    table = comparison_table(runs, digits=4)
+    content = io.StringIO()
+    writer = csv.writer(content, lineterminator="\n")
+    writer.writerow(map(_cell, [*table.header, "cause"]))
+    for row, run in zip(table.rows, runs, strict=True):
+        writer.writerow(map(_cell, [*row, _line(run.cause or "")]))
+    return content.getvalue()
+
+
+def _pdf(figures: Mapping[str, Figure]) -> bytes:
+    content = io.BytesIO()
+    with rc_context({"pdf.fonttype": 42}), PdfPages(content) as pages:  # publishers refuse Type 3 fonts
+        for figure in figures.values():
+            pages.savefig(figure)
+    return content.getvalue()
+
+
+def companions_of(page: Path) -> list[Path]:
+    return [page.with_suffix(".csv"), page.with_suffix(".pdf")]
+
+
+def write_comparison(path: Path, runs: Sequence[Run], more: Mapping[str, Figure] | None = None) -> list[Path]:
+    """The page, and beside it a CSV file with a row for each run and a PDF with a page for each figure."""
+    figures = {**(more or {}), **_figures(runs)}
+    media = [Media("plot.png", caption, png(figure)) for caption, figure in figures.items()]
+    write_page(path, "Comparison of runs", comparison_tables(runs), media)
+    table, document = companions_of(path)
+    contents: dict[Path, str | bytes] = {table: _csv(runs)}
+    if figures:
+        contents[document] = _pdf(figures)
+    for companion, content in contents.items():
+        write_atomically(companion, content)
+        stamp_result(companion)
+    return list(contents)

@@ -166,6 +166,11 @@ class DenoisingReport:
         else:
             self.media.append(Media("points.png", name, figures.png(figures.point_clouds(None, before, after))))
 
+    def extend(self, other: "DenoisingReport") -> None:
+        self.has_images |= other.has_images
+        self.rows += other.rows
+        self.media += other.media
+
     def write(self, failures: list[str]) -> None:
         table = Table("Files", ["file", "noise", "σ of what was removed", "change of the mean"], self.rows)
         facts = {"How to read this": _READING} if self.has_images else {}

@@ -132,15 +132,17 @@ def point_clouds(clean: np.ndarray | None, noisy: np.ndarray, estimate: np.ndarr
 
 
 @torch.no_grad()
-def densities(data: np.ndarray, priors: Mapping[str, Prior]) -> Figure:
+def densities(data: np.ndarray | None, priors: Mapping[str, Prior], corners: np.ndarray | None = None) -> Figure:
     """Vectors (n, 2 or 3) beside each prior's density, summed over the third coordinate if there is one.
 
     Parameters
     ----------
     data
-        (n, 2) or (n, 3), in its own units.
+        (n, 2) or (n, 3), in its own units. None shows the densities alone.
     priors
         By name.
+    corners
+        (2, d), of the region to show. None takes the data's.
 
     Returns
     -------
@@ -154,19 +156,26 @@ def densities(data: np.ndarray, priors: Mapping[str, Prior]) -> Figure:
     >>> len(densities(np.random.randn(100, 2), {"mixture": mixture}).axes)
     2
     """
-    figure = Figure((4 * (1 + len(priors)), 4), layout="constrained")
-    first, *others = figure.subplots(1, 1 + len(priors), sharex=True, sharey=True)
-    first.scatter(*_plane(data[:5000]), s=2)
-    first.set_title("Held-out data")
-    margin = 0.1 * np.ptp(data, axis=0)
-    side = 180 if data.shape[1] == 2 else 48
-    ticks = np.linspace(data.min(axis=0) - margin, data.max(axis=0) + margin, side).T
-    nodes = np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1).reshape(-1, data.shape[1])
-    for axes, (stage, prior) in zip(others, priors.items(), strict=True):
-        sigma = prior.sigma_range[0] if prior.sigma_range else 0.0
+    count = len(priors) + (data is not None)
+    columns = min(4, count)
+    rows = -(-count // columns)
+    figure = Figure((4 * columns, 4 * rows), layout="constrained")
+    panels = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+    region = data if corners is None else corners
+    assert region is not None
+    margin = 0.1 * np.ptp(region, axis=0)
+    side = 180 if region.shape[1] == 2 else 48
+    ticks = np.linspace(region.min(axis=0) - margin, region.max(axis=0) + margin, side).T
+    if data is not None:
+        first = panels.pop(0)
+        first.scatter(data[:5000, 0], data[:5000, 1], s=2)
+        first.set(title="Held-out data", xlim=ticks[0, [0, -1]], ylim=ticks[1, [0, -1]])
+    nodes = np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1).reshape(-1, region.shape[1])
+    for axes, (name, prior) in zip(panels, priors.items(), strict=True):
+        sigma = prior.smoothing(None)
         tiles = prior.layout.to_vectors(nodes).to(prior.device).split(_DENSITY_POINTS)
         density = torch.cat([-prior(tile, sigma) for tile in tiles]).softmax(0).view(side, side, -1).sum(2)
-        axes.pcolormesh(ticks[0], ticks[1], density.cpu().numpy().T, cmap="magma")
+        axes.pcolormesh(ticks[0], ticks[1], density.cpu().numpy().T, cmap="magma", rasterized=True)
         smoothing = f" at σ = {sigma * prior.layout.unit:.3g}" if sigma else ""
-        axes.set_title(f"{label(stage)}: exp(−R){smoothing}")
+        axes.set_title(name if data is None else f"{label(name)}: exp(−R){smoothing}", parse_math=False)
     return figure

@@ -36,11 +36,9 @@ class _Srun(SLURMEnvironment):
 
 def launched_ranks() -> ClusterEnvironment | None:
     """None unless this process is one of several that were started together."""
-    if int(os.environ.get("WORLD_SIZE", "1")) > 1 and "LOCAL_RANK" in os.environ:
+    if ranks.launcher() == "torchrun":
         return TorchElasticEnvironment()
-    # A batch script has SLURM_NTASKS too, but only srun starts a step.
-    in_step = "SLURM_STEP_ID" in os.environ and int(os.environ.get("SLURM_NTASKS", "1")) > 1
-    return _Srun(auto_requeue=False) if in_step and SLURMEnvironment.detect() else None
+    return _Srun(auto_requeue=False) if ranks.launcher() and SLURMEnvironment.detect() else None
 
 
 class JoinedRanks(LightningEnvironment):

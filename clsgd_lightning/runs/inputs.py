@@ -15,6 +15,7 @@ from clsgd_lightning.runs.job import Job
 from clsgd_lightning.signals.dataset import Dataset, Example, Split
 from clsgd_lightning.signals.images import ImageDataset
 from clsgd_lightning.signals.layout import Layout
+from clsgd_lightning.signals.streams import Stream
 from clsgd_lightning.sketching.sketch import Sketch, load_sketch
 
 
@@ -26,6 +27,7 @@ class Inputs:
     dataset: Dataset | None
     data: Any
     description: str
+    stream: Stream | None = None  # whose first chunk is the `data`
 
     @property
     def layout(self) -> Layout:
@@ -38,6 +40,8 @@ class Inputs:
             raise UserError("recipe=direct trains on the images themselves. For a sketch, use recipe=synthesis.")
         if self.dataset.noise_sigma:
             raise UserError("recipe=direct needs clean images. For noisy ones, use recipe=synthesis.")
+        if self.stream and next(self.stream.rest(), None) is not None:
+            log.warning("Warning: recipe=direct keeps its images in memory, and uses only the start of this stream.")
         return self.dataset.planes()
 
     def examples(self, split: Split) -> list[Example]:
@@ -51,10 +55,19 @@ def inputs_of(job: Job) -> Inputs:
     in_memory = job.data if isinstance(job.data, Sketch) else None
     sketch = ranks.on_first_rank(lambda: load_sketch(file)) if file else in_memory
     data = None if in_memory else job.data
+    stream = data if isinstance(data, Stream) else None
+    if stream:
+        data = _head_of(stream, config.dataset)
     dataset = _dataset(config, sketch, data, job.resumed)
     if dataset is not None and config.sketch.file is None and in_memory is None:
-        return Inputs(sketch, dataset, data, dataset.describe())
+        return Inputs(sketch, dataset, data, "a stream" if stream else dataset.describe(), stream)
     return Inputs(sketch, dataset, data, f"the sketch {Path(file).name}" if file else "a sketch")
+
+
+def _head_of(stream: Stream, settings: DictConfig) -> Any:
+    if "patch_size" not in settings:
+        return stream.head("audio" if "rate" in settings else "points")
+    return stream.head("images", len(settings.axes or ("ZYX" if settings.vectors == "cubes" else "")))
 
 
 def _dataset(config: DictConfig, sketch: Sketch | None, data: Any, resumed: bool) -> Any:

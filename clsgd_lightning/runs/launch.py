@@ -17,10 +17,12 @@ from omegaconf import DictConfig, OmegaConf, open_dict
 
 from clsgd_lightning.compute.cores import usable_cores
 from clsgd_lightning.errors import UserError
+from clsgd_lightning.formats.tables.frames import is_frame
 from clsgd_lightning.runs.configs import config_dir
 from clsgd_lightning.runs.job import Job, Run, new_job, resumed_job
 from clsgd_lightning.runs.overrides import completed, dataset_like, given_values, quoted
 from clsgd_lightning.runs.settings import explaining_hydra
+from clsgd_lightning.signals.streams import Stream, is_stream
 from clsgd_lightning.sketching.sketch import Sketch
 
 if TYPE_CHECKING:
@@ -80,6 +82,12 @@ def _leaving_no_trace() -> Iterator[None]:
             logger.propagate = propagate
 
 
+def _holds_rows(data: Any) -> bool:
+    if isinstance(data, Stream):
+        return data.likely_signal() == "points"
+    return is_frame(data[0] if isinstance(data, list) and data else data)
+
+
 def train(
     *overrides: str,
     data: Any = None,
@@ -94,7 +102,9 @@ def train(
     overrides
         As on the command line.
     data
-        A path, a `Sketch`, an array or a sequence of arrays. Arrays are images, unless `dataset=` says otherwise.
+        A path, a `Sketch`, a data frame, an array or a sequence of arrays; or any iterable of batches, such as a
+        generator or a DataLoader, which is read once in flat memory. Arrays are images, unless `dataset=` says
+        otherwise or a stream's batches can only be rows.
     callbacks, loggers
         Lightning's, for the Trainer of every stage, beside those in the settings.
     directory
@@ -124,6 +134,10 @@ def train(
         data = None
     elif isinstance(data, Sketch) and "resume" not in given:
         words += dataset_like(data.layout, given)
+    elif is_stream(data):
+        data = Stream(data)
+    if not {"dataset", "experiment", "resume", "sketch.like"} & set(given) and _holds_rows(data):
+        words.append("dataset=array")
     if directory is not None:
         words.append(f"hydra.run.dir={quoted(directory)}")
     with _leaving_no_trace():

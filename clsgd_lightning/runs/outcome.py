@@ -1,11 +1,13 @@
 """What a run leaves behind: its verdict, prior, metrics and report."""
 
 import json
+import math
+from contextlib import suppress
 from typing import Any
 
 from omegaconf import OmegaConf
 
-from clsgd_lightning.errors import TrainingError
+from clsgd_lightning.errors import TrainingError, UserError
 from clsgd_lightning.evaluation.scoring import Results
 from clsgd_lightning.formats.atomic import write_atomically
 from clsgd_lightning.priors.file import save_prior
@@ -51,6 +53,9 @@ def _verdict(stages: Stages, results: Results, failure: str | None) -> tuple[str
     instead = f"The prior is that of an earlier stage: {label(kept)}."
     if failure:
         return "recovered", kept, f"{failure} {instead}"
+    if late := [name for name, is_late in stages.out_of_time.items() if is_late]:
+        ends = ", and ".join(f"{label(name)} at step {stages.histories[name][-1]['step']:,}" for name in late)
+        return "underfitted", kept, f"trainer.max_time ended {ends}. Allow more time, or ask for fewer steps."
     if kept != last:
         return "ok", kept, f"{label(last)} lost {gains[kept] - gains[last]:.2f} dB on validation data. {instead}"
     if fit.get("sketch_error", 0) > POOR_SKETCH_ERROR:
@@ -95,6 +100,21 @@ def run_metrics(
         "stages": scored,
         "baselines": {name: [item.figures for item in scores] for name, scores in results.baselines.items()},
     }
+
+
+def objective_of(metrics: dict[str, Any], name: str) -> float:
+    """The figure that a sweeper optimises: a dotted path into metrics.json, or "auto"."""
+    if name == "auto":
+        if metrics["validation_snr_gain_db"] is not None:
+            return metrics["validation_snr_gain_db"]
+        errors = [fit["sketch_error"] for fit in metrics["fit"].values() if "sketch_error" in fit]
+        return -20 * math.log10(errors[-1]) if errors else math.nan
+    value: Any = metrics
+    with suppress(LookupError, TypeError, ValueError):
+        for key in str(name).split("."):
+            value = value[int(key) if isinstance(value, list) else key]
+        return float(value)
+    raise UserError(f"objective={name} is not a number in this run's metrics.json. One that is: seconds.train")
 
 
 def publish(

@@ -31,7 +31,7 @@ from clsgd_lightning.runs.trainers import Trainers
 from clsgd_lightning.runs.trials import after_trials, needs_trials, with_patch_size
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.sketching.sketch import Sketch, load_sketch
-from clsgd_lightning.sketching.streaming import MAX_SIZE
+from clsgd_lightning.sketching.streaming import MAX_SIZE, continued
 from clsgd_lightning.training.checkpoints import StoppedError
 
 
@@ -132,8 +132,8 @@ def _check_settings(job: Job, layout: Layout, device: torch.device) -> None:
     if config.frequencies is not None:
         build(config.frequencies)
     vectors, frequencies = torch.randn(2, 16, layout.dimension, dtype=torch.float64)
-    Recipe(config, Sketch.of(vectors, frequencies, layout), raw_images=[torch.rand(8, 8)]).check()
-    Trainers(job, device).check()
+    stages = Recipe(config, Sketch.of(vectors, frequencies, layout), raw_images=[torch.rand(8, 8)]).check()
+    Trainers(job, device).check(stages)
     check_logger(config.logger)
 
 
@@ -146,6 +146,9 @@ def _sketch_stage(job: Job, inputs: Inputs, device: torch.device, started: float
     else:
         assert inputs.dataset is not None
         sketch = compute_sketch(job.config, inputs.dataset, device)
+        if inputs.stream:
+            chunks = (build(job.config.dataset, data=chunk, hold_out=False) for chunk in inputs.stream.rest())
+            sketch = continued(sketch, chunks, device, job.config.trainer.progress)
 
     def keep() -> float:
         if not record.exists():

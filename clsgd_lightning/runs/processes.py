@@ -9,6 +9,7 @@ import logging
 import os
 import signal
 import socket
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -28,9 +29,11 @@ from clsgd_lightning.runs.console import log, set_up_console
 from clsgd_lightning.runs.devices import device_of_rank, local_devices
 from clsgd_lightning.runs.job import Job, Run, continued_after_requeue
 from clsgd_lightning.runs.settings import check_groups
+from clsgd_lightning.signals.streams import Stream
 from clsgd_lightning.training.interrupts import call_handler, handling, requeue_signal, stop_signals
 
 _SECONDS_TO_STOP = 10.0
+_ITEMS_IN_FLIGHT = 4
 
 
 def execute(job: Job) -> Run:
@@ -83,7 +86,7 @@ def _as_rank(job: Job, device: torch.device, rank: int, size: int, store: dist.S
     if device.type == "cuda":
         torch.cuda.set_device(device)
     timeout = timedelta(seconds=job.config.trainer.timeout_seconds)
-    backend = "nccl" if device.type == "cuda" else "gloo"
+    backend = "cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo"
     dist.init_process_group(backend, timeout=timeout, store=store, rank=rank, world_size=size)
     if rank > 0:
         log.setLevel(logging.ERROR)
@@ -98,6 +101,29 @@ def _as_rank(job: Job, device: torch.device, rank: int, size: int, store: dist.S
     return run
 
 
+class _Relay:
+    """A stream cannot be pickled. So it stays in this process, and a thread passes its items to the first rank."""
+
+    def __init__(self, stream: Stream) -> None:
+        self.queue = multiprocessing.get_context("spawn").Queue(_ITEMS_IN_FLIGHT)
+        self.queue.cancel_join_thread()
+        threading.Thread(target=self._send, args=(stream,), daemon=True).start()
+
+    def _send(self, stream: Stream) -> None:
+        try:
+            for item in stream.items:
+                self.queue.put(item)
+            self.queue.put(None)
+        except Exception as error:
+            self.queue.put(UserError(f"The stream failed: {error!r}"))
+
+    def __iter__(self) -> Iterator[Any]:
+        while (item := self.queue.get()) is not None:
+            if isinstance(item, UserError):
+                raise item
+            yield item
+
+
 def _spawned_rank(rank: int, job: Job, devices: list[torch.device], port: int, threads: int, outcomes: Any) -> None:
     set_up_console()
     if requeue_signal():
@@ -105,6 +131,8 @@ def _spawned_rank(rank: int, job: Job, devices: list[torch.device], port: int, t
     os.environ.update(LOCAL_WORLD_SIZE=str(len(devices)), MASTER_ADDR="127.0.0.1", MASTER_PORT=str(port))
     os.environ.setdefault("GLOO_SOCKET_IFNAME", socket.if_indextoname(1))  # loopback
     torch.set_num_threads(threads)
+    if isinstance(job.data, _Relay):
+        job = replace(job, data=Stream(job.data if rank == 0 else ()))
     outcome: Run | BaseException
     try:
         outcome = _as_rank(job, devices[rank], rank, len(devices), dist.TCPStore("127.0.0.1", port))
@@ -120,6 +148,8 @@ def _spawn(job: Job, devices: list[torch.device]) -> Run:
     size = len(devices)
     store = dist.TCPStore("127.0.0.1", port, is_master=True, wait_for_workers=False, master_listen_fd=listener.detach())
     outcomes = multiprocessing.get_context("spawn").SimpleQueue()
+    if isinstance(job.data, Stream):
+        job = replace(job, data=_Relay(job.data))
     arguments = (job, devices, store.port, max(1, torch.get_num_threads() // size), outcomes)
     group = multiprocessing.start_processes(_spawned_rank, arguments, size, join=False, start_method="spawn")
 

@@ -149,13 +149,16 @@ class Recipe:
         result = _with_teacher if name == "distillation" or not self.config.trainer.max_steps else attrgetter("prior")
         return Step(name, self._count(f"{name}.steps", 0), self._count(f"{name}.points"), build, result)
 
-    def check(self) -> None:
+    def check(self) -> list[Stage]:
         """Building a stage checks its settings."""
         priors: dict[str, Any] = {}
+        stages = []
         for step in self.steps:
             stage, _ = step.build(priors)
             stage.optimizer_and_schedule(step.steps)
             priors[step.name] = step.result(stage)
+            stages.append(stage)
+        return stages
 
     def _mixture(self, earlier: Priors) -> Built:
         return MixtureFit(self.sketch, seed=self.config.seed, **_without_steps(self.config.mixture)), None

@@ -36,7 +36,7 @@ def synthesise(sketch: Sketch, seed: int, device: torch.device) -> np.ndarray:
 def write_sampled_images(source: Sketch | Prior, count: int, seed: int, device: torch.device, path: Path) -> None:
     """Several are a stack. Formats without floats get 8 bits."""
     dtype = np.dtype(np.float32 if suffix_of(path) in _HOLD_FLOATS else np.uint8)
-    check_format(path, [picture_of(np.zeros((count, 8, 8), dtype), "SYX")])
+    check_format(path, [picture_of(np.zeros((count, 8, 8), dtype), "SYX", None)])
     if isinstance(source, Sketch):
         images = [synthesise(source, seed + index, device) for index in range(count)]
     elif isinstance(source, ConvolutionalPrior) and source.image.numel() and count == 1:
@@ -47,4 +47,4 @@ def write_sampled_images(source: Sketch | Prior, count: int, seed: int, device: 
             "To synthesise images, give the run's sketch.safetensors."
         )
     stack = from_unit(np.stack(images), dtype)
-    write_image(path, [picture_of(stack, "SYX") if count > 1 else picture_of(stack[0], "YX")])
+    write_image(path, [picture_of(stack, "SYX", None) if count > 1 else picture_of(stack[0], "YX", None)])

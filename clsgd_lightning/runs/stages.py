@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 from pytorch_lightning import Callback
+from pytorch_lightning.callbacks import Timer
 from pytorch_lightning.loggers import Logger
 from torch import Tensor
 
@@ -27,6 +28,11 @@ def _save_image(image: Tensor, path: Path) -> None:
         np.save(file, image.numpy())
 
 
+def _is_time_up(trainer: Any) -> bool:
+    remaining = (callback.time_remaining() for callback in trainer.callbacks if isinstance(callback, Timer))
+    return any(seconds is not None and seconds <= 0 for seconds in remaining)
+
+
 class Stages:
     """`priors`, `histories` and `seconds` grow as stages finish, so they are whole after a collapse too."""
 
@@ -37,6 +43,7 @@ class Stages:
         self.images: dict[str, Tensor] = {}
         self.histories: dict[str, list[dict[str, float]]] = {}
         self.seconds: dict[str, float] = {}
+        self.out_of_time: dict[str, bool] = {}
 
     def train(self, recipe: Recipe) -> None:
         for step in recipe.steps:
@@ -48,8 +55,12 @@ class Stages:
         if not ranks.on_first_rank(record.exists):
             result = self._fit(step)
             ranks.on_first_rank(lambda: (_save_image if step.gives_image else save_prior)(result, path))
-            summary = json.dumps({"seconds": self.seconds[step.name], "history": self.histories[step.name]})
-            ranks.on_first_rank(lambda: write_atomically(record, summary))
+            summary = {
+                "seconds": self.seconds[step.name],
+                "history": self.histories[step.name],
+                "out_of_time": self.out_of_time[step.name],
+            }
+            ranks.on_first_rank(lambda: write_atomically(record, json.dumps(summary)))
 
         # Always read back from the files, so that a resumed run goes on from the same bits.
         if step.gives_image:
@@ -59,6 +70,7 @@ class Stages:
         saved = ranks.on_first_rank(lambda: json.loads(record.read_text()))
         self.seconds[step.name] = saved["seconds"]
         self.histories[step.name] = saved["history"]
+        self.out_of_time[step.name] = saved.get("out_of_time", False)
 
     def _fit(self, step: Step) -> Any:
         stage, datamodule = step.build({**self.priors, **self.images})
@@ -69,7 +81,7 @@ class Stages:
         resuming = ranks.on_first_rank(lambda: checkpoint_stage(self.checkpoint)) == stage.name
         try:
             with quiet_lightning(), threads_for_steps_of(step.points):
-                trainer = self.trainers.for_stage(step.steps, step.precision, self.loggers, own)
+                trainer = self.trainers.for_stage(stage, step.steps, step.precision, self.loggers, own)
                 start = self.checkpoint if resuming else None
                 trainer.fit(stage, datamodule=datamodule, ckpt_path=start, weights_only=True)
         finally:
@@ -77,4 +89,5 @@ class Stages:
             self.seconds[step.name] = checkpoints.elapsed
             if stage.history:
                 self.histories[step.name] = stage.history
+        self.out_of_time[step.name] = trainer.global_step < step.steps and _is_time_up(trainer)
         return step.result(stage)

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
-from pytorch_lightning.loggers import CSVLogger, Logger, WandbLogger
+from pytorch_lightning.loggers import CSVLogger, Logger, TensorBoardLogger, WandbLogger
 
 from clsgd_lightning.compute import ranks
 from clsgd_lightning.compute.cache import cache_dir
@@ -50,6 +50,7 @@ class Tracker:
         self.job = job
         self.loggers: list[Logger] = []
         self.run: Any = None
+        self.is_guest = False  # in a process that has a W&B run of its own
         self.cleanup = ExitStack()
 
     def start(self) -> None:
@@ -58,9 +59,17 @@ class Tracker:
         self.loggers += [CSVLogger(job.directory, name="csv"), *job.loggers]
         if "_target_" in settings:
             self.loggers.append(_named_logger(settings, job.directory))
-            return
-        if (mode := _mode(settings)) == "disabled":
-            return
+        elif _mode(settings) != "disabled":
+            self._start_wandb(settings)
+        for logger in self._other_loggers():
+            logger.log_hyperparams(job.settings)
+
+    def _other_loggers(self) -> list[Logger]:
+        return [logger for logger in self.loggers if not isinstance(logger, WandbLogger)]
+
+    def _start_wandb(self, settings: DictConfig) -> None:
+        job = self.job
+        mode = _mode(settings)
         # W&B reads these as it is imported or starts its service. Its config folder holds the user's server: hands off.
         ours = {
             "WANDB_ERROR_REPORTING": "false",
@@ -74,6 +83,7 @@ class Tracker:
 
         online = mode == "online"
         try:
+            self.is_guest = wandb.setup().most_recent_active_run is not None
             # Started here, since WandbLogger passes W&B a setting that it warns about.
             self.run = wandb.init(
                 name=settings.name or "/".join(job.directory.parts[-2:]),
@@ -84,6 +94,7 @@ class Tracker:
                 group=settings.group or job.group,
                 config=job.settings | {"choices": job.choices},
                 mode=mode,
+                reinit="create_new" if self.is_guest else "default",
                 resume="allow" if online or job.resumed else None,
                 settings=wandb.Settings(silent=not online, console="off", resumed=job.resumed and not online),
             )
@@ -93,10 +104,15 @@ class Tracker:
         self.loggers.append(WandbLogger(experiment=self.run, save_dir=job.directory))
 
     def record(self, metrics: Mapping[str, Any], media: list[Media]) -> None:
-        if (gain := metrics["validation_snr_gain_db"]) is not None:
-            for logger in (logger for logger in self.loggers if not isinstance(logger, WandbLogger)):
-                logger.log_metrics({"validation_snr_gain_db": gain}, 0)
-                logger.finalize("success")
+        figures = {"training_seconds": metrics["seconds"]["train"]}
+        if metrics["validation_snr_gain_db"] is not None:
+            figures["validation_snr_gain_db"] = metrics["validation_snr_gain_db"]
+        for logger in self._other_loggers():
+            if isinstance(logger, TensorBoardLogger):  # which shows settings only beside figures
+                logger.log_hyperparams(self.job.settings, figures, 0)
+            else:
+                logger.log_metrics(figures, 0)
+            logger.finalize("success")
         if self.run is None:
             return
         import wandb
@@ -121,7 +137,8 @@ class Tracker:
             import wandb
 
             self.run.finish(exit_code=0 if succeeded else 1)
-            wandb.teardown()  # the next job of a sweep starts a service of its own
+            if not self.is_guest:
+                wandb.teardown()  # the next job of a sweep starts a service of its own
         self.cleanup.close()
 
 

@@ -2,8 +2,9 @@
 
 import inspect
 import logging
+import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -11,6 +12,7 @@ import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
 from pytorch_lightning.callbacks import Checkpoint, ModelSummary, ProgressBar
 from pytorch_lightning.loggers import Logger
+from pytorch_lightning.loggers.logger import DummyLogger
 from pytorch_lightning.strategies import DDPStrategy
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
@@ -18,10 +20,12 @@ from clsgd_lightning.compute import ranks
 from clsgd_lightning.compute.progress import progress_bar
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.runs.building import build, built_value
+from clsgd_lightning.runs.callbacks import UserCallbacks
 from clsgd_lightning.runs.cluster import JoinedRanks
 from clsgd_lightning.runs.job import Job
 from clsgd_lightning.runs.settings import refuse_unknown
 from clsgd_lightning.training.checkpoints import AtomicCheckpointIO
+from clsgd_lightning.training.stage import Stage
 
 _OURS = ("checkpoint_seconds", "timeout_seconds", "progress")
 _PLACED_BY_US = ("accelerator", "devices", "num_nodes", "max_steps", "precision")
@@ -34,6 +38,8 @@ _HIDDEN_WARNINGS = (
     ".*`isinstance\\(treespec, LeafSpec\\)` is deprecated",  # between Lightning and torch
     ".*module\\(s\\) in eval mode at the start of training",  # a proposal or teacher is frozen
     ".*Experiment logs directory .* exists and is not empty",  # the stages share one log
+    ".*Checkpoint directory .* exists and is not empty",  # and one folder of checkpoints
+    ".*It is recommended to use `self.log\\(.*sync_dist=True",  # a stage's figures are already over all ranks
 )
 
 
@@ -86,6 +92,7 @@ def _placement(device: torch.device) -> dict[str, Any]:
         "num_nodes": ranks.world_size(),
         "strategy": DDPStrategy(**unsynced) if ranks.world_size() > 1 else "auto",
         "use_distributed_sampler": False,
+        "num_sanity_val_steps": 0,
     }
 
 
@@ -100,27 +107,45 @@ def pilot_trainer(steps: int, device: torch.device, progress: bool = False) -> T
     )
 
 
-class Trainers:
-    """The user's callbacks are built once, and see every stage."""
+def _strategy(asked: Any) -> Any:
+    """None for ours. The ranks are already running, so it does not matter how Lightning would have started them."""
+    if getattr(asked, "_start_method", "popen") != "popen":
+        raise UserError("The run starts its own ranks, so the strategy needs no start_method. Use trainer.devices.")
+    if not isinstance(asked, str):
+        return asked
+    name = re.sub("_(spawn|fork|notebook)", "", asked)
+    return None if name in ("auto", "ddp") else name
 
+
+class Trainers:
     def __init__(self, job: Job, device: torch.device) -> None:
         self.job = job
         self.device = device
         self.settings = job.config.trainer
         refuse_unknown("trainer", self.settings, [*_OURS, *inspect.signature(Trainer.__init__).parameters])
-        self.callbacks = [build(node) for node in job.config.callbacks.values() if node is not None]
-        self.callbacks += job.callbacks
-        if strays := [type(callback).__name__ for callback in self.callbacks if not isinstance(callback, Callback)]:
-            raise UserError(f"{strays[0]} is not a pytorch_lightning.Callback.")
+        callbacks = [build(node) for node in job.config.callbacks.values() if node is not None]
+        if "callbacks" in self.settings:
+            callbacks += _listed(built_value(self.settings, "callbacks"))
+        self.callbacks = UserCallbacks([*callbacks, *job.callbacks])
 
-    def check(self) -> None:
+    def check(self, stages: Sequence[Stage]) -> None:
+        self.callbacks.require_monitored(stages)
         with quiet_lightning():
-            self.for_stage(1, "32-true", [], [])
+            self._trainer(1, "32-true", [], self.callbacks.callbacks)
 
-    def for_stage(self, steps: int, precision: str, loggers: list[Logger], own: list[Callback]) -> Trainer:
-        keys = (key for key in self.settings if key not in _OURS + _PLACED_BY_US)
+    def for_stage(
+        self, stage: Stage, steps: int, precision: str, loggers: list[Logger], own: list[Callback]
+    ) -> Trainer:
+        if ranks.rank() > 0:
+            loggers = [DummyLogger()]  # monitors refuse to run without one
+        return self._trainer(steps, precision, loggers, [*own, *self.callbacks.for_stage(stage)])
+
+    def _trainer(self, steps: int, precision: str, loggers: list[Logger], callbacks: list[Callback]) -> Trainer:
+        keys = (key for key in self.settings if key not in (*_OURS, *_PLACED_BY_US, "callbacks"))
         given: dict[Any, Any] = {key: built_value(self.settings, key) for key in keys}
-        callbacks = [*own, *self.callbacks, *_listed(given.pop("callbacks", None))]
+        strategy = _strategy(given.pop("strategy", None))
+        if strategy is not None:
+            given["strategy"] = strategy
         loggers = [*loggers, *_listed(given.get("logger"))] if given.get("logger") is not False else []
         arguments: dict[str, Any] = _placement(self.device) | {"default_root_dir": self.job.directory}
         switches = {"checkpointing": Checkpoint, "progress_bar": ProgressBar, "model_summary": ModelSummary}
@@ -128,7 +153,7 @@ class Trainers:
             arguments[f"enable_{name}"] = any(isinstance(callback, kind) for callback in callbacks)
         arguments |= given
         if self.settings.progress and ranks.rank() == 0 and not arguments["enable_progress_bar"]:
-            callbacks.append(_Bar())
+            callbacks = [*callbacks, _Bar()]
         arguments |= {
             "max_steps": steps,
             "precision": precision,

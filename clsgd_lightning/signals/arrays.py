@@ -117,10 +117,8 @@ class ArrayDataset(Dataset):
             hashes += block_hashes if table.is_array else [digest(*block_hashes)]
         mean, square = sums / count
         spread = float(np.sqrt((square - mean**2).clip(0).mean()))
-        if spread == 0:
-            raise UserError(f"Every row of {self.path} is the same, so there is nothing to learn.")
         # A unit of twice the spread makes a cloud about as large as the spiral, which the defaults suit.
-        return Survey(replace(self.layout, offset=tuple(origin + mean), unit=2 * spread), hashes, count)
+        return Survey(replace(self.layout, offset=tuple(origin + mean), unit=2 * spread or 1.0), hashes, count)
 
     def _require_columns(self, path: Path, columns: int) -> None:
         if columns != (expected := len(self.tables[0].first_row)):

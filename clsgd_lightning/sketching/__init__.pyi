@@ -9,4 +9,5 @@ from .kernel import weighted_sketch as weighted_sketch
 from .sketch import Sketch as Sketch
 from .sketch import load_sketch as load_sketch
 from .sketch import merge as merge
+from .streaming import DriftWarning as DriftWarning
 from .streaming import sketch_dataset as sketch_dataset

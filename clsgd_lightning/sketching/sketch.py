@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -43,6 +44,8 @@ class Sketch:
     >>> sketch = Sketch.of(torch.randn(1000, 2), torch.randn(100, 2))
     >>> sketch.count, sketch.size, sketch.dimension
     (1000, 100, 2)
+    >>> sketch.update(np.zeros((10, 2))).count
+    1010
     """
 
     frequencies: Tensor
@@ -114,11 +117,24 @@ class Sketch:
             sources=self.sources + other.sources,
         )
 
-    def save(self, path: str | Path) -> None:
+    def update(self, data: Any) -> "Sketch":
+        """A new sketch, of this one's data and more: rows in their own units, images or sounds, or a stream of them."""
+        from clsgd_lightning.sketching.streaming import sketch_dataset  # which imports this module
+
+        more = sketch_dataset(data, like=self, progress=False)
+        return replace(self.plus(more), sources=tuple(dict.fromkeys(self.sources + more.sources)))
+
+    def tensors(self) -> dict[str, Tensor]:
         tensors = {name: getattr(self, name) for name in ("frequencies", *_MOMENTS)}
-        tensors["values"] = torch.view_as_real(self.values)
+        return tensors | {"values": torch.view_as_real(self.values)}
+
+    def description(self) -> dict[str, Any]:
+        """With `tensors`, all that `sketch_from` needs."""
         description = {name: getattr(self, name) for name in ("count", "noise_sigma", "keep", "symmetric", "seed")}
-        write_file(path, "sketch", tensors, description | {"layout": self.layout.as_dict(), "sources": self.sources})
+        return description | {"layout": self.layout.as_dict(), "sources": self.sources}
+
+    def save(self, path: str | Path) -> None:
+        write_file(path, "sketch", self.tensors(), self.description())
 
 
 def require_sketch_name(output: Path) -> None:
@@ -148,7 +164,11 @@ def load_sketch(path: str | Path) -> Sketch:
     >>> load_sketch("sketch.safetensors").count
     1000
     """
-    tensors, description = read_file(path, "sketch")
+    return sketch_from(*read_file(path, "sketch"), path)
+
+
+def sketch_from(tensors: dict[str, Tensor], description: dict[str, Any], path: str | Path) -> Sketch:
+    """`path` is what error messages call it."""
     with reporting_damage(path):
         layout = Layout(**description["layout"])
         d = layout.dimension

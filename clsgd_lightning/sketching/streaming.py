@@ -2,10 +2,13 @@
 
 import logging
 import time
+import warnings
+from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import reduce
 from pathlib import Path
+from typing import Any
 
 import torch
 from filelock import FileLock
@@ -16,6 +19,8 @@ from clsgd_lightning.compute.progress import progress_bar
 from clsgd_lightning.errors import UserError, require_count
 from clsgd_lightning.formats.container import FORMAT_VERSIONS
 from clsgd_lightning.signals.dataset import Dataset, Survey, digest
+from clsgd_lightning.signals.in_memory import dataset_of
+from clsgd_lightning.signals.streams import Stream, is_stream
 from clsgd_lightning.sketching.frequencies import FrequencyLaw, MultiScale, Windowed
 from clsgd_lightning.sketching.sketch import Sketch, load_sketch
 
@@ -27,6 +32,17 @@ _READING = 3  # rises when the same files give other vectors, so that the cache 
 _PILOT_PARTS = 64
 _PILOT_VECTORS_PER_PART = 2048
 _SECONDS_BETWEEN_SAVES = 30.0
+_MOST_DRIFT = 2.0  # in the data's deviation; the frequency laws span a factor of about twenty
+
+
+class DriftWarning(UserWarning):
+    """The start of a stream, which set the frequencies, is unlike the rest of it.
+
+    Examples
+    --------
+    >>> issubclass(DriftWarning, UserWarning)
+    True
+    """
 
 
 @dataclass(frozen=True)
@@ -51,7 +67,7 @@ class _Plan:
 
 
 def sketch_dataset(
-    dataset: Dataset,
+    dataset: Any,
     size: int = 10_000,
     frequencies: FrequencyLaw | None = None,
     seed: int = 0,
@@ -65,7 +81,9 @@ def sketch_dataset(
     Parameters
     ----------
     dataset
-        The vectors.
+        A `Dataset`; or rows (n, d) as an array or a data frame; or any iterable of batches, such as a generator or a
+        DataLoader, which is read once in flat memory. Labels beside a batch are dropped. Batches of three or more
+        dimensions are images.
     size
         m, the number of frequencies.
     frequencies
@@ -90,7 +108,14 @@ def sketch_dataset(
     --------
     >>> sketch_dataset(SpiralDataset(points=1000), size=50, progress=False).values.shape
     torch.Size([50])
+    >>> sketch_dataset((np.random.rand(100, 3) for _ in range(5)), size=50, progress=False).count
+    500
     """
+    if not isinstance(dataset, Dataset):
+        first, others = _datasets_in(dataset, like)
+        start = sketch_dataset(first, size, frequencies, seed, like, cache, device, progress)
+        return continued(start, others, device, progress)
+
     size = require_count("sketch.size", size, 1, MAX_SIZE)
     seed = require_count("sketch.seed", seed, 0, 2**63 - 1)
     if like is not None:
@@ -102,7 +127,7 @@ def sketch_dataset(
     else:
         plan = _plan_like(dataset, survey, like)
     if cache is None:
-        return _compute(dataset, plan, device, progress, None)
+        return _whole(dataset, plan, device, progress, None)
 
     path = cache / f"{plan.key(dataset)}.safetensors"
     with _lock(path) if ranks.rank() == 0 else nullcontext():
@@ -111,11 +136,47 @@ def sketch_dataset(
             log.info("Reusing the cached sketch of %s.", dataset.describe())
             return sketch
         partial = path.with_suffix(f".{ranks.rank()}of{ranks.world_size()}.partial")
-        computed = _compute(dataset, plan, device, progress, partial)
+        computed = _whole(dataset, plan, device, progress, partial)
         ranks.on_first_rank(lambda: _keep(computed, path))
         with suppress(OSError):
             partial.unlink()
         return computed
+
+
+def _datasets_in(data: Any, like: Sketch | None) -> tuple[Dataset, Iterator[Dataset]]:
+    """For the first chunk of the data, and for the others."""
+    if isinstance(data, str | Path):
+        raise UserError(f"Say what {data} holds: give ArrayDataset(path), ImageDataset(path) or AudioDataset(path).")
+    stream = Stream(data if is_stream(data) or isinstance(data, list | tuple) else [data])
+    layout = like.layout if like else None
+    signal = layout.signal if layout else "points" if len(stream.first().shape) < 3 else "images"
+    head = stream.head(signal, whole=3 if layout and layout.kind == "cubes" else 0)
+
+    def dataset(chunk: Any) -> Dataset:
+        return dataset_of(chunk, signal, layout, like.noise_sigma if like else 0.0)
+
+    return dataset(head), map(dataset, stream.rest())
+
+
+def continued(sketch: Sketch, datasets: Iterable[Dataset], device: str | torch.device, progress: bool) -> Sketch:
+    """With the later chunks of a stream, at the frequencies that its first chunk has settled."""
+    total = sketch
+    with progress_bar("stream", None, progress and ranks.rank() == 0, unit="vec", unit_scale=True, delay=2) as bar:
+        for dataset in datasets:
+            dataset.follow(sketch.layout)
+            part = _compute(dataset, _plan_like(dataset, dataset.survey(), sketch), device, False, None)
+            if part is not None:
+                total = replace(total.plus(part), sources=(digest(total.sources, part.sources),))
+            bar.update(total.count - bar.n)
+    growth = float(total.covariance.trace() / sketch.covariance.trace()) ** 0.5
+    if not 1 / _MOST_DRIFT < growth < _MOST_DRIFT:
+        warnings.warn(
+            f"The whole stream is {growth:.2g} times as wide as its start, which set the frequencies. "
+            "Shuffle it, or take the frequencies of a fair sample with like= or sketch.like.",
+            DriftWarning,
+            stacklevel=3,
+        )
+    return total
 
 
 def _lock(path: Path) -> AbstractContextManager[object]:
@@ -175,11 +236,20 @@ def _plan_like(dataset: Dataset, survey: Survey, like: Sketch) -> _Plan:
     return _Plan(replace(survey, noise_sigma=noise_sigma), like.frequencies, like.seed)
 
 
-def _compute(dataset: Dataset, plan: _Plan, device: str | torch.device, progress: bool, partial: Path | None) -> Sketch:
+def _whole(dataset: Dataset, plan: _Plan, device: str | torch.device, progress: bool, partial: Path | None) -> Sketch:
     log.info("Sketching %s at %s frequencies.", dataset.describe(), f"{len(plan.frequencies):,}")
+    sketch = _compute(dataset, plan, device, progress, partial)
+    if sketch is None:
+        raise UserError(f"No vector was picked from {dataset.describe()}. Give more data.")
+    return sketch
+
+
+def _compute(
+    dataset: Dataset, plan: _Plan, device: str | torch.device, progress: bool, partial: Path | None
+) -> Sketch | None:
     shares = ranks.on_every_rank(lambda: _own_share(dataset, plan, device, progress and ranks.rank() == 0, partial))
     if not (sketches := [share for share in shares if share is not None]):
-        raise UserError(f"No vector was picked from {dataset.describe()}. Give more data.")
+        return None
     return replace(
         reduce(Sketch.plus, sketches),
         noise_sigma=plan.survey.noise_sigma,

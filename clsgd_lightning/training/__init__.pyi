@@ -9,4 +9,5 @@ from .score_matching import ScoreMatching as ScoreMatching
 from .stage import Stage as Stage
 from .synthesis import Synthesis as Synthesis
 from .unbiased import UnbiasedCLSGD as UnbiasedCLSGD
+from .warm_start import Distillation as Distillation
 from .warm_start import WarmStart as WarmStart

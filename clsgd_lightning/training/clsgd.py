@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from clsgd_lightning.compute.ranks import logsumexp_over_ranks, on_first_rank, sum_over_ranks
-from clsgd_lightning.errors import TrainingError, require_positive
+from clsgd_lightning.errors import TrainingError, UserError, require_positive
 from clsgd_lightning.priors.corrected import CorrectedPrior
 from clsgd_lightning.priors.network_prior import NetworkPrior
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.sketching.kernel import weighted_sketch
-from clsgd_lightning.training.datamodule import Batch, Grid
-from clsgd_lightning.training.stage import Stage
+from clsgd_lightning.training.datamodule import Batch, Grid, SketchDataModule
+from clsgd_lightning.training.stage import FIGURES, Stage
 from clsgd_lightning.training.targets import relative_error
 
 STEPS_TO_JUDGE = 200  # a shorter run may simply not have learned yet
@@ -57,6 +57,7 @@ class CLSGD(Stage):
     """
 
     name = "clsgd"
+    figures = FIGURES
     rate_settings = "optimizer.learning_rate and optimizer.matrix_rate"
     remedy = "raise batch.points"
     second_grid: str | None = None
@@ -72,6 +73,7 @@ class CLSGD(Stage):
         self.prior = prior.train()
         self.alpha = None if alpha is None else require_positive("algorithm.alpha", alpha)
         self._held_back: Batch | None = None
+        self._measured_on: SketchDataModule | None = None
 
     def _log_weights(self, grid: Grid, batch: Batch) -> Tensor:
         """log μ − log q. Where μ = q·exp(−r) for the same q, neither density is needed."""
@@ -100,8 +102,11 @@ class CLSGD(Stage):
         return GridSketch(values * batch.target.damping, total[-1].real)
 
     def measure(self) -> dict[str, float]:
-        if self._held_back is None:
-            trainer: Any = self.trainer
+        trainer: Any = self.trainer
+        if trainer.datamodule is None:
+            raise UserError("CL-SGD is measured against a sketch. Give the Trainer datamodule=SketchDataModule(…).")
+        if self._held_back is None or self._measured_on is not trainer.datamodule:
+            self._measured_on = trainer.datamodule
             self._held_back = self.transfer_batch_to_device(trainer.datamodule.held_back_batch(), self.device, 0)
         batch = self._held_back
         estimate = self.grid_sketch(batch.p, batch)
@@ -118,7 +123,7 @@ class CLSGD(Stage):
         prior = self.prior
         if not isinstance(prior, CorrectedPrior) or self._held_back is None:
             return prior
-        self._held_back = self.transfer_batch_to_device(self._held_back, self.device, 0)
+        self.to(self.trainer.strategy.root_device)  # Lightning leaves a module on the CPU, where NCCL cannot sum
         figures = {}
         merits = {}
         for share in (0.0, 0.5, 1.0):

@@ -13,7 +13,7 @@ from clsgd_lightning.errors import require_count
 from clsgd_lightning.priors.prior import SigmaRange
 from clsgd_lightning.sketching.sketch import Sketch
 from clsgd_lightning.training.samplers import Sampler, UniformSampler, require_memory
-from clsgd_lightning.training.steps import generator_for, step_loader
+from clsgd_lightning.training.steps import generator_for, step_loader, validation_loader
 from clsgd_lightning.training.targets import Target, Targets
 
 _HELD_BACK_POINTS = 4096
@@ -87,17 +87,25 @@ class SketchDataModule(LightningDataModule):
         self.corrects_proposal = False
         self.draws_grids = True
 
+    def _follow_module(self) -> None:
+        if self.trainer is None:
+            return
+        module: Any = self.trainer.lightning_module
+        self.draws_grids = hasattr(module, "prior")  # in synthesis, the image's patches are the grid
+        if self.draws_grids:
+            self.sigma_range = self.sigma_range or module.prior.sigma_range
+        self.second_grid = module.second_grid
+        if self.sampler.proposal is not None:
+            self.corrects_proposal = getattr(module.prior, "mixture", None) is self.sampler.proposal
+            self.sampler.proposal.to(self.trainer.strategy.root_device)
+
     def train_dataloader(self) -> DataLoader[Any]:
-        if self.trainer is not None:
-            module: Any = self.trainer.lightning_module
-            self.draws_grids = hasattr(module, "prior")  # in synthesis, the image's patches are the grid
-            if self.draws_grids:
-                self.sigma_range = self.sigma_range or module.prior.sigma_range
-            self.second_grid = module.second_grid
-            if self.sampler.proposal is not None:
-                self.corrects_proposal = getattr(module.prior, "mixture", None) is self.sampler.proposal
-                self.sampler.proposal.to(self.trainer.strategy.root_device)
+        self._follow_module()
         return step_loader(self.batch, self.trainer)
+
+    def val_dataloader(self) -> DataLoader[Any]:
+        self._follow_module()
+        return validation_loader()
 
     def batch(self, step: int) -> Batch:
         generator = generator_for(self.seed, "target", step)

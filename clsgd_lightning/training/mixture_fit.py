@@ -49,6 +49,7 @@ class MixtureFit(Stage):
     """
 
     name = "mixture"
+    figures = ("loss", "sketch_error")
     rate_settings = "mixture.learning_rate"
     root: Tensor
     centre: Tensor

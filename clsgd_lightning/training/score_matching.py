@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 from torch.utils.data import DataLoader
 
 from clsgd_lightning.compute import ranks
-from clsgd_lightning.errors import require_count
+from clsgd_lightning.errors import UserError, require_count
 from clsgd_lightning.noise.collection import evenly
 from clsgd_lightning.noise.invalid_pixels import contrast_of
 from clsgd_lightning.priors.convolutional import ConvolutionalPrior
@@ -38,7 +38,7 @@ class ScoreMatching(Stage):
     prior
         What is trained.
     images
-        Clean and grey, (H, W) each.
+        Clean and grey, (H, W) each. A checkpoint does not keep them.
     periodic
         Whether crops may wrap round their borders.
     crops, crop_side
@@ -64,7 +64,7 @@ class ScoreMatching(Stage):
     def __init__(
         self,
         prior: ConvolutionalPrior,
-        images: Sequence[Tensor],
+        images: Sequence[Tensor] = (),
         periodic: bool = False,
         crops: int = 4,
         crop_side: int = 32,
@@ -76,14 +76,14 @@ class ScoreMatching(Stage):
         self.prior = prior.train()
         self.crops = require_count("score_matching.crops", crops, ranks.world_size())
         side = require_count("score_matching.crop_side", crop_side, 4)
-        self.side = min(side, max(min(image.shape) for image in images))
+        self.side = min(side, max((min(image.shape) for image in images), default=side))
         self.seed = require_count("seed", seed, 0)
         if periodic:
             images = [pad(image[None], (0, self.side - 1, 0, self.side - 1), "circular")[0] for image in images]
         large_enough = (image.cpu() for image in images if min(image.shape) >= self.side)
         self.windows = [image.unfold(0, self.side, 1).unfold(1, self.side, 1) for image in large_enough]
         self.areas = torch.tensor([float(windows[..., 0, 0].numel()) for windows in self.windows])
-        contrast = float(np.median([_contrast_under_noise(image) for image in evenly(images)]))
+        contrast = float(np.median([_contrast_under_noise(image) for image in evenly(images)])) if images else 0.0
         if contrast:
             prior.estimator = replace(prior.estimator, contrast=contrast)
 
@@ -105,6 +105,8 @@ class ScoreMatching(Stage):
         return tuple(map(ranks.own_share, (clean, noisy, sigma)))
 
     def train_dataloader(self) -> DataLoader[Any]:
+        if not self.windows:
+            raise UserError("Score matching needs images to train on.")
         return step_loader(self._draw, self.trainer)
 
     def training_step(self, batch: tuple[Tensor, ...], batch_idx: int) -> Tensor:

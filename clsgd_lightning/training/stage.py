@@ -1,18 +1,25 @@
-"""What every stage of training shares: the schedule, the curves and the check for divergence."""
+"""What every stage of training shares: the schedule, the curves, validation and the check for divergence."""
 
 import math
+import sys
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import torch
-from pytorch_lightning import LightningModule
+from pytorch_lightning import Callback, LightningModule
+from pytorch_lightning.utilities.parsing import collect_init_args
+from torch import nn
+from torch.utils.data import DataLoader
 
 from clsgd_lightning.errors import TrainingError, UserError, require_positive
+from clsgd_lightning.training.arguments import restored_argument, stored_arguments
 from clsgd_lightning.training.muon import MuonAdam
+from clsgd_lightning.training.steps import validation_loader
 
 CHECKPOINT_VERSION = 1
 _MEASUREMENTS = 40
 _WARM_UP_STEPS = 30
+FIGURES = ("loss", "sketch_error", "effective_sample_size", "effective_fraction")
 
 
 class Stage(LightningModule):
@@ -20,6 +27,10 @@ class Stage(LightningModule):
 
     A subclass has a `name` and a `training_step`. Set `optimizer_factory(parameters)` or
     `scheduler_factory(optimizer)` to use others.
+
+    Its validation loop reports `measure`, forty times in a run unless the Trainer has a `val_check_interval`. Callbacks
+    can monitor a figure as "sketch_error", or in one stage alone as "clsgd/sketch_error". `load_from_checkpoint` needs
+    only the path, and a `network_class` if the network is your own.
 
     Parameters
     ----------
@@ -39,6 +50,7 @@ class Stage(LightningModule):
 
     name: str
     rate_settings: str
+    figures: tuple[str, ...] = ("loss",)  # that it reports
     optimizer_factory: Callable[..., torch.optim.Optimizer] | None = None
     scheduler_factory: Callable[..., Any] | None = None
 
@@ -47,6 +59,10 @@ class Stage(LightningModule):
         self.learning_rate = require_positive("learning_rate", learning_rate)
         self.matrix_rate = None if matrix_rate is None else require_positive("matrix_rate", matrix_rate)
         self.history: list[dict[str, float]] = []
+        self._arguments = collect_init_args(sys._getframe(), [], classes=(Stage,))[-1]
+
+    def reports(self, name: str) -> bool:
+        return name.removeprefix(f"{self.name}/") in self.figures
 
     def measure(self) -> dict[str, float]:
         """Figures of the fit, the same on every rank."""
@@ -80,10 +96,37 @@ class Stage(LightningModule):
         if (steps := self.trainer.max_steps) < 1:
             raise UserError("Random grids never run out, so the Trainer needs max_steps.")
         optimizer, schedule = self.optimizer_and_schedule(steps)
+        name = f"{self.name}/lr-{type(optimizer).__name__}"
         return {
             "optimizer": optimizer,
-            "lr_scheduler": {"scheduler": schedule, "interval": "step", "monitor": "step_loss"},
+            "lr_scheduler": {"scheduler": schedule, "interval": "step", "monitor": "step_loss", "name": name},
         }
+
+    @property
+    def _steps_between_measurements(self) -> int:
+        return max(10, self.trainer.max_steps // _MEASUREMENTS)
+
+    def configure_callbacks(self) -> list[Callback]:
+        # The one epoch never ends, so validation goes by steps. No later hook comes before the callbacks look.
+        trainer = self.trainer
+        if trainer.val_check_interval == 1 and isinstance(trainer.val_check_interval, float):
+            trainer.val_check_interval = self._steps_between_measurements * trainer.accumulate_grad_batches
+        trainer.check_val_every_n_epoch = None
+        return []
+
+    def val_dataloader(self) -> DataLoader[Any]:
+        return validation_loader()
+
+    def validation_step(self, batch: Any, batch_idx: int) -> None:
+        is_measured = self.trainer.state.fn == "fit" and self.history and self.history[-1]["step"] == self.global_step
+        self._show(self.history[-1] if is_measured else self.measure())
+
+    def _show(self, figures: dict[str, float]) -> None:
+        """To callbacks and the progress bar. Loggers get them from `_record`."""
+        figures = {key: value for key, value in figures.items() if key != "step"}
+        named = {f"{self.name}/{key}": value for key, value in figures.items()}
+        self.log_dict(figures, logger=False, prog_bar=True, batch_size=1)
+        self.log_dict(named, logger=False, batch_size=1)
 
     def on_before_backward(self, loss: torch.Tensor) -> None:
         if self.scheduler_factory is not None:  # ReduceLROnPlateau asks for it at every step
@@ -94,17 +137,27 @@ class Stage(LightningModule):
             self._record({})
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+        self._loss = outputs["loss"]
         step = self.global_step
         steps = self.trainer.max_steps
-        due = step % max(10, steps // _MEASUREMENTS) == 0 or step == steps
+        due = step % self._steps_between_measurements == 0 or step == steps
         if not due or step == self.history[-1]["step"]:  # a step may take several batches
             return
-        figures = self._record({"loss": float(outputs["loss"]) * self.trainer.accumulate_grad_batches})
-        self.log_dict(figures, logger=False, prog_bar=True, batch_size=1)
+        self._show(self._record_and_check(finished=step == steps))
+
+    def on_train_end(self) -> None:
+        if self.global_step != self.history[-1]["step"] and hasattr(self, "_loss"):  # something stopped it early
+            self._record_and_check(finished=False)
+
+    def _record_and_check(self, finished: bool) -> dict[str, float]:
+        figures = self._record({"loss": float(self._loss) * self.trainer.accumulate_grad_batches})
         weights_are_finite = all(parameter.isfinite().all() for parameter in self.parameters())
         if not weights_are_finite or not all(map(math.isfinite, figures.values())):
-            raise TrainingError(f"The {self.name} stage diverged by step {step}. Lower {self.rate_settings}.")
-        self.check_fit(finished=step == steps)
+            raise TrainingError(
+                f"The {self.name} stage diverged by step {self.global_step}. Lower {self.rate_settings}."
+            )
+        self.check_fit(finished)
+        return figures
 
     @torch.no_grad()
     def _record(self, figures: dict[str, float]) -> dict[str, float]:
@@ -115,7 +168,30 @@ class Stage(LightningModule):
         return figures
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["clsgd"] = {"version": CHECKPOINT_VERSION, "stage": self.name, "history": self.history}
+        checkpoint["clsgd"] = {
+            "version": CHECKPOINT_VERSION,
+            "stage": self.name,
+            "history": self.history,
+            "class": type(self).__name__,
+            "arguments": stored_arguments(self._arguments),
+        }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.history = checkpoint["clsgd"]["history"]
+
+    @classmethod
+    def load_from_checkpoint(
+        cls, checkpoint_path: Any, *arguments: Any, network_class: type[nn.Module] | None = None, **given: Any
+    ) -> Self:
+        """`given` are Lightning's options, or arguments of the constructor in place of the saved ones."""
+        only_weights = given.setdefault("weights_only", True)
+        saved = torch.load(checkpoint_path, "cpu", weights_only=only_weights).get("clsgd", {})
+        if hasattr(checkpoint_path, "seek"):
+            checkpoint_path.seek(0)
+        if saved.get("stage", cls.name) != cls.name:
+            kind = saved.get("class", "that stage's class")
+            raise UserError(f"{checkpoint_path} is of the {saved['stage']} stage. Open it with {kind}.")
+        for name, stored in saved.get("arguments", {}).items():
+            if name not in given:
+                given[name] = restored_argument(stored, str(checkpoint_path), network_class)
+        return super().load_from_checkpoint(checkpoint_path, *arguments, **given)

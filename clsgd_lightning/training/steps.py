@@ -26,6 +26,16 @@ class _Steps(IterableDataset[Any]):
         )
 
 
+class _OneBatch(IterableDataset[Any]):
+    def __iter__(self) -> Iterator[Any]:
+        yield torch.empty(0)
+
+
 def step_loader(draw: Callable[[int], Any], trainer: Trainer | None) -> DataLoader[Any]:
     """Endless batches `draw(step)`, from the step that the trainer has reached."""
     return DataLoader(_Steps(draw, trainer), batch_size=None, collate_fn=lambda batch: batch)
+
+
+def validation_loader() -> DataLoader[Any]:
+    """One batch, the same on every rank. It is empty, since a stage holds what it validates on."""
+    return DataLoader(_OneBatch(), batch_size=None)

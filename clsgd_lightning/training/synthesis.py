@@ -64,6 +64,7 @@ class Synthesis(Stage):
     """
 
     name = "synthesis"
+    figures = ("loss", "sketch_error")
     rate_settings = "synthesis.learning_rate"
     second_grid = None
     to_pixels: Tensor | None

@@ -96,7 +96,22 @@ class WarmStart(Stage):
 
 
 class Distillation(WarmStart):
-    """The same for a corrected mixture, whose ∇R is the mixture's plus ∇r."""
+    """The same for a corrected mixture, whose ∇R is the mixture's plus ∇r.
+
+    Parameters
+    ----------
+    prior, settings
+        As for `WarmStart`.
+    teacher
+        The corrected mixture.
+
+    Examples
+    --------
+    >>> sketch = Sketch.of(torch.randn(1000, 2), torch.randn(100, 2))
+    >>> mixture = MixtureFit(sketch, components=2).to_prior((0.05, 0.5))
+    >>> prior = NetworkPrior.for_sketch(ConditionalNetwork(2, [16]), sketch, mixture.sigma_range)
+    >>> Trainer(max_steps=5, barebones=True).fit(Distillation(prior, CorrectedPrior(mixture)))
+    """
 
     name = "distillation"
     rate_settings = "distillation.learning_rate and distillation.matrix_rate"

@@ -1,5 +1,5 @@
 # @package _global_
-# Maximises the validation gain. Needs the `sweeps` extra.
+# Maximises `objective`. Needs the `sweeps` extra.
 defaults:
   - override /hydra/sweeper: optuna
 hydra:

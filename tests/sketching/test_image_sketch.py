@@ -10,7 +10,7 @@ from clsgd_lightning.sketching.image_sketch import patch_sums
 
 
 def sums(points, frequencies):
-    return torch.exp(-1j * points.double() @ frequencies.double().T).sum(dim=0)
+    return torch.exp(-1j * (points.double() @ frequencies.double().T)).sum(dim=0)
 
 
 def patches(image, size):

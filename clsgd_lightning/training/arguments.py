@@ -1,0 +1,38 @@
+"""A stage's constructor arguments as tensors and plain values, so that a checkpoint opens without them or a pickle."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+from torch import nn
+
+from clsgd_lightning.priors.file import describe_prior, prior_from
+from clsgd_lightning.priors.prior import Prior
+from clsgd_lightning.sketching.sketch import Sketch, sketch_from
+
+
+def _is_plain(value: Any) -> bool:
+    if type(value) in (list, tuple):
+        return all(map(_is_plain, value))
+    return value is None or type(value) in (bool, int, float, str)
+
+
+def stored_arguments(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Anything but a prior, a sketch or a plain value is left out. So raw images never reach a checkpoint."""
+    stored: dict[str, Any] = {}
+    for name, value in arguments.items():
+        if isinstance(value, Prior):
+            stored[name] = {"prior": json.dumps(describe_prior(value)), "tensors": dict(value.state_dict())}
+        elif isinstance(value, Sketch):
+            stored[name] = {"sketch": json.dumps(value.description()), "tensors": value.tensors()}
+        elif _is_plain(value):
+            stored[name] = value
+    return stored
+
+
+def restored_argument(stored: Any, path: str, network_class: type[nn.Module] | None) -> Any:
+    if not isinstance(stored, dict):
+        return stored
+    if "prior" in stored:
+        return prior_from(stored["tensors"], json.loads(stored["prior"]), path, network_class)
+    return sketch_from(stored["tensors"], json.loads(stored["sketch"]), path)
