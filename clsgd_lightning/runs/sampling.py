@@ -46,5 +46,9 @@ def write_sampled_images(source: Sketch | Prior, count: int, seed: int, device: 
             "A prior from recipe=synthesis holds one image, and other priors of images none. "
             "To synthesise images, give the run's sketch.safetensors."
         )
-    stack = from_unit(np.stack(images), dtype)
+    stack = np.stack(images)
+    if dtype == np.uint8:  # dim images of more than 8 bits were amplified as they were sketched
+        low, high = min(0, stack.min()), max(1, stack.max())
+        stack = (stack - low) / (high - low)
+    stack = from_unit(stack, dtype)
     write_image(path, [picture_of(stack, "SYX", None) if count > 1 else picture_of(stack[0], "YX", None)])

@@ -38,4 +38,4 @@ def step_loader(draw: Callable[[int], Any], trainer: Trainer | None) -> DataLoad
 
 def validation_loader() -> DataLoader[Any]:
     """One batch, the same on every rank. It is empty, since a stage holds what it validates on."""
-    return DataLoader(_OneBatch(), batch_size=None)
+    return DataLoader(_OneBatch(), batch_size=None, generator=torch.Generator())  # leaves the global one alone

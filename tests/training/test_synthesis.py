@@ -13,7 +13,17 @@ from pytorch_lightning import Callback
 from scipy.ndimage import gaussian_filter
 from torch import nn
 
-from clsgd_lightning import UserError, denoise, load_prior, load_sketch, merge, restore, sketch_dataset, train
+from clsgd_lightning import (
+    UserError,
+    denoise,
+    load_prior,
+    load_sketch,
+    merge,
+    restore,
+    save_prior,
+    sketch_dataset,
+    train,
+)
 from clsgd_lightning.restoration import NoiseRangeWarning
 from clsgd_lightning.restoration.image import convolution
 from clsgd_lightning.runs import sampling, trials
@@ -30,7 +40,7 @@ def dashes(seed):
     return np.where(sum(np.roll(starts, shift, 1) for shift in range(4)), 0.45, 0.9).astype(np.float32)
 
 
-IMAGES = [dashes(seed) for seed in range(10)]
+IMAGES = [np.uint8(255 * dashes(seed) + 0.5) for seed in range(10)]
 CLEAN = dashes(99)
 NOISY = np.float32(CLEAN + 0.1 * np.random.default_rng(1).standard_normal(CLEAN.shape))
 
@@ -46,7 +56,7 @@ def test_the_image_looks_like_the_data_and_its_prior_beats_the_packaged_one(run)
     assert (image < 0.675).mean() == pytest.approx((CLEAN < 0.675).mean(), rel=0.25)
     assert np.abs(np.diff(image, axis=0)).mean() > 2 * np.abs(np.diff(image, axis=1)).mean()
     assert run.metrics["status"] == "ok" and run.metrics["fit"]["synthesis"]["sketch_error"] < 0.06
-    assert psnr(CLEAN, denoise(NOISY, run.prior)) > psnr(CLEAN, denoise(NOISY)) + 3
+    assert psnr(CLEAN, denoise(NOISY, run.prior, 0.1)) > psnr(CLEAN, denoise(NOISY, sigma=0.1)) + 3
     assert "as it forms" in (run.directory / "report.html").read_text()
 
 
@@ -89,6 +99,14 @@ def test_sample_writes_the_priors_image_or_synthesises_new_ones(run, clsgd, refu
     clsgd("sample", run.directory / "sketch.safetensors", "-n", 2, "-o", "two.npy")
     first, second = np.load("two.npy")
     assert first.mean() == pytest.approx(CLEAN.mean(), abs=0.05) and not np.array_equal(first, second)
+
+
+def test_a_sample_of_amplified_images_is_not_clipped(run, clsgd):
+    prior = load_prior(run.directory / "prior.safetensors")
+    prior.image = 4 * prior.image
+    save_prior(prior, "bright.safetensors")
+    clsgd("sample", "bright.safetensors", "-o", "image.png")
+    assert np.corrcoef(np.ravel(Image.open("image.png")), prior.image.ravel())[0, 1] > 0.999
 
 
 @pytest.mark.parametrize(("stage", "algorithm"), [("synthesis", "naive"), ("score_matching", "unbiased")])
@@ -139,7 +157,7 @@ def test_a_sketch_of_patches_without_means_can_be_synthesised_too():
 
 
 @pytest.mark.parametrize(
-    ("mixture", "synthesis", "recipe"), [(30, 31, "synthesis"), (30, 29, "correction"), (0, None, "correction")]
+    ("mixture", "synthesis", "recipe"), [(30, 31, "synthesis"), (30, 29, "correction"), (-20, 31, "correction")]
 )
 def test_auto_follows_validation_data_and_spares_photographs_the_trial(monkeypatch, mixture, synthesis, recipe):
     def stop(job):
@@ -159,5 +177,5 @@ def test_version_3_files():
         load_prior(FIXTURES / "v3" / "convolutional.safetensors"),
     )
     assert float(sketch.mean.mean()) == pytest.approx(CLEAN.mean(), abs=0.01)
-    assert merge([sketch, sketch_dataset(ImageDataset(data=CLEAN, vectors="pixels"), like=sketch)]).count > sketch.count
+    assert merge([sketch, sketch_dataset(ImageDataset(data=CLEAN, vectors="pixels", patch_size=5), like=sketch)]).count > sketch.count
     assert psnr(CLEAN, denoise(NOISY, prior, 0.1)) > 28
