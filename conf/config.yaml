@@ -41,7 +41,9 @@ prior:
   scale_invariant: false  # whether the signal looks alike at any contrast, as images and sounds do
 
 mixture:
-  components: 32  # auto, for both: 128 at one scale with means in few dimensions, or else 32 at three
+  # auto, for points: by cross-validation on points that are fitted to the sketch.
+  # For patches, with scales: 128 at one scale with means in few dimensions, or else 32 at three.
+  components: 32
   scales: 1
   means: auto     # of patches and frames: true or false; auto: for patches up to 5×5
   widening: 0.01  # of their covariances, with means

@@ -14,6 +14,7 @@ from clsgd_lightning.signals.dataset import Example
 from clsgd_lightning.signals.images import central_crop
 
 VALIDATION_SEED = 1
+_FEWEST_POINTS = 1000
 _STRENGTH_BOUNDS = {"posterior": (0.05, 1.5), "variational": (1e-3, 1e3)}
 
 
@@ -21,6 +22,8 @@ def trimmed(examples: Sequence[Example], signal: str, side: int) -> list[Example
     """At most four examples, cut so that a search stays quick."""
     if signal == "images":
         return [replace(example, clean=central_crop(example.clean, side)) for example in examples[:4]]
+    if signal == "points":  # a few rows are judged under several draws of the noise
+        examples = [replace(x, clean=np.tile(x.clean, (max(1, _FEWEST_POINTS // len(x.clean)), 1))) for x in examples]
     return [replace(example, clean=example.clean[: side**2]) for example in examples[:4]]
 
 

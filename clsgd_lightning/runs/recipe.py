@@ -1,5 +1,6 @@
 """The stages that a config asks for."""
 
+from clsgd_lightning.training.particles import ParticleFit
 import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -161,9 +162,12 @@ class Recipe:
         return stages
 
     def _mixture(self, earlier: Priors) -> Built:
+        settings = self.config.mixture
+        if settings.components == "auto" and self.layout.signal == "points":
+            return ParticleFit(self.sketch, settings.frequencies, settings.learning_rate, self.config.seed), None
         return MixtureFit(self.sketch, seed=self.config.seed, **_without_steps(self.config.mixture)), None
 
-    def _fitted(self, fit: MixtureFit) -> MixturePrior:
+    def _fitted(self, fit: MixtureFit | ParticleFit) -> MixturePrior:
         return fit.to_prior(self.sigma_range)
 
     def _warm_start(self, earlier: Priors) -> Built:

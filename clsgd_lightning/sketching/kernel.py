@@ -145,6 +145,23 @@ def fourier_gradient(points: Tensor, frequencies: Tensor, residual: Tensor) -> T
     return torch.cat(on_threads(of_block, points.split(_POINTS_AT_ONCE)))
 
 
+class _PointSums(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, points: Tensor, frequencies: Tensor) -> Tensor:
+        ctx.save_for_backward(points, frequencies)
+        return fourier_sum(points, frequencies).to(torch.promote_types(points.dtype, torch.complex64))
+
+    @staticmethod
+    def backward(ctx: Any, residual: Tensor) -> tuple[Tensor, None]:
+        points, frequencies = ctx.saved_tensors
+        return fourier_gradient(points, frequencies, residual), None
+
+
+def point_sums(points: Tensor, frequencies: Tensor) -> Tensor:
+    """`fourier_sum`, differentiable in the points."""
+    return _PointSums.apply(points, frequencies)
+
+
 class _WeightedSketch(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, weights: Tensor, points: Tensor, frequencies: Tensor) -> Tensor:

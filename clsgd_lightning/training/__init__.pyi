@@ -11,3 +11,4 @@ from .synthesis import Synthesis as Synthesis
 from .unbiased import UnbiasedCLSGD as UnbiasedCLSGD
 from .warm_start import Distillation as Distillation
 from .warm_start import WarmStart as WarmStart
+from .particles import ParticleFit as ParticleFit

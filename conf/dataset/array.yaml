@@ -8,3 +8,9 @@ dataset:
   noise_sigma: 0
   decimal: null  # point or comma; null: detected
   header: null   # true or false; null: detected
+sketch:
+  size: 30000
+mixture:
+  components: auto
+  steps: 900
+  frequencies: 512
