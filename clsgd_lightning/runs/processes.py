@@ -93,6 +93,9 @@ def _as_rank(job: Job, device: torch.device, rank: int, size: int, store: dist.S
     try:
         shared = ranks.on_first_rank(lambda: replace(job, data=None, callbacks=(), loggers=()))
         run = _run(replace(shared, data=job.data, callbacks=job.callbacks, loggers=job.loggers), device)
+    except KeyboardInterrupt:  # all ranks stop between two steps, and the caller may resume
+        ranks.leave()
+        raise
     except RuntimeError as error:
         if isinstance(error, dist.DistError) or "gloo" in str(error):
             raise UserError(f"Rank {rank} lost contact with another rank. Continue with resume=RUN_DIR.") from error

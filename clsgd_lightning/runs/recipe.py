@@ -1,6 +1,5 @@
 """The stages that a config asks for."""
 
-from clsgd_lightning.training.particles import ParticleFit
 import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -21,6 +20,7 @@ from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.sketching.sketch import Sketch
 from clsgd_lightning.training.datamodule import SketchDataModule
 from clsgd_lightning.training.mixture_fit import MixtureFit
+from clsgd_lightning.training.particles import ParticleFit
 from clsgd_lightning.training.samplers import RegularSampler, Sampler
 from clsgd_lightning.training.score_matching import ScoreMatching
 from clsgd_lightning.training.stage import Stage

@@ -2,6 +2,7 @@ from .clsgd import CLSGD as CLSGD
 from .datamodule import SketchDataModule as SketchDataModule
 from .mixture_fit import MixtureFit as MixtureFit
 from .naive import NaiveCLSGD as NaiveCLSGD
+from .particles import ParticleFit as ParticleFit
 from .samplers import MixtureSampler as MixtureSampler
 from .samplers import SobolSampler as SobolSampler
 from .samplers import UniformSampler as UniformSampler
@@ -11,4 +12,3 @@ from .synthesis import Synthesis as Synthesis
 from .unbiased import UnbiasedCLSGD as UnbiasedCLSGD
 from .warm_start import Distillation as Distillation
 from .warm_start import WarmStart as WarmStart
-from .particles import ParticleFit as ParticleFit

@@ -1,4 +1,4 @@
-"""Run by test_distributed.py, alone and under torchrun: saves the first gradient of every kind of stage."""
+"""Run by test_processes.py, alone and under torchrun: saves the first gradient of every kind of stage."""
 
 import os
 import sys
@@ -7,8 +7,11 @@ import torch
 from pytorch_lightning import Callback, Trainer
 
 from clsgd_lightning import Sketch
+from clsgd_lightning.priors import ConvolutionalNetwork, ConvolutionalPrior
 from clsgd_lightning.priors.network_prior import NetworkPrior
 from clsgd_lightning.priors.networks import ConditionalNetwork
+from clsgd_lightning.signals import Layout
+from clsgd_lightning.training import ParticleFit, ScoreMatching, Synthesis
 from clsgd_lightning.training.datamodule import SketchDataModule
 from clsgd_lightning.training.mixture_fit import MixtureFit
 from clsgd_lightning.training.naive import NaiveCLSGD
@@ -50,5 +53,12 @@ for algorithm in (NaiveCLSGD, UnbiasedCLSGD):
     for sampler, alpha in ((UniformSampler(), None), (UniformSampler(), 5), (MixtureSampler(mixture), None)):
         name = f"{algorithm.__name__}, {type(sampler).__name__}, α = {alpha}"
         gradients[name] = first_gradient(algorithm(network(), alpha=alpha), SketchDataModule(sketch, sampler, 301))
+gradients["particles"] = first_gradient(ParticleFit(sketch))
+pixels = Sketch.of(torch.rand(500, 9), torch.randn(60, 9), Layout("pixels", 3))
+for estimator in ("naive", "unbiased"):
+    gradients[estimator] = first_gradient(Synthesis(pixels, 32, estimator=estimator), SketchDataModule(pixels))
+torch.manual_seed(2)
+convolutional = ConvolutionalPrior(ConvolutionalNetwork([4, 4]), pixels.layout, (0.01, 0.2))
+gradients["score matching"] = first_gradient(ScoreMatching(convolutional, [torch.rand(40, 40)], crops=3))
 if os.environ.get("RANK", "0") == "0":
     torch.save(gradients, sys.argv[1])

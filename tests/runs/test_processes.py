@@ -64,7 +64,7 @@ def two_nodes(*overrides):
     return started(*([*launcher, f"--node-rank={node}", *JOB, "trainer=ddp", *overrides] for node in (0, 1)))
 
 
-def two_tasks(*overrides):
+def two_tasks(*overrides, job=JOB):
     """With the variables that `srun --ntasks=2` sets."""
     shared = [
         "SLURM_NTASKS=2",
@@ -74,7 +74,7 @@ def two_tasks(*overrides):
         f"MASTER_PORT={free_port()}",
     ]
     return started(
-        *(["env", *shared, f"SLURM_PROCID={n}", f"SLURM_LOCALID={n}", sys.executable, *JOB, *overrides] for n in (0, 1))
+        *(["env", *shared, f"SLURM_PROCID={n}", f"SLURM_LOCALID={n}", sys.executable, *job, *overrides] for n in (0, 1))
     )
 
 
@@ -85,7 +85,7 @@ def test_two_ranks_take_the_step_of_one():
         torchrun("--nproc-per-node=2", f"--master-port={free_port()}", script, "two.pt"), check=True, timeout=200
     )
     one, two = torch.load("one.pt"), torch.load("two.pt")
-    assert len(one) == 8
+    assert len(one) == 12
     for name, gradient in one.items():
         assert 0 < (two[name] - gradient).norm() < 1e-5 * gradient.norm(), name
 
@@ -99,6 +99,18 @@ def test_srun_tasks_sketch_and_train_together():
     shared = load_sketch(run / "sketch.safetensors")
     assert (shared.values - sketch_dataset(SpiralDataset(40_000), like=shared).values).abs().max() < 1e-12
     assert list(json.loads((run / "metrics.json").read_text())["stages"]) == ["mixture", "clsgd", "distillation"]
+
+
+def test_tasks_divide_a_folder_and_end_alike(photos):
+    (photos / "damaged.png").write_bytes(b"no image")
+    command = ["-m", "clsgd_lightning", "denoise", str(photos), "-o", "out", "--report", "report.html"]
+    with two_tasks("--fast", job=command) as tasks:
+        errors = [task.communicate(timeout=200)[1] for task in tasks]
+    assert [task.returncode for task in tasks] == [1, 1]
+    assert [text.count("1 of 7 inputs failed") for text in errors] == [1, 0]
+    shares = [{index for index in range(6) if f"{index}.png:" in text} for text in errors]
+    assert sorted(map(len, shares)) == [3, 3] and len(set.union(*shares)) == len(list(Path("out").glob("*.png"))) == 6
+    assert all(f"{index}.png" in Path("report.html").read_text() for index in range(6))
 
 
 def test_a_dead_rank_ends_the_job():

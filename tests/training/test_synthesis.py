@@ -177,5 +177,8 @@ def test_version_3_files():
         load_prior(FIXTURES / "v3" / "convolutional.safetensors"),
     )
     assert float(sketch.mean.mean()) == pytest.approx(CLEAN.mean(), abs=0.01)
-    assert merge([sketch, sketch_dataset(ImageDataset(data=CLEAN, vectors="pixels", patch_size=5), like=sketch)]).count > sketch.count
+    assert (
+        merge([sketch, sketch_dataset(ImageDataset(data=CLEAN, vectors="pixels", patch_size=5), like=sketch)]).count
+        > sketch.count
+    )
     assert psnr(CLEAN, denoise(NOISY, prior, 0.1)) > 28

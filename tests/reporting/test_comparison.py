@@ -1,0 +1,35 @@
+"""A sweep ends in tables and figures, with its failures."""
+
+import json
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from conftest import CLSGD, TINY_SPIRAL
+
+
+def test_a_sweep_with_seeds_and_failures(clsgd, refused):
+    settings = ["experiment=paper_spiral", *TINY_SPIRAL, "denoiser.method=posterior", "logger=csv"]
+    settings = [word for word in settings if not word.startswith("batch.points")]
+    swept = ["algorithm=paper_1,paper_2", "batch.points=1,64", "seed=0,1"]
+    sweep = subprocess.run(
+        [*CLSGD, "train", "-m", *settings, *swept, "hydra.sweep.dir=s"], capture_output=True, text=True
+    )
+    assert sweep.returncode and sweep.stderr.count("Warning: job") == 4
+
+    printed = clsgd("compare", "s")
+    gains = [json.loads(Path(f"s/{job}/metrics.json").read_text())["validation_snr_gain_db"] for job in (2, 3)]
+    assert f"{np.mean(gains):.2f} ± {np.std(gains, ddof=1):.2f}" in printed
+    assert "4 without a result" in printed and "batch.points must be at least 2" in printed
+
+    table = pd.read_csv("s/comparison.csv")
+    assert list(table["status"] == "failed") == [True, True, False, False] * 2
+    np.testing.assert_allclose(table["validation gain, dB"][2:4], gains, atol=1e-4)
+    page = Path("s/comparison.html").read_text()
+    assert all(caption in page for caption in ("as a grid", "Training curves", "The learned densities"))
+    assert Path("s/comparison.pdf").read_bytes().count(b"/Type /Page ") == page.count("<img")
+
+    clsgd("compare", "s")
+    Path("notes.csv").write_text("mine")
+    assert "--overwrite" in refused("compare", "s", "-o", "notes.html")
