@@ -32,7 +32,8 @@ _READING = 3  # rises when the same files give other vectors, so that the cache 
 _PILOT_PARTS = 64
 _PILOT_VECTORS_PER_PART = 2048
 _SECONDS_BETWEEN_SAVES = 30.0
-_MOST_DRIFT = 2.0  # in the data's deviation; the frequency laws span a factor of about twenty
+_MOST_DRIFT = 2.0  # in the data's deviation
+_FOR_TABLES = MultiScale(1.5, 4.5, 0.1)  # as conf/frequencies/table.yaml
 
 
 class DriftWarning(UserWarning):
@@ -87,7 +88,7 @@ def sketch_dataset(
     size
         m, the number of frequencies.
     frequencies
-        Their law. None is `MultiScale()`, or `Windowed()` for patches of pixels.
+        Their law. None is `MultiScale()`, with a narrower band for plain rows, or `Windowed()` for patches of pixels.
     seed
         Of the frequencies, and of the vectors that are picked.
     like
@@ -113,6 +114,7 @@ def sketch_dataset(
     """
     if not isinstance(dataset, Dataset):
         first, others = _datasets_in(dataset, like)
+        frequencies = frequencies or (_FOR_TABLES if first.layout.signal == "points" else None)
         start = sketch_dataset(first, size, frequencies, seed, like, cache, device, progress)
         return continued(start, others, device, progress)
 

@@ -122,10 +122,11 @@ class Stage(LightningModule):
         self._show(self.history[-1] if is_measured else self.measure())
 
     def _show(self, figures: dict[str, float]) -> None:
-        """To callbacks and the progress bar. Loggers get them from `_record`."""
+        """To callbacks and the progress bar. During a fit, loggers get them from `_record`."""
         figures = {key: value for key, value in figures.items() if key != "step"}
         named = {f"{self.name}/{key}": value for key, value in figures.items()}
-        self.log_dict(figures, logger=False, prog_bar=True, batch_size=1)
+        is_fitting = self.trainer.state.fn == "fit"
+        self.log_dict(figures, logger=False if is_fitting else None, prog_bar=True, batch_size=1)
         self.log_dict(named, logger=False, batch_size=1)
 
     def on_before_backward(self, loss: torch.Tensor) -> None:

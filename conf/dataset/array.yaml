@@ -1,4 +1,6 @@
 # @package _global_
+defaults:
+  - override /frequencies: table
 dataset:
   _target_: clsgd_lightning.signals.arrays.ArrayDataset
   path: null

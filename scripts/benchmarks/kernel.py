@@ -11,7 +11,13 @@ from PIL import Image
 from pycle.sketching import SimpleFeatureMap, computeSketch
 from skimage import data
 
-from clsgd_lightning.sketching.kernel import fourier_adjoint, fourier_sum, tiled_wave_sums
+from clsgd_lightning.sketching.kernel import (
+    fourier_adjoint,
+    fourier_gradient,
+    fourier_sum,
+    tiled_wave_gradients,
+    tiled_wave_sums,
+)
 
 N, M, PYCLE_N = 20_000, 10_000, 2000
 
@@ -24,6 +30,8 @@ def kernel_row(d):
         "forward": lambda: fourier_sum(points, frequencies),
         "adjoint": lambda: fourier_adjoint(points, frequencies, residual),
         "tiled": lambda: tiled_wave_sums(frequencies, points, ones, ones),
+        "gradient": lambda: fourier_gradient(points, frequencies, residual),
+        "tiled gradient": lambda: tiled_wave_gradients(points, frequencies, residual),
         "pycle": lambda: computeSketch(points[:PYCLE_N].double().numpy(), features),
         "gemm": lambda: square @ square,
     }
@@ -37,6 +45,7 @@ def kernel_row(d):
         d,
         f"{N * M / fused / 1e9:.2f} / {N * M / times['adjoint'] / 1e9:.2f}",
         f"{times['tiled'] / fused:.0f}×",
+        f"{N * M / times['gradient'] / 1e9:.2f}, {times['tiled gradient'] / times['gradient']:.1f}×",
         f"{times['pycle'] * N / PYCLE_N / fused:.0f}×",
         f"{2 * d * N * M / fused / gemm_rate:.0%} of {gemm_rate / 1e9:.0f} GFLOP/s",
         f"{error:.0e}",
@@ -95,16 +104,21 @@ def paper_step_rows(folder):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--page", help="a docs page to update")
-    page = parser.parse_args().page
+    parser.add_argument("--kernel-only", action="store_true")
+    options = parser.parse_args()
+    page = options.page
     header = [
         "d",
         "10⁹ pairs/s, forward / adjoint",
         "against tiled torch",
+        "gradient in the points: 10⁹ pairs/s, and against tiled torch",
         "against pycle",
         "share of torch's GEMM",
         "error against float64",
     ]
     publish(page, "kernel", markdown(header, [kernel_row(d) for d in (9, 35, 63)]) + f"\n{hardware()}.\n")
+    if options.kernel_only:
+        raise SystemExit
     with tempfile.TemporaryDirectory() as scratch:
         publish(
             page,

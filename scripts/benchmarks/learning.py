@@ -17,12 +17,10 @@ STAGES = ("mixture", "clsgd", "distillation")
 
 def stages_table():
     """Means over the seeds. Each seed has its own sketch, which all of its stages share."""
-    pages = [f"dataset.path={options.data}/pages/train", f"dataset.test_path={options.data}/pages/test"]
     note, other = sorted((options.data / "nsynth").glob("*.wav"))
     notes = ["experiment=audio", f"dataset.path={note}", f"dataset.test_path={other}"]
     pushed = ["algorithm=unbiased", "algorithm.trust=0.1", "batch.points=2048", "trainer.max_steps=1500"]
     recipes = {
-        "pages of text, σ = 25/255, PSNR": [*pages, "evaluation.sigmas=[25/255]"],
         "guitar, σ = 0.1, SNR gain": notes,
         "the same, CL-SGD pushed": [*notes, *pushed],
     }
@@ -30,15 +28,13 @@ def stages_table():
     for index, (name, settings) in enumerate(recipes.items()):
         folders = [options.output / f"{index}-{seed}" for seed in range(3)]
         runs = [train(folder, *settings, f"seed={seed}") for seed, folder in enumerate(folders)]
-        key = "psnr_db" if "PSNR" in name else "snr_gain_db"
+        key = "snr_gain_db"
         scores = {stage: np.array([run["stages"][stage][0][key] for run in runs]) for stage in STAGES}
         histories = [json.loads((folder / "stages" / "clsgd.json").read_text())["history"] for folder in folders]
         errors = np.mean([[history[at]["sketch_error"] for at in (0, -1)] for history in histories], axis=0)
-        packaged = runs[0]["baselines"].get("packaged")
         rows.append(
             [
                 name,
-                f"{packaged[0][key]:.2f}" if packaged else "",
                 spread(scores["mixture"]),
                 spread(scores["clsgd"] - scores["mixture"]),
                 "{:.2%} → {:.2%}".format(*errors),
@@ -46,7 +42,7 @@ def stages_table():
                 f"{runs[0]['seconds']['sketch'] + runs[0]['seconds']['train']:.0f}",
             ]
         )
-    header = ["dB", "packaged", "mixture", "CL-SGD adds", "its held-back error", "the prior kept", "seconds"]
+    header = ["dB", "mixture", "CL-SGD adds", "its held-back error", "the prior kept", "seconds"]
     return f"{markdown(header, rows)}\n{hardware()}.\n"
 
 
@@ -81,7 +77,7 @@ def learn_table():
 if __name__ == "__main__":
     tables = {"stages": stages_table, "learn": learn_table}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, required=True, help="the folder with pages, nsynth and microscopy")
+    parser.add_argument("--data", type=Path, required=True, help="the folder with nsynth and microscopy")
     parser.add_argument(
         "--careamics", metavar="PYTHON", help="of an environment with CAREamics, which pins its own torch"
     )

@@ -31,16 +31,15 @@ def test_rows_and_densities_in_the_datas_units(clsgd):
 
 
 @pytest.mark.parametrize("name", ["v3/taught", "v2/corrected", "v1/relu", "v1/mixture"])
-def test_saved_priors_integrate_to_one_and_sample_their_own_density(name):
+def test_saved_priors_integrate_to_one_and_sample_their_own_density(name, rng):
     prior = load_prior(FIXTURES / f"{name}.safetensors")
     if prior.layout.signal != "points":
         with pytest.raises(UserError, match="priors of points"):
             prior.sample(1)
         return
     rows = prior.sample(4000, seed=0)
-    ticks = np.linspace(rows.min(axis=0), rows.max(axis=0), 300)
-    nodes = np.stack(np.meshgrid(*ticks.T), axis=-1).reshape(-1, 2)
-    masses = np.exp(prior.log_prob(nodes)) * np.prod(ticks[1] - ticks[0])
+    nodes = rng.uniform(rows.min(axis=0), rows.max(axis=0), (500_000, prior.layout.size))
+    masses = np.exp(prior.log_prob(nodes)) * np.ptp(rows, axis=0).prod() / len(nodes)
     assert masses.sum() == pytest.approx(1, abs=0.03)
     assert (np.abs(masses @ nodes - rows.mean(axis=0)) < 0.08 * rows.std(axis=0)).all()
 
