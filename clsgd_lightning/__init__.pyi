@@ -1,3 +1,4 @@
+from .errors import DoubtfulResultWarning as DoubtfulResultWarning
 from .errors import UserError as UserError
 from .noise.collection import estimate_noise as estimate_noise
 from .noise.model import NoiseModel as NoiseModel

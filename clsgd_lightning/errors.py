@@ -55,3 +55,15 @@ def require_choice(name: str, value: object, choices: tuple[str, ...]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise UserError(f"{name} must be one of {', '.join(choices)}, not {value!r}.")
     return value
+
+
+class DoubtfulResultWarning(UserWarning):
+    """The result may not be what was wanted. The message gives the cause and a remedy.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="ignore", category=DoubtfulResultWarning):
+    ...     denoise(np.kron(np.eye(4, dtype=np.uint8), np.ones((8, 8), np.uint8))).sum().item()
+    256
+    """

@@ -52,7 +52,7 @@ MOVED: dict[str, list[str]] = {
     "restoration.denoising": [
         "restoration.options",
         "restoration.noise_choice",
-        "restoration.image.channels",
+        "restoration.image.diagnosis",
         "restoration.audio.recordings",
     ],
     "restoration.grids": ["restoration.image.aggregation", "compute.progress"],
@@ -61,7 +61,7 @@ MOVED: dict[str, list[str]] = {
     "restoration.network_kernel": ["restoration.image.patches_kernel"],
     "restoration.operators": ["restoration.inverse.operators"],
     "restoration.patches": ["restoration.image.patches"],
-    "restoration.pixels": ["restoration.image.channels"],
+    "restoration.pixels": ["restoration.image.channels", "restoration.image.diagnosis"],
     "restoration.pooling": ["restoration.image.non_local", "restoration.image.block_matching"],
     "restoration.pooling_kernel": ["restoration.image.non_local_kernel"],
     "restoration.recordings": ["restoration.audio.recordings"],

@@ -49,7 +49,7 @@ def test_the_stand_in_is_strict():
 def test_every_recipe_runs_and_resumes_on_two_ranks():
     codes, errors = two_ranks()
     assert codes == [0, 0], errors
-    assert errors.count("Stopped. Continue with") == 5
+    assert sum("Stopped. Continue with" in log.read_text() for log in Path().glob("*/train.log")) == 5
     for recipe in RECIPES:
         metrics = json.loads(Path(recipe, "metrics.json").read_text())
         assert metrics["settings"]["recipe"] == recipe and Path(recipe, "report.html").exists()

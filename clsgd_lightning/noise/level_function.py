@@ -5,6 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
+_SPECKLE_BEND = 0.02  # the first slope over the mean one, below which the variance does not come from counting
+
 
 @dataclass(frozen=True)
 class NoiseLevelFunction:
@@ -46,7 +48,8 @@ class NoiseLevelFunction:
         if self.is_constant:
             return self
         gain = (self.variances[-1] - self.variances[0]) / np.ptp(self.levels)
-        if gain <= 0:
+        first_gain = (self.variances[1] - self.variances[0]) / (self.levels[1] - self.levels[0])
+        if gain <= 0 or 0 < first_gain < _SPECKLE_BEND * gain:
             return self
         photons = np.array(self.variances) / gain**2
         return NoiseLevelFunction(self.levels, tuple(gain**2 * (photons + 0.375 * np.exp(-photons / 2))))

@@ -1,6 +1,6 @@
 """The noise level function of one channel, from its homogeneous blocks: the simplest one that they allow.
 
-It is constant, a straight line (Poisson–Gaussian noise; Foi et al., 2008), or a smooth free curve.
+It is constant, a straight line (Poisson–Gaussian noise; Foi et al., 2008), a parabola (speckle), or a smooth free curve.
 """
 
 from collections.abc import Callable
@@ -16,6 +16,7 @@ _FEWEST_BLOCKS = 10  # in a bin, counted as if they did not overlap
 _HOMOGENEOUS_SHARE = 0.3  # of a bin's blocks; fewer hold less texture, and give a noisier estimate
 _GOOD_FIT = 2.0  # the reduced χ² below which the simpler function is kept
 _SMOOTHING = 0.7  # the penalty on a free function's slope, against its fit
+_SPECKLE_REACH = 6.0  # how much darker and brighter than any block its single pixels get
 _MIDDLE = (RADIUS > 1.9) & (RADIUS < 6)
 _COARSE = (RADIUS > 1.2) & (RADIUS < 3)
 
@@ -89,7 +90,7 @@ def _fitted(bins: Bins, fit: Callable[[np.ndarray], np.ndarray]) -> tuple[np.nda
 
 
 def fit_level_function(bins: Bins, spread: float) -> NoiseLevelFunction:
-    """Constant, straight or free. A free function stays within a factor `spread` of its median."""
+    """Constant, straight, a parabola or free. A free function stays within a factor `spread` of its median."""
     levels = bins.levels
     logs = np.log(bins.variances)
     level, level_misfit = _fitted(bins, lambda errors: np.full_like(logs, np.exp(np.average(logs, weights=errors**-2))))
@@ -109,5 +110,17 @@ def fit_level_function(bins: Bins, spread: float) -> NoiseLevelFunction:
         # The darkest pixels lie below the darkest blocks.
         below = 0.3 * line[0] / (line[-1] - line[0]) * np.ptp(levels)
         return NoiseLevelFunction((levels[0] - below, levels[-1]), (0.7 * line[0], line[-1]))
+
+    # Speckle's deviation, and not its variance, is a straight line, and spans any range.
+    def squared(errors: np.ndarray) -> np.ndarray:
+        deviations = np.sqrt(bins.variances)
+        return np.polyval(np.polyfit(position, deviations, 1, w=1 / (errors * deviations)), position).clip(0) ** 2
+
+    parabola, parabola_misfit = _fitted(bins, squared)
+    if parabola_misfit < _GOOD_FIT and parabola[-1] > spread * parabola[0] > 0 and len(levels) >= _BINS // 2:
+        dark, bright = np.sqrt(parabola[[0, -1]])
+        deviations = np.geomspace(dark / _SPECKLE_REACH, bright * _SPECKLE_REACH, 24)
+        knots = levels[0] + (deviations - dark) / (bright - dark) * np.ptp(levels)
+        return NoiseLevelFunction(tuple(knots), tuple(deviations**2))
     middle = np.median(bins.variances)
     return NoiseLevelFunction(tuple(levels), tuple(_fitted(bins, smooth)[0].clip(middle / spread, middle * spread)))

@@ -12,9 +12,10 @@ from clsgd_lightning.compute.dct import frame_basis
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.atomic import write_atomically
 from clsgd_lightning.noise.level_function import NoiseLevelFunction
+from clsgd_lightning.noise.level_map import NoiseLevelMap
 from clsgd_lightning.noise.power_spectrum import NoisePowerSpectrum
 
-_VERSION = 1
+_VERSION = 2
 
 
 def colour_basis(channels: int, colour: bool = True) -> np.ndarray:
@@ -39,6 +40,8 @@ class NoiseModel:
         Whether the first three planes are brightness and two colour differences.
     typical
         Each channel's median brightness, for describing it.
+    level_map
+        A factor on all of that, where the noise varies with position.
 
     Examples
     --------
@@ -51,6 +54,7 @@ class NoiseModel:
     spectra: tuple[NoisePowerSpectrum, ...]
     colour: bool = False
     typical: tuple[float, ...] = ()
+    level_map: NoiseLevelMap | None = None
 
     def __post_init__(self) -> None:
         if not self.typical:
@@ -59,6 +63,8 @@ class NoiseModel:
             raise ValueError("a noise model needs one level function and one spectrum for each channel")
         if not np.isfinite(self.typical).all():
             raise ValueError("a noise model needs a finite typical brightness")
+        if self.level_map is not None and len(self.level_map.factors) not in (1, len(self.spectra)):
+            raise ValueError("a noise model needs one map, or one for each channel")
 
     @classmethod
     def white(cls, sigma: float, channels: int = 1, colour: bool = False) -> "NoiseModel":
@@ -110,8 +116,12 @@ class NoiseModel:
     def __str__(self) -> str:
         count = len(self.level_functions)
         if self.colour or count == 1:
-            return self._describe(range(count))
-        return "; ".join(f"channel {index + 1}: {self._describe(range(index, index + 1))}" for index in range(count))
+            text = self._describe(range(count))
+        else:
+            text = "; ".join(f"channel {n + 1}: {self._describe(range(n, n + 1))}" for n in range(count))
+        if self.level_map is not None:
+            text += ", times {:.2g} to {:.2g} with position".format(*self.level_map.span)
+        return text
 
     def save(self, path: str | Path) -> None:
         content = {
@@ -123,6 +133,9 @@ class NoiseModel:
             "curves": [{"levels": f.levels, "variances": f.variances} for f in self.level_functions],
             "spectra": [spectrum.tables.tolist() for spectrum in self.spectra],
         }
+        if self.level_map is not None:
+            factors = self.level_map.factors.astype(float).round(4)
+            content["map"] = {"size": self.level_map.size, "factors": factors.tolist()}
         write_atomically(path, json.dumps(content) + "\n")
 
 
@@ -151,7 +164,9 @@ def load_noise(path: str | Path) -> NoiseModel:
         if not newer:
             level_functions = tuple(NoiseLevelFunction(f["levels"], f["variances"]) for f in content["curves"])
             spectra = tuple(NoisePowerSpectrum(tables) for tables in content["spectra"])
-            return NoiseModel(level_functions, spectra, bool(content["colour"]), tuple(map(float, content["typical"])))
+            level_map = NoiseLevelMap(**content["map"]) if "map" in content else None
+            typical = tuple(map(float, content["typical"]))
+            return NoiseModel(level_functions, spectra, bool(content["colour"]), typical, level_map)
     except OSError as error:
         raise UserError(f"Cannot read the noise file {path}: {error.strerror}. Give auto, white or a file.") from error
     except (ValueError, KeyError, TypeError, RecursionError) as error:

@@ -18,7 +18,9 @@ _SHARED_SCENE = 0.3
 _SHARED_NOISE = 0.15
 
 
-def sample_tiles(pixels: np.ndarray, budget: int = MOST_PIXELS, invalid: np.ndarray | None = None) -> list[np.ndarray]:
+def sample_tiles(
+    pixels: np.ndarray, budget: int = MOST_PIXELS, invalid: np.ndarray | None = None, borrowing: bool = True
+) -> list[np.ndarray]:
     """Pixels (H, W, C) → float tiles (C, h, w) of about `budget` pixels in all, NaN where they are invalid."""
     height, width, _ = pixels.shape
     if invalid is None:
@@ -32,7 +34,7 @@ def sample_tiles(pixels: np.ndarray, budget: int = MOST_PIXELS, invalid: np.ndar
     tiles = [np.moveaxis(pixels[place], 2, 0).astype(np.result_type(pixels, np.float32), "C") for place in places]
     for tile, place in zip(tiles, places, strict=True):
         np.copyto(tile, np.nan, where=invalid[:, *place])
-    if _has_only_scattered_holes(tiles):
+    if borrowing and _has_only_scattered_holes(tiles):
         for tile in tiles:
             _borrow_from_neighbours(tile)
     return tiles

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from dataclasses import replace
 from os import PathLike
 
 import numpy as np
@@ -89,13 +90,22 @@ def _stored_sigma(sigma: float, tiles: list[np.ndarray], dtype: np.dtype, prior:
 def _check_fit(model: NoiseModel, tiles: list[np.ndarray], integers: bool) -> None:
     if len(model.level_functions) != len(tiles[0]):
         raise UserError(f"The noise model has {len(model.level_functions)} channels, and the image {len(tiles[0])}.")
-    if max(min(tile.shape[1:]) for tile in tiles) < 4 * BLOCK_SIDE:
+    if model.level_map is not None or max(min(tile.shape[1:]) for tile in tiles) < 4 * BLOCK_SIDE:
         return
     own = estimate_from_tiles(tiles, model.colour, integers)
     given, found = (np.mean([m.deviation(c, level) for c, level in enumerate(own.typical)]) for m in (model, own))
     if found and not 1 / 4 < given / found < 4:
         message = f"The noise model gives σ = {given:.3g} for this image, which seems to have σ = {found:.3g}."
         warnings.warn(f"{message} Is it from the same source, in the same units?", NoiseRangeWarning, stacklevel=4)
+
+
+def fitting_map(model: NoiseModel, size: tuple[int, ...]) -> NoiseModel:
+    """The model, without a map that belongs to images of another size."""
+    if model.level_map is None or model.level_map.size == size:
+        return model
+    message = "The noise model's map is for images of {1}×{0} pixels, so it is not used.".format(*model.level_map.size)
+    warnings.warn(message, NoiseRangeWarning, stacklevel=4)
+    return replace(model, level_map=None)
 
 
 def noise_of(

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from clsgd_lightning.errors import UserError, require_choice, require_count, require_positive
 from clsgd_lightning.noise.model import NoiseModel
 from clsgd_lightning.priors.choices import QUALITY_NAMES
@@ -22,6 +24,7 @@ class Options:
     strength: float = 1.0
     quality: str | None = None
     tile: int = TILE
+    dtype: np.dtype | None = None  # of an image's result; None is the input's
 
 
 def checked_options(

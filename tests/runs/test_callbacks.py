@@ -76,7 +76,7 @@ def test_a_time_limit_is_not_ok():
 
 
 def test_tensorboard_has_the_settings_and_a_rate_for_each_stage():
-    run = train(*SPIRAL[:-1], "logger=tensorboard", "callbacks=learning_rate")
+    run = train(*SPIRAL[:-1], "logger=tensorboard", "callbacks=learning_rate", "+trainer.log_every_n_steps=10")
     events = b"".join(path.read_bytes() for path in run.directory.glob("tensorboard/events*"))
     assert all(tag in events for tag in (b"_hparams_", b"sketch/size", b"mixture/lr-Adam", b"clsgd/lr-Adam"))
 

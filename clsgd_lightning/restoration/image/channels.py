@@ -1,11 +1,15 @@
-"""Denoising the pixels of one image or of a few correlated slices, of any type and in any units."""
+"""Denoising pixels whose noise is known: to stabilised planes, through the prior and the test of what went, and back."""
 
 import warnings
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from clsgd_lightning.compute.progress import Progress
+from clsgd_lightning.compute.progress import Progress, part_of
+from clsgd_lightning.compute.threads import on_threads
 from clsgd_lightning.noise.invalid_pixels import contrast_of
 from clsgd_lightning.noise.model import NoiseModel
 from clsgd_lightning.noise.stabilisation import stabilise, unstabilise
@@ -13,53 +17,69 @@ from clsgd_lightning.priors.convolutional import ConvolutionalPrior
 from clsgd_lightning.priors.file import default_prior
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.restoration.image.planes import denoise_planes
-from clsgd_lightning.restoration.image.preparation import PreparedImage, prepare
+from clsgd_lightning.restoration.image.preparation import PreparedImage
 from clsgd_lightning.restoration.image.qualities import quality_named
-from clsgd_lightning.restoration.noise_choice import NoiseRangeWarning, noise_of
+from clsgd_lightning.restoration.image.residual import give_back_signal, misfit_of
+from clsgd_lightning.restoration.image.uneven import blended_changes
+from clsgd_lightning.restoration.noise_choice import NoiseRangeWarning
 from clsgd_lightning.restoration.options import Options
 
 _HIGHEST_RATIO = 150.0  # of contrast to noise; beyond it, the contrast is that of a few very bright parts
 _HIGHEST_SMOOTHED_RATIO = 32.0  # what smoothed the noise smoothed the image too, and took its finest detail
 
 
-def _mix(planes: torch.Tensor, matrix: np.ndarray) -> None:
+class Removal(NamedTuple):
+    """The result, the share of the pixels where signal was given back, and the skewness of what stays removed."""
+
+    pixels: np.ndarray
+    given_back: float
+    misfit: float
+
+
+def _mix(planes: Tensor, matrix: np.ndarray) -> None:
     """planes ← matrix · planes, in place."""
     for part in planes.view(len(planes), -1).split(1 << 16, dim=1):
         part.copy_(torch.from_numpy(matrix) @ part)
 
 
-def _gains(planes: np.ndarray, model: NoiseModel, prior: Prior) -> list[float]:
+def _gains(contrasts: list[float], model: NoiseModel, prior: Prior, factor: float) -> list[float]:
     """What brings each plane to the contrast of the prior's images. Colour differences follow the brightness."""
     gains: list[float] = []
-    for index, (plane, noise) in enumerate(zip(planes, model.spectra, strict=True)):
+    for index, (contrast, noise) in enumerate(zip(contrasts, model.spectra, strict=True)):
         if model.colour and index in (1, 2):
             gains.append(gains[0] * 3**0.5)
             continue
-        sigma = noise.sigma or 1.0
+        sigma = factor * noise.sigma or 1.0
         ratio = _HIGHEST_RATIO if noise.is_white else _HIGHEST_SMOOTHED_RATIO
-        gains.append(prior.estimator.contrast / float(np.clip(contrast_of(plane, sigma), 2 * sigma, ratio * sigma)))
+        gains.append(prior.estimator.contrast / float(np.clip(contrast, 2 * sigma, ratio * sigma)))
     return gains
 
 
-def _prior_for(slices: int, prior: Prior) -> Prior:
-    """A prior of cubes has nothing to say about fewer slices than they span."""
-    return prior if slices >= prior.layout.patch[0] else default_prior().to(prior.device)
+def _prior_for(slices: int, prior: Prior, model: NoiseModel) -> Prior:
+    if slices < prior.layout.patch[0]:  # a prior of cubes has nothing to say about fewer slices than they span
+        return default_prior().to(prior.device)
+    if isinstance(prior, ConvolutionalPrior) and not all(spectrum.is_white for spectrum in model.spectra):
+        message = "The noise is correlated, and this prior has learned white noise, so the packaged prior is used."
+        warnings.warn(f"{message} To insist, give --noise white or --sigma.", NoiseRangeWarning, stacklevel=2)
+        return default_prior().to(prior.device)
+    return prior
 
 
 def _stabilised(image: PreparedImage, model: NoiseModel) -> np.ndarray:
     """Float32 planes (C, H, W) after the variance-stabilising transform."""
     planes = np.empty(image.invalid.shape, np.float32)
+    strongest = 1.0 if model.level_map is None else float(model.level_map.factors.max())
     for index, function in enumerate(model.level_functions):
         missing = None if image.missing is None else image.missing[index]
-        sigma = model.stabilised_sigma(index) or 1.0
+        sigma = strongest * model.stabilised_sigma(index) or 1.0
         channel = image.pixels[..., index]
         planes[index] = stabilise(channel, function.with_anscombe_offset(), image.invalid[index], sigma, missing)
     return planes
 
 
-def _changed(image: PreparedImage, model: NoiseModel, changes: np.ndarray) -> np.ndarray:
+def _changed(image: PreparedImage, model: NoiseModel, changes: np.ndarray, dtype: np.dtype) -> np.ndarray:
     """The pixels (H, W, C) after `changes` (C, H, W) to their stabilised values."""
-    result = image.pixels.copy()
+    result = image.pixels.astype(dtype)
     for index, function in enumerate(model.level_functions):
         if model.stabilised_sigma(index):
             channel = image.pixels[..., index]
@@ -69,42 +89,56 @@ def _changed(image: PreparedImage, model: NoiseModel, changes: np.ndarray) -> np
     return result
 
 
-def denoise_pixels(
-    slices: np.ndarray,
-    options: Options,
-    colour: bool,
-    no_data: float | None,
-    progress: Progress | None,
-    missing: np.ndarray | None = None,
-) -> tuple[np.ndarray, NoiseModel]:
-    """Correlated slices (Z, H, W, C) without alpha → the result, and the noise. Channels stay apart unless `colour`."""
-    prior = _prior_for(len(slices), options.prior)
-    pixels = slices.reshape(-1, *slices.shape[2:])  # the noise is measured and stabilised as in one tall image
-    image = prepare(pixels, options.noise, None if missing is None else missing.reshape(pixels.shape))
-    model = noise_of(image.pixels, image.invalid, prior, options.sigma, options.noise, colour)
-    if options.strength == 0 or model.is_noiseless:
-        if progress:
-            progress(1)
-        return slices.copy(), model
+def _factors(model: NoiseModel, channel: int, slices: int) -> Tensor:
+    """(Z, H, W). A map with other slices than the image's counts as its mean."""
+    assert model.level_map is not None
+    factors = torch.from_numpy(model.level_map.at_pixels(channel))
+    return factors if len(factors) == slices else factors.mean(dim=0).expand(slices, -1, -1)
 
-    if isinstance(prior, ConvolutionalPrior) and not all(spectrum.is_white for spectrum in model.spectra):
-        message = "The noise is correlated, and this prior has learned white noise, so the packaged prior is used."
-        warnings.warn(f"{message} To insist, give --noise white or --sigma.", NoiseRangeWarning, stacklevel=2)
-        prior = default_prior().to(prior.device)
+
+def remove_noise(
+    image: PreparedImage, slices: int, model: NoiseModel, options: Options, dtype: np.dtype, progress: Progress | None
+) -> Removal:
+    """The image is `slices` correlated ones, one below the other."""
+    prior = _prior_for(slices, options.prior, model)
+    quality = quality_named(options.quality or prior.estimator.quality)
     planes = _stabilised(image, model)
-    tensor = torch.from_numpy(planes).view(-1, *slices.shape[:3])
+    tensor = torch.from_numpy(planes).view(len(planes), slices, -1, planes.shape[2])
     if model.colour:
         _mix(tensor, model.basis)
     spectra = [spectrum.scaled(max(1.0, options.strength)) for spectrum in model.spectra]
-    gains = _gains(planes, model, prior)
-    quality = quality_named(options.quality or prior.estimator.quality)
-    denoise_planes(tensor, prior, spectra, quality, gains, options.tile, progress, model.colour)
+    contrasts = [contrast_of(plane, noise.sigma or 1.0) for plane, noise in zip(planes, model.spectra, strict=True)]
+
+    def changes_for(group: slice, part: Tensor, factor: float, progress: Progress | None = None) -> Tensor:
+        noises = [spectrum.scaled(factor) for spectrum in spectra[group]]
+        gains = _gains(contrasts, model, prior, factor)[group]
+        denoise_planes(part, prior, noises, quality, gains, options.tile, progress, model.colour)
+        return part
+
+    if model.level_map is None:
+        changes_for(slice(None), tensor, 1.0, progress)
+    else:
+        groups = [slice(0, None)] if model.colour else [slice(n, n + 1) for n in range(len(planes))]
+        for group in groups:
+            factors = _factors(model, group.start, slices)
+            share = part_of(progress, 1 / len(groups))
+            tensor[group] = blended_changes(tensor[group], factors, partial(changes_for, group), share)
+
+    def tested(index: int) -> tuple[float, float]:
+        change = tensor[index]
+        factors = None if model.level_map is None else _factors(model, index, slices).clamp_min(1e-6)
+        if factors is not None:
+            change /= factors
+        figures = give_back_signal(change, spectra[index]), misfit_of(change, spectra[index])
+        if factors is not None:
+            change *= factors
+        return figures
+
+    # Under correlated noise, a colour difference has too few independent values to test.
+    indices = [0] if model.colour and not spectra[0].is_white else range(len(planes))
+    given_back, misfit = np.max(on_threads(tested, indices), axis=0)
     if model.colour:
         _mix(tensor, model.basis.T)
     if options.strength < 1:  # grain comes back evenly; a lower σ would leave it in patches
         planes *= options.strength
-
-    result = _changed(image, model, planes)
-    if no_data is not None:  # a measured pixel must not turn into a hole
-        np.copyto(result, image.pixels, where=result == no_data)
-    return image.with_all_channels(result).reshape(slices.shape), model
+    return Removal(_changed(image, model, planes, dtype), given_back, misfit)

@@ -13,7 +13,7 @@ from clsgd_lightning.compute.threads import one_at_a_time, serial_torch
 from clsgd_lightning.formats.images.picture import Frames, Picture
 from clsgd_lightning.noise.model import NoiseModel
 from clsgd_lightning.noise.slice_correlation import correlated_runs
-from clsgd_lightning.restoration.image.channels import denoise_pixels
+from clsgd_lightning.restoration.image.diagnosis import Diagnosis, denoise_pixels
 from clsgd_lightning.restoration.options import Options
 
 # Deeper blocks waste less on their margins, and take more memory.
@@ -31,12 +31,15 @@ class Summary:
     unchanged: int = 0
     model: NoiseModel = field(default_factory=lambda: NoiseModel.white(0.0))
     pixels: int = 0
+    findings: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, before: np.ndarray, after: np.ndarray, model: NoiseModel, together: bool) -> "Summary":
+    def of(cls, before: np.ndarray, after: np.ndarray, diagnosis: Diagnosis, together: bool) -> "Summary":
         has_nan = before.dtype.kind == "f"
         unchanged = sum(np.array_equal(old, new, equal_nan=has_nan) for old, new in zip(before, after, strict=True))
-        return cls(len(before), len(before) if together else 0, unchanged, model, before.size)
+        counts = len(before), len(before) if together else 0, unchanged
+        return cls(*counts, diagnosis.model, before.size, diagnosis.findings, diagnosis.doubts)
 
     def __add__(self, other: "Summary") -> "Summary":
         largest = max(self, other, key=lambda summary: (not summary.model.is_noiseless, summary.pixels))
@@ -45,10 +48,12 @@ class Summary:
             planes=self.planes + other.planes,
             together=self.together + other.together,
             unchanged=self.unchanged + other.unchanged,
+            findings=self.findings or other.findings,
+            doubts=tuple(dict.fromkeys(self.doubts + other.doubts)),
         )
 
     def __str__(self) -> str:
-        text = str(self.model)
+        text = "; ".join([str(self.model), *self.findings])
         if self.planes > 1:
             text += f"; {self.together} of {self.planes} planes are denoised with their neighbours"
             if self.unchanged:
@@ -73,7 +78,7 @@ def _blocks(run: range, voxels_in_a_slice: int) -> list[Span]:
 
 def _denoised_block(
     frames: Frames, start: int, block: np.ndarray, options: Options, progress: Progress | None
-) -> tuple[np.ndarray, NoiseModel]:
+) -> tuple[np.ndarray, Diagnosis]:
     """Frames (Z, H, W, C), with their alpha and their missing pixels left as they are."""
     picture = frames.picture
     missing = frames.missing(start, block)
@@ -86,10 +91,10 @@ def _denoised_block(
     transparent = np.broadcast_to(alpha == 0, colours.shape)
     if picture.premultiplied or not colours[transparent].any():
         missing = missing | transparent
-    result, model = denoise_pixels(colours, options, picture.may_be_colour, picture.no_data, progress, missing)
+    result, diagnosis = denoise_pixels(colours, options, picture.may_be_colour, picture.no_data, progress, missing)
     if (colours <= alpha).all() and (picture.premultiplied or np.ptp(alpha) > 0):
         np.minimum(result, alpha, out=result)
-    return np.insert(result, picture.alpha, alpha[..., 0], axis=3), model
+    return np.insert(result, picture.alpha, alpha[..., 0], axis=3), diagnosis
 
 
 @serial_torch()
@@ -98,7 +103,7 @@ def denoise_picture(
 ) -> tuple[Any, Summary]:
     """The denoised array, which is `out` if one is given. Correlated slices are denoised in three dimensions."""
     if out is None:
-        out = np.empty(picture.array.shape, picture.dtype)
+        out = np.empty(picture.array.shape, options.dtype or picture.dtype)
     summary = Summary()
     voxels_in_a_slice = math.prod(map(picture.length, "YXC"))
     progress = progress and one_at_a_time(progress)
@@ -107,7 +112,7 @@ def denoise_picture(
         for kept, wide, inner in blocks:
             before = frames.read(wide.start, wide.stop)
             share = part_of(progress, (kept.stop - kept.start) / picture.planes)
-            after, model = _denoised_block(frames, wide.start, before, options, share)
+            after, diagnosis = _denoised_block(frames, wide.start, before, options, share)
             frames.write(out, kept.start, after[inner])
-            summary += Summary.of(before[inner], after[inner], model, together=len(before) > 1)
+            summary += Summary.of(before[inner], after[inner], diagnosis, together=len(before) > 1)
     return out, summary

@@ -1,0 +1,89 @@
+"""Fine structure that is not noise: drawn and dithered images, and the mosaic of a colour filter."""
+
+import numpy as np
+
+from clsgd_lightning.noise.blocks import FINEST, RADIUS, blocks_of
+
+_MOST_PIXELS = 1 << 16
+_STRIP = 48
+_FLAT_SHARE = 0.08  # of the pixels, in exactly constant 3×3 squares
+_CONTINUED_SHARE = 0.12  # of the large steps; noise of many values hardly ever repeats one
+_CONTINUED_AMONG_FEW = 0.36  # independent noise reaches a quarter, with two values
+_FEW_VALUES = 64
+_BLUE = 1.7  # the finest frequencies' power over the middle ones'; a sensor's noise has no more than 1
+_PERIODS = (2, 4, 6)  # Bayer, quad Bayer and X-Trans
+_CELL = 24
+_PERIODIC_SHARE = 0.05  # of a cell's variance about a plane
+
+
+def _strips(plane: np.ndarray) -> np.ndarray:
+    """(n, rows, W) in float64, from all over a plane. They start on multiples of every period."""
+    if plane.size <= _MOST_PIXELS or len(plane) < 2 * _STRIP:
+        return plane[None, :, :4096].astype(np.float64)
+    count = min(len(plane) // _STRIP, max(4, _MOST_PIXELS // (_STRIP * plane.shape[1])))
+    tops = ((np.arange(count) + 0.5) * (len(plane) // _STRIP) / count).astype(int) * _STRIP
+    return np.stack([plane[top : top + _STRIP] for top in tops]).astype(np.float64)
+
+
+@np.errstate(invalid="ignore")
+def drawn_kind(plane: np.ndarray) -> str | None:
+    """What a plane (H, W) looks like, if its steps are too exact or too regular for noise."""
+    strips = _strips(plane)
+    values = np.unique(strips[:, ::3, ::3])
+    values = values[np.isfinite(values)]
+    if min(plane.shape) < 8 or len(values) < 2:
+        return None
+    has_few_values = len(values) <= _FEW_VALUES
+    if has_few_values:
+        power = np.square(blocks_of([strip[None] for strip in strips], 500).coefficients[0]).sum(axis=0)
+        if power[FINEST].mean() > _BLUE * power[(RADIUS > 1.9) & (RADIUS < 4)].mean():
+            return "a dithered print"
+        if len(values) == 2 and len(np.unique(plane)) == 2:
+            return "a mask, a code or a print of two values"
+
+    along = strips[:, :, 1:] == strips[:, :, :-1]
+    down = strips[:, 1:] == strips[:, :-1]
+    in_threes = along[:, :, 1:] & along[:, :, :-1]
+    is_flat = in_threes[:, 1:-1] & in_threes[:, 2:] & in_threes[:, :-2] & down[:, 1:, 2:] & down[:, :-1, 2:]
+    if is_flat.mean() < _FLAT_SHARE:
+        return None
+    # An edge that was drawn goes on with the same two values. Compression leaves such edges too, but only faint ones.
+    least = 0 if has_few_values else 4 * np.diff(values).min()
+    steps = np.abs(np.diff(strips, axis=2))[:, 1:] > least, np.abs(np.diff(strips, axis=1))[:, :, 1:] > least
+    repeats = down[:, :, 1:] & down[:, :, :-1], along[:, 1:] & along[:, :-1]
+    continued = sum(np.count_nonzero(step & repeat) for step, repeat in zip(steps, repeats, strict=True))
+    enough = _CONTINUED_AMONG_FEW if has_few_values else _CONTINUED_SHARE
+    return "labels, text or a drawing" if continued > enough * sum(map(np.count_nonzero, steps)) > 0 else None
+
+
+@np.errstate(invalid="ignore", divide="ignore")
+def mosaic_period(plane: np.ndarray) -> int:
+    """The side of a pattern that repeats all over a plane (H, W), as a colour filter's does; 1 if there is none."""
+    strips = _strips(plane)
+    rows, columns = (side // _CELL for side in strips.shape[1:])
+    if min(rows, columns) < 2:
+        return 1
+    cells = strips[:, : rows * _CELL, : columns * _CELL].reshape(-1, rows, _CELL, columns, _CELL).swapaxes(2, 3)
+    shares = {}
+    for period in _PERIODS:
+        repeats = _CELL // period
+        periods = cells.reshape(*cells.shape[:3], repeats, period, repeats, period)
+        within = periods - periods.mean(axis=(4, 6), keepdims=True)
+        patterns = within.mean(axis=(3, 5))
+        if period > 2:  # lines of text and slopes repeat along one axis alone
+            patterns = patterns - patterns.mean(axis=3, keepdims=True) - patterns.mean(axis=4, keepdims=True)
+        else:  # a slope passes for a pattern, and with the other sign in the periods that start one pixel on
+            shifted = cells[..., 1:-1, 1:-1].reshape(*cells.shape[:3], repeats - 1, 2, repeats - 1, 2).mean(axis=(3, 5))
+            shifted = shifted - shifted.mean(axis=(3, 4), keepdims=True)
+            patterns = (patterns + shifted[..., ::-1, ::-1]) / 2
+        # Chance patterns of diagonal neighbours are independent, even under stripes.
+        shared = (patterns[:, 1:, 1:] * patterns[:, :-1, :-1]).mean(axis=(3, 4))
+        ratios = shared / np.square(within[:, 1:, 1:]).mean(axis=(3, 4, 5, 6))
+        ratios = ratios[np.isfinite(ratios)]
+        shares[period] = float(np.median(ratios)) if ratios.size else 0.0
+    best = max(shares.values())
+    return next(period for period, share in shares.items() if share >= 0.5 * best) if best > _PERIODIC_SHARE else 1
+
+
+def phases_of(period: int) -> list[tuple[slice, slice]]:
+    return [np.s_[row::period, column::period] for row in range(period) for column in range(period)]

@@ -1,0 +1,150 @@
+"""Denoising one image or a few correlated slices: what is noise in them, and whether the result can be trusted."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from clsgd_lightning.compute.progress import Progress, part_of
+from clsgd_lightning.formats.arrays import rounded
+from clsgd_lightning.noise.impulses import without_impulses
+from clsgd_lightning.noise.level_map_fit import with_level_map
+from clsgd_lightning.noise.model import NoiseModel
+from clsgd_lightning.noise.patterns import drawn_kind, mosaic_period, phases_of
+from clsgd_lightning.noise.stripes import row_offsets
+from clsgd_lightning.restoration.image.channels import remove_noise
+from clsgd_lightning.restoration.image.preparation import PreparedImage, prepare
+from clsgd_lightning.restoration.noise_choice import fitting_map, noise_of
+from clsgd_lightning.restoration.options import Options
+
+_MUCH_GIVEN_BACK = 0.12  # of the pixels
+_LOPSIDED = 0.6  # skewness
+_LOPSIDED_IF_CORRELATED = 0.35
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """`findings` are what was dealt with beside the model's noise. `doubts` each give a cause and a remedy."""
+
+    model: NoiseModel
+    findings: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
+
+
+def _without_defects(image: PreparedImage, slices: int, colour: bool) -> tuple[np.ndarray, tuple[str, ...]]:
+    """The pixels without impulses and the offsets of rows and columns, and what was found. The same array if none."""
+    pixels = image.pixels
+    found: dict[str, str] = {}
+    height = len(pixels) // slices
+    planes = [(np.s_[top : top + height], c) for c in range(pixels.shape[2]) for top in range(0, len(pixels), height)]
+
+    def mend(rows: slice, channel: int) -> None:
+        nonlocal pixels
+        original = plane = pixels[rows, :, channel]
+        known = ~image.invalid[channel, rows]
+        if mended := without_impulses(plane, known):
+            plane = mended[0]
+            found.setdefault("impulses", f"impulses in {mended[1]:.1%} of the pixels")
+        for name, turned in (("rows", np.asarray), ("columns", np.transpose)):
+            offsets = row_offsets(turned(plane), turned(known))
+            if offsets is not None:
+                plane = plane - known * turned(offsets[:, None])
+                found.setdefault(name, f"offsets of σ = {offsets.std():.3g} in whole {name}")
+        if plane is not original:
+            pixels = pixels.astype(np.float64) if pixels is image.pixels else pixels
+            pixels[rows, :, channel] = plane
+
+    # Defects belong to the sensor, so one plane in each channel tells whether to look at the others.
+    probes = planes[slices // 2 :: slices]
+    probes = probes[1:2] if colour and len(probes) > 1 else probes
+    for place in probes:
+        mend(*place)
+    for place in planes if found else ():
+        if place not in probes:
+            mend(*place)
+    return pixels, tuple(found.values())
+
+
+def _denoise_mosaic(
+    slices: np.ndarray,
+    period: int,
+    options: Options,
+    no_data: float | None,
+    progress: Progress | None,
+    missing: np.ndarray | None,
+) -> tuple[np.ndarray, Diagnosis]:
+    result = np.empty(slices.shape, options.dtype or slices.dtype)
+    doubts: list[str] = []
+    share = part_of(progress, 1 / period**2)
+    for phase in phases_of(period):
+        own_missing = None if missing is None else missing[:, *phase]
+        result[:, *phase], diagnosis = _denoise(slices[:, *phase], options, False, no_data, share, own_missing)
+        doubts += diagnosis.doubts
+    finding = f"a {period}×{period} mosaic, whose planes are denoised apart"
+    return result, Diagnosis(diagnosis.model, (finding, *diagnosis.findings), tuple(doubts))
+
+
+def _denoise(
+    slices: np.ndarray,
+    options: Options,
+    colour: bool,
+    no_data: float | None,
+    progress: Progress | None,
+    missing: np.ndarray | None,
+) -> tuple[np.ndarray, Diagnosis]:
+    dtype = options.dtype or slices.dtype
+    pixels = slices.reshape(-1, *slices.shape[2:])  # the noise is measured and stabilised as in one tall image
+    image = original = prepare(pixels, options.noise, None if missing is None else missing.reshape(pixels.shape))
+    findings: tuple[str, ...] = ()
+    is_blind = options.sigma is None and options.noise == "auto"
+    if is_blind:
+        mended, findings = _without_defects(image, len(slices), colour)
+        image = image._replace(pixels=mended)
+    model = noise_of(image.pixels, image.invalid, options.prior, options.sigma, options.noise, colour)
+    model = fitting_map(model, slices.shape[1:3])
+    if is_blind:
+        apart = image.pixels.reshape(*slices.shape[:3], -1), image.invalid.reshape(-1, *slices.shape[:3])
+        model = with_level_map(model, *apart)
+
+    doubts = []
+    result = image.pixels
+    if options.strength == 0 or model.is_noiseless:
+        if progress:
+            progress(1)
+    else:
+        own_type = result.dtype if findings else dtype  # mended pixels are rounded last
+        result, given_back, misfit = remove_noise(image, len(slices), model, options, own_type, progress)
+        is_white = all(spectrum.is_white for spectrum in model.spectra)
+        is_lopsided = model.level_functions[0].is_constant and misfit > _LOPSIDED
+        if given_back > _MUCH_GIVEN_BACK or is_lopsided or (not is_white and misfit > _LOPSIDED_IF_CORRELATED):
+            remedy = "Check the report, and give --sigma" if options.sigma is None else "Check the report and --sigma"
+            doubts.append(f"What was removed does not look like noise, so detail may be lost. {remedy}.")
+    if findings:
+        result = result + max(0, 1 - options.strength) * np.nan_to_num(original.pixels - image.pixels)
+        result = np.where(np.moveaxis(original.invalid, 0, 2), original.pixels, rounded(result, dtype))
+    result = result.astype(dtype, copy=result is original.pixels)
+    if no_data is not None:  # a measured pixel must not turn into a hole
+        np.copyto(result, original.pixels, where=result == no_data)
+    return image.with_all_channels(result).reshape(slices.shape), Diagnosis(model, findings, tuple(doubts))
+
+
+def denoise_pixels(
+    slices: np.ndarray,
+    options: Options,
+    colour: bool,
+    no_data: float | None,
+    progress: Progress | None,
+    missing: np.ndarray | None = None,
+) -> tuple[np.ndarray, Diagnosis]:
+    """Correlated slices (Z, H, W, C) without alpha. Channels stay apart unless `colour`."""
+    middle = slices[len(slices) // 2]
+    if options.sigma is None and isinstance(options.noise, str):
+        kinds = (drawn_kind(middle[..., channel]) for channel in range(middle.shape[2]))
+        if (kind := next(kinds)) and all(kinds):
+            if progress:
+                progress(1)
+            doubt = f"It looks like {kind}, with no noise, so it is unchanged. If you see some, give --sigma."
+            return slices.astype(options.dtype or slices.dtype), Diagnosis(NoiseModel.white(0.0), (), (doubt,))
+    period = mosaic_period(middle[..., 0]) if middle.shape[2] == 1 else 1
+    if period > 1:
+        return _denoise_mosaic(slices, period, options, no_data, progress, missing)
+    return _denoise(slices, options, colour, no_data, progress, missing)
