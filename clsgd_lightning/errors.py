@@ -1,6 +1,8 @@
 """Errors that a user can mend, and the checks of settings that raise them."""
 
 import math
+import warnings
+from collections.abc import Iterable
 from numbers import Integral, Real
 
 
@@ -67,3 +69,9 @@ class DoubtfulResultWarning(UserWarning):
     ...     denoise(np.kron(np.eye(4, dtype=np.uint8), np.ones((8, 8), np.uint8))).sum().item()
     256
     """
+
+
+def warn_of_doubts(doubts: Iterable[str]) -> None:
+    """As if from the caller of a public function."""
+    for doubt in doubts:
+        warnings.warn(doubt, DoubtfulResultWarning, stacklevel=3)

@@ -6,6 +6,7 @@ from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
 import torch
 
 from clsgd_lightning.cli.priors import prior_from, sigma_from
@@ -17,7 +18,7 @@ from clsgd_lightning.formats.outputs import plan_outputs
 from clsgd_lightning.formats.provenance import require_replaceable
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.restoration.batches import denoise_files
-from clsgd_lightning.restoration.files import FileTask, Request
+from clsgd_lightning.restoration.files import FileTask, Request, warn_of
 from clsgd_lightning.restoration.options import Options, checked_options
 from clsgd_lightning.runs.console import log
 from clsgd_lightning.runs.file_ranks import shares_of, sharing_files
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from clsgd_lightning.reporting.denoising import DenoisingReport
 
 Pairs = list[tuple[Path, Path]]
+_MOST_NAMED = 10
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -47,20 +49,27 @@ def _denoise(arguments: argparse.Namespace) -> None:
     shares = ranks.on_first_rank(lambda: shares_of([source for source, _ in pairs], ranks.world_size()))
     request = Request(options, bool(arguments.prior), arguments.axes, arguments.decimal, arguments.header)
     own_failures = []
+    own_doubtful = []
     for task, failure in denoise_files([pairs[index] for index in shares[ranks.rank()]], request):
         if failure:
             own_failures.append(failure)
             continue
         _announce(task, options)
+        if task.doubts:
+            own_doubtful.append(str(task.source))
         if report:
-            report.add(str(task.source), task.sample())
+            report.add(str(task.source), task.sample(), task.doubts)
     failures += chain.from_iterable(ranks.on_every_rank(lambda: own_failures))
+    doubtful = list(chain.from_iterable(ranks.on_every_rank(lambda: own_doubtful)))
 
     if report:
         parts = ranks.on_every_rank(lambda: report)
         ranks.on_first_rank(lambda: _write_report(parts, failures))
     if ranks.world_size() > 1 and ranks.rank() == 0:
         print(f"{total - len(failures)} of {total} files were denoised, on {ranks.world_size()} ranks.", flush=True)
+    if doubtful and total > 1 and ranks.rank() == 0:
+        names = ", ".join(doubtful[:_MOST_NAMED]) + (", …" if len(doubtful) > _MOST_NAMED else "")
+        log.warning("Warning: %d of %d results are doubtful: %s", len(doubtful), total, names)
     if failures and total == 1:
         raise UserError(failures[0])
     if failures:
@@ -69,7 +78,8 @@ def _denoise(arguments: argparse.Namespace) -> None:
 
 def _options(arguments: argparse.Namespace) -> Options:
     sigma = sigma_from(arguments)
-    return checked_options(prior_from(arguments), sigma, arguments.noise, arguments.strength, arguments.quality)
+    options = checked_options(prior_from(arguments), sigma, arguments.noise, arguments.strength, arguments.quality)
+    return replace(options, dtype=np.dtype(arguments.dtype)) if arguments.dtype else options
 
 
 def _plan(arguments: argparse.Namespace, options: Options) -> tuple[Pairs, list[str]]:
@@ -128,7 +138,5 @@ def _learn(pairs: Pairs, arguments: argparse.Namespace) -> Prior:
 def _announce(task: FileTask, options: Options) -> None:
     if options.sigma is None:
         log.info("%s: %s", task.source, task.found)
-    if options.strength and options.sigma != 0 and not task.changed:
-        advice = "If you see some, give --sigma." if options.sigma is None else "Check --sigma."
-        log.warning("Warning: no noise was found in %s, so it is unchanged. %s", task.source, advice)
+    warn_of(task.doubts)
     print(f"{task.source} -> {task.target}", flush=True)

@@ -79,6 +79,7 @@ def build_parser() -> argparse.ArgumentParser:
     denoise.add_argument("--strength", default="1", metavar="X", help="1 is the estimate; less keeps more grain")
     denoise.add_argument("--learn", action="store_true", help="first learn a prior from these noisy images (minutes)")
     denoise.add_argument("--report", type=Path, metavar="FILE.html", help="before, after, and what was removed")
+    denoise.add_argument("--dtype", choices=("float32", "float64"), help="of images, in the input's units")
     _add_axes_option(denoise)
     _add_table_options(denoise)
     _add_overwrite_option(denoise)

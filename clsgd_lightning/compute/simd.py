@@ -77,6 +77,7 @@ multiply = _operation(2, lambda builder, values: builder.fmul(*values))
 subtract = _operation(2, lambda builder, values: builder.fsub(*values))
 divide = _operation(2, lambda builder, values: builder.fdiv(*values))
 multiply_add = _operation(3, _llvm_call("fmuladd"))
+maximum = _operation(2, _llvm_call("maxnum"))
 nearest_integer = _operation(1, _llvm_call("rint"))
 square_root = _operation(1, _llvm_call("sqrt"))
 

@@ -1,6 +1,7 @@
 """`estimate_noise`: one model for many images from the same camera or microscope."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,12 +14,15 @@ from clsgd_lightning.formats.images.picture import Picture, picture_of
 from clsgd_lightning.formats.images.reading import Page, planes_in
 from clsgd_lightning.noise.blocks import bin_2x2
 from clsgd_lightning.noise.estimate import distinct_channels, estimate_from_tiles
-from clsgd_lightning.noise.invalid_pixels import contrast_of
+from clsgd_lightning.noise.invalid_pixels import contrast_of, invalid_pixels
+from clsgd_lightning.noise.level_map_fit import with_level_map
 from clsgd_lightning.noise.model import NoiseModel
+from clsgd_lightning.noise.patterns import mosaic_period, phases_of
 from clsgd_lightning.noise.stabilisation import filled
 from clsgd_lightning.noise.tiles import MOST_PIXELS, sample_tiles
 
 MOST_IMAGES = 64
+_MOST_FOR_A_MAP = 16
 
 
 def evenly(items: Sequence[Any], count: int = MOST_IMAGES) -> list[Any]:
@@ -27,18 +31,45 @@ def evenly(items: Sequence[Any], count: int = MOST_IMAGES) -> list[Any]:
     return [items[index * len(items) // count] for index in range(count)]
 
 
+def _with_shared_map(model: NoiseModel, images: list[np.ndarray]) -> NoiseModel:
+    """One map for images (H, W, C) of one size: the median of their own."""
+    invalid = np.stack([invalid_pixels(pixels) for pixels in images], axis=1)
+    model = with_level_map(model, np.stack(images), invalid)
+    if model.level_map is None:
+        return model
+    factors = np.median(model.level_map.factors, axis=1, keepdims=True)
+    return replace(model, level_map=replace(model.level_map, factors=factors))
+
+
 @serial_torch()
-def shared_noise(images: Iterable[np.ndarray], count: int, colour: bool = True, white: bool = False) -> NoiseModel:
+def shared_noise(
+    images: Iterable[np.ndarray], count: int, colour: bool = True, white: bool = False, mapped: bool = True
+) -> NoiseModel:
     """Of about `count` images (H, W, C). Only a sample of each is kept in memory."""
     tiles = []
     kinds = set()
+    sizes = set()
+    whole: list[np.ndarray] = []
     for pixels in map(distinct_channels, images):
         kinds.add(f"{pixels.shape[2]} × {'float' if pixels.dtype.kind == 'f' else pixels.dtype}")
-        tiles += sample_tiles(pixels, MOST_PIXELS // count)
+        period = mosaic_period(pixels[..., 0]) if pixels.shape[2] == 1 else 1
+        for phase in phases_of(period):
+            tiles += sample_tiles(pixels[phase], MOST_PIXELS // count // period**2)
+        sizes.add(pixels.shape if period == 1 else None)
+        if len(whole) < _MOST_FOR_A_MAP and (not whole or len(whole) * pixels.size < 4 * MOST_PIXELS):
+            whole.append(pixels)
     if len(kinds) != 1:
         found = " and ".join(sorted(kinds)) or "no images"
         raise UserError(f"One noise model needs images with the same channels and type, and here are {found}.")
-    return estimate_from_tiles(tiles, colour, "float" not in kinds.pop(), white)
+    model = estimate_from_tiles(tiles, colour, "float" not in kinds.pop(), white)
+    if white or not mapped or len(sizes) > 1 or None in sizes:
+        return model
+    return _with_shared_map(model, whole)
+
+
+def _even_noise(planes: np.ndarray) -> NoiseModel:
+    chosen = evenly(list(planes[..., None]))
+    return shared_noise(chosen, len(chosen), mapped=False)
 
 
 def with_white_noise(planes: np.ndarray) -> tuple[np.ndarray, float]:
@@ -46,12 +77,12 @@ def with_white_noise(planes: np.ndarray) -> tuple[np.ndarray, float]:
 
     Correlated noise becomes nearly white when the planes are binned 2×2, which is done at most twice.
     """
-    model = estimate_noise(planes, axes="ZYX")
+    model = _even_noise(planes)
     for _ in range(2):
         if model.spectra[0].is_white or min(planes.shape[1:]) < 128:
             break
         planes = bin_2x2(planes)
-        model = estimate_noise(planes, axes="ZYX")
+        model = _even_noise(planes)
     if model.is_noiseless or model.level_functions[0].is_constant:
         return planes, model.sigmas[0]
     plane = np.concatenate(planes)

@@ -41,7 +41,7 @@ def estimate_sound_noise(samples: np.ndarray) -> float:
     return math.sqrt(variances.mean())
 
 
-def _hiss(power: np.ndarray, rate: int) -> np.ndarray:
+def hiss_under(power: np.ndarray, rate: int) -> np.ndarray:
     """The noise's power (F,) under spectra (frames, F), smooth along frequency, so that no held note passes for it."""
     from scipy.ndimage import median_filter, uniform_filter  # slow to import
 
@@ -63,17 +63,22 @@ def _hiss(power: np.ndarray, rate: int) -> np.ndarray:
     return np.clip(floor, continued, 1.3 * mean)
 
 
+def spectrogram(samples: np.ndarray, rate: int) -> tuple[np.ndarray, np.ndarray]:
+    """The power (frames, F) of a mono sound, and the frames' middles in samples. Digital silence is left out."""
+    size = min(2 ** round(math.log2(_FRAME_SECONDS * rate)), 2 ** int(math.log2(max(1, len(samples) / 8))))
+    if size < 16:
+        raise UserError("The sound is too short to estimate its noise. Give sigma.")
+    frames = sliding_window_view(samples, size)[:: size // 2]
+    kept = np.flatnonzero((frames[:, 1:] == frames[:, :-1]).mean(axis=1) < 0.9)
+    window = np.hanning(size).astype(np.float32)
+    power = np.square(np.abs(np.fft.rfft(frames[kept] * window)), dtype=np.float64) / np.square(window).sum()
+    return power, (kept + 1) * (size // 2)
+
+
 def sound_spectrum(samples: np.ndarray, rate: int) -> np.ndarray:
     """The variance (F,) of the noise in a mono sound (T,) at evenly spaced frequencies from 0 to half the rate.
 
     White noise of deviation σ gives σ² throughout.
     """
-    size = min(2 ** round(math.log2(_FRAME_SECONDS * rate)), 2 ** int(math.log2(max(1, len(samples) / 8))))
-    if size < 16:
-        raise UserError("The sound is too short to estimate its noise. Give sigma.")
-    frames = sliding_window_view(samples, size)[:: size // 2]
-    frames = frames[(frames[:, 1:] == frames[:, :-1]).mean(axis=1) < 0.9]  # digital silence carries no noise
-    if len(frames) < 3:
-        return np.zeros(size // 2 + 1)
-    window = np.hanning(size).astype(np.float32)
-    return _hiss(np.square(np.abs(np.fft.rfft(frames * window)), dtype=np.float64) / np.square(window).sum(), rate)
+    power = spectrogram(samples, rate)[0]
+    return hiss_under(power, rate) if len(power) >= 3 else np.zeros(power.shape[1])

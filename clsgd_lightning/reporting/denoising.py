@@ -1,6 +1,8 @@
 """The report of `clsgd denoise`: evidence for a user who has no clean signal to compare with."""
 
+from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,6 +11,7 @@ from matplotlib.patches import Rectangle
 
 from clsgd_lightning.noise.blocks import RADIUS, bin_2x2, blocks_of
 from clsgd_lightning.noise.invalid_pixels import invalid_pixels, sample_of
+from clsgd_lightning.noise.level_map import NoiseLevelMap
 from clsgd_lightning.noise.model import NoiseModel
 from clsgd_lightning.noise.tiles import sample_tiles
 from clsgd_lightning.reporting import figures
@@ -134,44 +137,76 @@ def _plots(before: np.ndarray, after: np.ndarray, model: NoiseModel) -> Figure:
     return figure
 
 
+def _level_map(level_map: NoiseLevelMap) -> Figure:
+    figure = Figure((6, 5), layout="constrained")
+    axes = figure.subplots()
+    height, width = level_map.size
+    factors = level_map.factors[0, level_map.factors.shape[1] // 2]
+    figure.colorbar(axes.imshow(factors, extent=(0, width, height, 0), vmin=0), label="factor on the noise")
+    axes.set_title("Against position")
+    return figure
+
+
+def _levels_over_time(levels: np.ndarray) -> Figure:
+    figure = Figure((13.5, 2.5), layout="constrained")
+    axes = figure.subplots()
+    axes.semilogy(*levels)
+    axes.set(xlabel="seconds", ylabel="σ of the noise", title="Against time")
+    return figure
+
+
+def _media(name: str, sample: Sample, before: np.ndarray, after: np.ndarray) -> list[Media]:
+    model = sample.noise
+    if isinstance(model, NoiseModel):
+        media = [Media("pictures.png", name, figures.png(_pictures(before, after)))]
+        if not model.is_noiseless:
+            media.append(Media("noise.png", f"{name}: {model}", figures.png(_plots(before, after, model))))
+        if model.level_map is not None:
+            media.append(Media("map.png", name, figures.png(_level_map(model.level_map))))
+        return media
+    if not sample.rate:
+        return [Media("points.png", name, figures.png(figures.point_clouds(None, before, after)))]
+    waves = {"before": before[:, 0], "after": after[:, 0], "removed": before[:, 0] - after[:, 0]}
+    media = [Media("spectrograms.png", name, figures.png(figures.spectrograms(waves, sample.rate)))]
+    if sample.levels is not None:
+        media.append(Media("levels.png", name, figures.png(_levels_over_time(sample.levels))))
+    return media + [Media(f"{kind}.wav", kind, wav(wave, sample.rate)) for kind, wave in waves.items()]
+
+
+class _Entry(NamedTuple):
+    row: list[str]
+    media: list[Media]
+    is_doubtful: bool
+
+
 class DenoisingReport:
-    """A row for each file, and pictures of the first few."""
+    """A row for each file, and pictures of a few. Doubtful files come first."""
 
     def __init__(self, path: Path) -> None:
         require_page_name(path, "--report")
         self.path = path
         self.has_images = False
-        self.rows: list[list[str]] = []
-        self.media: list[Media] = []
+        self.entries: list[_Entry] = []
 
-    def add(self, name: str, sample: Sample) -> None:
-        before = sample.before
+    def add(self, name: str, sample: Sample, doubts: Sequence[str] = ()) -> None:
         after = sample.after[: len(sample.before)]
-        model = sample.noise
-        before = before[: len(after)]  # a lossy codec may change the length
+        before = sample.before[: len(after)]  # a lossy codec may change the length
         with np.errstate(invalid="ignore"):
             removed = np.nan_to_num(sample_of(before, 1 << 18) - sample_of(after, 1 << 18))
-        self.rows.append([name, str(model), f"{removed.std():.3g}", f"{-removed.mean():+.2g}"])
-        if len(self.rows) > _MOST_SHOWN:
-            return
-        if isinstance(model, NoiseModel):
-            self.has_images = True
-            self.media.append(Media("pictures.png", name, figures.png(_pictures(before, after))))
-            if not model.is_noiseless:
-                self.media.append(Media("noise.png", f"{name}: {model}", figures.png(_plots(before, after, model))))
-        elif rate := sample.rate:
-            waves = {"before": before[:, 0], "after": after[:, 0], "removed": before[:, 0] - after[:, 0]}
-            self.media.append(Media("spectrograms.png", name, figures.png(figures.spectrograms(waves, rate))))
-            self.media += [Media(f"{kind}.wav", kind, wav(wave, rate)) for kind, wave in waves.items()]
-        else:
-            self.media.append(Media("points.png", name, figures.png(figures.point_clouds(None, before, after))))
+        row = [name, str(sample.noise), f"{removed.std():.3g}", f"{-removed.mean():+.2g}", " ".join(doubts)]
+        ahead = sum(entry.is_doubtful or not doubts for entry in self.entries)
+        media = _media(name, sample, before, after) if ahead < _MOST_SHOWN else []
+        self.entries.append(_Entry(row, media, bool(doubts)))
+        self.has_images |= isinstance(sample.noise, NoiseModel)
 
     def extend(self, other: "DenoisingReport") -> None:
         self.has_images |= other.has_images
-        self.rows += other.rows
-        self.media += other.media
+        self.entries += other.entries
 
     def write(self, failures: list[str]) -> None:
-        table = Table("Files", ["file", "noise", "σ of what was removed", "change of the mean"], self.rows)
+        entries = sorted(self.entries, key=lambda entry: not entry.is_doubtful)
+        header = ["file", "noise", "σ of what was removed", "change of the mean", "doubts"]
+        table = Table("Files", header, [entry.row for entry in entries])
+        media = [item for entry in entries[:_MOST_SHOWN] for item in entry.media]
         facts = {"How to read this": _READING} if self.has_images else {}
-        write_page(self.path, "Denoising report", [table], self.media, facts=facts, warning=" ".join(failures))
+        write_page(self.path, "Denoising report", [table], media, facts=facts, warning=" ".join(failures))

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from clsgd_lightning.compute.progress import Progress
-from clsgd_lightning.errors import UserError
+from clsgd_lightning.errors import UserError, warn_of_doubts
 from clsgd_lightning.formats.arrays import Signal, as_array, like, mask_of
 from clsgd_lightning.formats.images.axes import is_volume
 from clsgd_lightning.formats.images.picture import picture_of
@@ -106,6 +106,9 @@ def denoise(
         result, summary = denoise_picture(picture, options, progress)
         if sigma is None:
             log.info("Found %s.", summary)
+        warn_of_doubts(summary.doubts)
+        if summary.needs_floats:
+            warn_of_doubts(["Rounding to whole numbers loses much of the result. Pass the image as floats."])
     return like(result, noisy)
 
 

@@ -16,6 +16,7 @@ from clsgd_lightning.formats.images import writing as image_writing
 from clsgd_lightning.formats.images.lazy import Mapped, scratch_array
 from clsgd_lightning.formats.images.picture import Picture
 from clsgd_lightning.formats.images.reading import Page, open_pictures, planes_in
+from clsgd_lightning.formats.images.retyping import holds, retyped
 from clsgd_lightning.formats.provenance import stamp_result
 from clsgd_lightning.formats.tables import reading as tables
 from clsgd_lightning.formats.tables import writing as table_writing
@@ -50,6 +51,7 @@ class Sample:
     after: np.ndarray
     noise: NoiseModel | str
     rate: int | None = None
+    levels: np.ndarray | None = None  # of a sound's noise, in its first block
 
 
 def warn_of(losses: list[str]) -> None:
@@ -67,6 +69,7 @@ class FileTask:
         self.pictures: list[Picture] = []
         self.found = ""
         self.changed = True
+        self.doubts: list[str] = []
         self.cancelled = False  # another thread sets it, to stop `save` at the next page
         self.sample: Callable[[], Sample]
 
@@ -78,7 +81,15 @@ class FileTask:
             self.pictures = [picture.named(self.request.axes) for picture in open_pictures(self.source, self.files)]
 
     def denoise(self) -> None:
+        options = self.options
+        if options.dtype and self.signal != "images":
+            warn_of([f"--dtype is for images, so {self.source} keeps its type."])
         {"images": self._images, "audio": self._sound, "points": self._points}[self.signal]()
+        if options.strength and options.sigma != 0 and not self.changed and not self.doubts:
+            advice = "If you see some, give --sigma." if options.sigma is None else "Check --sigma."
+            self.doubts.append(f"no noise was found in {self.source}, so it is unchanged. {advice}")
+        else:
+            self.doubts = [f"{self.source}: {doubt}" for doubt in self.doubts]
 
     def save(self) -> None:
         if self.pictures:
@@ -90,25 +101,41 @@ class FileTask:
             raise UserError("It was cancelled.")
         return values
 
-    def _images(self) -> None:
-        originals = self.pictures
+    def _denoised(self, originals: list[Picture], options: Options) -> tuple[list[Picture], Summary]:
         summary = Summary()
-        warn_of(image_writing.check_format(self.target, originals))
         sizes = [math.prod(picture.array.shape) for picture in originals]
         results = []
         with file_progress(self.source) as progress:
             for picture, size in zip(originals, sizes, strict=True):
-                if self.options.sigma is None and _is_tiny(picture, originals):
-                    warn_of(
-                        [f"{self.source}: an image of {picture.array.shape} is too small to denoise, and is copied."]
-                    )
+                if options.sigma is None and _is_tiny(picture, originals):
+                    shape = picture.array.shape
+                    warn_of([f"{self.source}: an image of {shape} is too small to denoise, and is copied."])
                     results.append(picture)
                     continue
-                out = scratch_array(picture.array.shape, picture.dtype, picture.planes, self.target.parent, self.files)
-                summary += denoise_picture(picture, self.options, part_of(progress, size / sum(sizes)), out)[1]
-                results.append(replace(picture, array=Mapped(out, self._unless_cancelled, picture.dtype)))
-        self.pictures = results
+                dtype = options.dtype or picture.dtype
+                out = scratch_array(picture.array.shape, dtype, picture.planes, self.target.parent, self.files)
+                summary += denoise_picture(picture, options, part_of(progress, size / sum(sizes)), out)[1]
+                results.append(replace(picture, array=Mapped(out, self._unless_cancelled, dtype)))
+        return results, summary
+
+    def _images(self) -> None:
+        originals = self.pictures
+        options = self.options
+        losses = image_writing.check_format(self.target, originals)
+        if options.dtype and not holds(self.target, options.dtype):
+            raise UserError(f"{self.target} cannot hold {options.dtype}. Use .tif or .npy.")
+        results, summary = self._denoised(originals, options)
+        if summary.needs_floats:
+            cause = "whole numbers would lose much of the result"
+            if not holds(self.target, np.dtype(np.float32)):
+                raise UserError(f"{self.target} is not written, since {cause}. Use .tif or .npy, which hold floats.")
+            warn_of([f"{self.target} holds float32, since {cause}."])
+            options = replace(options, dtype=np.dtype(np.float32))
+            results, summary = self._denoised(originals, options)
+        self.pictures = retyped(results, originals)
+        warn_of(image_writing.check_format(self.target, self.pictures) if options.dtype else losses)
         self.found = str(summary)
+        self.doubts = list(summary.doubts)
         self.changed = summary.unchanged < summary.planes
         if any(picture.alpha is not None for picture in originals):
             self.found += "; its alpha is left as it is"
@@ -130,12 +157,15 @@ class FileTask:
             warn_of(sound_writing.write_sound(self.target, reader.header, pieces, reader.length))
         self.found = "; ".join(denoiser.found) or "no noise"
         self.changed = bool(denoiser.found)
+        self.doubts = list(denoiser.doubts.values()) if options.strength else []
 
         def start_of(path: Path) -> np.ndarray:
             with sounds.open_sound(path) as reader:
                 return reader.read(20 * reader.header.rate)
 
-        self.sample = lambda: Sample(start_of(self.source), start_of(self.target), self.found, denoiser.rate)
+        self.sample = lambda: Sample(
+            start_of(self.source), start_of(self.target), self.found, denoiser.rate, denoiser.levels
+        )
 
     def _points(self) -> None:
         prior = self.options.prior

@@ -62,14 +62,14 @@ def _flip_sign(values: np.ndarray) -> np.ndarray:
     return bits.view(f"i{size}") if values.dtype.kind == "u" else bits
 
 
-def _stored_type(unit: Any) -> np.dtype:
-    bits = unit.header["BITPIX"]
+def _stored_type(header: Any) -> np.dtype:
+    bits = header["BITPIX"]
     return np.dtype("u1" if bits == 8 else f">{'i' if bits > 0 else 'f'}{abs(bits) // 8}")
 
 
 def _picture(stream: IO[bytes], unit: Any, index: int, copied: tuple[str, ...]) -> Picture:
     header = unit.header
-    dtype = _stored_type(unit)
+    dtype = _stored_type(header)
     array: Array
     if isinstance(unit, fits.CompImageHDU):
         array = np.asarray(unit.data)
@@ -106,7 +106,15 @@ def read(path: Path, files: ExitStack) -> list[Picture]:
 
 
 def _stored(picture: Picture, values: np.ndarray) -> np.ndarray:
-    return _flip_sign(values) if picture.source.flipped else values
+    return _flip_sign(values) if picture.source.flipped and values.dtype.kind != "f" else values
+
+
+def _declare_floats(header: Any, picture: Picture) -> None:
+    bits = -8 * picture.dtype.itemsize
+    if header["BITPIX"] != bits:
+        header["BITPIX"] = bits
+        for name in ("BLANK", "BZERO", "BSCALE") if picture.source.flipped else ("BLANK",):
+            header.remove(name, ignore_missing=True)
 
 
 def _header_for(picture: Picture) -> Any:
@@ -118,6 +126,8 @@ def _header_for(picture: Picture) -> Any:
         written = io.BytesIO()
         raw.copy_span(picture.source.stream, written, place["hdrLoc"], place["datLoc"])
         header = fits.Header.fromstring(written.getvalue())
+    if picture.dtype.kind == "f":
+        _declare_floats(header, picture)
     if "DATAMIN" in header or "DATAMAX" in header:
         slope, offset = picture.scale
         ends = sorted(end * slope + offset for end in statistics_of(picture.array, picture.no_data)[:2])
@@ -135,8 +145,9 @@ def _header_bytes(header: Any) -> bytes:
 
 
 def _write_plain(out: IO[bytes], picture: Picture) -> None:
-    out.write(_header_bytes(_header_for(picture)))
-    dtype = _stored_type(picture.source.unit)
+    header = _header_for(picture)
+    out.write(_header_bytes(header))
+    dtype = _stored_type(header)
     for page in pages_of(picture.array, len(picture.axes) - 2):
         out.write(_stored(picture, page).astype(dtype).tobytes())
     out.write(bytes(-out.tell() % _BLOCK))

@@ -32,12 +32,14 @@ def read(path: Path, files: ExitStack) -> list[Picture]:
     if header.mode == 0 and _has_unsigned_bytes(header):
         dtype = np.dtype(np.uint8)
     stored = DiskArray(raw.opened(path, files), header.nbytes + int(header.nsymbt), shape, dtype)
-    return [raw.picture_in(stored, "SZYX"[-len(shape) :], "mrc", "MRC header")]
+    return [raw.picture_in(stored, "SZYX"[-len(shape) :], "mrc", "MRC header", header.mode.dtype.byteorder)]
 
 
 def write(partial: Path, path: Path, pictures: list[Picture]) -> None:
     raw.write_copy(partial, pictures)
     with mrcfile.mmap(partial, "r+", permissive=True) as file:
         header = file.header
+        if raw.is_retyped(pictures[0]):
+            header.mode = mrcfile.utils.mode_from_dtype(pictures[0].dtype)
         header.dmin, header.dmax, header.dmean, header.rms = statistics_of(pictures[0].array)
     raw.zip_if_asked(partial, path)

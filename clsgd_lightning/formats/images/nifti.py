@@ -4,6 +4,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import nibabel
+import numpy as np
 
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.images import raw
@@ -28,9 +29,23 @@ def read(path: Path, files: ExitStack) -> list[Picture]:
     # X runs fastest in the file, so its axes are nibabel's in reverse.
     stored = DiskArray(raw.opened(path, files), proxy.offset, proxy.shape[::-1], proxy.dtype)
     axes = "SSSTZYX"[-len(stored.shape) :]
-    return [raw.picture_in(stored, axes, "nifti", "NIfTI header", scale=(float(proxy.slope), float(proxy.inter)))]
+    scale = float(proxy.slope), float(proxy.inter)
+    return [raw.picture_in(stored, axes, "nifti", "NIfTI header", image.header.endianness, scale=scale)]
+
+
+def _declare_type(path: Path, dtype: np.dtype) -> None:
+    with path.open("rb+") as file:
+        start = file.read(nibabel.Nifti2Header.sizeof_hdr)
+        kind = nibabel.Nifti2Header if nibabel.Nifti2Header.may_contain_header(start) else nibabel.Nifti1Header
+        header = kind(start[: kind.sizeof_hdr], check=False)
+        header.set_data_dtype(dtype)
+        file.seek(0)
+        file.write(header.binaryblock)
 
 
 def write(partial: Path, path: Path, pictures: list[Picture]) -> None:
+    picture = pictures[0]
     raw.write_copy(partial, pictures)
+    if raw.is_retyped(picture):
+        _declare_type(partial, picture.dtype)
     raw.zip_if_asked(partial, path)

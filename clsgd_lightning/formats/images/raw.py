@@ -26,6 +26,7 @@ class RawSource:
     family: str
     stored: DiskArray
     encode: Callable[[np.ndarray], np.ndarray] = np.asarray
+    byte_order: Any = "="  # of the header, since single bytes have none
 
 
 def _is_zipped(path: Path) -> bool:
@@ -48,11 +49,12 @@ def trailing_bytes(count: int) -> tuple[str, ...]:
     return (f"{count:,} bytes after the image",) if count > 0 else ()
 
 
-def picture_in(stored: DiskArray, axes: str, family: str, header_name: str, **details: Any) -> Picture:
+def picture_in(stored: DiskArray, axes: str, family: str, header_name: str, byte_order: str, **details: Any) -> Picture:
     """Of a file that holds one array after its header."""
     names = [header_name, *trailing_bytes(os.fstat(stored.file.fileno()).st_size - stored.end)]
     axes = in_widest_plane(axes, stored.shape)
-    return Picture(stored, axes, metadata=dict.fromkeys(names), source=RawSource(family, stored), **details)
+    source = RawSource(family, stored, byte_order=byte_order)
+    return Picture(stored, axes, metadata=dict.fromkeys(names), source=source, **details)
 
 
 def copy_span(original: IO[bytes], out: IO[bytes], start: int, stop: int | None = None) -> None:
@@ -64,16 +66,21 @@ def copy_span(original: IO[bytes], out: IO[bytes], start: int, stop: int | None 
         out.write(original.read(min(_COPIED_AT_ONCE, stop - position)))
 
 
+def is_retyped(picture: Picture) -> bool:
+    return picture.dtype.kind == "f" and picture.dtype.name != picture.source.stored.dtype.name
+
+
 def write_copy(partial: Path, pictures: list[Picture], outer: int | None = None) -> None:
-    """`outer` axes count the pages; by default all but the last two."""
+    """`outer` axes count the pages; by default all but the last two. A new type is the caller's to declare."""
     original = pictures[0].source.stored.file
     position = 0
     with partial.open("wb") as out:
         for picture in pictures:
             stored = picture.source.stored
+            dtype = picture.dtype.newbyteorder(picture.source.byte_order) if is_retyped(picture) else stored.dtype
             copy_span(original, out, position, stored.offset)
             for page in pages_of(picture.array, len(stored.shape) - 2 if outer is None else outer):
-                out.write(picture.source.encode(page).astype(stored.dtype).tobytes())
+                out.write(picture.source.encode(page).astype(dtype).tobytes())
             position = stored.end
         copy_span(original, out, position)
 

@@ -9,8 +9,9 @@ import numpy as np
 import torch
 
 from clsgd_lightning.compute.progress import Progress, part_of
-from clsgd_lightning.errors import require_count
+from clsgd_lightning.errors import require_count, warn_of_doubts
 from clsgd_lightning.noise.hum import mains_hum
+from clsgd_lightning.noise.sound_levels import has_pause, sound_levels
 from clsgd_lightning.noise.sounds import clicks, estimate_sound_noise, sound_spectrum
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.restoration.audio.frames import denoise_waveform
@@ -23,17 +24,30 @@ log = logging.getLogger(__name__)
 _BLOCK_SECONDS = 20  # longer blocks measure the noise better, and follow its changes worse
 _FADE_SECONDS = 1
 _WHITE_ENOUGH = 2.0  # the most that the mean variance may exceed the white level, for a prior to take it all
+_MOSTLY = 0.6  # of the energy; hum that is more than this is doubted
+_NOTHING_ELSE = 0.003  # of the hum's energy; what its subtraction leaves behind
+_AUDIBLE = 0.001  # of the energy
+
+
+def _is_white(noise: np.ndarray) -> bool:
+    return bool(noise.mean() < _WHITE_ENOUGH * np.quantile(noise, 0.2))
 
 
 @dataclass
 class SoundDenoiser:
-    """`found` describes the noise of the first block that had any."""
+    """`found` describes the noise of the first block that had any. `doubts` has a message for each kind.
+
+    `levels` are seconds and σ (2, n) in the first block, if its noise is uneven.
+    """
 
     rate: int
     prior: Prior | None = None
     sigma: float | None = None
     strength: float = 1.0
     found: list[str] = field(default_factory=list)
+    doubts: dict[str, str] = field(default_factory=dict)
+    levels: np.ndarray | None = None
+    has_hum: bool = False
 
     def _with_prior(self, wave: np.ndarray, prior: Prior, level: float) -> np.ndarray:
         """The change that removes white noise of `level`, up to half the prior's rate."""
@@ -55,29 +69,61 @@ class SoundDenoiser:
         variances = noise * (max(1.0, self.strength) / peak) ** 2
         return denoise_spectrally(scaled, self.rate, variances).sub_(scaled).numpy() * peak
 
+    def _hum(self, wave: np.ndarray) -> tuple[np.ndarray, str]:
+        """A held note can sit on the mains' lines too. What is left without them tells which it is."""
+        hum, lines = mains_hum(wave, self.rate)
+        if not lines:
+            return hum, ""
+        share = np.square(hum).sum() / np.square(wave).sum()
+        if share > _MOSTLY and not self.has_hum:
+            rest = wave - hum
+            hiss = sound_spectrum(rest, self.rate).mean()
+            if np.square(rest).mean() < max(2 * hiss, _NOTHING_ELSE * np.square(hum).mean()):
+                self.doubts["hum"] = f"It holds little but a steady tone at {lines[0]:.0f} Hz, which is kept as a note."
+                return np.zeros_like(wave), ""
+            cause = f"A steady tone at {lines[0]:.0f} Hz, {share:.0%} of the energy, was removed as hum."
+            self.doubts["hum"] = f"{cause} If it is a note, give --sigma."
+        self.has_hum = True
+        return hum, f", and hum at {lines[0]:.0f} Hz"
+
     def _change(self, wave: np.ndarray) -> tuple[np.ndarray, str]:
         """For a centred mono sound, with what was found in it."""
+        if self.sigma is not None:
+            return self._without_hiss(wave, np.full(513, self.sigma**2))
+        hum, of_hum = self._hum(wave)
+        wave = wave - hum
+        levels = sound_levels(wave, self.rate)
+        factors = 1.0 if levels is None else levels.at_samples(len(wave)).astype(wave.dtype)
+        even = wave / factors
+        noise = sound_spectrum(even, self.rate)
+        change, found = self._without_hiss(even, noise)
+        change *= factors
+        if found and levels is not None:
+            found += f" at its loudest, and {levels.factors.min():.2g} times that at its quietest"
+            if not self.found and self.levels is None:
+                self.levels = np.stack([levels.places / self.rate, levels.factors * math.sqrt(noise.mean())])
+        share = np.square(change).sum() / (np.square(wave).sum() or 1.0)
+        if share > _AUDIBLE and not _is_white(noise) and not has_pause(even, self.rate, noise):
+            cause = f"The noise is never heard alone, so the {share:.1%} of the energy that was removed may be signal."
+            self.doubts.setdefault("pause", f"{cause} Listen, and lower --strength or give --sigma.")
+        return change - hum, found and found + of_hum
+
+    def _without_hiss(self, wave: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, str]:
+        """The change that removes even noise with the spectrum `noise`, and a description of that."""
         change = np.zeros_like(wave)
-        lines = list[float]()
-        noise = np.full(513, (self.sigma or 0.0) ** 2)
-        if self.sigma is None:
-            hum, lines = mains_hum(wave, self.rate)
-            change -= hum
-            noise = sound_spectrum(wave + change, self.rate)
-        is_white = noise.mean() < _WHITE_ENOUGH * np.quantile(noise, 0.2)
+        is_white = _is_white(noise)
         found = f"{'white' if is_white else 'coloured'} noise of σ = {math.sqrt(noise.mean()):.3g}"
-        found += f", and hum at {lines[0]:.0f} Hz" if lines else ""
         if math.sqrt(noise.mean()) <= 1e-7 * np.abs(wave).max():
             return change, ""
         if self.prior is None:
-            return change + self._spectrally(wave + change, noise), found
+            return change + self._spectrally(wave, noise), found
         # A prior knows white noise below half its own rate. The spectral filter takes the rest first.
-        level = estimate_sound_noise(wave + change) if self.sigma is None else self.sigma
+        level = estimate_sound_noise(wave) if self.sigma is None else self.sigma
         covered = np.linspace(0, self.rate, len(noise)) <= (self.prior.layout.rate or 0)
         if not (is_white and covered.all()):
             level = level if is_white else math.sqrt(np.quantile(noise[covered], 0.2))
             rest = np.where(covered, 0 if is_white else (noise - level**2).clip(0), noise)
-            change += self._spectrally(wave + change, rest)
+            change += self._spectrally(wave, rest)
         if level > 1e-7 * np.abs(wave).max():
             change += self._with_prior(wave + change, self.prior, level)
         return change, found
@@ -149,4 +195,6 @@ def denoise_sound(
     result = denoiser.whole(samples, progress)
     if sigma is None:
         log.info("Found %s.", "; ".join(denoiser.found) or "no noise")
+    if strength:
+        warn_of_doubts(denoiser.doubts.values())
     return result

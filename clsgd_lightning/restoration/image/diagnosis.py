@@ -1,22 +1,25 @@
 """Denoising one image or a few correlated slices: what is noise in them, and whether the result can be trusted."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from clsgd_lightning.compute.progress import Progress, part_of
 from clsgd_lightning.formats.arrays import rounded
 from clsgd_lightning.noise.impulses import without_impulses
+from clsgd_lightning.noise.invalid_pixels import sample_of
 from clsgd_lightning.noise.level_map_fit import with_level_map
 from clsgd_lightning.noise.model import NoiseModel
 from clsgd_lightning.noise.patterns import drawn_kind, mosaic_period, phases_of
 from clsgd_lightning.noise.stripes import row_offsets
-from clsgd_lightning.restoration.image.channels import remove_noise
+from clsgd_lightning.restoration.image.channels import Removal, remove_noise
 from clsgd_lightning.restoration.image.preparation import PreparedImage, prepare
 from clsgd_lightning.restoration.noise_choice import fitting_map, noise_of
 from clsgd_lightning.restoration.options import Options
 
 _MUCH_GIVEN_BACK = 0.12  # of the pixels
+_ROUNDED_AWAY = 0.15  # of the result's variance
+_FINE_NOISE = 2.0  # in steps of the integers; under stronger noise, rounding costs nothing that was measured
 _LOPSIDED = 0.6  # skewness
 _LOPSIDED_IF_CORRELATED = 0.35
 
@@ -28,6 +31,16 @@ class Diagnosis:
     model: NoiseModel
     findings: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
+    is_lost_to_rounding: bool = False
+
+
+def _is_lost_to_rounding(result: np.ndarray, sigma: float) -> bool:
+    """Whether whole numbers would take much of a result's detail or of its brightness. A flat field has neither."""
+    values = sample_of(result)
+    error = np.square(values - np.rint(values)).mean()
+    has_detail = values.var() > 0.02 * sigma**2
+    is_dim = error > 0.01 * np.square(values).mean()
+    return bool(error > _ROUNDED_AWAY * values.var() and (has_detail or is_dim))
 
 
 def _without_defects(image: PreparedImage, slices: int, colour: bool) -> tuple[np.ndarray, tuple[str, ...]]:
@@ -64,6 +77,17 @@ def _without_defects(image: PreparedImage, slices: int, colour: bool) -> tuple[n
     return pixels, tuple(found.values())
 
 
+def _doubts_about(removal: Removal, model: NoiseModel, options: Options) -> tuple[str, ...]:
+    if all(spectrum.is_white for spectrum in model.spectra):  # photons and speckle are lopsided by nature
+        is_lopsided = model.level_functions[0].is_constant and removal.misfit > _LOPSIDED
+    else:
+        is_lopsided = removal.misfit > _LOPSIDED_IF_CORRELATED
+    if removal.given_back <= _MUCH_GIVEN_BACK and not is_lopsided:
+        return ()
+    remedy = "Check the report, and give --sigma" if options.sigma is None else "Check the report and --sigma"
+    return (f"What was removed does not look like noise, so detail may be lost. {remedy}.",)
+
+
 def _denoise_mosaic(
     slices: np.ndarray,
     period: int,
@@ -73,14 +97,17 @@ def _denoise_mosaic(
     missing: np.ndarray | None,
 ) -> tuple[np.ndarray, Diagnosis]:
     result = np.empty(slices.shape, options.dtype or slices.dtype)
-    doubts: list[str] = []
+    diagnoses = []
     share = part_of(progress, 1 / period**2)
+    if isinstance(options.noise, NoiseModel) and options.noise.level_map is not None:
+        options = replace(options, noise=replace(options.noise, level_map=None))
     for phase in phases_of(period):
         own_missing = None if missing is None else missing[:, *phase]
         result[:, *phase], diagnosis = _denoise(slices[:, *phase], options, False, no_data, share, own_missing)
-        doubts += diagnosis.doubts
-    finding = f"a {period}×{period} mosaic, whose planes are denoised apart"
-    return result, Diagnosis(diagnosis.model, (finding, *diagnosis.findings), tuple(doubts))
+        diagnoses.append(diagnosis)
+    findings = f"a {period}×{period} mosaic, whose planes are denoised apart", *diagnosis.findings
+    doubts = tuple(doubt for each in diagnoses for doubt in each.doubts)
+    return result, Diagnosis(diagnosis.model, findings, doubts, any(each.is_lost_to_rounding for each in diagnoses))
 
 
 def _denoise(
@@ -105,26 +132,29 @@ def _denoise(
         apart = image.pixels.reshape(*slices.shape[:3], -1), image.invalid.reshape(-1, *slices.shape[:3])
         model = with_level_map(model, *apart)
 
-    doubts = []
+    doubts: tuple[str, ...] = ()
+    is_lost = False
     result = image.pixels
     if options.strength == 0 or model.is_noiseless:
         if progress:
             progress(1)
     else:
-        own_type = result.dtype if findings else dtype  # mended pixels are rounded last
-        result, given_back, misfit = remove_noise(image, len(slices), model, options, own_type, progress)
-        is_white = all(spectrum.is_white for spectrum in model.spectra)
-        is_lopsided = model.level_functions[0].is_constant and misfit > _LOPSIDED
-        if given_back > _MUCH_GIVEN_BACK or is_lopsided or (not is_white and misfit > _LOPSIDED_IF_CORRELATED):
-            remedy = "Check the report, and give --sigma" if options.sigma is None else "Check the report and --sigma"
-            doubts.append(f"What was removed does not look like noise, so detail may be lost. {remedy}.")
+        is_coarse = dtype.kind != "f" and max(model.sigmas) < _FINE_NOISE
+        own_type = np.result_type(result, np.float32) if findings or is_coarse else dtype
+        removal = remove_noise(image, len(slices), model, options, own_type, progress)
+        result = removal.pixels
+        doubts = _doubts_about(removal, model, options)
+        is_lost = is_coarse and _is_lost_to_rounding(result, max(model.sigmas))
     if findings:
         result = result + max(0, 1 - options.strength) * np.nan_to_num(original.pixels - image.pixels)
-        result = np.where(np.moveaxis(original.invalid, 0, 2), original.pixels, rounded(result, dtype))
-    result = result.astype(dtype, copy=result is original.pixels)
+    if result is original.pixels:
+        result = result.astype(dtype)
+    elif findings or result.dtype != dtype:
+        result = rounded(result, dtype)
+        np.copyto(result, original.pixels, where=np.moveaxis(original.invalid, 0, 2))
     if no_data is not None:  # a measured pixel must not turn into a hole
         np.copyto(result, original.pixels, where=result == no_data)
-    return image.with_all_channels(result).reshape(slices.shape), Diagnosis(model, findings, tuple(doubts))
+    return image.with_all_channels(result).reshape(slices.shape), Diagnosis(model, findings, doubts, is_lost)
 
 
 def denoise_pixels(

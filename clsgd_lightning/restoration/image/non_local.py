@@ -41,10 +41,13 @@ def filter_in_torch(
         gram = x @ x.mT
         ridge = x.shape[2] * variance
         gram.diagonal(dim1=1, dim2=2).mul_(1 + JITTER).add_(ridge)
-        root = torch.linalg.cholesky_ex(gram).L
+        root, failures = torch.linalg.cholesky_ex(gram)
         half = torch.linalg.solve_triangular(root, y, upper=False)
         changes = -ridge * torch.linalg.solve_triangular(root.mT, half, upper=True)
         freedom = (1 - ridge / root.diagonal(dim1=1, dim2=2).square()).sum(dim=1)
+        # Rounding defeats the factorisation only where the noise is too faint to remove.
+        changes = changes.where(failures[:, None, None] == 0, 0)
+        freedom = freedom.where(failures == 0, x.shape[1])
         aggregation.add(pixels, changes if search.across else changes.mT, (1 + freedom).rsqrt()[:, None, None])
 
 

@@ -21,6 +21,7 @@ from clsgd_lightning.compute.simd import (
     gather_runs,
     load,
     load_quad,
+    maximum,
     multiply,
     multiply_add,
     scatter_runs,
@@ -134,12 +135,16 @@ def _factorise(m: Any, pitch: int, ridge: float) -> None:
         for i in range(min(m.a, first + 4)):
             at, diagonal = (i * pitch + first) * LANES, (i * pitch + i) * LANES
             store(m.root, at, _dots(m.x, i, pitch, m.x, first, pitch, m.b))
+            least = broadcast(ridge)
             if i >= first:
-                store(m.root, diagonal, multiply_add(load(m.root, diagonal), broadcast(1 + JITTER), broadcast(ridge)))
+                least = multiply_add(load(m.root, diagonal), broadcast(JITTER), least)
+                store(m.root, diagonal, add(load(m.root, diagonal), least))
             row = subtract(load_quad(m.root, at), _dots(m.root, i, pitch, m.root, first, pitch, i))
             if i >= first:
                 store(m.root, at, row)
-                store(m.inverse_pivots, i * LANES, divide(broadcast(1.0), square_root(load(m.root, diagonal))))
+                # Where the noise is very faint, rounding can take a pivot below its exact bound, and below 0.
+                pivot = maximum(load(m.root, diagonal), least)
+                store(m.inverse_pivots, i * LANES, divide(broadcast(1.0), square_root(pivot)))
             store(m.root, at, multiply(row, fourfold(load(m.inverse_pivots, i * LANES))))
 
 

@@ -33,13 +33,15 @@ class Summary:
     pixels: int = 0
     findings: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
+    lost_to_rounding: int = 0
 
     @classmethod
     def of(cls, before: np.ndarray, after: np.ndarray, diagnosis: Diagnosis, together: bool) -> "Summary":
         has_nan = before.dtype.kind == "f"
         unchanged = sum(np.array_equal(old, new, equal_nan=has_nan) for old, new in zip(before, after, strict=True))
         counts = len(before), len(before) if together else 0, unchanged
-        return cls(*counts, diagnosis.model, before.size, diagnosis.findings, diagnosis.doubts)
+        lost = len(before) if diagnosis.is_lost_to_rounding else 0
+        return cls(*counts, diagnosis.model, before.size, diagnosis.findings, diagnosis.doubts, lost)
 
     def __add__(self, other: "Summary") -> "Summary":
         largest = max(self, other, key=lambda summary: (not summary.model.is_noiseless, summary.pixels))
@@ -50,7 +52,13 @@ class Summary:
             unchanged=self.unchanged + other.unchanged,
             findings=self.findings or other.findings,
             doubts=tuple(dict.fromkeys(self.doubts + other.doubts)),
+            lost_to_rounding=self.lost_to_rounding + other.lost_to_rounding,
         )
+
+    @property
+    def needs_floats(self) -> bool:
+        """A few dark frames do not decide for a whole stack."""
+        return 3 * self.lost_to_rounding > self.planes
 
     def __str__(self) -> str:
         text = "; ".join([str(self.model), *self.findings])

@@ -24,7 +24,7 @@ from clsgd_lightning.restoration.inverse.operators import (
     Operator,
     operator_for,
 )
-from clsgd_lightning.restoration.noise_choice import Noise, noise_of
+from clsgd_lightning.restoration.noise_choice import Noise, fitting_map, noise_of
 from clsgd_lightning.restoration.options import Options, checked_options
 
 log = logging.getLogger(__name__)
@@ -36,6 +36,8 @@ def _plane_variances(image: np.ndarray, model: NoiseModel, basis: np.ndarray) ->
         c.variance(uniform_filter(x, 5)) * np.ones_like(x) for c, x in zip(model.level_functions, image, strict=True)
     ]
     levels = np.array([spectrum.peak**2 for spectrum in model.spectra])
+    if model.level_map is not None:
+        channels = [x * (model.level_map.at_pixels(c).mean(axis=0) ** 2).clip(1e-4) for c, x in enumerate(channels)]
     return np.tensordot(basis**2, channels, 1) * levels[:, None, None]
 
 
@@ -61,7 +63,7 @@ def restore_pixels(
     blind = unknown.any(axis=0)
     if blind.all():
         raise UserError("The image has no pixel to restore from.")
-    model = noise_of(own, prepared.invalid | unknown, prior, sigma, noise, colour)
+    model = fitting_map(noise_of(own, prepared.invalid | unknown, prior, sigma, noise, colour), own.shape[:2])
     if sigma is None:
         log.info("Found %s.", model)
     centres = np.nanmedian(image, axis=(1, 2), keepdims=True)
