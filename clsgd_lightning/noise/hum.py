@@ -4,6 +4,7 @@ import numpy as np
 
 _MAINS = (50.0, 60.0)
 _DRIFT = 0.004
+_LOWEST_LINE = 200.0
 _HIGHEST = 4000.0
 _SECONDS = 1.5  # over which a line keeps its strength and phase
 
@@ -55,4 +56,6 @@ def mains_hum(samples: np.ndarray, rate: int) -> tuple[np.ndarray, list[float]]:
             ((steady[:, None] + slope) * np.outer(across, within).conj()).real.ravel()[: len(samples)].astype(hum.dtype)
         )
         kept.append(frequency)
+    if kept and kept[0] > _LOWEST_LINE:  # the first multiples were a note's, so the others are too
+        return np.zeros_like(samples), []
     return hum, kept

@@ -1,6 +1,6 @@
 """The noise level function of one channel, from its homogeneous blocks: the simplest one that they allow.
 
-It is constant, a straight line (Poisson–Gaussian noise; Foi et al., 2008), a parabola (speckle), or a smooth free curve.
+It is constant, a line (Poisson–Gaussian noise; Foi et al., 2008), a parabola (speckle), or a smooth free curve.
 """
 
 from collections.abc import Callable
@@ -89,6 +89,13 @@ def _fitted(bins: Bins, fit: Callable[[np.ndarray], np.ndarray]) -> tuple[np.nda
     return variances, float(squares.mean())
 
 
+def _line_through(position: np.ndarray, values: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Least squares with relative `errors`."""
+    design = np.stack([np.ones_like(position), position], axis=1)
+    weights = 1 / (errors * values)
+    return design @ np.linalg.lstsq(design * weights[:, None], values * weights)[0]
+
+
 def fit_level_function(bins: Bins, spread: float) -> NoiseLevelFunction:
     """Constant, straight, a parabola or free. A free function stays within a factor `spread` of its median."""
     levels = bins.levels
@@ -99,7 +106,7 @@ def fit_level_function(bins: Bins, spread: float) -> NoiseLevelFunction:
     position = (levels - levels[0]) / np.ptp(levels)
 
     def straight(errors: np.ndarray) -> np.ndarray:
-        return np.polyval(np.polyfit(position, bins.variances, 1, w=1 / (errors * bins.variances)), position)
+        return _line_through(position, bins.variances, errors)
 
     def smooth(errors: np.ndarray) -> np.ndarray:
         steps = np.diff(np.eye(len(logs)), axis=0) / np.sqrt(np.diff(position) + 0.01)[:, None]
@@ -113,8 +120,7 @@ def fit_level_function(bins: Bins, spread: float) -> NoiseLevelFunction:
 
     # Speckle's deviation, and not its variance, is a straight line, and spans any range.
     def squared(errors: np.ndarray) -> np.ndarray:
-        deviations = np.sqrt(bins.variances)
-        return np.polyval(np.polyfit(position, deviations, 1, w=1 / (errors * deviations)), position).clip(0) ** 2
+        return _line_through(position, np.sqrt(bins.variances), errors).clip(0) ** 2
 
     parabola, parabola_misfit = _fitted(bins, squared)
     if parabola_misfit < _GOOD_FIT and parabola[-1] > spread * parabola[0] > 0 and len(levels) >= _BINS // 2:

@@ -27,6 +27,8 @@ _MIDDLE = (RADIUS > 3) & ~FINEST
 _MOST_CELLS = 40_000  # in a plane; a larger image is measured in every second block, or fewer
 _FLAT = 2.2  # the middle frequencies' power over the finest's, up to which a place holds only noise
 _CLEARLY_FLAT = 1.7
+_RESAMPLED = 5.0
+_STEADY = 2.2  # between the quartiles of neighbouring cells; noise gives 1.5
 _UNEVEN = 1.45  # in σ against the model, beyond which a place is evidence for a map
 _ENOUGH_UNEVEN = 0.06  # of the places with a measurement
 _FAINTEST = 0.02  # of the strongest noise; below it a place counts as clean
@@ -34,7 +36,7 @@ _LIKE_THE_REFERENCE = 1.4
 
 
 class _Cells(NamedTuple):
-    """Of blocks that tile the slices, (Z, h, w) each: mean brightness, and power at the finest and middle frequencies."""
+    """Of blocks that tile the slices, (Z, h, w) each: brightness, and power at the finest and middle frequencies."""
 
     means: Tensor
     finest: Tensor
@@ -70,10 +72,27 @@ def _around(values: Tensor, side: int = 3) -> Tensor:
 def _local_variances(cells: _Cells, function: NoiseLevelFunction) -> tuple[Tensor, Tensor]:
     """The noise's variance over the level function's (Z, h, w), and how far from flat the spectrum is there."""
     expected = torch.from_numpy(function.variance(cells.means.nan_to_num().numpy()) * np.ones(cells.means.shape))
-    # The median keeps the border between two levels sharp.
-    variances = _around(cells.finest / expected).nanmedian(dim=3).values / 0.976
+    around = _around(cells.finest / expected).sort(dim=3).values
+    last = (around.isfinite().sum(dim=3, keepdim=True) - 1).clamp_min(0)
+    low, median, high = (around.gather(3, (share * last).round().long())[..., 0] for share in (0.25, 0.5, 0.75))
+    variances = median / 0.976  # the median keeps the border between two levels sharp
     tilts = _around(cells.middle / cells.finest.clamp_min(1e-300)).nanmedian(dim=3).values
+    tilts[high > _STEADY * low] = torch.inf  # sharp edges have a flat spectrum too, but only in some of the cells
     return variances.where(cells.finest.isfinite(), torch.nan), tilts
+
+
+def _finest_variance(model: NoiseModel, channel: int) -> float:
+    powers = [spectrum.tables[0].ravel()[1:][FINEST].mean() for spectrum in model.spectra]
+    return float(model.basis[:, channel] ** 2 @ powers)
+
+
+def _tilt_of_overlooked_noise(variances: Tensor, tilts: Tensor, level: float) -> float:
+    """Resampling smooths noise, and leaves a background that is nearly clean and sets the `level`. Otherwise 1."""
+    is_strong = (variances > level / _FAINTEST**2) & (tilts < _RESAMPLED)
+    if is_strong.sum() < max(24, 2 * _ENOUGH_UNEVEN * variances.isfinite().sum()):
+        return 1.0
+    tilt = float(tilts[is_strong].median())
+    return tilt / 1.2 if tilt > _CLEARLY_FLAT else 1.0
 
 
 def _needs_map(variances: Tensor, tilts: Tensor, level: float) -> bool:
@@ -136,11 +155,14 @@ def with_level_map(model: NoiseModel, slices: np.ndarray, invalid: np.ndarray) -
     regions = np.ones(invalid.shape, bool)
     flat_channels = []
     uneven = []
+    own_tilts = {}
     for channel, own in cells.items():
         function = model.level_functions[channel]
         variances, tilts = _local_variances(own, function)
-        level = model.stabilised_sigma(channel) ** 2
+        level = _finest_variance(model, channel)
         floor = 0.35**2 / function.variances[0] if slices.dtype.kind != "f" else 0.0  # of rounding
+        own_tilts[channel] = _tilt_of_overlooked_noise(variances, tilts, max(level, floor))
+        tilts /= own_tilts[channel]
         if not _needs_map(variances.clamp_min(floor), tilts, max(level, floor)):
             continue
         uneven.append(channel)
@@ -156,12 +178,14 @@ def with_level_map(model: NoiseModel, slices: np.ndarray, invalid: np.ndarray) -
     pixels = slices.reshape(-1, *slices.shape[2:])
     left_out = (invalid | ~regions).reshape(len(invalid), -1, size[1])
     tiles = sample_tiles(pixels, invalid=left_out, borrowing=False)
-    own_model = estimate_from_tiles(tiles, model.colour, False, white=len(flat_channels) == len(uneven))
+    is_white = len(flat_channels) == len(uneven) and max(own_tilts.values()) == 1
+    own_model = estimate_from_tiles(tiles, model.colour, False, is_white)
     if own_model.colour != model.colour or not all(map(own_model.stabilised_sigma, uneven)):
         return model
     maps = []
     for channel, own in cells.items():
         variances, tilts = _local_variances(own, own_model.level_functions[channel])
-        variances /= own_model.stabilised_sigma(channel) ** 2 or 1.0
+        variances /= _finest_variance(own_model, channel) or 1.0
+        tilts /= own_tilts[channel]
         maps.append(_factors(variances, tilts) if channel in uneven else np.ones(variances.shape))
     return replace(own_model, level_map=NoiseLevelMap(np.stack(maps), size))

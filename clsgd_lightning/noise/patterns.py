@@ -25,6 +25,21 @@ def _strips(plane: np.ndarray) -> np.ndarray:
     return np.stack([plane[top : top + _STRIP] for top in tops]).astype(np.float64)
 
 
+def _has_wide_steps(strips: np.ndarray) -> bool:
+    """Rounding and compression leave flat areas too, but with steps of one between them."""
+    steps = np.abs(np.diff(strips, axis=2))
+    return bool(steps.any() and np.median(steps[steps > 0]) > 3)
+
+
+def _has_only_strokes(is_ink: np.ndarray) -> bool:
+    """Whether all that is not background is thin and connected, as small text is. Single photons are not connected."""
+    in_threes = is_ink[:, :, 2:] & is_ink[:, :, 1:-1] & is_ink[:, :, :-2]
+    in_sevens = in_threes[:, :, 4:] & in_threes[:, :, 2:-2] & in_threes[:, :, :-4]
+    inside = in_sevens[:, 4:] & in_sevens[:, 2:-2] & in_sevens[:, :-4]
+    ink = is_ink.mean()
+    return bool(inside.mean() < 0.1 * ink and (is_ink[:, 1:] & is_ink[:, :-1]).mean() > ink * (ink + 0.25))
+
+
 @np.errstate(invalid="ignore")
 def drawn_kind(plane: np.ndarray) -> str | None:
     """What a plane (H, W) looks like, if its steps are too exact or too regular for noise."""
@@ -35,8 +50,9 @@ def drawn_kind(plane: np.ndarray) -> str | None:
         return None
     has_few_values = len(values) <= _FEW_VALUES
     if has_few_values:
-        power = np.square(blocks_of([strip[None] for strip in strips], 500).coefficients[0]).sum(axis=0)
-        if power[FINEST].mean() > _BLUE * power[(RADIUS > 1.9) & (RADIUS < 4)].mean():
+        power = np.square(blocks_of([strip[None] for strip in strips], 500).coefficients[0])
+        finest, middle = power[:, FINEST].mean(axis=1), power[:, (RADIUS > 1.9) & (RADIUS < 4)].mean(axis=1)
+        if np.count_nonzero(finest > _BLUE * middle) > max(12, 0.4 * np.count_nonzero(finest)):
             return "a dithered print"
         if len(values) == 2 and len(np.unique(plane)) == 2:
             return "a mask, a code or a print of two values"
@@ -47,6 +63,11 @@ def drawn_kind(plane: np.ndarray) -> str | None:
     is_flat = in_threes[:, 1:-1] & in_threes[:, 2:] & in_threes[:, :-2] & down[:, 1:, 2:] & down[:, :-1, 2:]
     if is_flat.mean() < _FLAT_SHARE:
         return None
+    flat_values, counts = np.unique(strips[:, 1:-1, 2:][is_flat], return_counts=True)
+    if has_few_values and np.count_nonzero(counts > 0.02 * counts.sum()) > 3 and _has_wide_steps(strips):
+        return "an image of few colours"
+    if not has_few_values and _has_only_strokes(strips != flat_values[counts.argmax()]):
+        return "labels, text or a drawing"
     # An edge that was drawn goes on with the same two values. Compression leaves such edges too, but only faint ones.
     least = 0 if has_few_values else 4 * np.diff(values).min()
     steps = np.abs(np.diff(strips, axis=2))[:, 1:] > least, np.abs(np.diff(strips, axis=1))[:, :, 1:] > least

@@ -16,7 +16,8 @@ _SHORTEST_LULL = 0.25
 _UNEVEN = 3.0  # in variance, between the loudest and the quietest stretch
 _LIKE_NOISE = 2.5  # in variance, between a band and the frame's quiet ones
 _FAINTEST = 1e-3  # of the strongest deviation
-_PAUSE = 1.8  # a frame's power over the noise's, below which it holds nothing else
+_NO_PARTIALS = 6.0  # one bin in a hundred of noise passes 4.6 times its power
+_PAUSE = 1.5  # a frame's power over the noise's, below which it holds nothing else
 
 
 class SoundLevels(NamedTuple):
@@ -75,4 +76,5 @@ def sound_levels(samples: np.ndarray, rate: int) -> SoundLevels | None:
 def has_pause(samples: np.ndarray, rate: int, noise: np.ndarray) -> bool:
     """Whether some frames hold nothing but the `noise` (F,)."""
     power = spectrogram(samples, rate)[0]
-    return bool((power.mean(axis=1) < _PAUSE * noise.mean()).mean() > 0.02)
+    strongest = np.quantile(power / (noise + 1e-6 * noise.mean()), 0.99, axis=1)
+    return bool(((power.mean(axis=1) < _PAUSE * noise.mean()) & (strongest < _NO_PARTIALS)).mean() > 0.1)

@@ -1,4 +1,4 @@
-"""Denoising pixels whose noise is known: to stabilised planes, through the prior and the test of what went, and back."""
+"""Denoising pixels whose noise is known: to stabilised planes, through the prior and its checks, and back."""
 
 import warnings
 from functools import partial
@@ -19,6 +19,7 @@ from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.restoration.image.planes import denoise_planes
 from clsgd_lightning.restoration.image.preparation import PreparedImage
 from clsgd_lightning.restoration.image.qualities import quality_named
+from clsgd_lightning.restoration.image.refitting import refit
 from clsgd_lightning.restoration.image.residual import give_back_signal, misfit_of
 from clsgd_lightning.restoration.image.uneven import blended_changes
 from clsgd_lightning.restoration.noise_choice import NoiseRangeWarning
@@ -115,6 +116,7 @@ def remove_noise(
         denoise_planes(part, prior, noises, quality, gains, options.tile, progress, model.colour)
         return part
 
+    noisy = tensor.clone() if slices > 1 else None
     if model.level_map is None:
         changes_for(slice(None), tensor, 1.0, progress)
     else:
@@ -129,7 +131,12 @@ def remove_noise(
         factors = None if model.level_map is None else _factors(model, index, slices).clamp_min(1e-6)
         if factors is not None:
             change /= factors
-        figures = give_back_signal(change, spectra[index]), misfit_of(change, spectra[index])
+        noise = spectra[index]
+        figures = give_back_signal(change, noise), misfit_of(change, noise)
+        if noisy is not None and noise.sigma and noise.is_white:
+            change /= noise.sigma
+            refit(change, noisy[index] / (noise.sigma * (1 if factors is None else factors)))
+            change *= noise.sigma
         if factors is not None:
             change *= factors
         return figures

@@ -16,7 +16,6 @@ _SOFTEN_GAIN = math.sqrt(0.375)  # on the deviation of white noise, along one ax
 _SCALES = 3
 _CLEAR = (3.9, 4.6)  # in σ: where giving back begins, and where it is whole; noise passes 4.2 once in 40,000
 _CLEAR_IF_CORRELATED = (6.0, 8.0)  # a camera's noise has heavy tails of its own
-_ROUNDS = 3
 
 
 def _deviation(values: Tensor) -> float:
@@ -25,19 +24,17 @@ def _deviation(values: Tensor) -> float:
     return float(np.quantile(sample, 0.8)) / 1.2816 if sample.size else 0.0
 
 
-def _clear_part(removed: Tensor, scale: int, along_slices: bool, limits: tuple[float, float]) -> Tensor | None:
+def _clear_part(removed: Tensor, scale: int, limits: tuple[float, float]) -> Tensor | None:
     """Of `removed` (Z, H, W) in σ, binned `scale` times: what stands clear of the noise, on that grid."""
-    smoothing = {-2: _SOFTEN, -1: _SOFTEN} | ({0: _SOFTEN} if along_slices else {})
-    smooth = filtered(removed, smoothing)
-    deviation = max(_SOFTEN_GAIN ** len(smoothing) / 2**scale, _deviation(smooth))
+    smooth = filtered(removed, {-2: _SOFTEN, -1: _SOFTEN})
+    deviation = max(_SOFTEN_GAIN**2 / 2**scale, _deviation(smooth))
     low, high = (limit * deviation for limit in limits)
     if max(smooth.max(), -smooth.min()) < low:
         return None
     places = (smooth.abs() > low).nonzero()
     shares = ((smooth[*places.T].abs() - low) / (high - low)).clamp_max(1)
     # What stands out is the top of something wider, so the places around it count too.
-    depth = (-1, 0, 1) if along_slices else (0,)
-    steps = torch.cartesian_prod(*map(torch.tensor, (depth, (-1, 0, 1), (-1, 0, 1))))
+    steps = torch.cartesian_prod(*map(torch.tensor, ((0,), (-1, 0, 1), (-1, 0, 1))))
     wide = (places[:, None] + steps).flatten(0, 1).clamp_min(0).minimum(torch.tensor(removed.shape) - 1)
     flat = wide @ torch.tensor([removed[0].numel(), removed.shape[2], 1])
     weights = torch.zeros(removed.numel()).scatter_reduce_(0, flat, shares.repeat_interleave(len(steps)), "amax")
@@ -45,31 +42,26 @@ def _clear_part(removed: Tensor, scale: int, along_slices: bool, limits: tuple[f
 
 
 def give_back_signal(change: Tensor, noise: NoisePowerSpectrum) -> float:
-    """Takes out of a `change` (Z, H, W), whose noise is even, what is clearly signal. Returns the share of such pixels."""
+    """Takes what is clearly signal out of a `change` (Z, H, W) with even noise. Returns the share of such pixels."""
     if not noise.sigma or min(change.shape[1:]) < 8:
         return 0.0
     limits = _CLEAR if noise.is_white else _CLEAR_IF_CORRELATED
     touched = 0.0
-    for _ in range(_ROUNDS if len(change) > 1 else 1):
-        removed = change / noise.sigma
-        earlier = touched
-        for scale in range(_SCALES):
-            if scale:
-                removed = avg_pool2d(removed, 2, ceil_mode=True)
-            for along_slices in (False, True) if len(change) > 2 else (False,):
-                part = _clear_part(removed, scale, along_slices, limits)
-                if part is not None:
-                    removed -= part
-                    touched += float(part.count_nonzero()) / part.numel()
-                    part = interpolate(part[None], scale_factor=2**scale, mode="bilinear")[0] if scale else part
-                    change.sub_(part[:, : change.shape[1], : change.shape[2]], alpha=noise.sigma)
-        if touched - earlier < 0.002:
-            break
+    removed = change / noise.sigma
+    for scale in range(_SCALES):
+        if scale:
+            removed = avg_pool2d(removed, 2, ceil_mode=True)
+        part = _clear_part(removed, scale, limits)
+        if part is not None:
+            removed -= part
+            touched += float(part.count_nonzero()) / part.numel()
+            part = interpolate(part[None], scale_factor=2**scale, mode="bilinear")[0] if scale else part
+            change.sub_(part[:, : change.shape[1], : change.shape[2]], alpha=noise.sigma)
     return touched
 
 
 def misfit_of(change: Tensor, noise: NoisePowerSpectrum) -> float:
-    """How lopsided a change is: its skewness. Gaussian noise has none, and strokes or spots taken for noise have much."""
+    """The skewness of a change. Gaussian noise has none, and strokes or spots that were taken for noise have much."""
     values = sample_of(change.numpy())
     values = values[values != 0]
     if len(values) < 2000 or not noise.sigma:
