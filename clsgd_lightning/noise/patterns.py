@@ -13,14 +13,15 @@ _FEW_VALUES = 64
 _BLUE = 1.7  # the finest frequencies' power over the middle ones'; a sensor's noise has no more than 1
 _PERIODS = (2, 4, 6)  # Bayer, quad Bayer and X-Trans
 _CELL = 24
+_WIDEST = 8 * _CELL
 _PERIODIC_SHARE = 0.05  # of a cell's variance about a plane
 
 
-def _strips(plane: np.ndarray) -> np.ndarray:
+def _strips(plane: np.ndarray, most: int = _MOST_PIXELS) -> np.ndarray:
     """(n, rows, W) in float64, from all over a plane. They start on multiples of every period."""
-    if plane.size <= _MOST_PIXELS or len(plane) < 2 * _STRIP:
+    if plane.size <= most or len(plane) < 2 * _STRIP:
         return plane[None, :, :4096].astype(np.float64)
-    count = min(len(plane) // _STRIP, max(4, _MOST_PIXELS // (_STRIP * plane.shape[1])))
+    count = min(len(plane) // _STRIP, max(4, most // (_STRIP * plane.shape[1])))
     tops = ((np.arange(count) + 0.5) * (len(plane) // _STRIP) / count).astype(int) * _STRIP
     return np.stack([plane[top : top + _STRIP] for top in tops]).astype(np.float64)
 
@@ -80,7 +81,8 @@ def drawn_kind(plane: np.ndarray) -> str | None:
 @np.errstate(invalid="ignore", divide="ignore")
 def mosaic_period(plane: np.ndarray) -> int:
     """The side of a pattern that repeats all over a plane (H, W), as a colour filter's does; 1 if there is none."""
-    strips = _strips(plane)
+    left = max(0, (plane.shape[1] - _WIDEST) // 2) // _CELL * _CELL
+    strips = _strips(plane[:, left : left + _WIDEST], _MOST_PIXELS // 2)
     rows, columns = (side // _CELL for side in strips.shape[1:])
     if min(rows, columns) < 2:
         return 1

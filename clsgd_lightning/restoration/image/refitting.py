@@ -15,6 +15,7 @@ _BLUR = dict.fromkeys((-2, -1), Filter((_TAPS,), (-2,), "symmetric"))
 _BLUR_GAIN = sum(tap**2 for tap in _TAPS) ** 2  # on the variance of white noise
 _AGAINST_NEIGHBOURS = Filter(((-0.5, 1.0, -0.5),), (-1,), "symmetric")
 _RARE = 30.0  # times the usual power at a place
+_MOVING = 0.02  # the usual squared step between slices, above which a place does not stand still
 _STILL_MARGIN = 1.35  # on the noise's variance; less gives back more, and more noise with it
 _FAINT_EDGE = 2.0  # variances below which an edge is not trusted, for still ones and for transients
 _FAINT_TRANSIENT = 0.15
@@ -32,10 +33,11 @@ def _still_part(change: Tensor, estimate: Tensor) -> Tensor:
     noise = 1 / len(change)
     edges = estimate.mean(dim=0)
     edges -= _local_mean(edges)
-    motion = estimate.diff(dim=0).square_().median(dim=0).values
-    part = edges * _local_mean(mean * edges) / (_local_mean(edges.square() + 4 * motion) + _FAINT_EDGE * noise)
+    part = edges * _local_mean(mean * edges) / (_local_mean(edges.square()) + _FAINT_EDGE * noise)
     rest = mean - part
-    return part + rest * (1 - _STILL_MARGIN * noise / _local_mean(rest.square()).clamp_min(1e-12)).clamp_min(0)
+    part += rest * (1 - _STILL_MARGIN * noise / _local_mean(rest.square()).clamp_min(1e-12)).clamp_min(0)
+    motion = _local_mean(estimate.diff(dim=0).square_().median(dim=0).values)
+    return part / (1 + (motion / _MOVING) ** 2)
 
 
 def _transient_part(change: Tensor, estimate: Tensor) -> Tensor:
