@@ -118,3 +118,9 @@ def test_newer_absurd_foreign_and_mistaken_files(refused):
 def test_version_1_noise_file():
     model = load_noise(FIXTURES / "v2" / "noise.json")
     assert model.deviation(0, 40.0) == pytest.approx(40**0.5, rel=0.1)  # it was measured on Poisson counts
+
+
+def test_version_2_noise_file():
+    model = load_noise(FIXTURES / "v3" / "noise.json")
+    assert model.sigmas == [pytest.approx(0.1)]
+    assert model.level_map.at_pixels(0)[0, 0].tolist() == [1.0, 1.5, 2.5, 3.0]

@@ -6,7 +6,7 @@ import pytest
 import soundfile
 from mutagen import flac, id3
 
-from clsgd_lightning import denoise, train
+from clsgd_lightning import DoubtfulResultWarning, denoise, train
 from clsgd_lightning.evaluation.metrics import snr_gain
 from clsgd_lightning.noise.hum import mains_hum
 from clsgd_lightning.noise.sounds import sound_spectrum
@@ -103,3 +103,31 @@ def test_cover_art_is_kept_or_named(clsgd, caplog, suffix):
     assert "does not keep" not in caplog.text and len(soundfile.read(f"out.{suffix}")[0]) == 16_000
     clsgd("denoise", f"in.{suffix}", "-o", "out.ogg")
     assert ("id3 chunk" if suffix == "wav" else "cover art") in caplog.text and Path("out.ogg").exists()
+
+
+SECONDS = np.arange(5 * 16_000) / 16_000
+NOTES = 0.3 * np.sin(2 * np.pi * 330 * SECONDS) * np.sin(np.pi * SECONDS * 2).clip(0) ** 2
+
+
+@pytest.mark.parametrize(
+    "levels", [np.where(SECONDS < 1, 1e-3, 1), (1 - SECONDS / 5) ** 2, np.where(SECONDS < 2.5, 0.15, 1)]
+)
+def test_noise_is_followed_over_time(levels, rng):
+    clean = NOTES * levels
+    noisy = rng.normal(clean, 0.02 * levels)
+    assert np.mean((denoise(noisy, rate=16_000) - clean) ** 2) < 0.05 * np.mean((noisy - clean) ** 2)
+
+
+@pytest.mark.parametrize("pitch", [100, 120])
+def test_a_held_note_is_not_hum(pitch, rng):
+    clean = 0.2 * sum(np.sin(2 * np.pi * pitch * k * SECONDS) / k for k in range(1, 6))
+    with pytest.warns(DoubtfulResultWarning, match="kept"):
+        result = denoise(rng.normal(clean, 0.003), rate=16_000)
+    assert np.std(result - clean) < 0.003
+
+
+def test_a_chord_without_a_pause_gets_a_warning(rng):
+    pitches = np.outer((98, 147, 185, 233), np.linspace(0.985, 1.015, 7)).ravel()
+    chord = 0.05 * sum((pitch * SECONDS + rng.random()) % 1 - 0.5 for pitch in pitches)
+    with pytest.warns(DoubtfulResultWarning, match="never heard alone"):
+        denoise(rng.normal(chord, 0.002), rate=16_000)
