@@ -30,11 +30,16 @@ resume: null  # a run directory to continue
 output: null  # the file that `clsgd sketch` writes
 
 sketch:
-  size: 10000  # m
+  size: 10000  # m; a private sketch takes what suits its budget, unless this is typed
   seed: ${seed}
   file: null   # train on this sketch, instead of sketching the dataset
   like: null   # reuse this sketch's frequencies, so that the two can be merged
   cache: null  # null: the user's cache folder
+
+privacy:  # of the sketch; docs/privacy.md
+  epsilon: null  # null: an exact sketch
+  delta: 1e-6
+  bounds: null   # for tables: [LOW, HIGH], or such a pair for each column
 
 prior:
   sigma_range: null  # [lowest, highest]; null: a third of the lowest evaluated σ to twice the highest

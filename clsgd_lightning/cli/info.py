@@ -12,15 +12,22 @@ from clsgd_lightning.sketching.sketch import load_sketch
 
 def _sketch_facts(path: Path) -> dict[str, object]:
     sketch = load_sketch(path)
+    guarantee = sketch.guarantee
+    count = f"{sketch.count:,} ({sketch.keep:.2%} of those available)"
+    privacy = {"privacy": "none: this sketch tells of its data"}
+    if guarantee is not None:
+        count = f"about {guarantee.units:,.0f} {guarantee.unit}s"
+        privacy = {"privacy": str(guarantee), "privacy's noise": f"{guarantee.noise:.2g} in each number"}
     return {
         "vectors": sketch.layout,
         "dimension d": sketch.dimension,
-        "count n": f"{sketch.count:,} ({sketch.keep:.2%} of those available)",
+        "count n": count,
         "size m": f"{sketch.size:,}",
         "compression": f"{sketch.compression_ratio:,.1f} (n·d / m)",
         "noise in the data": f"σ = {sketch.noise_sigma * sketch.layout.unit:.4g}",
         "seed": sketch.seed,
         "datasets merged": len(sketch.sources),
+        **privacy,
     }
 
 

@@ -11,4 +11,4 @@ def run(arguments: argparse.Namespace) -> None:
     require_sketch_name(arguments.output)
     sketch = merge([load_sketch(path) for path in arguments.inputs], [str(path) for path in arguments.inputs])
     sketch.save(arguments.output)
-    print(f"Wrote {arguments.output}: {sketch.count:,} vectors in {sketch.size:,} moments.")
+    print(f"Wrote {arguments.output}: {sketch}.")

@@ -12,11 +12,13 @@ from clsgd_lightning.errors import UserError
 from clsgd_lightning.runs.building import build
 from clsgd_lightning.runs.console import log
 from clsgd_lightning.runs.job import Job
+from clsgd_lightning.runs.privacy import privacy_of
 from clsgd_lightning.signals.dataset import Dataset, Example, Split
 from clsgd_lightning.signals.images import ImageDataset
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.signals.streams import Stream
 from clsgd_lightning.sketching.sketch import Sketch, load_sketch
+from clsgd_lightning.sketching.streaming import ONE_PASS_IS_NOT_PRIVATE
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,13 @@ class Inputs:
             log.warning("Warning: recipe=direct keeps its images in memory, and uses only the start of this stream.")
         return self.dataset.planes()
 
+    def validation_is_users(self, config: DictConfig) -> bool:
+        """Whether validation examples, if there are any, come from the user's data and not from the package's."""
+        if config.dataset.get("validation_path") is not None:
+            return True
+        has_own = self.data is not None or config.dataset.get("path") is not None
+        return "path" not in config.dataset or (has_own and bool(config.dataset.get("hold_out")))
+
     def examples(self, split: Split) -> list[Example]:
         return self.dataset.examples(split) if self.dataset else []
 
@@ -58,6 +67,12 @@ def inputs_of(job: Job) -> Inputs:
     stream = data if isinstance(data, Stream) else None
     if stream:
         data = _head_of(stream, config.dataset)
+    if privacy_of(config) is not None:
+        if stream:
+            raise UserError(ONE_PASS_IS_NOT_PRIVATE)
+        if in_memory:
+            raise UserError("privacy.epsilon is for making a sketch. With a sketch as data, leave it out.")
+        return Inputs(sketch, _dataset(config, sketch, data, job.resumed), data, "a private sketch")
     dataset = _dataset(config, sketch, data, job.resumed)
     if dataset is not None and config.sketch.file is None and in_memory is None:
         return Inputs(sketch, dataset, data, "a stream" if stream else dataset.describe(), stream)

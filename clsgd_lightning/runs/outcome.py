@@ -123,6 +123,8 @@ def publish(
     collapsed = metrics["status"] == "collapsed"
     for name, prior in stages.priors.items():
         prior.notes = {"data": metrics["data"], "recipe": job.config.recipe, "stage": name}
+        if "privacy" in metrics:
+            prior.notes["privacy"] = metrics["privacy"]
         if job.config.recipe != "direct":
             prior.notes["algorithm"] = str(job.choices["algorithm"])
         save_prior(prior, job.directory / "stages" / f"{name}.safetensors")

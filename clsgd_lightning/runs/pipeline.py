@@ -22,6 +22,7 @@ from clsgd_lightning.runs.directory import prepare_directory
 from clsgd_lightning.runs.inputs import Inputs, inputs_of
 from clsgd_lightning.runs.job import Job, Run
 from clsgd_lightning.runs.outcome import publish, run_metrics
+from clsgd_lightning.runs.privacy import NOT_COVERED, claim_for
 from clsgd_lightning.runs.recipe import Recipe
 from clsgd_lightning.runs.recipe_choice import with_settled_recipe
 from clsgd_lightning.runs.sketch import compute_sketch
@@ -43,7 +44,9 @@ def run(job: Job, device: torch.device) -> Run:
     _check_settings(job, inputs.layout, device)
     validation = inputs.examples("validation")
     test = inputs.examples("test")
-    noisy, sigma = inputs.dataset.noisy_examples() if inputs.dataset else ([], 0.0)
+    may_look = job.config.privacy.epsilon is None
+    noisy, sigma = inputs.dataset.noisy_examples() if inputs.dataset and may_look else ([], 0.0)
+    validates_on_data = bool(noisy) or (bool(validation) and inputs.validation_is_users(job.config))
     validator = building.validator(job.config, validation, noisy, sigma)
     ranks.on_first_rank(lambda: prepare_directory(job))
 
@@ -73,6 +76,10 @@ def run(job: Job, device: torch.device) -> Run:
             metrics = run_metrics(job, sketch, stages, results, failure)
             metrics["data"] = inputs.description
             metrics["seconds"]["sketch"] = sketch_seconds
+            if sketch is not None and sketch.guarantee is not None:
+                metrics["privacy"] = claim_for(sketch.guarantee, validates_on_data)
+                if validates_on_data:
+                    log.warning("Warning: %s", NOT_COVERED)
             publish(job, stages, results, test, metrics, tracker)
             return Run(job.directory, metrics, recipe.network_class)
 
@@ -127,7 +134,8 @@ def _leave_to_first_rank() -> bool:
 def _check_settings(job: Job, layout: Layout, device: torch.device) -> None:
     """Builds every stage on a toy sketch, so that a bad setting fails before the real one is computed."""
     config = job.config
-    require_count("sketch.size", config.sketch.size, 1, MAX_SIZE)
+    if config.privacy.epsilon is None:
+        require_count("sketch.size", config.sketch.size, 1, MAX_SIZE)
     quality_named(config.denoiser.quality)
     if config.frequencies is not None:
         build(config.frequencies)

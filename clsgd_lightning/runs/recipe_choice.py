@@ -14,6 +14,7 @@ from clsgd_lightning.errors import UserError, require_choice
 from clsgd_lightning.runs.building import target_of
 from clsgd_lightning.runs.configs import defaults
 from clsgd_lightning.runs.job import Job
+from clsgd_lightning.runs.privacy import settle_privacy
 from clsgd_lightning.sketching.frequencies import Windowed
 
 RECIPES = ("auto", "mixture", "correction", "warm_start", "scratch", "synthesis", "direct")
@@ -124,6 +125,7 @@ def with_settled_recipe(job: Job, recipe: str | None = None) -> Job:
     config = job.config
     config.recipe = recipe or config.recipe
     settle_recipe(config, [*job.typed, "recipe"] if recipe else job.typed)
+    settle_privacy(config, job.typed)
     if config.recipe not in CONVOLUTIONAL:
         return job.using(config)
     used = {"algorithm": config.synthesis.estimator, "frequencies": "windowed", "network": "convolutional"}

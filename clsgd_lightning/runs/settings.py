@@ -26,7 +26,7 @@ _OWN_GROUPS: tuple[str, ...] = (
     "denoiser",
     "evaluation",
 )
-_OWN_GROUPS += ("synthesis", "score_matching")
+_OWN_GROUPS += ("synthesis", "score_matching", "privacy")
 
 
 def refuse_unknown(group: str, keys: Iterable[Any], known: Collection[str]) -> None:

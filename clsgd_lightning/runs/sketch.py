@@ -11,6 +11,7 @@ from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.atomic import refuse_overwriting
 from clsgd_lightning.runs.building import build
 from clsgd_lightning.runs.job import Job, Run
+from clsgd_lightning.runs.privacy import privacy_of
 from clsgd_lightning.runs.recipe_choice import with_settled_recipe
 from clsgd_lightning.signals.dataset import Dataset
 from clsgd_lightning.sketching.sketch import Sketch, load_sketch, require_sketch_name
@@ -22,7 +23,8 @@ def compute_sketch(config: DictConfig, dataset: Dataset, device: torch.device) -
     like = None if settings.like is None else load_sketch(settings.like)
     cache = Path(settings.cache) if settings.cache else cache_dir() / "sketches"
     law = None if like else build(config.frequencies)
-    return sketch_dataset(dataset, settings.size, law, settings.seed, like, cache, device, config.trainer.progress)
+    progress = config.trainer.progress
+    return sketch_dataset(dataset, settings.size, law, settings.seed, like, cache, device, progress, privacy_of(config))
 
 
 def run(job: Job, device: torch.device) -> Run:
@@ -38,5 +40,5 @@ def run(job: Job, device: torch.device) -> Run:
     sketch = compute_sketch(config, build(config.dataset, **nothing_to_score), device)
     ranks.on_first_rank(lambda: sketch.save(output))
     if ranks.rank() == 0:
-        print(f"Wrote {output}: {sketch.count:,} vectors in {sketch.size:,} moments.")
+        print(f"Wrote {output}: {sketch}.")
     return Run(output.parent, {})

@@ -47,7 +47,7 @@ _UNLIKE_PHOTOGRAPHS_DB = 0.3  # a mixture's lead over the packaged prior, from w
 def needs_trials(job: Job, given: Sketch | None) -> bool:
     config = job.config
     is_open = config.dataset.get("patch_size") == "auto" and config.dataset.get("vectors") == "patches"
-    return is_open and given is None and config.sketch.like is None
+    return is_open and given is None and config.sketch.like is None and config.privacy.epsilon is None
 
 
 def with_patch_size(job: Job, size: int) -> DictConfig:

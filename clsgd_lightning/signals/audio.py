@@ -125,6 +125,8 @@ class AudioDataset(Dataset):
             self.sources = [Sound(to_unit(wave).reshape(len(wave), -1), rate) for wave in waves]
         self.splits: dict[Split, list[Source]] = {"validation": [], "test": []}
         self.reserves_stretches = False
+        self.hold_out = hold_out
+        self.has_own_rate = rate is None
         if self.path is None:
             self.splits = {"validation": [1], "test": [2]}
         elif hold_out and not self.noise_sigma:
@@ -144,6 +146,11 @@ class AudioDataset(Dataset):
         if self.path is None:
             return "a synthesised plucked string (set dataset.path to use recordings)"
         return f"{len(self.sources)} sounds from {Path(str(self.path)).name}"
+
+    def obstacle_to_privacy(self) -> str | None:
+        if self.has_own_rate:
+            return "the sample rate would be that of the first file. Give dataset.rate."
+        return super().obstacle_to_privacy()
 
     @staticmethod
     def _sound(source: Source) -> Sound:
@@ -189,7 +196,7 @@ class AudioDataset(Dataset):
     def survey(self) -> Survey:
         parts, counts = zip(*map_over_ranks(self._inspect, range(len(self.sources))), strict=True)
         keep = min(1.0, self.frames / sum(counts)) if self.frames else 1.0
-        return Survey(self.layout, parts, sum(counts), keep)
+        return Survey(self.layout, parts, sum(counts), keep, counts=counts)
 
     def read(self, part: int, survey: Survey, seed: int) -> Iterator[Tensor]:
         rng = seeded(survey.parts[part], seed)

@@ -34,6 +34,7 @@ class Survey:
     parts: a content hash of each file or block, the unit of work that ranks divide.
     keep: the fraction of the vectors that is sketched.
     noise_sigma: the noise in the vectors. Noisy images and sounds are all scaled to carry this much.
+    counts: the vectors in each part, where parts are files.
     """
 
     layout: Layout
@@ -42,6 +43,7 @@ class Survey:
     keep: float = 1.0
     symmetric: bool = False
     noise_sigma: float = 0.0
+    counts: Sequence[int] = ()
 
 
 class Dataset(ABC):
@@ -58,6 +60,7 @@ class Dataset(ABC):
 
     layout: Layout
     noise_sigma: float | str = 0.0
+    hold_out = False
 
     @abstractmethod
     def survey(self) -> Survey:
@@ -77,6 +80,12 @@ class Dataset(ABC):
 
     def follow(self, layout: Layout) -> None:  # noqa: B027
         """Takes over from an existing sketch what no setting states: the order of named columns."""
+
+    def obstacle_to_privacy(self) -> str | None:
+        """A setting under which one row or file changes how the others are read, with its remedy."""
+        if self.noise_sigma == "auto":
+            return "an estimate of the noise tells of the data. Give dataset.noise_sigma as a number."
+        return "which data is held out depends on the rest of it. Give hold_out=False." if self.hold_out else None
 
     def noisy_examples(self) -> tuple[list[np.ndarray], float]:
         """Where no clean signal can validate: some noisy ones as they are sketched, and their σ."""

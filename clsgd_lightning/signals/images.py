@@ -206,7 +206,7 @@ class ImageDataset(Dataset):
         for path in self.held_out["validation"] + self.held_out["test"]:
             self._inspect(path)
         keep = min(1.0, self.patches / self.scales / sum(counts)) if self.patches else 1.0
-        return Survey(self.layout, parts, sum(counts), keep, self.symmetric)
+        return Survey(self.layout, parts, sum(counts), keep, self.symmetric, counts=counts)
 
     def read(self, part: int, survey: Survey, seed: int) -> Iterator[Tensor]:
         patch = survey.layout.patch

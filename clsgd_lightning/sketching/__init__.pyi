@@ -6,6 +6,9 @@ from .frequencies import Windowed as Windowed
 from .kernel import fourier_gradient as fourier_gradient
 from .kernel import fourier_sum as fourier_sum
 from .kernel import weighted_sketch as weighted_sketch
+from .privacy import Guarantee as Guarantee
+from .privacy import Privacy as Privacy
+from .privacy import PrivacyWarning as PrivacyWarning
 from .sketch import Sketch as Sketch
 from .sketch import load_sketch as load_sketch
 from .sketch import merge as merge

@@ -1,9 +1,10 @@
 """A sketch, its file, and the exact sum of sketches."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,9 +14,28 @@ from clsgd_lightning.formats.container import read_file, reporting_damage, requi
 from clsgd_lightning.formats.provenance import require_same_kind
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.sketching.kernel import fourier_sum
+from clsgd_lightning.sketching.privacy import Guarantee
 from clsgd_lightning.sketching.supports import supports_of
 
 _MOMENTS = ("mean", "second_moment", "low", "high")
+
+
+class Moments(NamedTuple):
+    """Of vectors, in float64."""
+
+    mean: Tensor
+    covariance: Tensor
+    low: Tensor
+    high: Tensor
+
+
+def mean_features(vectors: Tensor, frequencies: Tensor) -> Tensor:
+    """z (m,) on the CPU, of vectors (n, d) on any device."""
+    values = torch.empty(len(frequencies), dtype=torch.complex128)
+    for members, coordinates in supports_of(frequencies):
+        own = frequencies[members][:, coordinates].to(vectors.device)
+        values[members] = fourier_sum(vectors[:, coordinates], own).cpu().to(values.dtype)
+    return values / len(vectors)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +57,9 @@ class Sketch:
     keep, symmetric, seed
         How they were picked, so that new data can be picked alike.
     sources
-        A hash of each dataset in it, so that none is merged in twice.
+        A hash of each dataset in it, so that none is merged in twice. In a private sketch, a random name.
+    guarantee
+        Of a private sketch, whose values, count and moments are all noisy.
 
     Examples
     --------
@@ -61,20 +83,24 @@ class Sketch:
     symmetric: bool = False
     seed: int = 0
     sources: tuple[str, ...] = ()
+    guarantee: Guarantee | None = None
 
     @classmethod
     def of(cls, vectors: Tensor, frequencies: Tensor, layout: Layout | None = None) -> "Sketch":
         """The sketch of vectors (n, d) in memory, on their device."""
         if vectors.shape[1:] != frequencies.shape[1:]:
             raise ValueError(f"Points and frequencies do not fit together: {vectors.shape}, {frequencies.shape}.")
-        values = torch.empty(len(frequencies), dtype=torch.complex128)
-        for members, coordinates in supports_of(frequencies):
-            own = frequencies[members][:, coordinates].to(vectors.device)
-            values[members] = fourier_sum(vectors[:, coordinates], own).cpu().to(values.dtype)
         x = vectors.cpu().double()
         count = len(vectors)
         layout = layout or Layout("points", x.shape[1])
-        return cls(frequencies.cpu(), values / count, count, x.mean(0), x.T @ x / count, x.amin(0), x.amax(0), layout)
+        values = mean_features(vectors, frequencies)
+        return cls(frequencies.cpu(), values, count, x.mean(0), x.T @ x / count, x.amin(0), x.amax(0), layout)
+
+    def __str__(self) -> str:
+        if self.guarantee is None:
+            return f"{self.count:,} vectors in {self.size:,} moments"
+        guarantee = self.guarantee
+        return f"about {guarantee.units:,.0f} {guarantee.unit}s in {self.size:,} moments, private with {guarantee}"
 
     @property
     def size(self) -> int:
@@ -102,13 +128,25 @@ class Sketch:
         margin = 0.05 * (self.high - self.low) + 0.05 * self.covariance.diag().mean().sqrt()
         return (self.low - margin).float(), (self.high + margin).float()
 
+    @property
+    def noise_variance(self) -> float:
+        """E|noise|² in each value, which privacy has added."""
+        return 0.0 if self.guarantee is None else 2 * self.guarantee.noise**2
+
     def plus(self, other: "Sketch") -> "Sketch":
         """The sketch of both datasets, unchecked: see `merge`."""
         count = self.count + other.count
         own, others = self.count / count, other.count / count
+        guarantee = None
+        if (first := self.guarantee) and (second := other.guarantee):
+            errors = [sketch.noise_variance + 1 / sketch.count for sketch in (self, other)]
+            own, others = errors[1] / sum(errors), errors[0] / sum(errors)
+            noise = math.hypot(own * first.noise, others * second.noise)
+            guarantee = Guarantee(first.budgets + second.budgets, first.unit, first.units + second.units, noise)
         return replace(
             self,
             count=count,
+            guarantee=guarantee,
             values=own * self.values + others * other.values,
             mean=own * self.mean + others * other.mean,
             second_moment=own * self.second_moment + others * other.second_moment,
@@ -121,6 +159,8 @@ class Sketch:
         """A new sketch, of this one's data and more: rows in their own units, images or sounds, or a stream of them."""
         from clsgd_lightning.sketching.streaming import sketch_dataset  # which imports this module
 
+        if self.guarantee is not None:
+            raise UserError("The new data would not be private. Sketch it with like= and privacy=, and merge the two.")
         more = sketch_dataset(data, like=self, progress=False)
         return replace(self.plus(more), sources=tuple(dict.fromkeys(self.sources + more.sources)))
 
@@ -131,6 +171,8 @@ class Sketch:
     def description(self) -> dict[str, Any]:
         """With `tensors`, all that `sketch_from` needs."""
         description = {name: getattr(self, name) for name in ("count", "noise_sigma", "keep", "symmetric", "seed")}
+        if self.guarantee is not None:
+            description["guarantee"] = asdict(self.guarantee)
         return description | {"layout": self.layout.as_dict(), "sources": self.sources}
 
     def save(self, path: str | Path) -> None:
@@ -177,7 +219,8 @@ def sketch_from(tensors: dict[str, Tensor], description: dict[str, Any], path: s
         require_shapes(tensors, shapes | dict.fromkeys(("mean", "low", "high"), (d,)))
         mean, second_moment, low, high = (tensors[name].double() for name in _MOMENTS)
         values = torch.view_as_complex(tensors["values"].double())
-        if values.abs().max() > 1.001 or (low > high).any() or (second_moment.diag() < 0).any():
+        guarantee = Guarantee(**description["guarantee"]) if "guarantee" in description else None
+        if (values.abs().max() > 1.001 and not guarantee) or (low > high).any() or (second_moment.diag() < 0).any():
             raise ValueError("its values are not the moments of any data")
         if (keep := require_positive("keep", description["keep"])) > 1:
             raise ValueError("it keeps more than all of the data")
@@ -195,6 +238,14 @@ def sketch_from(tensors: dict[str, Tensor], description: dict[str, Any], path: s
             bool(description["symmetric"]),
             require_count("seed", description["seed"], 0),
             tuple(str(source) for source in description["sources"]),
+            guarantee,
+        )
+
+
+def require_like(like: Sketch, layout: Layout) -> None:
+    if str(layout) != str(like.layout):
+        raise UserError(
+            f"sketch.like is of {like.layout}, and this dataset gives {layout}. Use the same dataset settings."
         )
 
 
@@ -229,7 +280,7 @@ def merge(sketches: Sequence[Sketch], names: Sequence[str] | None = None) -> Ske
     Returns
     -------
     Sketch
-        The same as from one pass over all the data.
+        The same as from one pass over all the data. Private sketches are weighted by their noise instead.
 
     Examples
     --------
@@ -240,6 +291,8 @@ def merge(sketches: Sequence[Sketch], names: Sequence[str] | None = None) -> Ske
     names = names or [f"sketch {index + 1}" for index in range(len(sketches))]
     total = sketches[0]
     for name, sketch in zip(names[1:], sketches[1:], strict=True):
+        if (total.guarantee is None) != (sketch.guarantee is None):
+            raise UserError(f"Cannot merge {name} with {names[0]}: only one is private, so the result would not be.")
         if reason := _mismatch(total, sketch):
             raise UserError(f"Cannot merge {name} with {names[0]}: {reason}. Make it with sketch.like={names[0]}.")
         if set(total.sources) & set(sketch.sources):

@@ -20,14 +20,19 @@ from clsgd_lightning.errors import UserError, require_count
 from clsgd_lightning.formats.container import FORMAT_VERSIONS
 from clsgd_lightning.signals.dataset import Dataset, Survey, digest
 from clsgd_lightning.signals.in_memory import dataset_of
+from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.signals.streams import Stream, is_stream
 from clsgd_lightning.sketching.frequencies import FrequencyLaw, MultiScale, Windowed
-from clsgd_lightning.sketching.sketch import Sketch, load_sketch
+from clsgd_lightning.sketching.privacy import Privacy
+from clsgd_lightning.sketching.private_sketch import private_sketch
+from clsgd_lightning.sketching.sketch import Sketch, load_sketch, require_like
 
 log = logging.getLogger(__name__)
 
 MAX_SIZE = 4_000_000
 MAX_FREQUENCY_ENTRIES = 500_000_000
+ONE_PASS_IS_NOT_PRIVATE = "A private sketch reads its data several times, so give files or arrays, and not a stream."
+_USUAL_SIZE = 10_000
 _READING = 3  # rises when the same files give other vectors, so that the cache does not serve the old ones
 _PILOT_PARTS = 64
 _PILOT_VECTORS_PER_PART = 2048
@@ -69,13 +74,14 @@ class _Plan:
 
 def sketch_dataset(
     dataset: Any,
-    size: int = 10_000,
+    size: int | None = None,
     frequencies: FrequencyLaw | None = None,
     seed: int = 0,
     like: Sketch | None = None,
     cache: Path | None = None,
     device: str | torch.device = "cpu",
     progress: bool = True,
+    privacy: Privacy | None = None,
 ) -> Sketch:
     """Sketches a dataset in one pass. Under torch.distributed, every rank must call it.
 
@@ -86,7 +92,7 @@ def sketch_dataset(
         DataLoader, which is read once in flat memory. Labels beside a batch are dropped. Batches of three or more
         dimensions are images.
     size
-        m, the number of frequencies.
+        m, the number of frequencies. None is 10,000, or what suits the budget of a private sketch.
     frequencies
         Their law. None is `MultiScale()`, with a narrower band for plain rows, or `Windowed()` for patches of pixels.
     seed
@@ -99,6 +105,8 @@ def sketch_dataset(
         Where the sums are taken.
     progress
         Show a bar.
+    privacy
+        Makes the sketch differentially private. The data is then read several times, and nothing is cached.
 
     Returns
     -------
@@ -112,20 +120,24 @@ def sketch_dataset(
     >>> sketch_dataset((np.random.rand(100, 3) for _ in range(5)), size=50, progress=False).count
     500
     """
+    size = None if size is None else require_count("sketch.size", size, 1, MAX_SIZE)
+    seed = require_count("sketch.seed", seed, 0, 2**63 - 1)
+    if privacy is not None:
+        dataset = dataset if isinstance(dataset, Dataset) else _as_one_dataset(dataset, like)
+        law = frequencies or (_FOR_TABLES if dataset.layout.signal == "points" else _usual_law(dataset.layout))
+        return private_sketch(dataset, privacy, size, law, seed, like, torch.device(device))
     if not isinstance(dataset, Dataset):
         first, others = _datasets_in(dataset, like)
         frequencies = frequencies or (_FOR_TABLES if first.layout.signal == "points" else None)
         start = sketch_dataset(first, size, frequencies, seed, like, cache, device, progress)
         return continued(start, others, device, progress)
 
-    size = require_count("sketch.size", size, 1, MAX_SIZE)
-    seed = require_count("sketch.seed", seed, 0, 2**63 - 1)
     if like is not None:
         dataset.follow(like.layout)
     survey = dataset.survey()
     if like is None:
-        usual = Windowed() if survey.layout.kind == "pixels" else MultiScale()
-        plan = ranks.on_first_rank(lambda: _fresh_plan(dataset, survey, size, frequencies or usual, seed))
+        law = frequencies or _usual_law(survey.layout)
+        plan = ranks.on_first_rank(lambda: _fresh_plan(dataset, survey, size or _USUAL_SIZE, law, seed))
     else:
         plan = _plan_like(dataset, survey, like)
     if cache is None:
@@ -143,6 +155,17 @@ def sketch_dataset(
         with suppress(OSError):
             partial.unlink()
         return computed
+
+
+def _usual_law(layout: Layout) -> FrequencyLaw:
+    return Windowed() if layout.kind == "pixels" else MultiScale()
+
+
+def _as_one_dataset(data: Any, like: Sketch | None) -> Dataset:
+    if is_stream(data):
+        raise UserError(ONE_PASS_IS_NOT_PRIVATE)
+    signal = _datasets_in(data, like)[0].layout.signal
+    return dataset_of(data, signal, like.layout if like else None, like.noise_sigma if like else 0.0)
 
 
 def _datasets_in(data: Any, like: Sketch | None) -> tuple[Dataset, Iterator[Dataset]]:
@@ -228,10 +251,7 @@ def _fresh_plan(dataset: Dataset, survey: Survey, size: int, law: FrequencyLaw, 
 
 
 def _plan_like(dataset: Dataset, survey: Survey, like: Sketch) -> _Plan:
-    if str(survey.layout) != str(like.layout):
-        raise UserError(
-            f"sketch.like is of {like.layout}, and this dataset gives {survey.layout}. Use the same dataset settings."
-        )
+    require_like(like, survey.layout)
     survey = replace(survey, layout=like.layout, keep=like.keep, symmetric=like.symmetric)
     rescalable = dataset.noise_sigma and like.noise_sigma and like.layout.signal != "points"
     noise_sigma = like.noise_sigma if rescalable else dataset.noise_level(survey)

@@ -17,6 +17,7 @@ from clsgd_lightning.training.steps import generator_for, step_loader
 from clsgd_lightning.training.targets import Target, Targets, relative_error
 
 FEW_DIMENSIONS = 24
+_WORTH_IN_POINTS = 5000  # a mixture misses a sketch by about as much as so many points would
 
 
 class MixtureFit(Stage):
@@ -104,8 +105,7 @@ class MixtureFit(Stage):
 
     def train_dataloader(self) -> DataLoader[Any]:
         def draw(step: int) -> Target:
-            target = self.targets.draw(self.frequencies, 0.0, generator_for(self.seed, "mixture", step))
-            return Target(*map(ranks.own_share, target))
+            return self.targets.draw(self.frequencies, 0.0, generator_for(self.seed, "mixture", step)).own_share()
 
         return step_loader(draw, self.trainer)
 
@@ -127,6 +127,8 @@ class MixtureFit(Stage):
         squares = residual.real**2 + (0 if self.means is None else residual.imag**2)
         # An entry's sampling variance is (1 − |z|²)/n. The logarithm keeps gradients of one size as the fit improves.
         variances = (1 - target.values.abs() ** 2).clamp_min(1e-3)
+        if target.noise is not None:
+            variances = variances + _WORTH_IN_POINTS * target.noise
         return (ranks.sum_over_ranks((squares / variances).sum()) / self.frequencies + 1e-14).log()
 
     def measure(self) -> dict[str, float]:

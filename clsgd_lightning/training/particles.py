@@ -82,8 +82,7 @@ class ParticleFit(Stage):
 
     def train_dataloader(self) -> DataLoader[Any]:
         def draw(step: int) -> Target:
-            target = self.targets.draw(self.frequencies, 0.0, generator_for(self.seed, "mixture", step))
-            return Target(*map(ranks.own_share, target))
+            return self.targets.draw(self.frequencies, 0.0, generator_for(self.seed, "mixture", step)).own_share()
 
         return step_loader(draw, self.trainer)
 
@@ -92,7 +91,7 @@ class ParticleFit(Stage):
 
     def training_step(self, target: Target, batch_idx: int) -> Tensor:
         residual = self.model_sketch(target) - target.values
-        variances = 1 + _VARIANCE_FLOOR - target.values.abs().clamp_max(1) ** 2
+        variances = target.variances(_VARIANCE_FLOOR, len(self.standardised))
         return ranks.sum_over_ranks(((residual.real**2 + residual.imag**2) / variances).sum()) / self.frequencies
 
     def rate_at(self, progress: float) -> float:

@@ -25,6 +25,7 @@ _FIRST_NOISE = 0.02  # of the range of the pixels
 _WIDEST_RANGE = 10  # in deviations of a pixel; steps that suit a few far outliers would drown the rest
 _NOISE_IN_BOUNDS = 3.0  # in σ: how far, at least, noise has pushed the data's bounds outwards
 _VARIANCE_FLOOR = 0.02  # on 1 − |z|², or frequencies that see only flat areas would take all the weight
+_INDEPENDENT_PATCHES = 1000  # what an image's overlapping ones are worth, against a private sketch's noise
 # The rate holds, and then falls. Its noise lets strokes move and merge, as heat does in annealing.
 _COOLING = 0.7
 _LAST_RATE = 0.02
@@ -117,7 +118,7 @@ class Synthesis(Stage):
         else:  # the residual does not depend on the gradient's grid, as in Algorithm 4
             estimate = self.image_sketch(target, range(self.side), self.every, batch.step)
         residual = estimate - target.values
-        variances = 1 + _VARIANCE_FLOOR - target.values.abs().clamp_max(1) ** 2
+        variances = target.variances(_VARIANCE_FLOOR, _INDEPENDENT_PATCHES)
         weights = (target.frequencies.norm(dim=1) * self.unit) ** -_NORM_EXPONENT / variances
         return (weights * (residual.real**2 + residual.imag**2)).mean()
 

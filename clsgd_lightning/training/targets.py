@@ -5,10 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
+from clsgd_lightning.compute import ranks
 from clsgd_lightning.compute.dct import patch_symmetries
 from clsgd_lightning.sketching.sketch import Sketch
 
 _MOST_HELD_BACK = 512
+_FEWEST_IN_A_BAND = 32
 _FAINTEST_EXPONENT = 3.9  # a frequency damped below 0.02 says almost nothing
 
 
@@ -16,12 +18,31 @@ class Target(NamedTuple):
     """frequencies (B, d); values (B,), the sketch of the data plus noise σ.
 
     damping (B,) multiplies the model's sketch. It is 1 unless the data carried more noise than σ:
-    dividing the values instead would amplify their errors.
+    dividing the values instead would amplify their errors. noise (B,) is the variance that privacy has added to them.
     """
 
     frequencies: Tensor
     values: Tensor
     damping: Tensor
+    noise: Tensor | None = None
+
+    def own_share(self) -> "Target":
+        """This rank's frequencies."""
+        return Target(*(part if part is None else ranks.own_share(part) for part in self))  # type: ignore[arg-type]
+
+    def variances(self, floor: float, count: int) -> Tensor:
+        """Of a residual, times the `count` of points behind it: sampling gives 1 − |z|², and privacy adds its noise."""
+        sampling = 1 + floor - self.values.abs().clamp_max(1) ** 2
+        return sampling if self.noise is None else sampling + count * self.noise
+
+
+def _shrinkage(sketch: Sketch) -> Tensor:
+    """(m,): a Wiener filter of a private sketch. Frequencies whose phases spread alike have values of like size."""
+    spreads = ((sketch.frequencies @ sketch.covariance) * sketch.frequencies).sum(dim=1)
+    factors = torch.empty(sketch.size)
+    for band in spreads.argsort().tensor_split(max(1, min(32, sketch.size // _FEWEST_IN_A_BAND))):
+        factors[band] = max(0.0, 1 - sketch.noise_variance / float(sketch.values[band].abs().square().mean()))
+    return factors
 
 
 class Targets:
@@ -34,6 +55,8 @@ class Targets:
         self.noise_sigma = sketch.noise_sigma
         self.frequencies = sketch.frequencies
         self.values = sketch.values.to(torch.complex64)
+        self.noise_variance = sketch.noise_variance
+        self.shrinkage = _shrinkage(sketch) if sketch.guarantee else None
         count = min(sketch.size // 20, _MOST_HELD_BACK)
         self.held_back_indices = torch.arange(count or sketch.size)
         self.square_norms, order = sketch.frequencies[count:].square().sum(dim=1).sort()
@@ -45,8 +68,9 @@ class Targets:
     def _at(self, chosen: Tensor, sigma: float) -> Target:
         frequencies = self.frequencies[chosen]
         exponents = -0.5 * frequencies.square().sum(dim=1) * (sigma**2 - self.noise_sigma**2)
-        values = self.values[chosen] * exponents.clamp(-40, 0).exp()
-        return Target(frequencies, values, (-exponents).clamp(-40, 0).exp())
+        factors = exponents.clamp(-40, 0).exp()
+        noise = self.noise_variance * factors**2 if self.noise_variance else None
+        return Target(frequencies, self.values[chosen] * factors, (-exponents).clamp(-40, 0).exp(), noise)
 
     def held_back(self, sigma: float) -> Target:
         return self._at(self.held_back_indices, sigma)
@@ -58,6 +82,8 @@ class Targets:
         if count is not None and count < len(chosen):
             chosen = chosen[torch.randint(len(chosen), (count,), generator=generator)]
         target = self._at(chosen, sigma)
+        if self.shrinkage is not None:
+            target = target._replace(values=target.values * self.shrinkage[chosen])
         if self.symmetries is None:
             return target
         # The data looks the same when flipped or turned, so each entry holds at eight frequencies.
@@ -66,4 +92,10 @@ class Targets:
 
 
 def relative_error(estimate: Tensor, target: Target) -> float:
-    return float((estimate - target.values).norm() / target.values.norm().clamp_min(1e-12))
+    """Without the part that a private sketch's noise explains."""
+    error, size = (estimate - target.values).norm(), target.values.norm()
+    if target.noise is not None:
+        noise = target.noise.sum()
+        error = (error**2 - noise).clamp_min(1e-4 * noise).sqrt()
+        size = (size**2 - noise).clamp_min(noise).sqrt()
+    return float(error / size.clamp_min(1e-12))

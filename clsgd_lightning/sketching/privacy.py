@@ -1,0 +1,165 @@
+"""Differential privacy: what is asked for, what a sketch states, and the Gaussian mechanism through OpenDP.
+
+Two datasets are neighbours if one has a unit more. The budget is kept as ρ of zero-concentrated privacy, which adds up
+over releases (Bun and Steinke, 2016, doi:10.1007/978-3-662-53641-4_24). docs/privacy.md has the proof.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from clsgd_lightning.compute import ranks
+from clsgd_lightning.errors import UserError, require_choice, require_positive
+
+_ROUNDING_MARGIN = 1.01  # on every sensitivity, since the sums are taken in floats
+_MOST_EPSILON = 1000.0
+
+
+class PrivacyWarning(UserWarning):
+    """The data is too little for the budget, or something beside the sketch is not covered.
+
+    Examples
+    --------
+    >>> issubclass(PrivacyWarning, UserWarning)
+    True
+    """
+
+
+@dataclass(frozen=True)
+class Privacy:
+    """Asks for an (ε, δ)-differentially private sketch. The unit is a row of a table, or a file of images or sounds.
+
+    Parameters
+    ----------
+    epsilon, delta
+        The budget. Keep δ well below one over the number of units.
+    bounds
+        For tables: (low, high), or such a pair for each column, known without looking at the data. Rows are clipped to
+        them.
+
+    Examples
+    --------
+    >>> rows = np.random.rand(5000, 2)
+    >>> sketch_dataset(rows, privacy=Privacy(1.0, bounds=(0, 1)), progress=False).guarantee.budgets
+    ((1.0, 1e-06),)
+    """
+
+    epsilon: float
+    delta: float = 1e-6
+    bounds: Sequence[Any] | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "epsilon", require_positive("privacy.epsilon", self.epsilon))
+        object.__setattr__(self, "delta", require_positive("privacy.delta", self.delta))
+        if not 1e-4 <= self.epsilon <= _MOST_EPSILON or not 1e-30 <= self.delta <= 0.01:
+            raise UserError("privacy.epsilon must be from 1e-4 to 1000, and privacy.delta from 1e-30 to 0.01.")
+
+    def box(self, columns: int) -> tuple[np.ndarray, np.ndarray]:
+        """The lowest and the highest value of each column."""
+        form = f"'privacy.bounds=[LOW,HIGH]', or a list of {columns} such pairs"
+        if self.bounds is None:
+            raise UserError(f"A private table needs bounds that are known without looking at it: {form}.")
+        try:
+            pairs = np.array(self.bounds, float)
+        except (TypeError, ValueError):
+            pairs = np.empty(0)
+        if pairs.shape not in ((2,), (1, 2), (columns, 2)) or not np.isfinite(pairs).all():
+            raise UserError(f"The bounds must be finite numbers: {form}.")
+        low, high = np.broadcast_to(pairs, (columns, 2)).T
+        if (low >= high).any():
+            raise UserError("Each low bound in privacy.bounds must be below its high one.")
+        return low, high
+
+
+@dataclass(frozen=True)
+class Guarantee:
+    """What a private sketch states of itself.
+
+    Parameters
+    ----------
+    budgets
+        (ε, δ) of each sketch that was merged into it.
+    unit
+        "row" or "file".
+    units
+        About how many there were.
+    noise
+        The deviation of the noise in the real and in the imaginary part of each value.
+
+    Examples
+    --------
+    >>> print(Guarantee(((1.0, 1e-6),), "row", 5000, 0.01))
+    ε = 1, δ = 1e-06 for each row
+    """
+
+    budgets: tuple[tuple[float, float], ...]
+    unit: str
+    units: float
+    noise: float
+
+    def __post_init__(self) -> None:
+        budgets = tuple(
+            (require_positive("ε", epsilon), require_positive("δ", delta)) for epsilon, delta in self.budgets
+        )
+        if not budgets:
+            raise ValueError("a guarantee needs a budget")
+        object.__setattr__(self, "budgets", budgets)
+        require_choice("The unit of privacy", self.unit, ("row", "file"))
+        object.__setattr__(self, "units", require_positive("The number of units", self.units))
+        object.__setattr__(self, "noise", require_positive("The noise", self.noise))
+
+    def __str__(self) -> str:
+        epsilons, deltas = zip(*self.budgets, strict=True)
+        text = f"ε = {max(epsilons):g}, δ = {max(deltas):g} for each {self.unit}"
+        if len(self.budgets) == 1:
+            return text
+        together = f"ε = {sum(epsilons):g}, δ = {sum(deltas):g}"
+        return f"{text} that is in one of its {len(self.budgets)} sketches; {together} for one that is in all"
+
+
+def _gaussian(scale: float) -> Any:
+    try:
+        from opendp import domains, measurements, metrics, mod
+    except ImportError as error:
+        raise UserError('Private sketches need OpenDP: pip install "clsgd-lightning[privacy]"') from error
+    mod.enable_features("contrib")
+    vectors = domains.vector_domain(domains.atom_domain(T=float, nan=False))
+    return measurements.make_gaussian(vectors, metrics.l2_distance(T=float), scale)
+
+
+@lru_cache
+def noise_multiplier(epsilon: float, delta: float) -> float:
+    """The noise over the sensitivity, for one release that takes the whole budget."""
+    _gaussian(1.0)
+    from opendp import combinators, mod
+
+    def mechanism(scale: float) -> Any:
+        return combinators.make_fix_delta(combinators.make_zCDP_to_approxDP(_gaussian(scale)), delta)
+
+    return float(mod.binary_search_param(mechanism, 1.0, (epsilon, delta), bounds=(1e-2, 1e7)))
+
+
+class Accountant:
+    """Releases sums, each for a share of the budget, and refuses to spend more than all of it."""
+
+    def __init__(self, privacy: Privacy) -> None:
+        self.multiplier = noise_multiplier(privacy.epsilon, privacy.delta)
+        self.left = 1.0
+
+    def deviation(self, sensitivity: float, share: float) -> float:
+        return _ROUNDING_MARGIN * self.multiplier * sensitivity / math.sqrt(share)
+
+    def release(self, total: Tensor, sensitivity: float, share: float) -> Tensor:
+        """A sum to which one unit adds at most `sensitivity` in L2 norm, with noise that the first rank draws."""
+        if share > self.left + 1e-12:
+            raise RuntimeError("The privacy budget is spent.")
+        self.left -= share
+        mechanism = _gaussian(self.deviation(sensitivity, share))
+        noisy = ranks.on_first_rank(lambda: mechanism(total.double().flatten().tolist()))
+        return torch.tensor(noisy, dtype=torch.float64).view_as(total)

@@ -1,0 +1,134 @@
+"""The private moments and sketch of images or sounds, whose unit is a file. Every file counts alike."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from clsgd_lightning.compute import ranks
+from clsgd_lightning.compute.dct import patch_basis
+from clsgd_lightning.errors import UserError
+from clsgd_lightning.signals.dataset import Dataset, Survey
+from clsgd_lightning.signals.layout import Layout
+from clsgd_lightning.sketching.privacy import Privacy
+from clsgd_lightning.sketching.private_mean import Batches, MeanEstimator, Round, replayed
+from clsgd_lightning.sketching.sketch import Moments, Sketch, mean_features
+
+_VECTORS_IN_A_FILE = 2048  # with fewer, files' sketches would lie further apart by chance, and need more noise
+_FOR_MOMENTS = (Round(0.02, 0.02, 0.5), Round(0.02, 0.03, 0.8))
+_FOR_THE_CENTRE = (Round(0.015, 0.03, 0.5), Round(0.015, 0.03, 0.5))
+_FOR_THE_RADIUS = 0.03
+_INSIDE = 0.7  # of the files; clipping more lowers the noise, and favours typical files
+_USUAL_LOG_VARIANCE = -5.0
+_BRIGHTNESS_WEIGHT = 10.0  # so that it varies about as much as the logarithms beside it
+_SCALES = (0.0, 0.05, 0.15, 0.4, 1.0, 3.0)
+_BRIGHTNESSES = 32
+_MOST_DIRECTIONS = 48
+
+
+def _octaves(layout: Layout) -> tuple[Tensor, Tensor]:
+    """The basis (d, d) that takes vectors to DCT coefficients, and the octave (d,) of each."""
+    d = layout.dimension
+    basis = torch.eye(d)
+    if layout.kind == "pixels":
+        basis = torch.cat([torch.full((1, d), d**-0.5), patch_basis(layout.size)])
+    shape = layout.patch if layout.signal == "images" else (d,)
+    radii = np.linalg.norm(np.indices(shape), axis=0).ravel()[-d:]
+    octaves = np.unique(np.floor(np.log2(radii.clip(0.5)) + 1e-9), return_inverse=True)[1]
+    return basis.double(), torch.from_numpy(octaves)
+
+
+def _usual_directions(frequencies: Tensor, layout: Layout, moments: Moments) -> Tensor:
+    """(2m, k), orthonormal: most of any file's sketch is a sum of those of Gaussians of some brightness and scale."""
+    frequencies = frequencies.double()
+    covariance = moments.covariance
+    phases = torch.zeros(1, len(frequencies)).double()
+    if layout.kind == "pixels":
+        levels = torch.linspace(float(moments.low.min()), float(moments.high.max()), _BRIGHTNESSES).double()
+        phases = levels[:, None] * frequencies.sum(dim=1)
+    spreads = ((frequencies @ covariance) * frequencies).sum(dim=1)
+    atoms = torch.cat([torch.exp(-0.5 * scale * spreads - 1j * phases) for scale in _SCALES])
+    return torch.linalg.svd(torch.view_as_real(atoms).flatten(1), full_matrices=False).Vh[:_MOST_DIRECTIONS].T
+
+
+class Files:
+    unit = "file"
+    frequencies_for_each = 14.0  # unit, at a noise multiplier of 1
+    fewest = 150  # units, likewise
+    share_for_count = 0.02
+
+    def __init__(self, dataset: Dataset, survey: Survey, privacy: Privacy, device: torch.device) -> None:
+        if privacy.bounds is not None:
+            raise UserError("privacy.bounds is for tables. Images and sounds need none.")
+        self.dataset = dataset
+        self.survey = replace(survey, noise_sigma=float(dataset.noise_sigma))
+        self.device = device
+
+    def _each(self, describe: Callable[[Tensor], Tensor]) -> Batches:
+        """One vector for each file, which depends on that file alone."""
+        survey = self.survey
+
+        def batches() -> Iterator[Tensor]:
+            for part in range(ranks.rank(), len(survey.parts), ranks.world_size()):
+                keep = min(1.0, _VECTORS_IN_A_FILE / survey.counts[part]) if survey.counts else 1.0
+                if chunks := list(self.dataset.read(part, replace(survey, keep=keep), 0)):
+                    yield describe(torch.cat(chunks))[None]
+
+        return replayed(batches)
+
+    def count(self) -> Tensor:
+        return torch.tensor([float(len(self.survey.parts))])
+
+    def vectors_in(self, units: float) -> int:
+        return round(units) * _VECTORS_IN_A_FILE
+
+    def noise_sigma(self, layout: Layout) -> float:
+        return self.survey.noise_sigma
+
+    def moments(self, estimator: MeanEstimator, like: Sketch | None) -> tuple[Layout, Moments]:
+        """A whole covariance would cost too much. This one has a variance for each octave."""
+        layout = self.survey.layout
+        if like is not None and like.guarantee is not None:
+            return layout, Moments(like.mean, like.second_moment - like.mean.outer(like.mean), like.low, like.high)
+        basis, octaves = _octaves(layout)
+        has_means = layout.kind == "pixels"
+
+        def describe(vectors: Tensor) -> Tensor:
+            brightness = vectors.double().mean() * has_means
+            powers = ((vectors.double() - brightness) @ basis.T).square().mean(dim=0)
+            variances = torch.bincount(octaves, powers) / torch.bincount(octaves)
+            return torch.cat([_BRIGHTNESS_WEIGHT * (brightness[None] - 0.5 * has_means), (variances + 1e-7).log()])
+
+        usual = torch.tensor([0.0] + [_USUAL_LOG_VARIANCE] * (int(octaves.max()) + 1), dtype=torch.float64)
+        released = estimator.mean(self._each(describe), usual, 1000.0, _FOR_MOMENTS)[0]
+        covariance = basis.T @ (released[1:].clamp(-16, 4).exp()[octaves, None] * basis)
+        brightness = float(released[0]) / _BRIGHTNESS_WEIGHT + 0.5 if has_means else 0.0
+        mean = torch.full((layout.dimension,), brightness, dtype=torch.float64)
+        low, high = (mean + reach * covariance.diag().sqrt() for reach in (-6, 6))
+        if has_means and 0 < brightness < 1:
+            margin = 3 * self.survey.noise_sigma
+            low, high = low.clamp_min(-margin), high.clamp_max(1 + margin)
+        return layout, Moments(mean, covariance, low, high)
+
+    def values(
+        self, estimator: MeanEstimator, frequencies: Tensor, layout: Layout, moments: Moments, like: Sketch | None
+    ) -> tuple[Tensor, float]:
+        """Files' sketches lie far closer to each other than to 0, so they are clipped around a rough private mean."""
+        sketches = self._each(
+            lambda vectors: torch.view_as_real(mean_features(vectors.to(self.device), frequencies)).flatten().float()
+        )
+        bound = 2 * math.sqrt(len(frequencies))
+        directions = _usual_directions(frequencies, layout, moments)
+        start = torch.view_as_real(like.values).flatten() if like else torch.zeros(len(directions)).double()
+
+        def coordinates() -> Iterator[Tensor]:
+            return ((sketch.double() - start) @ directions for sketch in sketches())
+
+        rounds = _FOR_THE_CENTRE[1:] if like else _FOR_THE_CENTRE
+        centre = start + directions @ estimator.mean(coordinates, directions[0] * 0, bound, rounds)[0]
+        left = estimator.accountant.left - 2 * _FOR_THE_RADIUS
+        rounds = (Round(_FOR_THE_RADIUS, 0.4 * left, _INSIDE), Round(_FOR_THE_RADIUS, 0.6 * left, _INSIDE))
+        return estimator.mean(sketches, centre, bound, rounds)
