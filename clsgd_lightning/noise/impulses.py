@@ -3,7 +3,7 @@
 import numpy as np
 
 _SAMPLE = 6000
-_FEWEST = 0.004  # of the pixels
+_FEWEST = 0.005  # of the pixels
 _MINOR_SIGN = 0.15  # of the impulses; stars, photons and hot pixels are all brighter
 _OFFSETS = [(y, x) for y in range(3) for x in range(3) if (y, x) != (1, 1)]
 _PIXELS_AT_ONCE = 1 << 18
@@ -57,4 +57,4 @@ def without_impulses(plane: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, 
             medians = np.take_along_axis(around, np.hstack([(counts - 1) // 2, counts // 2]), 1).mean(axis=1)
             medians = medians.reshape(shape)
             np.copyto(result[part], medians, where=wrong[part] & np.isfinite(medians))
-    return result, float(wrong.mean())
+    return (result, float(wrong.mean())) if wrong.mean() >= _FEWEST else None

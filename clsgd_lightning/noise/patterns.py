@@ -9,6 +9,7 @@ _STRIP = 48
 _FLAT_SHARE = 0.08  # of the pixels, in exactly constant 3×3 squares
 _CONTINUED_SHARE = 0.12  # of the large steps; noise of many values hardly ever repeats one
 _CONTINUED_AMONG_FEW = 0.36  # independent noise reaches a quarter, with two values
+_BACKGROUND = 0.35  # of the pixels, with one value
 _FEW_VALUES = 64
 _BLUE = 1.7  # the finest frequencies' power over the middle ones'; a sensor's noise has no more than 1
 _PERIODS = (2, 4, 6)  # Bayer, quad Bayer and X-Trans
@@ -32,8 +33,15 @@ def _has_wide_steps(strips: np.ndarray) -> bool:
     return bool(steps.any() and np.median(steps[steps > 0]) > 3)
 
 
-def _has_only_strokes(is_ink: np.ndarray) -> bool:
-    """Whether all that is not background is thin and connected, as small text is. Single photons are not connected."""
+def _has_only_strokes(contrasts: np.ndarray) -> bool:
+    """Whether all that differs from the background is strong, thin and connected, as small text is.
+
+    Noise that was clipped at black is mostly faint, and single photons are not connected.
+    """
+    is_ink = contrasts != 0
+    usual, strongest = np.quantile(np.abs(contrasts[is_ink]), [0.5, 0.999])
+    if not usual > 0.3 * strongest:
+        return False
     in_threes = is_ink[:, :, 2:] & is_ink[:, :, 1:-1] & is_ink[:, :, :-2]
     in_sevens = in_threes[:, :, 4:] & in_threes[:, :, 2:-2] & in_threes[:, :, :-4]
     inside = in_sevens[:, 4:] & in_sevens[:, 2:-2] & in_sevens[:, :-4]
@@ -45,8 +53,8 @@ def _has_only_strokes(is_ink: np.ndarray) -> bool:
 def drawn_kind(plane: np.ndarray) -> str | None:
     """What a plane (H, W) looks like, if its steps are too exact or too regular for noise."""
     strips = _strips(plane)
-    values = np.unique(strips[:, ::3, ::3])
-    values = values[np.isfinite(values)]
+    sample = strips[:, ::3, ::3]
+    values, counts = np.unique(sample[np.isfinite(sample)], return_counts=True)
     if min(plane.shape) < 8 or len(values) < 2:
         return None
     has_few_values = len(values) <= _FEW_VALUES
@@ -57,6 +65,8 @@ def drawn_kind(plane: np.ndarray) -> str | None:
             return "a dithered print"
         if len(values) == 2 and len(np.unique(plane)) == 2:
             return "a mask, a code or a print of two values"
+    elif counts.max() > _BACKGROUND * sample.size and _has_only_strokes(strips - values[counts.argmax()]):
+        return "labels, text or a drawing"
 
     along = strips[:, :, 1:] == strips[:, :, :-1]
     down = strips[:, 1:] == strips[:, :-1]
@@ -64,11 +74,9 @@ def drawn_kind(plane: np.ndarray) -> str | None:
     is_flat = in_threes[:, 1:-1] & in_threes[:, 2:] & in_threes[:, :-2] & down[:, 1:, 2:] & down[:, :-1, 2:]
     if is_flat.mean() < _FLAT_SHARE:
         return None
-    flat_values, counts = np.unique(strips[:, 1:-1, 2:][is_flat], return_counts=True)
+    counts = np.unique(strips[:, 1:-1, 2:][is_flat], return_counts=True)[1]
     if has_few_values and np.count_nonzero(counts > 0.02 * counts.sum()) > 3 and _has_wide_steps(strips):
         return "an image of few colours"
-    if not has_few_values and _has_only_strokes(strips != flat_values[counts.argmax()]):
-        return "labels, text or a drawing"
     # An edge that was drawn goes on with the same two values. Compression leaves such edges too, but only faint ones.
     least = 0 if has_few_values else 4 * np.diff(values).min()
     steps = np.abs(np.diff(strips, axis=2))[:, 1:] > least, np.abs(np.diff(strips, axis=1))[:, :, 1:] > least

@@ -106,7 +106,7 @@ def test_the_noise_command_writes_a_model_that_denoise_uses(clsgd, refused, rng)
         {"curves": []},
         {"spectra": [[[1]]]},
         {"curves": [{"levels": [0], "variances": [-1]}]},
-        {"version": 2},
+        {"version": 99},
         {"typical": 3},
         {"typical": [float("nan")]},
     ],

@@ -88,7 +88,7 @@ def test_the_ringing_in_a_resampled_background_does_not_set_the_noise(rng):
 
 def test_stripes_impulses_and_speckle(rng):
     striped = rng.normal(SCENE, 6) + rng.normal(0, 6, len(SCENE))
-    assert gain(striped, trusted(striped), SCENE) > 5
+    assert gain(striped, trusted(striped), SCENE) > gain(striped, denoise(striped, noise="white"), SCENE) + 1.5
     peppered = np.where(rng.random(SCENE.shape) < 0.06, rng.choice([0, 255], SCENE.shape), SCENE)
     assert gain(peppered, trusted(peppered), SCENE) > 15
     radar = (SCENE / 255 + 0.05) ** 2

@@ -63,7 +63,7 @@ def test_each_job_has_one_directory_and_one_wandb_run(trainer, tmp_path, clsgd):
         assert {record.artifact.type for record in records if record.HasField("artifact")} == {"sketch", "prior"}
     assert len({run.run_id for run in runs}) == len(jobs)
     assert {run.run_group for run in runs} == {"/".join(sweep.parts[-2:])}
-    assert clsgd("compare", sweep).count("unbiased") == len(seeds)
+    assert clsgd("compare", sweep).count("unbiased") == len(seeds) + (len(seeds) > 1)
     assert "data:image/png" in (sweep / "comparison.html").read_text()
 
 

@@ -11,6 +11,7 @@ from clsgd_lightning.formats.images import raw
 from clsgd_lightning.formats.images.lazy import DiskArray, statistics_of
 from clsgd_lightning.formats.images.picture import Picture
 
+_MODE_AT = 12
 _IMOD_STAMP = 1146047817
 _IMOD_FIELDS_AT = 152
 _IMOD_SIGNED_BYTES = 1
@@ -37,9 +38,12 @@ def read(path: Path, files: ExitStack) -> list[Picture]:
 
 def write(partial: Path, path: Path, pictures: list[Picture]) -> None:
     raw.write_copy(partial, pictures)
+    if raw.is_retyped(pictures[0]):
+        mode = np.array(mrcfile.utils.mode_from_dtype(pictures[0].dtype), f"{pictures[0].source.byte_order}i4")
+        with partial.open("rb+") as written:
+            written.seek(_MODE_AT)
+            written.write(mode.tobytes())
     with mrcfile.mmap(partial, "r+", permissive=True) as file:
         header = file.header
-        if raw.is_retyped(pictures[0]):
-            header.mode = mrcfile.utils.mode_from_dtype(pictures[0].dtype)
         header.dmin, header.dmax, header.dmean, header.rms = statistics_of(pictures[0].array)
     raw.zip_if_asked(partial, path)

@@ -70,7 +70,10 @@ class SoundDenoiser:
         return denoise_spectrally(scaled, self.rate, variances).sub_(scaled).numpy() * peak
 
     def _hum(self, wave: np.ndarray) -> tuple[np.ndarray, str]:
-        """A held note can sit on the mains' lines too. What is left without them tells which it is."""
+        """A held note can sit on the mains' lines too. What is left without them tells which it is.
+
+        The description is empty unless the lines are to be removed.
+        """
         hum, lines = mains_hum(wave, self.rate)
         if not lines:
             return hum, ""
@@ -80,7 +83,7 @@ class SoundDenoiser:
             hiss = sound_spectrum(rest, self.rate).mean()
             if np.square(rest).mean() < max(2 * hiss, _NOTHING_ELSE * np.square(hum).mean()):
                 self.doubts["hum"] = f"It holds little but a steady tone at {lines[0]:.0f} Hz, which is kept as a note."
-                return np.zeros_like(wave), ""
+                return hum, ""
             cause = f"A steady tone at {lines[0]:.0f} Hz, {share:.0%} of the energy, was removed as hum."
             self.doubts["hum"] = f"{cause} If it is a note, give --sigma."
         self.has_hum = True
@@ -106,7 +109,7 @@ class SoundDenoiser:
         if share > _AUDIBLE and not _is_white(noise) and not has_pause(even, self.rate, noise):
             cause = f"The noise is never heard alone, so the {share:.1%} of the energy that was removed may be signal."
             self.doubts.setdefault("pause", f"{cause} Listen, and lower --strength or give --sigma.")
-        return change - hum, found and found + of_hum
+        return (change - hum, found and found + of_hum) if of_hum else (change, found)
 
     def _without_hiss(self, wave: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, str]:
         """The change that removes even noise with the spectrum `noise`, and a description of that."""
