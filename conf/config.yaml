@@ -84,7 +84,7 @@ score_matching:  # of the convolutional prior
   crops: 4
   crop_side: 32
   learning_rate: 0.03
-  matrix_rate: 0.04
+  matrix_rate: 0.02  # twice this learns no better, and can collapse on smooth images
 
 batch:
   points: 1024         # P, over all ranks

@@ -1,5 +1,6 @@
 """Fine structure that is not noise: drawn and dithered images, and the mosaic of a colour filter."""
 
+from numpy.lib.stride_tricks import sliding_window_view
 import numpy as np
 
 from clsgd_lightning.noise.blocks import FINEST, RADIUS, blocks_of
@@ -42,9 +43,7 @@ def _has_only_strokes(contrasts: np.ndarray) -> bool:
     usual, strongest = np.quantile(np.abs(contrasts[is_ink]), [0.5, 0.999])
     if not usual > 0.3 * strongest:
         return False
-    in_threes = is_ink[:, :, 2:] & is_ink[:, :, 1:-1] & is_ink[:, :, :-2]
-    in_sevens = in_threes[:, :, 4:] & in_threes[:, :, 2:-2] & in_threes[:, :, :-4]
-    inside = in_sevens[:, 4:] & in_sevens[:, 2:-2] & in_sevens[:, :-4]
+    inside = sliding_window_view(is_ink, (9, 9), (1, 2))[:, ::4, ::4].all(axis=(3, 4))
     ink = is_ink.mean()
     return bool(inside.mean() < 0.1 * ink and (is_ink[:, 1:] & is_ink[:, :-1]).mean() > ink * (ink + 0.25))
 
@@ -65,7 +64,7 @@ def drawn_kind(plane: np.ndarray) -> str | None:
             return "a dithered print"
         if len(values) == 2 and len(np.unique(plane)) == 2:
             return "a mask, a code or a print of two values"
-    elif counts.max() > _BACKGROUND * sample.size and _has_only_strokes(strips - values[counts.argmax()]):
+    elif min(plane.shape) > 9 and counts.max() > _BACKGROUND * sample.size and _has_only_strokes(strips - values[counts.argmax()]):
         return "labels, text or a drawing"
 
     along = strips[:, :, 1:] == strips[:, :, :-1]

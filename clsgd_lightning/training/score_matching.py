@@ -1,5 +1,6 @@
 """Denoising score matching: a convolutional prior learns to remove noise from crops of some images."""
 
+from clsgd_lightning.errors import TrainingError
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -20,6 +21,8 @@ from clsgd_lightning.training.steps import generator_for, step_loader
 
 _CONTRAST_JITTER = 0.05  # in its logarithm; an image's contrast is only estimated when it is denoised
 _ERROR_EXPONENT = 1.6  # a good denoiser's squared error grows about as σ to this, so every σ counts alike
+_LOSSES_AVERAGED = 8
+_COLLAPSED = 4.0  # times the lowest loss
 _COOLING = 0.6  # the share of the run over which the rate falls
 
 
@@ -69,7 +72,7 @@ class ScoreMatching(Stage):
         crops: int = 4,
         crop_side: int = 32,
         learning_rate: float = 0.03,
-        matrix_rate: float | None = 0.04,
+        matrix_rate: float | None = 0.02,
         seed: int = 0,
     ) -> None:
         super().__init__(learning_rate, matrix_rate)
@@ -116,3 +119,11 @@ class ScoreMatching(Stage):
 
     def rate_at(self, progress: float) -> float:
         return min(1, (1 - progress) / _COOLING)
+
+    def check_fit(self, finished: bool) -> None:
+        """A network whose units have died still has a finite loss. Single steps' losses vary, so several are averaged."""
+        losses = [entry["loss"] for entry in self.history if "loss" in entry]
+        if finished and len(losses) >= 4 * _LOSSES_AVERAGED:
+            means = np.convolve(losses, np.ones(_LOSSES_AVERAGED), "valid")
+            if means[-1] > _COLLAPSED * means.min():
+                raise TrainingError(f"Score matching collapsed: its loss rose again. Lower {self.rate_settings}.")
