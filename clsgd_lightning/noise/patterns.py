@@ -1,7 +1,7 @@
 """Fine structure that is not noise: drawn and dithered images, and the mosaic of a colour filter."""
 
-from numpy.lib.stride_tricks import sliding_window_view
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from clsgd_lightning.noise.blocks import FINEST, RADIUS, blocks_of
 
@@ -64,7 +64,11 @@ def drawn_kind(plane: np.ndarray) -> str | None:
             return "a dithered print"
         if len(values) == 2 and len(np.unique(plane)) == 2:
             return "a mask, a code or a print of two values"
-    elif min(plane.shape) > 9 and counts.max() > _BACKGROUND * sample.size and _has_only_strokes(strips - values[counts.argmax()]):
+    elif (
+        min(plane.shape) > 9
+        and counts.max() > _BACKGROUND * sample.size
+        and _has_only_strokes(strips - values[counts.argmax()])
+    ):
         return "labels, text or a drawing"
 
     along = strips[:, :, 1:] == strips[:, :, :-1]

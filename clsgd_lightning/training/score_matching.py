@@ -1,6 +1,5 @@
 """Denoising score matching: a convolutional prior learns to remove noise from crops of some images."""
 
-from clsgd_lightning.errors import TrainingError
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,7 +11,7 @@ from torch.nn.functional import pad
 from torch.utils.data import DataLoader
 
 from clsgd_lightning.compute import ranks
-from clsgd_lightning.errors import UserError, require_count
+from clsgd_lightning.errors import TrainingError, UserError, require_count
 from clsgd_lightning.noise.collection import evenly
 from clsgd_lightning.noise.invalid_pixels import contrast_of
 from clsgd_lightning.priors.convolutional import ConvolutionalPrior
