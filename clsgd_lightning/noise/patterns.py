@@ -41,7 +41,7 @@ def _has_only_strokes(contrasts: np.ndarray) -> bool:
     """
     is_ink = contrasts != 0
     usual, strongest = np.quantile(np.abs(contrasts[is_ink]), [0.5, 0.999])
-    if not usual > 0.3 * strongest:
+    if min(contrasts.shape[1:]) < 9 or not usual > 0.3 * strongest:
         return False
     inside = sliding_window_view(is_ink, (9, 9), (1, 2))[:, ::4, ::4].all(axis=(3, 4))
     ink = is_ink.mean()
@@ -64,11 +64,7 @@ def drawn_kind(plane: np.ndarray) -> str | None:
             return "a dithered print"
         if len(values) == 2 and len(np.unique(plane)) == 2:
             return "a mask, a code or a print of two values"
-    elif (
-        min(plane.shape) > 9
-        and counts.max() > _BACKGROUND * sample.size
-        and _has_only_strokes(strips - values[counts.argmax()])
-    ):
+    elif counts.max() > _BACKGROUND * sample.size and _has_only_strokes(strips - values[counts.argmax()]):
         return "labels, text or a drawing"
 
     along = strips[:, :, 1:] == strips[:, :, :-1]

@@ -22,6 +22,13 @@ _WANDB_KEYS = ("mode", "project", "entity", "name", "group")
 _OLD_MODES = {"dryrun": "offline", "run": "online"}
 
 
+class OneFileTensorBoardLogger(TensorBoardLogger):
+    """Stays open between stages: a file is named by its second, so a short stage's would be written over."""
+
+    def finalize(self, status: str) -> None:
+        self.save()
+
+
 def check_logger(settings: DictConfig) -> None:
     if "_target_" in settings:
         refuse_unknown_arguments("logger", (key for key in settings if key not in _WANDB_KEYS), target_of(settings))
@@ -63,6 +70,8 @@ class Tracker:
             self._start_wandb(settings)
         for logger in self._other_loggers():
             logger.log_hyperparams(job.settings)
+            if isinstance(logger, OneFileTensorBoardLogger):
+                self.cleanup.callback(logger.experiment.close)
 
     def _other_loggers(self) -> list[Logger]:
         return [logger for logger in self.loggers if not isinstance(logger, WandbLogger)]

@@ -120,7 +120,7 @@ class ScoreMatching(Stage):
         return min(1, (1 - progress) / _COOLING)
 
     def check_fit(self, finished: bool) -> None:
-        """A network whose units have died still has a finite loss. Single steps' losses vary, so several are averaged."""
+        """A network whose units have died still has a finite loss. Steps' losses vary, so several are averaged."""
         losses = [entry["loss"] for entry in self.history if "loss" in entry]
         if finished and len(losses) >= 4 * _LOSSES_AVERAGED:
             means = np.convolve(losses, np.ones(_LOSSES_AVERAGED), "valid")
