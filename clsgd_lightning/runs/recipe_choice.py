@@ -21,6 +21,14 @@ RECIPES = ("auto", "mixture", "correction", "warm_start", "scratch", "synthesis"
 CONVOLUTIONAL = ("synthesis", "direct")
 # A network that already denoises well loses more to the noise of larger steps than it gains.
 _FINE_TUNING_RATE = 5e-6
+_OF_THE_MIXTURES_ROUTE = (
+    *("mixture", "correction", "warm_start", "distillation", "batch", "optimizer", "scheduler"),
+    *("algorithm", "sampler", "network", "frequencies", "trainer.max_steps", "denoiser.method"),
+)
+
+
+def has_mixtures_route_in_mind(typed: Collection[str]) -> bool:
+    return any(key.startswith(_OF_THE_MIXTURES_ROUTE) for key in typed)
 
 
 def uses_proposal(config: DictConfig) -> bool:
@@ -87,6 +95,13 @@ def _asks_for_synthesis(config: DictConfig) -> bool:
     return config.dataset.get("vectors") == "pixels" or is_windowed or is_convolutional
 
 
+def _is_private_and_open(config: DictConfig, typed: Collection[str]) -> bool:
+    """No trial may look at private images. Where a prior of one's own is worth having at all, synthesis wins."""
+    is_open = config.dataset.get("patch_size") == "auto" and config.dataset.get("vectors") == "patches"
+    is_private = config.privacy.epsilon is not None and config.sketch.like is None
+    return is_private and is_open and not has_mixtures_route_in_mind(typed)
+
+
 def _set_by_experiment(config: DictConfig) -> list[str]:
     """Those settings of the sketch that are not the usual ones."""
     usual = defaults("dataset/images")
@@ -97,7 +112,7 @@ def _set_by_experiment(config: DictConfig) -> list[str]:
 def settle_recipe(config: DictConfig, typed: Collection[str]) -> None:
     """Leaves the name of the recipe in `config.recipe`. `typed` are the keys of the user's overrides."""
     name = require_choice("recipe", config.recipe, RECIPES)
-    if name == "auto" and _asks_for_synthesis(config):
+    if name == "auto" and (_asks_for_synthesis(config) or _is_private_and_open(config, typed)):
         config.recipe = "synthesis"
     if config.recipe == "mixture":
         config.algorithm = {"_target_": None}

@@ -21,7 +21,7 @@ from clsgd_lightning.runs.building import build
 from clsgd_lightning.runs.console import log
 from clsgd_lightning.runs.job import Job
 from clsgd_lightning.runs.recipe import Recipe
-from clsgd_lightning.runs.recipe_choice import with_settled_recipe
+from clsgd_lightning.runs.recipe_choice import has_mixtures_route_in_mind, with_settled_recipe
 from clsgd_lightning.runs.sketch import compute_sketch
 from clsgd_lightning.runs.trainers import pilot_trainer, quiet_lightning
 from clsgd_lightning.sketching.sketch import Sketch
@@ -37,10 +37,6 @@ _PILOT = {
     "synthesis.side": 96,
     "score_matching.steps": 300,
 }
-# A user who sets one of these has the mixture's route in mind.
-_OF_THE_MIXTURES_ROUTE: tuple[str, ...]
-_OF_THE_MIXTURES_ROUTE = ("mixture", "correction", "warm_start", "distillation", "batch", "optimizer", "scheduler")
-_OF_THE_MIXTURES_ROUTE += ("algorithm", "sampler", "network", "frequencies", "trainer.max_steps", "denoiser.method")
 _UNLIKE_PHOTOGRAPHS_DB = 0.3  # a mixture's lead over the packaged prior, from which synthesis is worth a trial
 
 
@@ -76,7 +72,7 @@ def _pilot_gain(config: DictConfig, data: Any, validator: Validator, device: tor
 
 def _may_synthesise(job: Job) -> bool:
     is_open = (job.requested or job.settings)["recipe"] == "auto" and job.config.recipe == "correction"
-    return is_open and not any(key.startswith(_OF_THE_MIXTURES_ROUTE) for key in job.typed)
+    return is_open and not has_mixtures_route_in_mind(job.typed)
 
 
 def after_trials(job: Job, data: Any, validator: Validator, device: torch.device) -> Job:

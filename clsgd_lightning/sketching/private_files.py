@@ -19,14 +19,14 @@ from clsgd_lightning.sketching.sketch import Moments, Sketch, mean_features
 
 _VECTORS_IN_A_FILE = 2048  # with fewer, files' sketches would lie further apart by chance, and need more noise
 _FOR_MOMENTS = (Round(0.02, 0.02, 0.5), Round(0.02, 0.03, 0.8))
-_FOR_THE_CENTRE = (Round(0.015, 0.03, 0.5), Round(0.015, 0.03, 0.5))
+_FOR_THE_DIRECTIONS = (Round(0.015, 0.025, 0.5), Round(0.03, 0.12, 0.85))
 _FOR_THE_RADIUS = 0.03
 _INSIDE = 0.7  # of the files; clipping more lowers the noise, and favours typical files
 _USUAL_LOG_VARIANCE = -5.0
 _BRIGHTNESS_WEIGHT = 10.0  # so that it varies about as much as the logarithms beside it
 _SCALES = (0.0, 0.05, 0.15, 0.4, 1.0, 3.0)
 _BRIGHTNESSES = 32
-_MOST_DIRECTIONS = 48
+_MOST_DIRECTIONS = 32
 
 
 def _octaves(layout: Layout) -> tuple[Tensor, Tensor]:
@@ -116,19 +116,28 @@ class Files:
     def values(
         self, estimator: MeanEstimator, frequencies: Tensor, layout: Layout, moments: Moments, like: Sketch | None
     ) -> tuple[Tensor, float]:
-        """Files' sketches lie far closer to each other than to 0, so they are clipped around a rough private mean."""
+        """Files' sketches differ mostly along a few directions, by brightness and contrast.
+
+        Those are released apart, so that the rest, which has nearly all the noise, can be clipped closely.
+        """
         sketches = self._each(
             lambda vectors: torch.view_as_real(mean_features(vectors.to(self.device), frequencies)).flatten().float()
         )
         bound = 2 * math.sqrt(len(frequencies))
         directions = _usual_directions(frequencies, layout, moments)
-        start = torch.view_as_real(like.values).flatten() if like else torch.zeros(len(directions)).double()
+        start = torch.view_as_real(like.values).flatten().double() if like else torch.zeros(len(directions)).double()
+
+        def across(vectors: Tensor) -> Tensor:
+            return vectors - vectors @ directions @ directions.T
 
         def coordinates() -> Iterator[Tensor]:
-            return ((sketch.double() - start) @ directions for sketch in sketches())
+            return (sketch.double() @ directions for sketch in sketches())
 
-        rounds = _FOR_THE_CENTRE[1:] if like else _FOR_THE_CENTRE
-        centre = start + directions @ estimator.mean(coordinates, directions[0] * 0, bound, rounds)[0]
+        def remainders() -> Iterator[Tensor]:
+            return (across(sketch.double()) for sketch in sketches())
+
+        along, noise_along = estimator.mean(coordinates, start @ directions, bound, _FOR_THE_DIRECTIONS)
         left = estimator.accountant.left - 2 * _FOR_THE_RADIUS
         rounds = (Round(_FOR_THE_RADIUS, 0.4 * left, _INSIDE), Round(_FOR_THE_RADIUS, 0.6 * left, _INSIDE))
-        return estimator.mean(sketches, centre, bound, rounds)
+        rest, noise = estimator.mean(remainders, across(start), bound, rounds)
+        return directions @ along + across(rest), math.sqrt(noise**2 + noise_along**2 * len(along) / len(rest))

@@ -201,3 +201,13 @@ def test_a_saved_private_sketch_opens():
     assert str(sketch.guarantee) == "ε = 1, δ = 1e-06 for each row"
     errors = sketch.values.numpy() - exact_values(ring(20_000), sketch)
     assert np.abs(errors).mean() < 3 * sketch.guarantee.noise
+
+
+def test_private_images_are_sketched_for_synthesis_and_other_owners_follow(clsgd, photos):
+    settings = "sketch", f"dataset.path={photos}", "privacy.epsilon=1"
+    clsgd(*settings, "output=first.safetensors")
+    clsgd(*settings, "sketch.like=first.safetensors", "output=second.safetensors")
+    clsgd(*settings, "dataset.patch_size=4", "output=patches.safetensors")
+    both = merge([load_sketch("first.safetensors"), load_sketch("second.safetensors")])
+    assert both.layout.kind == "pixels"
+    assert load_sketch("patches.safetensors").layout.kind == "patches"
