@@ -24,7 +24,7 @@ class Rows:
     """Rows are held as fractions of their bounds, from −1 to 1."""
 
     unit = "row"
-    frequencies_for_each = 0.25  # unit, at a noise multiplier of 1
+    frequencies_for_each = 1.5  # unit, at a noise multiplier of 1
     fewest = 600  # units, likewise
     share_for_count = 0.005
 
