@@ -117,19 +117,19 @@ def excess(centres, rows):
 
 
 def pycle_centres(rows, size, variance):
-    frequencies = drawFrequencies("FoldedGaussian", 10, size, variance * np.eye(10))
+    frequencies = drawFrequencies("Gaussian", 10, size, variance * np.eye(10))
     features = SimpleFeatureMap("ComplexExponential", frequencies)
     sketch = computeSketch_DP(rows, features, 1.0, 1e-6, budget_split_num=0.98)
-    solver = CLOMP_CKM(features, CLUSTERS, np.outer([-10, 10], np.ones(10)), sketch)
+    solver = CLOMP_CKM(features, CLUSTERS, np.outer([-5, 5], np.ones(10)), sketch)  # a wider box does worse
     with warnings.catch_warnings(action="ignore"):
-        solver.fit_several_times(2)
+        solver.fit_several_times(4)
     return solver.get_centroids()
 
 
 def k_means_table():
     np.random.seed(0)  # pycle's only source
     tuning = clusters(99)
-    choices = [(size, variance) for size in (400, 1000) for variance in (1, 3, 9)]
+    choices = [(size, variance) for size in (500, 1500) for variance in (5, 10, 20)]
     best = min(choices, key=lambda choice: excess(pycle_centres(tuning, *choice), tuning))
     ours, theirs = [], []
     for seed in range(REPEATS):
