@@ -89,7 +89,7 @@ def _finest_variance(model: NoiseModel, channel: int) -> float:
 def _tilt_of_overlooked_noise(variances: Tensor, tilts: Tensor, level: float) -> float:
     """Resampling smooths noise, and leaves a background that is nearly clean and sets the `level`. Otherwise 1."""
     is_strong = (variances > level / _FAINTEST**2) & (tilts < _RESAMPLED)
-    if is_strong.sum() < max(24, 2 * _ENOUGH_UNEVEN * variances.isfinite().sum()):
+    if is_strong.sum() < max(24, 2 * _ENOUGH_UNEVEN * int(variances.isfinite().sum())):
         return 1.0
     tilt = float(tilts[is_strong].median())
     return tilt / 1.2 if tilt > _CLEARLY_FLAT else 1.0
@@ -99,13 +99,13 @@ def _needs_map(variances: Tensor, tilts: Tensor, level: float) -> bool:
     """Whether white noise is well above the model's `level` in some places, or well below in others than most."""
     measured = variances.isfinite()
     is_flat = measured & (tilts < _CLEARLY_FLAT)
-    if is_flat.sum() < max(24, _ENOUGH_UNEVEN * measured.sum()):
+    if is_flat.sum() < max(24, _ENOUGH_UNEVEN * int(measured.sum())):
         return False
     stronger = is_flat & (variances > _UNEVEN**2 * level)
     weaker = variances < level / _UNEVEN**2
     is_mostly_white = is_flat.sum() > 0.4 * measured.sum()
     uneven = stronger | weaker if is_mostly_white else stronger
-    return bool(uneven.sum() > max(12, _ENOUGH_UNEVEN * measured.sum()))
+    return bool(uneven.sum() > max(12, _ENOUGH_UNEVEN * int(measured.sum())))
 
 
 def _roughness(variances: Tensor, is_flat: Tensor) -> float:

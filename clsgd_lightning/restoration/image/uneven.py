@@ -34,7 +34,7 @@ def blended_changes(
     tiles = overlapping_tiles(cuts, _MARGIN)
     for tile in tiles:
         own = rungs[:, *tile.wide]
-        part = planes[..., *tile.wide]
+        part = planes[:, :, *tile.wide]
         total = torch.zeros_like(part)
         kept = rungs[:, *tile.kept]
         kept = kept[kept.isfinite()].clamp_max(10)
@@ -42,8 +42,8 @@ def blended_changes(
             weights = (1 - (own - rung).abs()).clamp_min(0).nan_to_num()
             if weights.any():
                 box = _span(weights.any(dim=(0, 2))), _span(weights.any(dim=(0, 1)))
-                total[..., *box] += weights[:, *box] * changes_for(part[..., *box].clone(), top / _RUNG**rung)
-        changes[..., *tile.kept] = total[..., *tile.inner]
+                total[:, :, *box] += weights[:, *box] * changes_for(part[:, :, *box].clone(), top / _RUNG**rung)
+        changes[:, :, *tile.kept] = total[:, :, *tile.inner]
         if progress:
             progress(1 / len(tiles))
     return changes
