@@ -59,5 +59,6 @@ def _baselines(prior: Prior, validator: Validator, dataset: Dataset | None, sigm
         return {"bayes_limit": bayes_estimate}
     if prior.layout.signal != "images":
         return {}
-    classical = {} if prior.layout.kind == "cubes" else tuned_baselines(validator.validation, sigma)
+    can_be_tuned = validator.validation and prior.layout.kind != "cubes"
+    classical = tuned_baselines(validator.validation, sigma) if can_be_tuned else {}
     return classical | {"packaged": denoiser_of(default_prior(), prior.estimator.quality)}

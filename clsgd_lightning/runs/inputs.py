@@ -53,6 +53,13 @@ class Inputs:
         has_own = self.data is not None or config.dataset.get("path") is not None
         return "path" not in config.dataset or (has_own and bool(config.dataset.get("hold_out")))
 
+    def validation(self, config: DictConfig) -> list[Example]:
+        """The package's photographs cannot judge a convolutional prior of other images."""
+        is_own = self.data is not None or config.dataset.get("path") is not None or config.sketch.file is not None
+        if self.layout.kind == "pixels" and is_own and not self.validation_is_users(config):
+            return []
+        return self.examples("validation")
+
     def examples(self, split: Split) -> list[Example]:
         return self.dataset.examples(split) if self.dataset else []
 

@@ -42,7 +42,7 @@ def run(job: Job, device: torch.device) -> Run:
     job = with_settled_recipe(job)
     inputs = inputs_of(job)
     _check_settings(job, inputs.layout, device)
-    validation = inputs.examples("validation")
+    validation = inputs.validation(job.config)
     test = inputs.examples("test")
     may_look = job.config.privacy.epsilon is None
     noisy, sigma = inputs.dataset.noisy_examples() if inputs.dataset and may_look else ([], 0.0)

@@ -150,6 +150,14 @@ def test_a_network_of_ones_own_from_the_sketch_alone(run):
     assert own.metrics["settings"]["recipe"] == "synthesis" and not own.metrics["evaluation"]
 
 
+def test_photographs_do_not_judge_a_prior_from_a_sketch_of_other_images(run):
+    Image.fromarray(IMAGES[0]).save("test.png")
+    given = f"sketch.file={run.directory / 'sketch.safetensors'}", "dataset.test_path=test.png"
+    metrics = train(*given, *BRIEF, "evaluation.baselines=true").metrics
+    assert metrics["validation"] == {} and metrics["evaluation"]
+    assert list(metrics["baselines"]) == ["packaged"]  # the others would be untuned
+
+
 def test_a_sketch_of_patches_without_means_can_be_synthesised_too():
     sketch = sketch_dataset(ImageDataset(data=IMAGES, patch_size=4), 1000, progress=False)
     run = train("recipe=synthesis", *BRIEF, "synthesis.steps=150", data=sketch)
