@@ -63,7 +63,8 @@ def test_commands_parse(clsgd):
         if command not in ("train", "sketch"):
             build_parser().parse_args([command, *words])
         elif not any(re.match(r"--c|resume=|sketch\.(file|like)=", word) for word in words):  # those need their files
-            assert "dataset:" in clsgd(command, *(word.partition(",")[0] for word in words), "--cfg", "job")
+            first_choices = (re.sub(r"^([^[]*?),.*", r"\1", word) for word in words)
+            assert "dataset:" in clsgd(command, *first_choices, "--cfg", "job")
 
 
 def test_links_lead_somewhere():

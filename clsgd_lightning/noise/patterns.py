@@ -64,7 +64,7 @@ def drawn_kind(plane: np.ndarray) -> str | None:
             return "a dithered print"
         if len(values) == 2 and len(np.unique(plane)) == 2:
             return "a mask, a code or a print of two values"
-    elif counts.max() > _BACKGROUND * sample.size and _has_only_strokes(strips - values[counts.argmax()]):
+    if counts.max() > _BACKGROUND * sample.size and _has_only_strokes(strips - values[counts.argmax()]):
         return "labels, text or a drawing"
 
     along = strips[:, :, 1:] == strips[:, :, :-1]
