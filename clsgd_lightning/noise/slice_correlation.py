@@ -12,6 +12,7 @@ _MOST_PIXELS = 1 << 18
 _BIN = 4
 _STRIP = 32
 _LEAST_CORRELATION = 0.4  # of their structure; below it, filtering them together blurs more than it helps
+_BRIGHTEST = 4.0  # in σ: the most that one place counts for, when a few bright ones hide a correlation
 _LEAST_OWN_NOISE = 0.72  # as a share of the deviation; below it, the slices were copied or interpolated
 _MOST_NOISE_RATIO = 1.6  # of their deviations, since one model serves them all
 
@@ -47,6 +48,12 @@ def _known(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return pair[:, np.isfinite(pair).all(axis=0) & pair.any(axis=0)]
 
 
+def _shared_structure(structure: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, bool]:
+    """The power of two slices' structure (2, n) beyond their noise, and whether enough of it is common to both."""
+    signal = np.square(structure).mean(axis=1) - noise
+    return signal, bool(structure.prod(axis=0).mean() > _LEAST_CORRELATION * signal.mean())
+
+
 def are_correlated(first: Outline, second: Outline) -> bool:
     structure = _known(first.structure, second.structure)
     grain = _known(first.grain, second.grain)
@@ -58,10 +65,14 @@ def are_correlated(first: Outline, second: Outline) -> bool:
         return False
     if np.square((grain[0] - grain[1]).clip(-2 * limit, 2 * limit)).mean() < _LEAST_OWN_NOISE**2 * noise.sum():
         return False
-    signal = np.square(structure).mean(axis=1) - noise
-    shared = structure.prod(axis=0).mean()
     doubt = (0.15 + 4 / math.sqrt(structure.shape[1])) * noise.mean()
-    return bool(signal.max() < doubt or shared > _LEAST_CORRELATION * signal.mean())
+    signal, is_shared = _shared_structure(structure, noise)
+    if is_shared or signal.max() < doubt:
+        return True
+    # A cell that flashes can outweigh the whole scene, and is no cut.
+    brightest = _BRIGHTEST * math.sqrt(noise.mean())
+    signal, is_shared = _shared_structure(structure.clip(-brightest, brightest), noise)
+    return is_shared and bool(signal.min() > doubt)
 
 
 def correlated_runs(slices: Iterable[np.ndarray]) -> Iterator[range]:

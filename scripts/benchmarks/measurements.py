@@ -10,7 +10,7 @@ from skimage import data
 from clsgd_lightning import NoiseModel, denoise
 from clsgd_lightning.noise import NoiseLevelMap
 
-RATIOS = (1, 2, 3, 5, 10)
+RATIOS = (1, 2, 3, 5, 10, 20)
 
 
 def gain(noisy, result, clean):

@@ -96,7 +96,7 @@ def test_stripes_impulses_and_speckle(rng):
     assert gain(speckled, trusted(speckled), radar) > 9
 
 
-@pytest.mark.parametrize(("height", "decay"), [(3, 4), (6, 0.01)])
+@pytest.mark.parametrize(("height", "decay"), [(3, 4), (6, 0.01), (20, 0.01), (20, 1)])
 def test_traces_end_closer_to_the_truth(height, decay, rng):
     cells = [np.hypot(Y - row, X - column)[:64, :64] <= 4 for row in (12, 32, 52) for column in (12, 32, 52)]
     clean = np.zeros((24, 64, 64))
