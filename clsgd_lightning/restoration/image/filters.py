@@ -34,10 +34,11 @@ def _table(kernel: Filter, length: int, outputs: int) -> tuple[Tensor, Tensor]:
 
 def filtered(planes: Tensor, kernels: dict[int, Filter], lengths: dict[int, int] | None = None) -> Tensor:
     """Applies a filter along each of some axes, in their order. An axis keeps its length unless given another."""
-    for axis, kernel in kernels.items():
-        lines = planes.movedim(axis, 0)
-        sources, weights = _table(kernel, len(lines), (lengths or {}).get(axis, len(lines)))
-        flat = lines.reshape(len(lines), -1).contiguous()
-        sums = embedding_bag(sources.to(flat.device), flat, mode="sum", per_sample_weights=weights.to(flat))
-        planes = sums.view(-1, *lines.shape[1:]).movedim(0, axis)
+    for axis, kernel in kernels.items():  # every step takes the same name, which frees the copy before it
+        planes = planes.movedim(axis, 0)
+        length, *others = planes.shape
+        sources, weights = _table(kernel, length, (lengths or {}).get(axis, length))
+        planes = planes.reshape(length, -1).contiguous()
+        planes = embedding_bag(sources.to(planes.device), planes, mode="sum", per_sample_weights=weights.to(planes))
+        planes = planes.view(-1, *others).movedim(0, axis)
     return planes.contiguous()

@@ -31,14 +31,14 @@ def _clear_part(removed: Tensor, scale: int, limits: tuple[float, float]) -> Ten
     low, high = (limit * deviation for limit in limits)
     if max(smooth.max(), -smooth.min()) < low:
         return None
-    places = (smooth.abs() > low).nonzero()
+    places = (smooth > low).logical_or_(smooth < -low).nonzero()
     shares = ((smooth[*places.T].abs() - low) / (high - low)).clamp_max(1)
     # What stands out is the top of something wider, so the places around it count too.
     steps = torch.cartesian_prod(*map(torch.tensor, ((0,), (-1, 0, 1), (-1, 0, 1))))
     wide = (places[:, None] + steps).flatten(0, 1).clamp_min(0).minimum(torch.tensor(removed.shape) - 1)
     flat = wide @ torch.tensor([removed[0].numel(), removed.shape[2], 1])
     weights = torch.zeros(removed.numel()).scatter_reduce_(0, flat, shares.repeat_interleave(len(steps)), "amax")
-    return weights.view_as(removed) * torch.lerp(smooth, removed, 0.6)
+    return smooth.lerp_(removed, 0.6).mul_(weights.view_as(removed))
 
 
 def give_back_signal(change: Tensor, noise: NoisePowerSpectrum) -> float:
