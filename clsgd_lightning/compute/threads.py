@@ -108,10 +108,10 @@ def on_threads(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
     return [results.pop(index) for index in range(len(results))]
 
 
-def one_at_a_time(function: Callable[[T], R]) -> Callable[[T], R]:
+def one_at_a_time(function: Callable[[T], object]) -> Callable[[T], object]:
     lock = threading.Lock()
 
-    def locked(argument: T) -> R:
+    def locked(argument: T) -> object:
         with lock:
             return function(argument)
 

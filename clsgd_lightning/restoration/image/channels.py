@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from clsgd_lightning.compute.progress import Progress, part_of
-from clsgd_lightning.compute.threads import on_threads, one_at_a_time
+from clsgd_lightning.compute.threads import on_threads
 from clsgd_lightning.noise.invalid_pixels import contrast_of
 from clsgd_lightning.noise.model import NoiseModel
 from clsgd_lightning.noise.stabilisation import stabilise, unstabilise
@@ -144,8 +144,9 @@ def remove_noise(
 
     # Under correlated noise, a colour difference has too few independent values to test.
     indices = [0] if model.colour and not spectra[0].is_white else range(len(planes))
-    is_large = planes[0].size > _MOST_PIXELS_SIDE_BY_SIDE
-    given_back, misfit = np.max(on_threads(one_at_a_time(tested) if is_large else tested, indices), axis=0)
+    side_by_side = planes[0].size <= _MOST_PIXELS_SIDE_BY_SIDE
+    figures = list((on_threads if side_by_side else map)(tested, indices))
+    given_back, misfit = np.max(figures, axis=0)
     if model.colour:
         _mix(tensor, model.basis.T)
     if options.strength < 1:  # grain comes back evenly; a lower σ would leave it in patches

@@ -31,7 +31,7 @@ def _clear_part(removed: Tensor, scale: int, limits: tuple[float, float]) -> Ten
     low, high = (limit * deviation for limit in limits)
     if max(smooth.max(), -smooth.min()) < low:
         return None
-    places = (smooth > low).logical_or_(smooth < -low).nonzero()
+    places = (smooth > low).logical_or_(smooth < -low).nonzero()  # abs() would copy the whole plane
     shares = ((smooth[*places.T].abs() - low) / (high - low)).clamp_max(1)
     # What stands out is the top of something wider, so the places around it count too.
     steps = torch.cartesian_prod(*map(torch.tensor, ((0,), (-1, 0, 1), (-1, 0, 1))))
