@@ -46,16 +46,18 @@ class Inputs:
             log.warning("Warning: recipe=direct keeps its images in memory, and uses only the start of this stream.")
         return self.dataset.planes()
 
+    def _has_users_data(self, config: DictConfig) -> bool:
+        return self.data is not None or config.dataset.get("path") is not None
+
     def validation_is_users(self, config: DictConfig) -> bool:
         """Whether validation examples, if there are any, come from the user's data and not from the package's."""
         if config.dataset.get("validation_path") is not None:
             return True
-        has_own = self.data is not None or config.dataset.get("path") is not None
-        return "path" not in config.dataset or (has_own and bool(config.dataset.get("hold_out")))
+        return "path" not in config.dataset or (self._has_users_data(config) and bool(config.dataset.get("hold_out")))
 
     def validation(self, config: DictConfig) -> list[Example]:
         """The package's photographs cannot judge a convolutional prior of other images."""
-        is_own = self.data is not None or config.dataset.get("path") is not None or config.sketch.file is not None
+        is_own = self._has_users_data(config) or config.sketch.file is not None
         if self.layout.kind == "pixels" and is_own and not self.validation_is_users(config):
             return []
         return self.examples("validation")
