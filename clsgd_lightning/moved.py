@@ -1,12 +1,12 @@
-"""Names that have moved or changed since a release. The old ones still import, and lead to the new."""
+"""Names that have moved or changed since a release. The old ones still work, and warn with the new."""
 
 import sys
+import warnings
 from collections.abc import Callable
-from functools import wraps
+from functools import partial, wraps
 from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
-from operator import attrgetter
 from types import ModuleType
 from typing import Any
 
@@ -17,12 +17,16 @@ MOVED: dict[str, list[str]] = {
     "choices": ["priors.choices"],
     "files": ["formats.atomic", "compute.cache"],
     "storage": ["formats.container"],
-    **{f"cli.{name}": [f"runs.{name}"] for name in ("building", "job", "outcome", "processes", "recipe")},
-    **{f"cli.{name}": [f"runs.{name}"] for name in ("console", "sketch", "stages", "tracking")},
+    **{f"cli.{name}": [f"runs.pipeline.{name}"] for name in ("outcome", "recipe", "sketch", "stages")},
+    "cli.building": ["runs.settings.building"],
+    "cli.console": ["runs.console"],
+    "cli.job": ["runs.job", "runs.launching.jobs", "runs.directory.resuming"],
+    "cli.processes": ["runs.launching.processes"],
+    "cli.tracking": ["runs.directory.tracking"],
     "cli.denoise": ["formats.outputs", "compute.progress"],
     "cli.priors": ["restoration.files"],
     "cli.scoring": ["evaluation.scoring"],
-    "cli.train": ["runs.pipeline"],
+    "cli.train": ["runs.pipeline.training"],
     **{f"formats.{name}": [f"formats.images.{name}"] for name in ("bitmaps", "fits", "lazy", "mrc", "nifti", "npy")},
     **{f"formats.{name}": [f"formats.images.{name}"] for name in ("ome_zarr", "png", "raw", "tiff", "tiff_writing")},
     "formats.bitmap_writing": ["formats.images.bitmap_writing", "formats.images.bitmaps"],
@@ -33,6 +37,7 @@ MOVED: dict[str, list[str]] = {
     "formats.sounds": ["formats.sounds.reading", "formats.sounds.writing"],
     "formats.table_writing": ["formats.tables.writing"],
     "formats.tables": ["formats.tables.reading"],
+    "formats.tables.reading": ["formats.tables.frames"],
     "noise.curve": ["noise.level_function"],
     "noise.curve_fit": ["noise.level_function_fit"],
     "noise.held": ["noise.invalid_pixels"],
@@ -68,18 +73,32 @@ MOVED: dict[str, list[str]] = {
     "restoration.scales": ["restoration.image.pyramid"],
     "restoration.sounds": ["restoration.audio.frames"],
     "restoration.spectral": ["restoration.audio.wiener"],
-    "runs.overrides": ["runs.configs"],
-    "runs.patch_size": ["runs.trials"],
-    "runs.scoring": ["evaluation.scoring", "runs.building"],
+    **{f"runs.{name}": [f"runs.pipeline.{name}"] for name in ("callbacks", "cluster", "inputs", "outcome", "recipe")},
+    **{f"runs.{name}": [f"runs.pipeline.{name}"] for name in ("sampling", "sketch", "stages", "trainers", "trials")},
+    **{f"runs.{name}": [f"runs.settings.{name}"] for name in ("building", "devices", "privacy")},
+    **{f"runs.{name}": [f"runs.launching.{name}"] for name in ("file_ranks", "learning", "processes")},
+    **{f"runs.{name}": [f"runs.directory.{name}"] for name in ("failures", "snapshots", "tracking")},
+    "runs.configs": ["runs.settings.files"],
+    "runs.directory": ["runs.directory.record"],
+    "runs.job": ["runs.launching.jobs", "runs.directory.resuming"],
+    "runs.launch": ["runs.launching.python", "runs.launching.jobs"],
+    "runs.overrides": ["runs.settings.overrides", "runs.settings.files", "runs.retired"],
+    "runs.patch_size": ["runs.pipeline.trials"],
+    "runs.pipeline": ["runs.pipeline.training"],
+    "runs.recipe_choice": ["runs.settings.recipes", "runs.retired"],
+    "runs.scoring": ["evaluation.scoring", "runs.settings.building"],
+    "runs.settings": ["runs.settings.unknown_keys"],
     "signals.dct": ["compute.dct"],
     "signals.folders": ["formats.folders", "signals.dataset"],
     "signals.image_files": ["formats.images.reading", "formats.images.png", "formats.images.bitmaps"],
     "signals.image_writing": ["formats.images.writing", "formats.images.bitmaps"],
+    "signals.layout": ["runs.retired"],
     "signals.levels": ["formats.levels"],
     "signals.noise": ["noise.estimate", "noise.sounds", "signals.dataset"],
     "signals.sound_files": ["formats.sounds.reading", "formats.sounds.writing"],
-    "signals.tables": ["formats.tables.reading", "formats.tables.writing"],
+    "signals.tables": ["formats.tables.reading", "formats.tables.frames", "formats.tables.writing"],
     "sketching.simd": ["compute.simd"],
+    "sketching.streaming": ["runs.retired"],
 }
 
 # A function, class or constant → its present name. "module:name" is for a word that had several meanings.
@@ -129,6 +148,10 @@ RENAMED_MEMBERS = {
 _PACKAGE = "clsgd_lightning."
 
 
+def _warn(old: str, new: str, stacklevel: int = 3) -> None:
+    warnings.warn(f"{old} is deprecated. Use {new}.", DeprecationWarning, stacklevel)
+
+
 def _looking_elsewhere(module: ModuleType) -> Callable[[str], Any]:
     """A module's `__getattr__`, which Python asks for the names that it does not hold."""
     path = module.__name__.removeprefix(_PACKAGE)
@@ -138,13 +161,12 @@ def _looking_elsewhere(module: ModuleType) -> Callable[[str], Any]:
         if own_getattr and name in module.__all__:
             return own_getattr(name)
         present = RENAMED.get(f"{path}:{name}") or RENAMED.get(name, name)
-        if present in vars(module):
-            return vars(module)[present]
         is_submodule = "__path__" in vars(module) and PathFinder.find_spec(name, module.__path__)
         if not name.startswith("__") and not is_submodule:
-            for home in MOVED.get(path, []):
-                names = vars(import_module(_PACKAGE + home))
+            for home in (path, *MOVED.get(path, [])):
+                names = vars(module if home == path else import_module(_PACKAGE + home))
                 if present in names:
+                    _warn(f"{module.__name__}.{name}", f"{_PACKAGE}{home}.{present}")
                     return names[present]
         raise AttributeError(f"module {module.__name__!r} has no attribute {name!r}")
 
@@ -152,12 +174,18 @@ def _looking_elsewhere(module: ModuleType) -> Callable[[str], Any]:
 
 
 def _keep_members(kind: Any, renamed: dict[str, str]) -> None:
-    for old, new in renamed.items():
-        setattr(kind, old, property(attrgetter(new)))
+    def member(old: str, self: Any) -> Any:
+        _warn(f"{kind.__name__}.{old}", f"{kind.__name__}.{renamed[old]}")
+        return getattr(self, renamed[old])
+
+    for old in renamed:
+        setattr(kind, old, property(partial(member, old)))
     construct = kind.__init__
 
     @wraps(construct)
     def accept_old_keywords(self: Any, *arguments: Any, **keywords: Any) -> None:
+        for old in renamed.keys() & keywords.keys():
+            _warn(f"{kind.__name__}({old}=)", f"{renamed[old]}=")
         construct(self, *arguments, **{renamed.get(key, key): value for key, value in keywords.items()})
 
     kind.__init__ = accept_old_keywords
@@ -170,6 +198,8 @@ def _keep_grouped_samples(kind: Any) -> None:
     @wraps(sample)
     def either(self: Any, *arguments: Any, **keywords: Any) -> Any:
         is_old = "sigma" in keywords or (arguments and getattr(arguments[0], "ndim", 0) == 3)
+        if is_old:
+            _warn("MixturePrior.sample(sigma, generator)", "MixturePrior.sample_groups")
         return (kind.sample_groups if is_old else sample)(self, *arguments, **keywords)
 
     kind.sample = either
@@ -187,9 +217,9 @@ class _Surviving(SourceFileLoader):
 
 class _Gone(Loader):
     def exec_module(self, module: ModuleType) -> None:
-        for home in reversed(MOVED[module.__name__.removeprefix(_PACKAGE)]):
-            names = vars(import_module(_PACKAGE + home))
-            vars(module).update({name: value for name, value in names.items() if not name.startswith("__")})
+        homes = [import_module(_PACKAGE + home) for home in MOVED[module.__name__.removeprefix(_PACKAGE)]]
+        _warn(module.__name__, " and ".join(home.__name__ for home in homes))
+        vars(module)["__all__"] = [name for home in homes for name in vars(home) if not name.startswith("_")]
         vars(module)["__getattr__"] = _looking_elsewhere(module)
 
 

@@ -1,4 +1,4 @@
-"""Writes docs/api.md from the docstrings of the public names, and from the defaults in conf/."""
+"""Writes docs/api.md from the docstrings of the public names."""
 
 import inspect
 import pkgutil
@@ -8,8 +8,6 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from omegaconf import OmegaConf
-
 import clsgd_lightning
 
 ROOT = Path(__file__).parents[1]
@@ -17,12 +15,7 @@ INTRODUCTION = """# Python API
 
 These are the names in each folder's `__all__`, which later releases keep. `python scripts/api_page.py` writes this
 page from the docstrings. The examples assume the names on it, and `np`, `torch`, `Path` and Lightning's `Trainer`.
-
-A class's own defaults are the plainest ones. `train` and the command line start from `conf/`, and the entry of a
-class says where the two differ.
 """
-# The sections of conf/config.yaml that are passed to a class.
-SECTIONS = {"MixtureFit": "mixture", "WarmStart": "warm_start", "SketchDataModule": "batch", "CLSGD": "optimizer"}
 
 
 def public_names() -> dict[str, dict[str, Any]]:
@@ -42,26 +35,6 @@ def parameters_of(thing: Any) -> list[inspect.Parameter]:
     if inspect.isclass(thing) and issubclass(thing, BaseException):
         return []
     return list(inspect.signature(thing).parameters.values())
-
-
-def configured(name: str, thing: Any) -> dict[str, Any]:
-    """What conf/ passes to it."""
-    if name in SECTIONS:
-        return OmegaConf.to_container(OmegaConf.load(ROOT / "conf" / "config.yaml"))[SECTIONS[name]]
-    for path in sorted(ROOT.glob("conf/*/*.yaml")):
-        content = OmegaConf.to_container(OmegaConf.load(path))
-        section = content.get(path.parent.name, content)
-        if section.get("_target_") == f"{thing.__module__}.{name}":
-            return section
-    return {}
-
-
-def other_defaults(name: str, thing: Any) -> Iterator[str]:
-    settings = configured(name, thing)
-    for parameter in parameters_of(thing):
-        own = list(parameter.default) if isinstance(parameter.default, tuple) else parameter.default
-        if own is not parameter.empty and settings.get(parameter.name, own) != own:
-            yield f"`{parameter.name}={settings[parameter.name]}`"
 
 
 def as_markdown(docstring: str) -> Iterator[str]:
@@ -84,9 +57,6 @@ def page() -> str:
         for name, thing in names.items():
             plain = inspect.Signature([p.replace(annotation=p.empty) for p in parameters_of(thing)])
             paragraphs += [f"### {name}", f"`{name}{plain}`", *as_markdown(inspect.getdoc(thing))]
-            differences = ", ".join(other_defaults(name, thing))
-            if differences:
-                paragraphs.append(f"In `conf/`: {differences}.")
     return "\n\n".join(paragraphs) + "\n"
 
 

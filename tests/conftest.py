@@ -1,15 +1,23 @@
+import io
 import logging
 import os
+import runpy
 import shutil
 import subprocess
 import sys
 import tempfile
+from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
+from unittest.mock import MagicMock
 
 # One thread for each test process, so that two workers and their subprocesses share two cores.
 os.environ["OMP_NUM_THREADS"] = "1"
 os.environ["CLSGD_CACHE"] = CACHE = tempfile.mkdtemp(prefix="clsgd-tests-")
 os.environ.setdefault("NUMBA_CACHE_DIR", f"{CACHE}/numba")  # set first by xdist's controller, so workers share it
+STARTUP = Path(__file__).with_name("startup")
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(STARTUP), os.environ.get("PYTHONPATH")]))
+runpy.run_path(str(STARTUP / "sitecustomize.py"))
 
 import numpy as np  # noqa: E402
 import pytest  # noqa: E402
@@ -49,6 +57,15 @@ def seeded_in_own_folder(tmp_path, monkeypatch):
     torch.manual_seed(0)
     yield
     logging.getLogger("clsgd_lightning").handlers.clear()  # they hold this test's stderr
+
+
+@pytest.fixture(autouse=True)
+def drawing_only_where_it_is_tested(request, monkeypatch):
+    """Figures are still built. Drawing them is half of a small run's time."""
+    if request.path.parent.name in ("runs", "training", "priors", "signals", "sketching"):
+        content = io.BytesIO()
+        Image.new("L", (1, 1)).save(content, "PNG")
+        monkeypatch.setattr("clsgd_lightning.reporting.figures.png", lambda figure: content.getvalue())
 
 
 @pytest.fixture
@@ -102,3 +119,30 @@ def run_process(*arguments, **options):
 
 def psnr(clean, estimate):
     return -10 * np.log10(np.mean((np.asarray(clean, float) - np.asarray(estimate, float)) ** 2))
+
+
+def import_deepinv():
+    """It imports torchvision, for datasets and models that no test uses. The CPU build of torch has none to match."""
+    import torchmetrics  # noqa: F401  (which must not see the mock)
+
+    parts = [
+        "",
+        ".datasets",
+        ".datasets.utils",
+        ".datasets.folder",
+        ".models",
+        ".transforms",
+        ".transforms.functional",
+        ".utils",
+    ]
+    mocks = (
+        {} if "deepinv" in sys.modules or find_spec("torchvision") else {f"torchvision{x}": MagicMock() for x in parts}
+    )
+    for mock in mocks.values():
+        mock.ImageFolder = mock.DatasetFolder = object
+    sys.modules.update(mocks)
+    try:
+        return import_module("deepinv")
+    finally:
+        for name in mocks:
+            del sys.modules[name]

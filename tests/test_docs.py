@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import pytorch_lightning
 import torch
-from conftest import TINY
+from conftest import TINY, import_deepinv
 
 import clsgd_lightning
 from clsgd_lightning.cli.main import build_parser
@@ -28,7 +28,7 @@ SNIPPETS = {
 @pytest.mark.parametrize("name", SNIPPETS)
 def test_snippets_run(name, camera, rng, monkeypatch):
     code, trainer = SNIPPETS[name], pytorch_lightning.Trainer
-    extras = {"deepinv": pytest.importorskip("deepinv")} if "deepinv" in code else {}
+    extras = {"deepinv": import_deepinv()} if "deepinv" in code else {}
     short = [*TINY, "warm_start.steps=5", "logger=csv"]
     monkeypatch.setattr(clsgd_lightning, "train", partial(clsgd_lightning.train, *short), raising=False)
     if "Trainer(" in code:

@@ -1,19 +1,38 @@
+import ast
 import re
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import clsgd_lightning
 
 PACKAGE = Path(clsgd_lightning.__file__).parent
-ORDER = ["errors", "moved", "compute", "formats", "noise", "signals", "sketching", "priors", "training"]
-ORDER += ["restoration", "evaluation", "reporting", "runs", "cli", "__init__", "__main__"]
+ORDER = ["errors", "schema", "moved", "compute", "formats", "noise", "signals", "sketching", "priors", "training"]
+ORDER += ["restoration", "evaluation", "reporting", "kinds", "runs", "cli", "__init__", "__main__"]
+SOURCES = {".".join(path.relative_to(PACKAGE).with_suffix("").parts): path for path in PACKAGE.rglob("*.py")}
+
+
+def imports_of(path):
+    """The modules of the package that a file imports, also inside its functions."""
+    names = set()
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            names |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            names |= {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)}
+    return {name.removeprefix("clsgd_lightning.") for name in names if "clsgd_lightning." in name} & SOURCES.keys()
 
 
 def test_every_module_imports_only_from_those_before_it():
-    sources = list(PACKAGE.rglob("*.py"))
-    assert len(sources) > 100
-    for source in sources:
-        layer = source.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        imports = " ".join(re.findall(r"^\s*(?:from|import) (\S+)", source.read_text(), re.MULTILINE))
-        for used in re.findall(r"clsgd_lightning\.(\w+)", imports):
-            assert ORDER.index(used) <= ORDER.index(layer), source
-        assert layer in ("runs", "cli") or not re.search("hydra|omegaconf", imports), source
+    assert len(SOURCES) > 100
+    for name, source in SOURCES.items():
+        layer = name.partition(".")[0]
+        for used in imports_of(source):
+            assert ORDER.index(used.partition(".")[0]) <= ORDER.index(layer), source
+        knows_hydra = re.search(r"^\s*(from|import) (hydra|omegaconf)", source.read_text(), re.MULTILINE)
+        assert layer in ("runs", "cli") or not knows_hydra, source
+
+
+def test_no_modules_import_each_other():
+    graph = {name: imports_of(source) for name, source in SOURCES.items()}
+    assert "sketching.sketch" in graph["sketching.streaming"]
+    TopologicalSorter(graph).prepare()  # raises CycleError, with the cycle

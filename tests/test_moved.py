@@ -7,13 +7,16 @@ import pkgutil
 import numpy as np
 import pytest
 import torch
-from conftest import FIXTURES
+from conftest import FIXTURES, import_deepinv
 
 from clsgd_lightning import denoise, load_prior
 
+pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
 
-@pytest.mark.parametrize("version", ["v1", "v2"])
+
+@pytest.mark.parametrize("version", ["v1", "v2", "v3"])
 def test_every_released_name_still_imports(version):
+    import_deepinv()
     for name in json.loads((FIXTURES / version / "names.json").read_text()):
         assert pkgutil.resolve_name(f"clsgd_lightning.{name}") is not None, name
 
@@ -45,3 +48,18 @@ def test_a_noise_model_in_the_words_of_version_2(rng):
 def test_a_name_that_never_was():
     with pytest.raises(ImportError):
         from clsgd_lightning.formats.images import nothing  # noqa: F401
+
+
+@pytest.mark.parametrize(
+    ("program", "successor"),
+    [
+        ("from clsgd_lightning.runs.launch import train", "clsgd_lightning.runs.launching.python.train"),
+        ("from clsgd_lightning.noise.model import Spectrum", "NoisePowerSpectrum"),
+        ("from clsgd_lightning.formats.tables.reading import read_table", "tables.frames.read_table"),
+        ("from clsgd_lightning.noise import NoiseModel; NoiseModel.white(0.1).curves", "NoiseModel.level_functions"),
+    ],
+)
+def test_an_old_name_warns_its_caller_and_names_its_successor(program, successor):
+    with pytest.warns(DeprecationWarning) as caught:
+        exec(compile(program, "mine.py", "exec"), {})
+    assert successor in str(caught[-1].message) and {warning.filename for warning in caught} == {"mine.py"}

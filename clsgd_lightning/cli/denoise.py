@@ -18,10 +18,10 @@ from clsgd_lightning.formats.outputs import plan_outputs
 from clsgd_lightning.formats.provenance import require_replaceable
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.restoration.batches import denoise_files
-from clsgd_lightning.restoration.files import FileTask, Request, warn_of
-from clsgd_lightning.restoration.options import Options, checked_options
+from clsgd_lightning.restoration.files import FileTask, warn_of
+from clsgd_lightning.restoration.options import Options, Request, checked_options
 from clsgd_lightning.runs.console import log
-from clsgd_lightning.runs.file_ranks import shares_of, sharing_files
+from clsgd_lightning.runs.launching.file_ranks import shares_of, sharing_files
 
 if TYPE_CHECKING:
     from clsgd_lightning.reporting.denoising import DenoisingReport
@@ -130,7 +130,7 @@ def _learn(pairs: Pairs, arguments: argparse.Namespace) -> Prior:
         raise UserError("--learn makes a prior, so it takes no --prior.")
     if ranks.world_size() > 1:
         raise UserError("--learn takes one process. First `clsgd train experiment=noisy`, and then give its --prior.")
-    from clsgd_lightning.runs.learning import learned_prior  # Lightning is slow to import
+    from clsgd_lightning.runs.launching.learning import learned_prior  # Lightning is slow to import
 
     return learned_prior([source for source, _ in pairs], arguments.axes)
 

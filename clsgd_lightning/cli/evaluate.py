@@ -5,45 +5,22 @@ import json
 from pathlib import Path
 
 import numpy as np
-from scipy.signal import resample_poly
 
 from clsgd_lightning.cli.priors import prior_from
 from clsgd_lightning.errors import UserError, require_positive
 from clsgd_lightning.evaluation.metrics import score_prior
-from clsgd_lightning.formats.folders import SUFFIXES, find_files
-from clsgd_lightning.formats.images.reading import read_image
-from clsgd_lightning.formats.levels import to_unit
-from clsgd_lightning.formats.sounds.reading import read_sound
-from clsgd_lightning.formats.tables.frames import open_table
+from clsgd_lightning.formats.folders import find_files
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.reporting.report import score_table
 from clsgd_lightning.restoration.files import require_signal, signal_for
 from clsgd_lightning.restoration.noise_choice import check_sigma
 from clsgd_lightning.signals.dataset import Example
-from clsgd_lightning.signals.planes import read_blocks
+from clsgd_lightning.signals.kind import kind_of
 
 
 def _examples(path: Path, prior: Prior, arguments: argparse.Namespace) -> list[Example]:
-    signal = signal_for(path, prior)
-    require_signal(path, signal, prior)
-    if signal == "points":
-        table = open_table(path, arguments.decimal, arguments.header).select(
-            prior.layout.columns, prior.layout.dimension
-        )
-        return [Example(path.name, table.all_rows())]
-    if signal == "audio":
-        sound = read_sound(path)
-        parts = list(resample_poly(sound.samples, prior.layout.rate, sound.rate).T.copy())
-    elif prior.layout.kind == "cubes":
-        parts = list(read_blocks(path, prior.layout.size)[0])
-    else:
-        parts = []
-        for page in read_image(path):
-            pixels = to_unit(page.pixels)
-            coloured = page.colour == "RGB" and np.ptp(page.pixels, axis=2).any()  # grey saved as RGB is grey
-            parts += (
-                [pixels] if coloured else list(np.moveaxis(pixels[..., : 1 if page.colour == "RGB" else None], 2, 0))
-            )
+    require_signal(path, signal_for(path, prior), prior)
+    parts = kind_of(prior.layout).clean_signals(path, prior.layout, arguments)
     if len(parts) == 1:
         return [Example(path.name, parts[0])]
     return [Example(f"{path.name} [{number}]", part) for number, part in enumerate(parts, 1)]
@@ -52,7 +29,7 @@ def _examples(path: Path, prior: Prior, arguments: argparse.Namespace) -> list[E
 def run(arguments: argparse.Namespace) -> None:
     sigma = require_positive("--sigma", arguments.sigma)
     prior = prior_from(arguments)
-    files = [file for root in arguments.inputs for file in find_files(root, SUFFIXES[prior.layout.signal])]
+    files = [file for root in arguments.inputs for file in find_files(root, kind_of(prior.layout).suffixes)]
     examples = [example for file in files for example in _examples(file, prior, arguments)]
     if not all(np.isfinite(example.clean).all() for example in examples):
         raise UserError("The clean files hold NaN or infinity, which cannot be scored. Fill those values first.")

@@ -2,23 +2,30 @@
 
 import os
 import sys
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
 from clsgd_lightning.cli.console import COMPLETION_FLAGS, exiting_on_mistakes
 from clsgd_lightning.errors import UserError
-from clsgd_lightning.runs.configs import config_dir
 from clsgd_lightning.runs.console import set_up_console
-from clsgd_lightning.runs.launch import job_from
-from clsgd_lightning.runs.overrides import completed, given_values
-from clsgd_lightning.runs.settings import explaining_hydra
+from clsgd_lightning.runs.settings.files import config_dir, defaults, quoted
+from clsgd_lightning.runs.settings.overrides import completed, given_values
+from clsgd_lightning.runs.settings.unknown_keys import explaining_hydra
 
 _FLAGS_WITH_VALUE = ("--config-dir", "-cd", "--config-path", "-cp", "--config-name", "-cn")
 _NO_OUTPUT = ["hydra.run.dir=.", "hydra.output_subdir=null"]
+
+
+def _options_in(flags: list[str]) -> dict[str, str]:
+    """Each flag, and the word after it."""
+    words = [word for flag in flags for word in (flag.split("=", 1) if flag.startswith("--") else [flag])]
+    return dict(zip(words, [*words[1:], ""], strict=True)) if words else {}
 
 
 def hydra_arguments(command: str, arguments: list[str]) -> list[str]:
@@ -38,7 +45,16 @@ def hydra_arguments(command: str, arguments: list[str]) -> list[str]:
         raise UserError("A sweep (-m) works with `clsgd train` alone: not with resume= or under torchrun or srun.")
     if {"--cfg", "-c", "--info", "-i"} & set(flags):  # Hydra cannot show a config and sweep at once
         flags = [flag for flag in flags if flag not in ("-m", "--multirun")]
-    overrides = completed(overrides, multirun)
+    options = _options_in(flags)
+    folder = options.get("--config-dir") or options.get("-cd")
+    name = options.get("--config-name") or options.get("-cn") or "config"
+    is_saved_run = name.startswith("resolved") or ".hydra" in (options.get("--config-path") or options.get("-cp") or "")
+    overrides = completed(overrides, multirun, [folder] if folder else [], is_composed=is_saved_run)
+    if is_saved_run:  # whose settings say nothing of Hydra's own
+        places = [
+            f"hydra.{mode}.dir={quoted(node['dir'])}" for mode, node in defaults()["hydra"].items() if "dir" in node
+        ]
+        overrides = ["hydra/job_logging=none", *places, *overrides]
     rank = os.environ.get("RANK", os.environ.get("SLURM_PROCID", "0"))
     if command == "sketch" or given.get("resume", "null") != "null" or rank != "0":
         overrides += _NO_OUTPUT
@@ -47,9 +63,10 @@ def hydra_arguments(command: str, arguments: list[str]) -> list[str]:
 
 def _execute(command: str, config: DictConfig) -> float | None:
     from clsgd_lightning.reporting.report import stage_tables
-    from clsgd_lightning.runs.failures import recording_failure
-    from clsgd_lightning.runs.outcome import objective_of
-    from clsgd_lightning.runs.processes import execute
+    from clsgd_lightning.runs.directory.failures import recording_failure
+    from clsgd_lightning.runs.launching.jobs import job_from
+    from clsgd_lightning.runs.launching.processes import execute
+    from clsgd_lightning.runs.pipeline.outcome import objective_of
 
     set_up_console()  # a launcher may have started this process
     hydra_config = HydraConfig.get()
@@ -74,9 +91,24 @@ def sketch(config: DictConfig) -> None:
     _execute("sketch", config)
 
 
+def _show(command: str, config: DictConfig) -> None:
+    """As `--cfg job`, with what the recipe has filled in."""
+    from clsgd_lightning.runs.launching.jobs import job_from
+
+    with exiting_on_mistakes():
+        print(OmegaConf.to_yaml(job_from(command, config, Path()).config, resolve=True), end="")
+
+
 def launch(command: str, arguments: list[str]) -> None:
     is_completion = bool(COMPLETION_FLAGS & set(arguments))  # whose script is registered under this name
-    sys.argv = ["clsgd", *arguments] if is_completion else [f"clsgd {command}", *hydra_arguments(command, arguments)]
+    words = arguments if is_completion else hydra_arguments(command, arguments)
+    task: Callable[[DictConfig], object] = train if command == "train" else sketch
+    options = _options_in(words)
+    if "job" in (options.get("--cfg"), options.get("-c")) and not {"--package", "-p", "--help", "-h"} & set(options):
+        task = partial(_show, command)
+        words = [word for word in words if word not in ("--cfg", "-c", "job", "--cfg=job", "--resolve")]
+        words = [*_NO_OUTPUT, "hydra.mode=RUN", *(word for word in words if not word.startswith("hydra.run.dir"))]
+    sys.argv = ["clsgd" if is_completion else f"clsgd {command}", *words]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that errors reach us, instead of Hydra's traceback printer
     with explaining_hydra(command):
-        hydra.main(str(config_dir()), "config", version_base="1.3")(train if command == "train" else sketch)()
+        hydra.main(str(config_dir()), "config", version_base="1.3")(task)()

@@ -8,7 +8,7 @@ from clsgd_lightning.formats.atomic import refuse_overwriting
 from clsgd_lightning.formats.container import read_description
 from clsgd_lightning.formats.provenance import require_replaceable, stamp_result
 from clsgd_lightning.formats.tables.writing import check_format, write_table
-from clsgd_lightning.runs.sampling import write_sampled_images
+from clsgd_lightning.runs.pipeline.sampling import write_sampled_images
 from clsgd_lightning.sketching.sketch import Sketch, load_sketch
 
 _USUAL_ROWS = 1000

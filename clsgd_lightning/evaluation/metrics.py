@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from clsgd_lightning.restoration.audio.frames import denoise_bands
 from clsgd_lightning.restoration.denoising import NoiseRangeWarning, denoise
 from clsgd_lightning.signals.bands import split_bands
 from clsgd_lightning.signals.dataset import Example, seeded
+from clsgd_lightning.signals.kind import kind_of, usual_kind
 
 Denoiser = Callable[[np.ndarray, float], np.ndarray]
 
@@ -85,7 +87,7 @@ def _clipped(clean: np.ndarray, estimate: np.ndarray) -> np.ndarray:
     return estimate.clip(min(0, clean.min()), max(1, clean.max()))
 
 
-def _image_figures(clean: np.ndarray, noisy: np.ndarray, estimate: np.ndarray) -> dict[str, float]:
+def image_figures(clean: np.ndarray, noisy: np.ndarray, estimate: np.ndarray) -> dict[str, float]:
     figures = {"psnr_db": psnr(clean, estimate), "noisy_psnr_db": -_decibels(noisy - clean)}
     estimate = _clipped(clean, estimate)
     if min(clean.shape if is_volume(clean) else clean.shape[:2]) >= 11:
@@ -122,7 +124,7 @@ def score(
         noisy = add_noise(example.clean, sigma, index, seed)
         estimate = denoiser(noisy, sigma).astype(noisy.dtype)
         row = {"snr_gain_db": snr_gain(example.clean, noisy, estimate)}
-        row |= _image_figures(example.clean, noisy, estimate) if signal == "images" else {}
+        row |= usual_kind(signal).figures(example.clean, noisy, estimate)
         rows.append(row | (more(example.clean, noisy) if more else {}))
         if index < 3:
             kept_noisy.append(noisy)
@@ -133,22 +135,17 @@ def score(
 
 
 def denoiser_of(prior: Prior, quality: str | None = None) -> Denoiser:
-    return lambda noisy, sigma: denoise(noisy, prior, sigma, quality=quality, axes="ZYX" if is_volume(noisy) else None)
+    kind = kind_of(prior.layout)
+    return lambda noisy, sigma: denoise(noisy, prior, sigma, quality=quality, axes=kind.axes_of(noisy))
 
 
 def score_prior(
     prior: Prior, examples: Sequence[Example], sigma: float, quality: str | None = None, seed: int = 0
 ) -> Score:
-    denoiser = denoiser_of(prior, quality)
-
-    def bands(clean: np.ndarray, noisy: np.ndarray) -> dict[str, float]:
-        return {"band_snr_gain_db": band_gain(prior, clean, noisy, sigma)}
-
+    more = partial(kind_of(prior.layout).figures_of_prior, prior, sigma=sigma)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", NoiseRangeWarning)  # callers say it once, not for every example
-        result = score(
-            denoiser, examples, sigma, prior.layout.signal, seed, bands if prior.layout.kind == "bands" else None
-        )
+        result = score(denoiser_of(prior, quality), examples, sigma, prior.layout.signal, seed, more)
     if prior.estimator.method == "variational":
         level = sigma / prior.layout.unit
         result.figures["lambda"] = 2 * sigma**2 * prior.estimator.strength(level)

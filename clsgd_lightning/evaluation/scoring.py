@@ -3,17 +3,15 @@
 import logging
 from dataclasses import dataclass, field
 
-from clsgd_lightning.evaluation.baselines import tuned_baselines
-from clsgd_lightning.evaluation.metrics import Denoiser, Score, denoiser_of, score, score_prior
+from clsgd_lightning.evaluation.metrics import Denoiser, Score, score, score_prior
 from clsgd_lightning.evaluation.validation import Validator
 from clsgd_lightning.priors.file import default_prior
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.signals.dataset import Dataset, Example
+from clsgd_lightning.signals.kind import kind_of
 from clsgd_lightning.signals.spiral import SpiralDataset, bayes_estimate
 
 log = logging.getLogger(__name__)
-
-_IMAGE_SIDE = 192  # of the validation crops that rank the stages
 
 
 @dataclass
@@ -38,7 +36,7 @@ def score_stages(
         log.info("Scoring on %d validation and %d test examples.", len(validator.validation), len(test))
 
     refinement = validator.best_refinement(last)
-    side = _IMAGE_SIDE if signal == "images" else 256
+    side = kind_of(last.layout).ranking_side
     if signal == "images" and validator.has_data:
         results.packaged_gain = validator.gain(default_prior(), side, "default")
     for name, prior in priors.items():
@@ -57,8 +55,4 @@ def score_stages(
 def _baselines(prior: Prior, validator: Validator, dataset: Dataset | None, sigma: float) -> dict[str, Denoiser]:
     if isinstance(dataset, SpiralDataset):
         return {"bayes_limit": bayes_estimate}
-    if prior.layout.signal != "images":
-        return {}
-    can_be_tuned = validator.validation and prior.layout.kind != "cubes"
-    classical = tuned_baselines(validator.validation, sigma) if can_be_tuned else {}
-    return classical | {"packaged": denoiser_of(default_prior(), prior.estimator.quality)}
+    return kind_of(prior.layout).baselines(prior, validator.validation, sigma)

@@ -11,20 +11,15 @@ from clsgd_lightning.evaluation.metrics import add_noise, score_prior
 from clsgd_lightning.noise.invalid_pixels import contrast_of
 from clsgd_lightning.priors.prior import Estimator, Prior
 from clsgd_lightning.signals.dataset import Example
-from clsgd_lightning.signals.images import central_crop
+from clsgd_lightning.signals.kind import kind_of, usual_kind
 
 VALIDATION_SEED = 1
-_FEWEST_POINTS = 1000
 _STRENGTH_BOUNDS = {"posterior": (0.05, 1.5), "variational": (1e-3, 1e3)}
 
 
 def trimmed(examples: Sequence[Example], signal: str, side: int) -> list[Example]:
     """At most four examples, cut so that a search stays quick."""
-    if signal == "images":
-        return [replace(example, clean=central_crop(example.clean, side)) for example in examples[:4]]
-    if signal == "points":  # a few rows are judged under several draws of the noise
-        examples = [replace(x, clean=np.tile(x.clean, (max(1, _FEWEST_POINTS // len(x.clean)), 1))) for x in examples]
-    return [replace(example, clean=example.clean[: side**2]) for example in examples[:4]]
+    return [replace(example, clean=usual_kind(signal).trimmed(example.clean, side)) for example in examples[:4]]
 
 
 def _share_of_contrast(crop: Example, whole: Example, sigma: float) -> float:
@@ -37,7 +32,7 @@ def tune_strength(prior: Prior, validation: Sequence[Example], sigmas: Sequence[
     """The prior's estimator, with the best strength at each σ."""
     original = prior.estimator
     examples = trimmed(validation, prior.layout.signal, 80)
-    figure = "band_snr_gain_db" if prior.layout.kind == "bands" else "snr_gain_db"
+    figure = kind_of(prior.layout).tuned_figure
     is_image = prior.layout.signal == "images"
 
     def best_log_strength(sigma: float) -> float:

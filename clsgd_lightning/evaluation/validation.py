@@ -14,6 +14,7 @@ from clsgd_lightning.noise.invalid_pixels import contrast_of
 from clsgd_lightning.priors.prior import REFINEMENTS, Estimator, Prior
 from clsgd_lightning.restoration.noise_choice import NoiseRangeWarning
 from clsgd_lightning.signals.dataset import Example
+from clsgd_lightning.signals.kind import kind_of
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.signals.planes import central_crop
 
@@ -54,7 +55,7 @@ class Validator:
 
     def _equip(self, prior: Prior, refinement: str) -> None:
         prior.estimator = replace(self.estimator_for(prior), refinement=refinement, contrast=prior.estimator.contrast)
-        if prior.layout.kind not in ("patches", "cubes") or not self.has_data:
+        if prior.layout.signal != "images" or kind_of(prior.layout).is_convolutional or not self.has_data:
             return  # a convolutional prior has seen whole images, and knows their contrast
         sigma = self.sigmas_for(prior.layout)[0] if self.validation else self.sigma
         noisy = [add_noise(x.clean, sigma, seed=VALIDATION_SEED) for x in self.validation]

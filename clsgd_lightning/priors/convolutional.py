@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv2d, pad, silu
 
 from clsgd_lightning.errors import UserError
-from clsgd_lightning.priors.networks import checked_widths
+from clsgd_lightning.priors.networks import checked_widths, describe_network, require_room
 from clsgd_lightning.priors.prior import Estimator, Prior, SigmaRange
 from clsgd_lightning.signals.layout import Layout
 
@@ -58,6 +59,9 @@ class ConvolutionalNetwork(nn.Module):
         return noisy - sigma * self.head(silu(hidden + level * self.shifts[-1]))
 
 
+_BUILT_IN: dict[str, type] = {"convolutional": ConvolutionalNetwork}
+
+
 class ConvolutionalPrior(Prior):
     """A prior that is known by its posterior mean D(x, σ), for images (B, H, W) or the vectors of its layout.
 
@@ -90,6 +94,24 @@ class ConvolutionalPrior(Prior):
         self.network = network
         self.estimator = Estimator(refinement="fine")
         self.register_buffer("image", torch.zeros(0, 0) if image is None else image)
+
+    def describe(self) -> dict[str, Any]:
+        return describe_network(self.network, _BUILT_IN)
+
+    @classmethod
+    def restored(
+        cls, tensors: dict[str, Tensor], layout: Layout, description: dict[str, Any], network_class: type | None
+    ) -> Self:
+        if layout.kind != "pixels" or tensors["image"].ndim != 2 or description["sigma_range"] is None:
+            raise ValueError("it is not a convolutional prior of images")
+        arguments = description["arguments"]
+        if network_class is None:
+            require_room(1, arguments, tensors)
+        network = (network_class or _BUILT_IN[description["model"]])(**arguments)
+        network.arguments = arguments
+        prior = cls(network, layout, description["sigma_range"], tensors["image"].float())
+        (prior.load_state_dict if network_class else prior.load_exactly)(tensors)
+        return prior
 
     @property
     def reach(self) -> int:

@@ -2,14 +2,17 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any, Self
 
 import torch
 from torch import Generator, Tensor, nn
 
+from clsgd_lightning import schema
 from clsgd_lightning.priors.mixture import MixturePrior
-from clsgd_lightning.priors.networks import checked_widths
+from clsgd_lightning.priors.networks import checked_widths, require_room
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.priors.sampling import log_normaliser, resampled
+from clsgd_lightning.signals.layout import Layout
 
 
 class CorrectedPrior(Prior):
@@ -33,7 +36,7 @@ class CorrectedPrior(Prior):
 
     share: Tensor
 
-    def __init__(self, mixture: MixturePrior, widths: Sequence[int] = (96, 96, 96)) -> None:
+    def __init__(self, mixture: MixturePrior, widths: Sequence[int] = schema.Correction.widths) -> None:
         super().__init__(mixture.layout, mixture.sigma_range)
         self.mixture = mixture
         self.widths = checked_widths(widths, "correction.widths")
@@ -44,6 +47,19 @@ class CorrectedPrior(Prior):
             *(layer for pair in pairwise(sizes) for layer in (nn.Linear(*pair), nn.SiLU())), head
         )
         self.register_buffer("share", torch.ones(()))
+
+    def describe(self) -> dict[str, Any]:
+        return {"model": "corrected", "arguments": {"widths": self.widths}}
+
+    @classmethod
+    def restored(
+        cls, tensors: dict[str, Tensor], layout: Layout, description: dict[str, Any], network_class: type | None
+    ) -> Self:
+        own = {name.removeprefix("mixture."): value for name, value in tensors.items() if name.startswith("mixture.")}
+        require_room(layout.dimension, description["arguments"], tensors)
+        prior = cls(MixturePrior.restored(own, layout, description, None), **description["arguments"])
+        prior.load_exactly(tensors)
+        return prior
 
     def correction(self, x: Tensor, sigma: float | Tensor) -> Tensor:
         """r (P,) at points (P, d). σ may also be given for each point, as (P, 1)."""

@@ -1,10 +1,12 @@
 """A full-covariance Gaussian mixture, whose sketch, density and posterior mean have closed forms."""
 
 import math
+from typing import Any, Self
 
 import torch
 from torch import Generator, Tensor
 
+from clsgd_lightning.formats.container import require_shapes
 from clsgd_lightning.priors.prior import Prior, SigmaRange
 from clsgd_lightning.signals.layout import Layout
 
@@ -81,6 +83,23 @@ class MixturePrior(Prior):
         for name, tensor in tensors.items():
             self.register_buffer(name, tensor.detach().contiguous())
         self.has_means = bool(means.any())  # asked once, since a GPU would have to answer at every step
+
+    def describe(self) -> dict[str, Any]:
+        return {"model": "mixture"}
+
+    @classmethod
+    def restored(
+        cls, tensors: dict[str, Tensor], layout: Layout, description: dict[str, Any], network_class: type | None
+    ) -> Self:
+        k, s = tensors["weights"].shape
+        d = layout.dimension
+        shapes = {"weights": (k, s), "scales": (k, s), "means": (k, d), "axes": (k, d, d), "variances": (k, d)}
+        require_shapes(tensors, shapes)
+        if min(tensors[name].min().item() for name in ("weights", "scales", "variances")) <= 0:
+            raise ValueError("its weights, scales and variances are not all positive")
+        if description["sigma_range"] is None:
+            raise ValueError("it has no range of σ")
+        return cls(layout, description["sigma_range"], **{name: value.float() for name, value in tensors.items()})
 
     def sketch(self, frequencies: Tensor, sigma: float = 0.0) -> Tensor:
         """The sketch (m,) of the mixture plus noise σ."""

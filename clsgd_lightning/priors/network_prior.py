@@ -3,17 +3,19 @@
 import os
 import warnings
 from functools import cache
+from typing import Any, Self
 
 import torch
 from torch import Generator, Tensor, nn
 
 from clsgd_lightning.errors import UserError
-from clsgd_lightning.priors.networks import ConditionalNetwork
+from clsgd_lightning.priors.networks import ConditionalNetwork, ReluNetwork, describe_network, require_room
 from clsgd_lightning.priors.prior import Prior, SigmaRange, UnnormalisedWarning
 from clsgd_lightning.priors.sampling import diffused, log_normaliser, resampled
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.sketching.sketch import Sketch
 
+_BUILT_IN: dict[str, type] = {"relu": ReluNetwork, "conditional": ConditionalNetwork}
 MAX_QUADRATURE_DIMENSION = 3  # beyond it, too few points of a box fall where the density is
 
 
@@ -73,6 +75,24 @@ class NetworkPrior(Prior):
         prior.mean = sketch.mean.float()
         prior.deviation = sketch.covariance.diag().mean().sqrt()
         prior.low, prior.high = sketch.box
+        return prior
+
+    def describe(self) -> dict[str, Any]:
+        return describe_network(self.network, _BUILT_IN)
+
+    @classmethod
+    def restored(
+        cls, tensors: dict[str, Tensor], layout: Layout, description: dict[str, Any], network_class: type | None
+    ) -> Self:
+        arguments = description["arguments"]
+        if network_class is None:
+            require_room(layout.dimension, arguments, tensors)
+        network = (network_class or _BUILT_IN[description["model"]])(layout.dimension, **arguments)
+        network.arguments = arguments
+        prior = cls(network, layout, description["sigma_range"])
+        (prior.load_state_dict if network_class else prior.load_exactly)(tensors)
+        if prior.deviation <= 0:
+            raise ValueError("its scale is not positive")
         return prior
 
     def forward(self, x: Tensor, sigma: float | Tensor = 0.0) -> Tensor:

@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
 from clsgd_lightning.errors import UserError, require_count
+from clsgd_lightning.priors.prior import dotted_name
 
 _MAX_LAYERS = 32
 _MAX_WIDTH = 8192
@@ -17,6 +19,19 @@ def checked_widths(widths: Sequence[int], name: str = "network.widths") -> list[
     if not isinstance(widths, Sequence) or not 1 <= len(widths) <= _MAX_LAYERS:
         raise UserError(f"{name} must list 1 to {_MAX_LAYERS} layers, such as [64,64].")
     return [require_count(f"Each of {name}", width, 1, _MAX_WIDTH) for width in widths]
+
+
+def require_room(dimension: int, arguments: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+    """So that a file's absurd widths allocate nothing. Building on the meta device would cost a second of imports."""
+    widths = [dimension, *checked_widths(arguments.get("widths", [1])), int(arguments.get("outputs", 1))]
+    if sum(inputs * outputs for inputs, outputs in pairwise(widths)) > sum(map(torch.numel, tensors.values())):
+        raise ValueError("its tensors are too small for its widths")
+
+
+def describe_network(network: nn.Module, built_in: dict[str, type]) -> dict[str, Any]:
+    names = {kind: name for name, kind in built_in.items()}
+    model = names.get(type(network)) or dotted_name(type(network))
+    return {"model": model, "arguments": getattr(network, "arguments", {})}
 
 
 class ReluNetwork(nn.Sequential):

@@ -1,8 +1,13 @@
 """What every prior offers: a value and a gradient, at a noise level."""
 
+import inspect
+import json
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import wraps
+from itertools import chain
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -10,6 +15,7 @@ from torch import Generator, Tensor, nn
 
 from clsgd_lightning.errors import UserError, require_choice, require_count, require_positive
 from clsgd_lightning.formats.arrays import as_array
+from clsgd_lightning.formats.container import require_shapes
 from clsgd_lightning.formats.tables.frames import is_frame
 from clsgd_lightning.priors.choices import QUALITY_NAMES
 from clsgd_lightning.signals.layout import Layout, table_of
@@ -17,6 +23,7 @@ from clsgd_lightning.signals.layout import Layout, table_of
 NON_LOCAL = "pooling"  # as prior files spell it
 REFINEMENTS = (NON_LOCAL, "passes", "fine")
 SigmaRange = tuple[float, float]
+_NAMED = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
 
 
 class UnnormalisedWarning(UserWarning):
@@ -32,6 +39,27 @@ class UnnormalisedWarning(UserWarning):
     ...     prior.log_prob(np.zeros((2, 5))).shape
     (2,)
     """
+
+
+def dotted_name(kind: type) -> str:
+    return f"{kind.__module__}.{kind.__qualname__}"
+
+
+def _is_plain(value: object) -> bool:
+    try:
+        json.dumps(value)
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def _remembering_arguments(construct: Callable[..., None]) -> Callable[..., None]:
+    @wraps(construct)
+    def remember(self: Any, *arguments: Any, **keywords: Any) -> None:
+        vars(self).setdefault("_made_with", (arguments, keywords))  # the first call is the subclass's own
+        construct(self, *arguments, **keywords)
+
+    return remember
 
 
 def checked_range(sigma_range: object) -> SigmaRange:
@@ -100,6 +128,9 @@ class Prior(nn.Module):
     A prior of points is also a density in the data's own units: `prior.sample(count, seed=None)` gives rows, and
     `prior.log_prob(rows)` their log-density.
 
+    A subclass of your own is saved as its `state_dict` and the arguments that it was made with, if those are plain
+    values, its layout, or tensors that it keeps under the same names. Otherwise override `describe` and `restored`.
+
     Parameters
     ----------
     layout
@@ -113,6 +144,13 @@ class Prior(nn.Module):
     torch.Size([5])
     """
 
+    subclasses: ClassVar[dict[str, type["Prior"]]] = {}
+
+    def __init_subclass__(cls) -> None:
+        Prior.subclasses[dotted_name(cls)] = cls
+        if cls.describe is Prior.describe:
+            cls.__init__ = _remembering_arguments(cls.__init__)  # type: ignore[method-assign]
+
     def __init__(self, layout: Layout, sigma_range: SigmaRange | None) -> None:
         super().__init__()
         self.layout = layout
@@ -122,7 +160,40 @@ class Prior(nn.Module):
 
     @property
     def device(self) -> torch.device:
-        return next(self.buffers()).device
+        return next(chain(self.buffers(), self.parameters()), torch.empty(0)).device
+
+    def describe(self) -> dict[str, Any]:
+        """This class's part of a prior's file, beside the `state_dict`. JSON must be able to hold it."""
+        arguments, keywords = vars(self)["_made_with"]
+        given = inspect.signature(type(self).__init__).bind(self, *arguments, **keywords).arguments
+        described: dict[str, Any] = {"arguments": {}, "layouts": [], "tensors": []}
+        for name, value in list(given.items())[1:]:
+            if isinstance(value, Layout):
+                described["layouts"].append(name)
+            elif isinstance(value, Tensor) and name in self.state_dict():
+                described["tensors"].append(name)
+            elif _is_plain(value) and inspect.signature(type(self).__init__).parameters[name].kind in _NAMED:
+                described["arguments"][name] = value
+            else:
+                raise UserError(
+                    f"{type(self).__name__} cannot be saved, because of its argument {name}. "
+                    "Make that a plain value, or override describe() and restored()."
+                )
+        return described
+
+    @classmethod
+    def restored(
+        cls, tensors: dict[str, Tensor], layout: Layout, description: dict[str, Any], network_class: type | None
+    ) -> Self:
+        """From the `state_dict` and the description. A file may be damaged: raise ValueError for what cannot be."""
+        arguments = dict.fromkeys(description["layouts"], layout) | description["arguments"]
+        prior = cls(**arguments | {name: tensors[name] for name in description["tensors"]})
+        prior.load_state_dict(tensors)
+        return prior
+
+    def load_exactly(self, tensors: dict[str, Tensor]) -> None:
+        require_shapes(tensors, {name: tuple(value.shape) for name, value in self.state_dict().items()})
+        self.load_state_dict(tensors)
 
     def smoothing(self, sigma: float | None) -> float:
         """σ, or else the lowest that the prior knows."""

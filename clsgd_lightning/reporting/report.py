@@ -2,11 +2,13 @@
 
 import io
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import soundfile
+from matplotlib.figure import Figure
 
 from clsgd_lightning.evaluation.metrics import Score
 from clsgd_lightning.formats.atomic import write_atomically
@@ -14,8 +16,8 @@ from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.reporting import figures
 from clsgd_lightning.reporting.figures import label
 from clsgd_lightning.reporting.html import Media, Table, write_page
-from clsgd_lightning.signals.bands import split_bands
 from clsgd_lightning.signals.dataset import Example
+from clsgd_lightning.signals.kind import kind_of
 
 COLUMNS = {
     "psnr_db": ("PSNR, dB", ".2f"),
@@ -49,41 +51,43 @@ def wav(samples: np.ndarray, rate: int) -> bytes:
     return content.getvalue()
 
 
+@dataclass(frozen=True)
+class Shown:
+    """One test example at one σ. `estimates` and `figures` are by method, and `final` is the run's result."""
+
+    name: str
+    caption: str
+    clean: np.ndarray
+    noisy: np.ndarray
+    estimates: dict[str, np.ndarray]
+    figures: dict[str, dict[str, Any]]
+    final: str
+
+    def picture(self, figure: Figure) -> Media:
+        return Media(f"{self.name}.png", self.caption, figures.png(figure))
+
+    def sound(self, title: str, wave: np.ndarray, rate: int) -> Media:
+        return Media(f"{self.name}_{title}.wav", title, wav(wave, rate))
+
+
 def showcase(
     priors: Mapping[str, Prior], test: Sequence[Example], scores: Mapping[str, list[Score]], kept: str | None
 ) -> list[Media]:
     """Pictures and sounds of the test data. `kept` is the run's result, if it has one."""
     final = kept or list(priors)[-1]
     layout = priors[final].layout
+    kind = kind_of(layout)
     media = []
-    if layout.signal != "images" and layout.kind != "frames" and layout.dimension in (2, 3):
-        data = split_bands(test[0].clean, layout.rate) if layout.rate else test[0].clean
-        media.append(
-            Media("density.png", "The data, and the learned density", figures.png(figures.densities(data, priors)))
-        )
+    if (points := kind.seen_points(layout, test[0].clean)) is not None:
+        density = figures.png(figures.densities(points, priors))
+        media.append(Media("density.png", "The data, and the learned density", density))
     for level, result in enumerate(scores[final]):
-        for index, (example, noisy, estimate) in enumerate(zip(test, result.noisy, result.estimates, strict=False)):
-            name = f"denoised_{level}_{index}"
+        for index, (example, noisy) in enumerate(zip(test, result.noisy, strict=False)):
             caption = f"{example.name} at σ = {result.figures['sigma']:.4g}"
-            if layout.signal == "images":
-                panels = {
-                    "Clean": example.clean,
-                    f"Noisy, {result.figures['examples'][index]['noisy_psnr_db']:.2f} dB": noisy,
-                }
-                for method in (method for method in ("non_local_means", "packaged", final) if method in scores):
-                    shown = scores[method][level]
-                    panels[f"{label(method)}, {shown.figures['examples'][index]['psnr_db']:.2f} dB"] = shown.estimates[
-                        index
-                    ]
-                figure = figures.images({title: x[len(x) // 2] if x.ndim == 3 else x for title, x in panels.items()})
-            elif layout.rate:
-                figure = figures.waveforms(example.clean, noisy, estimate, layout.rate)
-            else:
-                figure = figures.point_clouds(example.clean, noisy, estimate)
-            media.append(Media(f"{name}.png", caption, figures.png(figure)))
-            if layout.rate:
-                waves = {"clean": example.clean, "noisy": noisy, "denoised": estimate}
-                media += [Media(f"{name}_{kind}.wav", kind, wav(wave, layout.rate)) for kind, wave in waves.items()]
+            estimates = {method: rows[level].estimates[index] for method, rows in scores.items()}
+            scored = {method: rows[level].figures["examples"][index] for method, rows in scores.items()}
+            shown = Shown(f"denoised_{level}_{index}", caption, example.clean, noisy, estimates, scored, final)
+            media += kind.media(layout, shown)
     return media
 
 

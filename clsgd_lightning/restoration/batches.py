@@ -5,7 +5,8 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
 from clsgd_lightning.errors import UserError
-from clsgd_lightning.restoration.files import FileTask, Request
+from clsgd_lightning.restoration.files import FileTask
+from clsgd_lightning.restoration.options import Request
 
 
 def _failure(task: FileTask, step: Callable[[], object]) -> str | None:

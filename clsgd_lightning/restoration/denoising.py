@@ -1,28 +1,18 @@
 """`denoise`: arrays as users hold them, in and out."""
 
-import logging
-from dataclasses import replace
-
-import numpy as np
-
 from clsgd_lightning.compute.progress import Progress
-from clsgd_lightning.errors import UserError, warn_of_doubts
+from clsgd_lightning.errors import warn_of_doubts
 from clsgd_lightning.formats.arrays import Signal, as_array, like, mask_of
-from clsgd_lightning.formats.images.axes import is_volume
-from clsgd_lightning.formats.images.picture import picture_of
-from clsgd_lightning.formats.levels import from_unit, require_pixels, to_unit
 from clsgd_lightning.formats.tables.frames import is_frame
 from clsgd_lightning.priors.file import default_prior
 from clsgd_lightning.priors.prior import Prior
-from clsgd_lightning.restoration.image.stacks import denoise_picture
 from clsgd_lightning.restoration.noise_choice import Noise
 from clsgd_lightning.restoration.noise_choice import NoiseRangeWarning as NoiseRangeWarning
-from clsgd_lightning.restoration.options import Options, checked_options
+from clsgd_lightning.restoration.options import Request, checked_options
 from clsgd_lightning.restoration.points import denoise_points
 from clsgd_lightning.restoration.vectors import TILE
+from clsgd_lightning.signals.kind import kind_of, usual_kind
 from clsgd_lightning.signals.layout import table_of
-
-log = logging.getLogger(__name__)
 
 
 def denoise(
@@ -91,46 +81,8 @@ def denoise(
     if is_frame(noisy):
         table = table_of(noisy, layout)
         return table.with_rows(denoise_points(table.all_rows(), options.prior, options.sigma, options.strength))
-    array = as_array(noisy)
-    mask = mask_of(noisy)
-    if layout.signal == "points":
-        points = array if mask is None else np.where(mask, np.nan, array)
-        result = denoise_points(points, options.prior, options.sigma, options.strength)
-    elif layout.signal == "audio" or rate is not None:
-        result = _denoise_samples(array, mask, prior, options, rate, progress)
-    else:
-        if layout.kind == "cubes" and is_volume(array, channel_axis):
-            channel_axis = None
-        picture = replace(picture_of(array, axes, channel_axis), mask=mask)
-        require_pixels("The image", picture.length("Y") * picture.length("X"))
-        result, summary = denoise_picture(picture, options, progress)
-        if sigma is None:
-            log.info("Found %s.", summary)
-        warn_of_doubts(summary.doubts)
-        if summary.needs_floats:
-            warn_of_doubts(["Rounding to whole numbers loses much of the result. Pass the image as floats."])
+    request = Request(options, prior is not None, axes, channel_axis=channel_axis, rate=rate, progress=progress)
+    kind = kind_of(layout) if rate is None or layout.signal == "points" else usual_kind("audio")
+    result, doubts = kind.denoise(as_array(noisy), mask_of(noisy), request)
+    warn_of_doubts(doubts)
     return like(result, noisy)
-
-
-def _denoise_samples(
-    samples: np.ndarray,
-    mask: np.ndarray | None,
-    prior: Prior | None,
-    options: Options,
-    rate: int | None,
-    progress: Progress | None,
-) -> np.ndarray:
-    from clsgd_lightning.restoration.audio.recordings import denoise_sound  # images need not wait for it
-
-    if prior is not None and prior.layout.signal != "audio":
-        raise UserError(f"rate is for sounds, and this prior is for {prior.layout}.")
-    if samples.ndim not in (1, 2) or (samples.ndim == 2 and samples.shape[1] > min(64, len(samples))):
-        raise UserError(f"A sound is shaped (T,) or (T, C), not {samples.shape}.")
-    waves = to_unit(samples)
-    if mask is not None:
-        waves = np.where(mask, np.nan, waves)
-    result = denoise_sound(waves.reshape(len(waves), -1), prior, options.sigma, progress, options.strength, rate)
-    result = result.reshape(samples.shape)
-    if mask is not None:
-        result = np.where(mask, 0, result)
-    return from_unit(result, samples.dtype)

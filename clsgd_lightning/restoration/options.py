@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from clsgd_lightning.compute.progress import Progress
 from clsgd_lightning.errors import UserError, require_choice, require_count, require_positive
 from clsgd_lightning.noise.model import NoiseModel
 from clsgd_lightning.priors.choices import QUALITY_NAMES
@@ -39,3 +40,21 @@ def checked_options(
         raise UserError(f"A noise model is for images, and this prior is for {prior.layout}.")
     require_choice("quality", quality or prior.estimator.quality, QUALITY_NAMES)
     return Options(prior, level, model, share, quality, require_count("tile", tile))
+
+
+@dataclass(frozen=True)
+class Request:
+    """What is done to a signal, and how it is read. Unless the prior was `chosen` by the user, only images use it."""
+
+    options: Options
+    chosen: bool = False
+    axes: str | None = None
+    decimal: str | None = None
+    header: bool | None = None
+    channel_axis: int | None = -1
+    rate: float | None = None
+    progress: Progress | None = None
+
+    @property
+    def chosen_prior(self) -> Prior | None:
+        return self.options.prior if self.chosen else None

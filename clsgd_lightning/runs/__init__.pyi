@@ -1,2 +1,2 @@
 from .job import Run as Run
-from .launch import train as train
+from .launching.python import train as train

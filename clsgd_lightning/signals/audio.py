@@ -10,9 +10,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.signal import resample_poly
 from torch import Tensor
 
+from clsgd_lightning import schema
 from clsgd_lightning.compute.dct import frame_basis
 from clsgd_lightning.compute.ranks import map_over_ranks
-from clsgd_lightning.errors import UserError, require_choice, require_count
+from clsgd_lightning.errors import UserError, require_count
 from clsgd_lightning.formats.folders import SOUND_SUFFIXES, find_files
 from clsgd_lightning.formats.levels import to_unit
 from clsgd_lightning.formats.sounds.reading import Sound, read_sound
@@ -92,9 +93,9 @@ class AudioDataset(Dataset):
     def __init__(
         self,
         path: str | Path | None = None,
-        vectors: str = "frames",
-        frame_size: int = 32,
-        frames: int | None = 1_000_000,
+        vectors: str = schema.Audio.vectors,
+        frame_size: int = schema.Audio.frame_size,
+        frames: int | None = schema.Audio.frames,
         rate: int | None = None,
         clip: Clip = None,
         validation_path: str | Path | None = None,
@@ -105,8 +106,8 @@ class AudioDataset(Dataset):
         noise_sigma: float | str = 0.0,
         data: Any = None,
     ) -> None:
-        kind = require_choice("dataset.vectors", vectors, ("frames", "bands"))
-        self.frames = None if frames is None else require_count("dataset.frames", frames)
+        settings = schema.Audio(vectors, frame_size, frames)
+        kind, self.frames = settings.vectors, settings.frames
         self.noise_sigma = parse_noise_setting(noise_sigma)
         if self.noise_sigma and kind == "bands":
             raise UserError("Noise in the bands is not white, so dataset.noise_sigma needs dataset.vectors=frames.")
@@ -138,7 +139,7 @@ class AudioDataset(Dataset):
         for split, given in self.given.items():
             if given is not None:
                 self.splits[split] = list(find_files(given, SOUND_SUFFIXES))
-        size = 3 if kind == "bands" else require_count("dataset.frame_size", frame_size, 2)
+        size = 3 if kind == "bands" else settings.frame_size
         self.layout = Layout(kind, size, self._sound(self.sources[0]).rate if rate is None else rate)
         self.span = 1 if kind == "bands" else size
 

@@ -17,6 +17,7 @@ from clsgd_lightning.signals.layout import Layout
 
 Split = Literal["validation", "test"]
 File = TypeVar("File")
+PER_FILE = "per_file"  # what `dataset.noise_sigma=auto` comes to
 
 
 @dataclass(frozen=True)
@@ -96,7 +97,7 @@ class Dataset(ABC):
 
 
 def parse_noise_setting(value: float | str) -> float | str:
-    return "auto" if value == "auto" else require_positive("dataset.noise_sigma", value, allow_zero=True)
+    return "auto" if value in ("auto", PER_FILE) else require_positive("dataset.noise_sigma", value, allow_zero=True)
 
 
 def typical_noise(files: Sequence[File], measure: Callable[[File], float]) -> float:

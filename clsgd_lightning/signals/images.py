@@ -11,10 +11,11 @@ import torch
 from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
 
+from clsgd_lightning import schema
 from clsgd_lightning.compute.dct import patch_basis, patch_symmetries
 from clsgd_lightning.compute.ranks import map_over_ranks
 from clsgd_lightning.compute.spans import even_cuts, overlapping_tiles
-from clsgd_lightning.errors import UserError, require_choice, require_count
+from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.folders import IMAGE_SUFFIXES, find_files
 from clsgd_lightning.formats.images.axes import is_volume
 from clsgd_lightning.formats.levels import grey_planes
@@ -34,12 +35,12 @@ from clsgd_lightning.signals.dataset import (
     seeded,
     typical_noise,
 )
+from clsgd_lightning.signals.kind import kind_named
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.signals.photographs import bundled_photographs
 from clsgd_lightning.signals.planes import Source, pictures_in, read_blocks
 from clsgd_lightning.signals.planes import central_crop as central_crop
 
-_USUAL_SIZES = {"patches": 7, "cubes": 4, "pixels": 9}
 _MOST_WHOLE_PIXELS = 1 << 26  # that `planes` keeps in memory
 _HELD_OUT_FILES = 4
 _HELD_OUT_SIDE = 512
@@ -131,24 +132,25 @@ class ImageDataset(Dataset):
     def __init__(
         self,
         path: str | Path | None = None,
-        patch_size: int | str = 7,
-        patches: int | None = 1_000_000,
+        patch_size: int | str = schema.Images.patch_size,
+        patches: int | None = schema.Images.patches,
         symmetric: bool = True,
         validation_path: str | Path | None = None,
         test_path: str | Path | None = None,
         hold_out: bool = False,
         noise_sigma: float | str = 0.0,
         data: Any = None,
-        scales: int = 1,
-        vectors: str = "patches",
+        scales: int = schema.Images.scales,
+        vectors: str = schema.Images.vectors,
         axes: str | None = None,
     ) -> None:
-        self.scales = require_count("dataset.scales", scales, 1, 6)
-        cubes = require_choice("dataset.vectors", vectors, tuple(_USUAL_SIZES)) == "cubes"
-        patch_size = _USUAL_SIZES[vectors] if patch_size == "auto" else patch_size  # only a run has the means to choose
-        self.layout = Layout(vectors, require_count("dataset.patch_size", patch_size, 2, 32))
-        self.axes = axes
-        self.patches = None if patches is None else require_count("dataset.patches", patches)
+        settings = schema.Images(vectors, patch_size, patches, scales)
+        usual_size = kind_named(vectors).usual.get(
+            "dataset.patch_size", schema.Images.patch_size
+        )  # only a run has the means to choose
+        self.layout = Layout(vectors, usual_size if patch_size == "auto" else settings.patch_size)
+        self.scales, self.patches, self.axes = settings.scales, settings.patches, axes
+        cubes = self.layout.patch[0] > 1
         self.symmetric = symmetric
         self.hold_out = hold_out
         self.noise_sigma = parse_noise_setting(noise_sigma)

@@ -1,21 +1,30 @@
-"""The dataset that suits data in memory, where no settings say."""
+"""The datasets that suit data in memory, where no settings say."""
 
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
-from clsgd_lightning.signals.arrays import ArrayDataset
-from clsgd_lightning.signals.audio import AudioDataset
+from clsgd_lightning.errors import UserError
 from clsgd_lightning.signals.dataset import Dataset
-from clsgd_lightning.signals.images import ImageDataset
+from clsgd_lightning.signals.kind import kind_of, usual_kind
 from clsgd_lightning.signals.layout import Layout
+from clsgd_lightning.signals.streams import Stream, is_stream
 
 
 def dataset_of(data: Any, signal: str, layout: Layout | None = None, noise_sigma: float = 0.0) -> Dataset:
     """Cut as `layout` says. `noise_sigma` is that of the sketch which the data will join."""
-    if signal == "points":
-        return ArrayDataset(None, noise_sigma=noise_sigma * (layout.unit if layout else 1), data=data)
-    if layout is None:
-        return ImageDataset(data=data)
-    noise = "auto" if noise_sigma else 0.0
-    if signal == "images":
-        return ImageDataset(patch_size=layout.size, vectors=layout.kind, noise_sigma=noise, data=data)
-    return AudioDataset(vectors=layout.kind, frame_size=layout.size, rate=layout.rate, noise_sigma=noise, data=data)
+    return (kind_of(layout) if layout else usual_kind(signal)).dataset_of(data, layout, noise_sigma)
+
+
+def datasets_in(data: Any, layout: Layout | None = None, noise_sigma: float = 0.0) -> Iterator[Dataset]:
+    """One for each chunk of the data."""
+    if isinstance(data, Dataset):
+        yield data
+        return
+    if isinstance(data, str | Path):
+        raise UserError(f"Say what {data} holds: give ArrayDataset(path), ImageDataset(path) or AudioDataset(path).")
+    stream = Stream(data if is_stream(data) or isinstance(data, list | tuple) else [data])
+    kind = kind_of(layout) if layout else usual_kind("points" if len(stream.first().shape) < 3 else "images")
+    yield kind.dataset_of(kind.head_of(stream), layout, noise_sigma)
+    for chunk in stream.rest():
+        yield kind.dataset_of(chunk, layout, noise_sigma)

@@ -9,19 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from clsgd_lightning.errors import UserError, require_choice, require_count, require_positive
+from clsgd_lightning.errors import UserError, require_count, require_positive
 from clsgd_lightning.formats.tables.frames import FrameTable
+from clsgd_lightning.signals.kind import kind_of
 
 MAX_DIMENSION = 1024
-DATASETS = {"images": "images", "audio": "audio", "points": "array"}
-_SIGNALS = {
-    "patches": "images",
-    "pixels": "images",
-    "cubes": "images",
-    "frames": "audio",
-    "bands": "audio",
-    "points": "points",
-}
 
 
 @dataclass(frozen=True)
@@ -60,17 +52,13 @@ class Layout:
     columns: tuple[str, ...] = field(default=(), compare=False)
 
     def __post_init__(self) -> None:
-        require_choice("The kind of vectors", self.kind, tuple(_SIGNALS))
-        smallest = 2 if self.signal == "images" else 1
-        object.__setattr__(self, "size", require_count(f"The size of {self.kind}", self.size, smallest))
+        kind = kind_of(self)
+        object.__setattr__(self, "size", require_count(f"The size of {self.kind}", self.size, kind.smallest))
         object.__setattr__(self, "unit", require_positive("The unit", self.unit))
         object.__setattr__(self, "offset", tuple(float(value) for value in self.offset))
         if self.dimension > MAX_DIMENSION:
             raise UserError(f"{self} have dimension {self.dimension:,}; the limit is {MAX_DIMENSION}.")
-        if self.signal == "audio":
-            object.__setattr__(self, "rate", require_count("The sample rate", self.rate, 1000, 768_000))
-        if self.kind == "bands" and (self.size != 3 or (self.rate or 0) <= 7500):
-            raise UserError("The paper's bands are three, and need a sample rate above 7,500 Hz.")
+        kind.check(self)
         object.__setattr__(self, "columns", tuple(map(str, self.columns)))
         if len(self.columns) not in (0, self.size):
             raise UserError(f"{self} need {self.size} names of columns, or none.")
@@ -78,23 +66,16 @@ class Layout:
             raise UserError(f"The offset must be {self.size} finite numbers.")
 
     def __str__(self) -> str:
-        return {
-            "patches": f"{self.size}×{self.size} image patches",
-            "pixels": f"{self.size}×{self.size} image patches with their means",
-            "cubes": f"{self.size}×{self.size}×{self.size} volume patches",
-            "frames": f"audio frames of {self.size} samples at {self.rate} Hz",
-            "bands": f"three audio bands at {self.rate} Hz",
-            "points": f"points of dimension {self.size}",
-        }[self.kind]
+        return kind_of(self).describe(self)
 
     @property
     def signal(self) -> str:
-        return _SIGNALS[self.kind]
+        return kind_of(self).signal
 
     @property
     def dataset(self) -> str:
         """The option of the `dataset` group that gives such vectors."""
-        return DATASETS[self.signal]
+        return kind_of(self).dataset
 
     @property
     def patch(self) -> tuple[int, int, int]:
@@ -103,9 +84,7 @@ class Layout:
 
     @property
     def dimension(self) -> int:
-        if self.kind == "pixels":
-            return self.size**2
-        return math.prod(self.patch) - 1 if self.signal == "images" else self.size
+        return kind_of(self).dimension(self)
 
     def to_vectors(self, points: np.ndarray) -> Tensor:
         """Points (n, d) → float32 vectors. The offset goes first, in float64, to keep precision."""

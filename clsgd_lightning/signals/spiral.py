@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import softmax
 from torch import Tensor
 
-from clsgd_lightning.errors import require_count
+from clsgd_lightning import schema
 from clsgd_lightning.signals.dataset import CHUNK, Dataset, Example, Split, Survey, digest, seeded
 from clsgd_lightning.signals.layout import Layout
 
@@ -42,9 +42,9 @@ class SpiralDataset(Dataset):
 
     layout = Layout("points", 2)
 
-    def __init__(self, points: int = 1_000_000, test_points: int = 5000) -> None:
-        self.points = require_count("dataset.points", points, 2)
-        self.test_points = require_count("dataset.test_points", test_points)
+    def __init__(self, points: int = schema.Spiral.points, test_points: int = schema.Spiral.test_points) -> None:
+        settings = schema.Spiral(points, test_points)
+        self.points, self.test_points = settings.points, settings.test_points
 
     def describe(self) -> str:
         return "the spiral"

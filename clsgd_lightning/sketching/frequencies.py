@@ -11,7 +11,8 @@ from typing import Protocol
 import torch
 from torch import Generator, Tensor
 
-from clsgd_lightning.errors import UserError, require_positive
+from clsgd_lightning.errors import UserError
+from clsgd_lightning.schema import Section, number
 
 _SUPPORT = 1.5  # the radius of a window's disc, in its deviations; a wider one costs more, for little weight
 
@@ -27,13 +28,11 @@ class FrequencyLaw(Protocol):
 
 
 @dataclass(frozen=True)
-class _Isotropic:
+class _Isotropic(Section):
     """ω = r·u, with u uniform on the sphere and r in units of `spread` / the data's deviation."""
 
-    spread: float = 3.0
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "spread", require_positive("frequencies.spread", self.spread))
+    key = "frequencies"
+    spread: float = number(2.0)
 
     def radii(self, count: int, dimension: int, generator: Generator) -> Tensor:
         raise NotImplementedError
@@ -62,6 +61,7 @@ class Gaussian(_Isotropic):
         return torch.randn(count, dimension, generator=generator).square().mean(dim=1).sqrt()
 
 
+@dataclass(frozen=True)
 class FoldedGaussian(_Isotropic):
     """r = |N(0, 1)|, which keeps low frequencies in any dimension.
 
@@ -76,10 +76,13 @@ class FoldedGaussian(_Isotropic):
     torch.Size([100, 3])
     """
 
+    spread: float = number(4.0)
+
     def radii(self, count: int, dimension: int, generator: Generator) -> Tensor:
         return torch.randn(count, generator=generator).abs()
 
 
+@dataclass(frozen=True)
 class AdaptedRadius(_Isotropic):
     """Radii from p(r) ∝ √(r² + r⁴/4) · exp(−r²/2).
 
@@ -98,6 +101,8 @@ class AdaptedRadius(_Isotropic):
     torch.Size([100, 3])
     """
 
+    spread: float = number(1.5)
+
     def radii(self, count: int, dimension: int, generator: Generator) -> Tensor:
         r = torch.linspace(0, 7, 20_000)
         density = (r**2 + r**4 / 4).sqrt() * torch.exp(-(r**2) / 2)
@@ -105,7 +110,7 @@ class AdaptedRadius(_Isotropic):
 
 
 @dataclass(frozen=True)
-class MultiScale:
+class MultiScale(Section):
     """Frequencies at many scales, for data with heavy tails.
 
     Parameters
@@ -121,14 +126,13 @@ class MultiScale:
     torch.Size([100, 3])
     """
 
-    low: float = 0.3
-    high: float = 6.0
-    whitened: float = 0.5
+    key = "frequencies"
+    low: float = number(0.3)
+    high: float = number(6.0)
+    whitened: float = number(0.0, allow_zero=True)
 
     def __post_init__(self) -> None:
-        for name in ("low", "high", "whitened"):
-            value = require_positive(f"frequencies.{name}", getattr(self, name), allow_zero=name == "whitened")
-            object.__setattr__(self, name, value)
+        super().__post_init__()
         if self.low > self.high or self.whitened > 1:
             raise UserError("frequencies.low must not exceed frequencies.high, nor frequencies.whitened 1.")
 
@@ -168,15 +172,14 @@ class Windowed(MultiScale):
     9
     """
 
-    low: float = 0.6
-    high: float = 5.0
-    narrowest: float = 0.7
-    widest: float = 3.0
+    low: float = number(0.6)
+    high: float = number(5.0)
+    whitened: float = number(0.5, allow_zero=True)
+    narrowest: float = number(0.7)
+    widest: float = number(3.0)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for name in ("narrowest", "widest"):
-            object.__setattr__(self, name, require_positive(f"frequencies.{name}", getattr(self, name)))
         if self.narrowest > self.widest:
             raise UserError("frequencies.narrowest must not exceed frequencies.widest.")
 
@@ -195,3 +198,7 @@ class Windowed(MultiScale):
             windows = torch.exp(-0.5 * (distances[inside] / widths[members]) ** 2)
             frequencies[members, inside] = self._draw(len(members), covariance[inside][:, inside], generator, windows)
         return frequencies
+
+
+# A table's mean and covariance are in the sketch, so low frequencies add little. High ones drown in many dimensions.
+FOR_TABLES = MultiScale(1.5, 4.5, 0.1)

@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from clsgd_lightning import schema
 from clsgd_lightning.compute import ranks
 from clsgd_lightning.errors import UserError, require_choice, require_positive
 
@@ -51,7 +52,7 @@ class Privacy:
     """
 
     epsilon: float
-    delta: float = 1e-6
+    delta: float = schema.Privacy.delta
     bounds: Sequence[Any] | None = None
 
     def __post_init__(self) -> None:

@@ -12,6 +12,9 @@ from torch import Tensor
 from clsgd_lightning.errors import UserError, require_count, require_positive
 from clsgd_lightning.formats.container import read_file, reporting_damage, require_shapes, write_file
 from clsgd_lightning.formats.provenance import require_same_kind
+from clsgd_lightning.signals.dataset import Dataset, Survey, digest
+from clsgd_lightning.signals.in_memory import datasets_in
+from clsgd_lightning.signals.kind import kind_of
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.sketching.kernel import fourier_sum
 from clsgd_lightning.sketching.privacy import Guarantee
@@ -157,12 +160,29 @@ class Sketch:
 
     def update(self, data: Any) -> "Sketch":
         """A new sketch, of this one's data and more: rows in their own units, images or sounds, or a stream of them."""
-        from clsgd_lightning.sketching.streaming import sketch_dataset  # which imports this module
-
         if self.guarantee is not None:
             raise UserError("The new data would not be private. Sketch it with like= and privacy=, and merge the two.")
-        more = sketch_dataset(data, like=self, progress=False)
-        return replace(self.plus(more), sources=tuple(dict.fromkeys(self.sources + more.sources)))
+        total = self
+        source = None
+        for dataset in datasets_in(data, self.layout, self.noise_sigma):
+            survey = self.survey_of(dataset)
+            for part in range(len(survey.parts)):
+                for chunk in dataset.read(part, survey, self.seed):
+                    total = total.plus(Sketch.of(chunk, self.frequencies, self.layout))
+            own = digest(sorted(survey.parts))
+            source = own if source is None else digest((source,), (own,))
+        if total is self:
+            raise UserError("No vector was picked from the new data. Give more data.")
+        return replace(total, sources=tuple(dict.fromkeys((*self.sources, str(source)))))
+
+    def survey_of(self, dataset: Dataset) -> Survey:
+        """How a dataset is to be read, so that its sketch can be added to this one."""
+        dataset.follow(self.layout)
+        survey = dataset.survey()
+        require_like(self, survey.layout)
+        survey = replace(survey, layout=self.layout, keep=self.keep, symmetric=self.symmetric)
+        is_rescaled = dataset.noise_sigma and self.noise_sigma and kind_of(self.layout).has_full_scale
+        return replace(survey, noise_sigma=self.noise_sigma if is_rescaled else dataset.noise_level(survey))
 
     def tensors(self) -> dict[str, Tensor]:
         tensors = {name: getattr(self, name) for name in ("frequencies", *_MOMENTS)}

@@ -3,7 +3,7 @@
 import logging
 import time
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -14,31 +14,30 @@ import torch
 from filelock import FileLock
 from torch import Tensor
 
+from clsgd_lightning import schema
 from clsgd_lightning.compute import ranks
 from clsgd_lightning.compute.progress import progress_bar
-from clsgd_lightning.errors import UserError, require_count
+from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.container import FORMAT_VERSIONS
 from clsgd_lightning.signals.dataset import Dataset, Survey, digest
-from clsgd_lightning.signals.in_memory import dataset_of
+from clsgd_lightning.signals.in_memory import dataset_of, datasets_in
+from clsgd_lightning.signals.kind import kind_of
 from clsgd_lightning.signals.layout import Layout
-from clsgd_lightning.signals.streams import Stream, is_stream
-from clsgd_lightning.sketching.frequencies import FrequencyLaw, MultiScale, Windowed
+from clsgd_lightning.signals.streams import is_stream
+from clsgd_lightning.sketching.frequencies import FOR_TABLES, FrequencyLaw, MultiScale, Windowed
 from clsgd_lightning.sketching.privacy import Privacy
 from clsgd_lightning.sketching.private_sketch import private_sketch
-from clsgd_lightning.sketching.sketch import Sketch, load_sketch, require_like
+from clsgd_lightning.sketching.sketch import Sketch, load_sketch
 
 log = logging.getLogger(__name__)
 
-MAX_SIZE = 4_000_000
 MAX_FREQUENCY_ENTRIES = 500_000_000
 ONE_PASS_IS_NOT_PRIVATE = "A private sketch reads its data several times, so give files or arrays, and not a stream."
-_USUAL_SIZE = 10_000
 _READING = 3  # rises when the same files give other vectors, so that the cache does not serve the old ones
 _PILOT_PARTS = 64
 _PILOT_VECTORS_PER_PART = 2048
 _SECONDS_BETWEEN_SAVES = 30.0
 _MOST_DRIFT = 2.0  # in the data's deviation
-_FOR_TABLES = MultiScale(1.5, 4.5, 0.1)  # as conf/frequencies/table.yaml
 
 
 class DriftWarning(UserWarning):
@@ -120,26 +119,29 @@ def sketch_dataset(
     >>> sketch_dataset((np.random.rand(100, 3) for _ in range(5)), size=50, progress=False).count
     500
     """
-    size = None if size is None else require_count("sketch.size", size, 1, MAX_SIZE)
-    seed = require_count("sketch.seed", seed, 0, 2**63 - 1)
-    if privacy is not None:
-        dataset = dataset if isinstance(dataset, Dataset) else _as_one_dataset(dataset, like)
-        law = frequencies or (_FOR_TABLES if dataset.layout.signal == "points" else _usual_law(dataset.layout))
-        return private_sketch(dataset, privacy, size, law, seed, like, torch.device(device))
+    settings = schema.Sketch(size, seed)  # type: ignore[arg-type]
+    size, seed = settings.size, settings.seed
     if not isinstance(dataset, Dataset):
-        first, others = _datasets_in(dataset, like)
-        frequencies = frequencies or (_FOR_TABLES if first.layout.signal == "points" else None)
-        start = sketch_dataset(first, size, frequencies, seed, like, cache, device, progress)
-        return continued(start, others, device, progress)
+        if privacy is not None and is_stream(dataset):
+            raise UserError(ONE_PASS_IS_NOT_PRIVATE)
+        joined = (like.layout, like.noise_sigma) if like else (None, 0.0)
+        datasets = datasets_in(dataset, *joined)
+        first = next(datasets)
+        frequencies = frequencies or (FOR_TABLES if first.layout.signal == "points" else None)
+        if privacy is None:
+            start = sketch_dataset(first, size, frequencies, seed, like, cache, device, progress)
+            return continued(start, datasets, device, progress)
+        dataset = dataset_of(dataset, first.layout.signal, *joined)
+    if privacy is not None:
+        law = frequencies or (FOR_TABLES if dataset.layout.signal == "points" else _usual_law(dataset.layout))
+        return private_sketch(dataset, privacy, size, law, seed, like, torch.device(device))
 
-    if like is not None:
-        dataset.follow(like.layout)
-    survey = dataset.survey()
     if like is None:
+        survey = dataset.survey()
         law = frequencies or _usual_law(survey.layout)
-        plan = ranks.on_first_rank(lambda: _fresh_plan(dataset, survey, size or _USUAL_SIZE, law, seed))
+        plan = ranks.on_first_rank(lambda: _fresh_plan(dataset, survey, size or schema.Sketch.size, law, seed))
     else:
-        plan = _plan_like(dataset, survey, like)
+        plan = _plan_like(dataset, like)
     if cache is None:
         return _whole(dataset, plan, device, progress, None)
 
@@ -158,29 +160,7 @@ def sketch_dataset(
 
 
 def _usual_law(layout: Layout) -> FrequencyLaw:
-    return Windowed() if layout.kind == "pixels" else MultiScale()
-
-
-def _as_one_dataset(data: Any, like: Sketch | None) -> Dataset:
-    if is_stream(data):
-        raise UserError(ONE_PASS_IS_NOT_PRIVATE)
-    signal = _datasets_in(data, like)[0].layout.signal
-    return dataset_of(data, signal, like.layout if like else None, like.noise_sigma if like else 0.0)
-
-
-def _datasets_in(data: Any, like: Sketch | None) -> tuple[Dataset, Iterator[Dataset]]:
-    """For the first chunk of the data, and for the others."""
-    if isinstance(data, str | Path):
-        raise UserError(f"Say what {data} holds: give ArrayDataset(path), ImageDataset(path) or AudioDataset(path).")
-    stream = Stream(data if is_stream(data) or isinstance(data, list | tuple) else [data])
-    layout = like.layout if like else None
-    signal = layout.signal if layout else "points" if len(stream.first().shape) < 3 else "images"
-    head = stream.head(signal, whole=3 if layout and layout.kind == "cubes" else 0)
-
-    def dataset(chunk: Any) -> Dataset:
-        return dataset_of(chunk, signal, layout, like.noise_sigma if like else 0.0)
-
-    return dataset(head), map(dataset, stream.rest())
+    return Windowed() if kind_of(layout).is_convolutional else MultiScale()
 
 
 def continued(sketch: Sketch, datasets: Iterable[Dataset], device: str | torch.device, progress: bool) -> Sketch:
@@ -188,8 +168,7 @@ def continued(sketch: Sketch, datasets: Iterable[Dataset], device: str | torch.d
     total = sketch
     with progress_bar("stream", None, progress and ranks.rank() == 0, unit="vec", unit_scale=True, delay=2) as bar:
         for dataset in datasets:
-            dataset.follow(sketch.layout)
-            part = _compute(dataset, _plan_like(dataset, dataset.survey(), sketch), device, False, None)
+            part = _compute(dataset, _plan_like(dataset, sketch), device, False, None)
             if part is not None:
                 total = replace(total.plus(part), sources=(digest(total.sources, part.sources),))
             bar.update(total.count - bar.n)
@@ -250,12 +229,8 @@ def _fresh_plan(dataset: Dataset, survey: Survey, size: int, law: FrequencyLaw, 
     return _Plan(survey, frequencies, seed)
 
 
-def _plan_like(dataset: Dataset, survey: Survey, like: Sketch) -> _Plan:
-    require_like(like, survey.layout)
-    survey = replace(survey, layout=like.layout, keep=like.keep, symmetric=like.symmetric)
-    rescalable = dataset.noise_sigma and like.noise_sigma and like.layout.signal != "points"
-    noise_sigma = like.noise_sigma if rescalable else dataset.noise_level(survey)
-    return _Plan(replace(survey, noise_sigma=noise_sigma), like.frequencies, like.seed)
+def _plan_like(dataset: Dataset, like: Sketch) -> _Plan:
+    return _Plan(like.survey_of(dataset), like.frequencies, like.seed)
 
 
 def _whole(dataset: Dataset, plan: _Plan, device: str | torch.device, progress: bool, partial: Path | None) -> Sketch:

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from clsgd_lightning import schema
 from clsgd_lightning.compute.ranks import logsumexp_over_ranks, on_first_rank, sum_over_ranks
-from clsgd_lightning.errors import TrainingError, UserError, require_positive
+from clsgd_lightning.errors import TrainingError, UserError
 from clsgd_lightning.priors.corrected import CorrectedPrior
 from clsgd_lightning.priors.network_prior import NetworkPrior
 from clsgd_lightning.priors.prior import Prior
@@ -65,13 +66,13 @@ class CLSGD(Stage):
     def __init__(
         self,
         prior: NetworkPrior | CorrectedPrior,
-        learning_rate: float = 3e-3,
+        learning_rate: float = schema.Optimizer.learning_rate,
         matrix_rate: float | None = None,
         alpha: float | None = None,
     ) -> None:
         super().__init__(learning_rate, matrix_rate)
         self.prior = prior.train()
-        self.alpha = None if alpha is None else require_positive("algorithm.alpha", alpha)
+        self.alpha = schema.Algorithm(alpha).alpha
         self._held_back: Batch | None = None
         self._measured_on: SketchDataModule | None = None
 

@@ -8,6 +8,7 @@ from pytorch_lightning import LightningDataModule
 from torch import Generator, Tensor
 from torch.utils.data import DataLoader
 
+from clsgd_lightning import schema
 from clsgd_lightning.compute import ranks
 from clsgd_lightning.errors import require_count
 from clsgd_lightning.priors.prior import SigmaRange
@@ -69,8 +70,8 @@ class SketchDataModule(LightningDataModule):
         self,
         sketch: Sketch,
         sampler: Sampler | None = None,
-        points: int = 1024,
-        frequencies: int | None = None,
+        points: int = schema.Batch.points,
+        frequencies: int | None = schema.Batch.frequencies,
         sigma_range: SigmaRange | None = None,
         seed: int = 0,
     ) -> None:
@@ -80,9 +81,9 @@ class SketchDataModule(LightningDataModule):
         self.sampler = sampler or UniformSampler()
         self.points = require_count("batch.points", points, 2 * ranks.world_size())
         require_memory(self.points // ranks.world_size(), f"batch.points={self.points}", "Lower it.")
-        self.frequencies = None if frequencies is None else require_count("batch.frequencies", frequencies)
+        self.frequencies = schema.Batch(frequencies=frequencies).frequencies
         self.sigma_range = sigma_range
-        self.seed = require_count("seed", seed, 0)
+        self.seed = schema.checked_seed(seed)
         self.second_grid: str | None = None
         self.corrects_proposal = False
         self.draws_grids = True

@@ -1,15 +1,19 @@
 """A Gaussian mixture fitted to the sketch, through its closed form."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
+from clsgd_lightning import schema
 from clsgd_lightning.compute import ranks
-from clsgd_lightning.errors import TrainingError, UserError, require_count, require_positive
+from clsgd_lightning.errors import TrainingError, require_count
 from clsgd_lightning.priors.mixture import MixturePrior, gaussian_sketch, quadratic_forms
 from clsgd_lightning.priors.prior import SigmaRange
+from clsgd_lightning.signals.kind import kind_of
+from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.sketching.sketch import Sketch
 from clsgd_lightning.training.clsgd import POOR_SKETCH_ERROR, STEPS_TO_JUDGE
 from clsgd_lightning.training.stage import Stage
@@ -18,6 +22,23 @@ from clsgd_lightning.training.targets import Target, Targets, relative_error
 
 FEW_DIMENSIONS = 24
 _WORTH_IN_POINTS = 5000  # a mixture misses a sketch by about as much as so many points would
+
+
+def _has_clusters(layout: Layout, means: bool) -> bool:
+    return kind_of(layout).is_centred and means and layout.dimension <= FEW_DIMENSIONS
+
+
+def suited_to(layout: Layout, settings: schema.Mixture) -> schema.Mixture:
+    """With nothing left at `auto`."""
+    is_small_patch = layout.kind == "patches" and layout.dimension <= FEW_DIMENSIONS
+    means = is_small_patch if settings.means == "auto" else settings.means
+    components, scales = (128, 1) if _has_clusters(layout, means) else (32, 3)
+    return replace(
+        settings,
+        means=means,
+        components=components if settings.components == "auto" else settings.components,
+        scales=scales if settings.scales == "auto" else settings.scales,
+    )
 
 
 class MixtureFit(Stage):
@@ -58,32 +79,26 @@ class MixtureFit(Stage):
     def __init__(
         self,
         sketch: Sketch,
-        components: int | str = 32,
-        scales: int | str = 1,
-        frequencies: int = 1024,
-        learning_rate: float = 0.02,
+        components: int | str = schema.Mixture.components,
+        scales: int | str = schema.Mixture.scales,
+        frequencies: int = schema.Mixture.frequencies,
+        learning_rate: float = schema.Mixture.learning_rate,
         seed: int = 0,
-        means: bool | str = False,
-        widening: float = 0.0,
+        means: bool | str = schema.Mixture.means,
+        widening: float = schema.Mixture.widening,
     ) -> None:
         super().__init__(learning_rate)
+        settings = suited_to(sketch.layout, schema.Mixture(components, scales, means, widening))
         d = sketch.dimension
-        centred = sketch.layout.kind in ("patches", "cubes", "frames")
-        if means not in (True, False, "auto"):
-            raise UserError(f"mixture.means must be true, false or auto, not {means!r}.")
-        if means == "auto":
-            means = d <= FEW_DIMENSIONS and sketch.layout.kind == "patches"
-        clusters = centred and means and d <= FEW_DIMENSIONS
-        components = (128 if clusters else 32) if components == "auto" else components
-        scales = (1 if clusters else 3) if scales == "auto" else scales
-        widening = require_positive("mixture.widening", widening, allow_zero=True)
-        self.widening = widening if clusters else 0.0
-        k = require_count("mixture.components", components, 1, min(4096, 200_000_000 // d**2))
-        s = require_count("mixture.scales", scales, 1, 16)
+        k = require_count("mixture.components", settings.components, 1, 200_000_000 // d**2)
+        s = settings.scales
+        centred = kind_of(sketch.layout).is_centred
+        clusters = _has_clusters(sketch.layout, settings.means)
+        self.widening = settings.widening if clusters else 0.0
         self.frequencies = require_count("mixture.frequencies", frequencies, ranks.world_size())
         self.layout = sketch.layout
         self.targets = Targets(sketch)
-        self.seed = require_count("seed", seed, 0)
+        self.seed = schema.checked_seed(seed)
         variances, axes = torch.linalg.eigh(sketch.covariance.double())
         self.register_buffer("root", ((axes * variances.clamp_min(0).sqrt()) @ axes.T).float())
         self.register_buffer("centre", sketch.mean.float())
@@ -101,7 +116,7 @@ class MixtureFit(Stage):
             self.logits.data[~spread] = 1.5
         elif centred:
             first_means.zero_()
-        self.means = nn.Parameter(first_means) if means or not centred else None
+        self.means = nn.Parameter(first_means) if settings.means or not centred else None
 
     def train_dataloader(self) -> DataLoader[Any]:
         def draw(step: int) -> Target:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
+from clsgd_lightning import schema
 from clsgd_lightning.compute import ranks
 from clsgd_lightning.errors import require_count
 from clsgd_lightning.priors.mixture import MixturePrior
@@ -61,13 +62,15 @@ class ParticleFit(Stage):
     root: Tensor
     centre: Tensor
 
-    def __init__(self, sketch: Sketch, frequencies: int = 512, learning_rate: float = 0.02, seed: int = 0) -> None:
+    def __init__(
+        self, sketch: Sketch, frequencies: int = 512, learning_rate: float = schema.Mixture.learning_rate, seed: int = 0
+    ) -> None:
         super().__init__(learning_rate)
         self.learning_rate *= _RATE_OF_A_POINT
         self.frequencies = require_count("mixture.frequencies", frequencies, ranks.world_size())
         self.layout = sketch.layout
         self.targets = Targets(sketch)
-        self.seed = require_count("seed", seed, 0)
+        self.seed = schema.checked_seed(seed)
         variances, axes = torch.linalg.eigh(sketch.covariance.double())
         self.register_buffer("root", ((axes * variances.clamp_min(0).sqrt()) @ axes.T).float())
         self.register_buffer("centre", sketch.mean.float())

@@ -6,7 +6,8 @@ import os
 import torch
 from torch import Generator, Tensor
 
-from clsgd_lightning.errors import UserError, require_count, require_positive
+from clsgd_lightning import schema
+from clsgd_lightning.errors import UserError
 from clsgd_lightning.priors.mixture import MixturePrior
 
 Box = tuple[Tensor, Tensor]
@@ -69,7 +70,7 @@ class RegularSampler(Sampler):
     """The same regular grid at every step, whatever count is asked for."""
 
     def __init__(self, points_per_axis: int, dimension: int) -> None:
-        side = require_count("batch.points_per_axis", points_per_axis, 2)
+        side = schema.Batch(points_per_axis=points_per_axis).points_per_axis
         require_memory(
             side**dimension,
             f"A regular grid of {side}^{dimension} points",
@@ -104,7 +105,7 @@ class MixtureSampler(Sampler):
     proposal: MixturePrior
 
     def __init__(self, proposal: MixturePrior, background: float = 0.0) -> None:
-        if (background := require_positive("batch.background", background, allow_zero=True)) >= 1:
+        if (background := schema.Batch(background=background).background) >= 1:
             raise UserError(f"batch.background must be below 1, not {background:g}.")
         self.proposal = proposal.with_background(background) if background else proposal
 

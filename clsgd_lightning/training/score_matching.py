@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.utils.data import DataLoader
 
+from clsgd_lightning import schema
 from clsgd_lightning.compute import ranks
 from clsgd_lightning.errors import TrainingError, UserError, require_count
 from clsgd_lightning.noise.collection import evenly
@@ -68,18 +69,18 @@ class ScoreMatching(Stage):
         prior: ConvolutionalPrior,
         images: Sequence[Tensor] = (),
         periodic: bool = False,
-        crops: int = 4,
-        crop_side: int = 32,
-        learning_rate: float = 0.03,
-        matrix_rate: float | None = 0.02,
+        crops: int = schema.ScoreMatching.crops,
+        crop_side: int = schema.ScoreMatching.crop_side,
+        learning_rate: float = schema.ScoreMatching.learning_rate,
+        matrix_rate: float | None = schema.ScoreMatching.matrix_rate,
         seed: int = 0,
     ) -> None:
         super().__init__(learning_rate, matrix_rate)
         self.prior = prior.train()
         self.crops = require_count("score_matching.crops", crops, ranks.world_size())
-        side = require_count("score_matching.crop_side", crop_side, 4)
+        side = schema.ScoreMatching(crop_side=crop_side).crop_side
         self.side = min(side, max((min(image.shape) for image in images), default=side))
-        self.seed = require_count("seed", seed, 0)
+        self.seed = schema.checked_seed(seed)
         if periodic:
             images = [pad(image[None], (0, self.side - 1, 0, self.side - 1), "circular")[0] for image in images]
         large_enough = (image.cpu() for image in images if min(image.shape) >= self.side)

@@ -9,10 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from clsgd_lightning import schema
 from clsgd_lightning.compute import ranks
 from clsgd_lightning.compute.dct import patch_basis
 from clsgd_lightning.compute.spans import even_cuts
-from clsgd_lightning.errors import TrainingError, UserError, require_choice, require_count
+from clsgd_lightning.errors import TrainingError, UserError
 from clsgd_lightning.sketching.image_sketch import SIDE_STEP, patch_sums
 from clsgd_lightning.sketching.sketch import Sketch
 from clsgd_lightning.training.clsgd import POOR_SKETCH_ERROR, STEPS_TO_JUDGE
@@ -73,20 +74,19 @@ class Synthesis(Stage):
     def __init__(
         self,
         sketch: Sketch,
-        side: int = 192,
-        learning_rate: float = 0.25,
-        estimator: str = "unbiased",
-        every: int = 2,
+        side: int = schema.Synthesis.side,
+        learning_rate: float = schema.Synthesis.learning_rate,
+        estimator: str = schema.Synthesis.estimator,
+        every: int = schema.Synthesis.every,
         seed: int = 0,
     ) -> None:
         super().__init__(learning_rate)
         if sketch.layout.kind not in ("pixels", "patches"):
             raise UserError(f"Synthesis needs a sketch of image patches, and this one is of {sketch.layout}.")
-        self.side = require_count("synthesis.side", side, SIDE_STEP, 4096)
+        settings = schema.Synthesis(side=side, estimator=estimator, every=every)
+        self.side, self.estimator, self.every = settings.side, settings.estimator, settings.every
         if self.side % SIDE_STEP:
             raise UserError(f"synthesis.side must be a multiple of {SIDE_STEP}, not {self.side}.")
-        self.estimator = require_choice("synthesis.estimator", estimator, ("naive", "unbiased"))
-        self.every = require_count("synthesis.every", every, 1, 16)
         self.held_back = Targets(sketch).held_back(0.0)
 
         has_means = sketch.layout.kind == "pixels"
@@ -94,7 +94,7 @@ class Synthesis(Stage):
         deviation = float(sketch.covariance.diag().mean().sqrt())
         self.bounds = _bounds(sketch) if has_means else (-torch.inf, torch.inf)
         self.unit = min(self.bounds[1] - self.bounds[0], (_WIDEST_RANGE if has_means else 5) * deviation)
-        start = torch.randn(self.side, self.side, generator=generator_for(require_count("seed", seed, 0), "image", -1))
+        start = torch.randn(self.side, self.side, generator=generator_for(schema.checked_seed(seed), "image", -1))
         centre = float(sketch.mean.mean()) if has_means else 0.5
         self.pixels = nn.Parameter(centre / self.unit + _FIRST_NOISE * start)
 

@@ -7,6 +7,7 @@ from torch import Generator, Tensor
 
 from clsgd_lightning.compute import ranks
 from clsgd_lightning.compute.dct import patch_symmetries
+from clsgd_lightning.signals.kind import kind_of
 from clsgd_lightning.sketching.sketch import Sketch
 
 _MOST_HELD_BACK = 512
@@ -61,7 +62,7 @@ class Targets:
         self.held_back_indices = torch.arange(count or sketch.size)
         self.square_norms, order = sketch.frequencies[count:].square().sum(dim=1).sort()
         self.by_norm = order + count
-        symmetric = sketch.symmetric and sketch.layout.kind in ("patches", "cubes")
+        symmetric = sketch.symmetric and kind_of(sketch.layout).is_centred and sketch.layout.signal == "images"
         depth, size, _ = sketch.layout.patch
         self.symmetries = patch_symmetries(size, depth) if symmetric else None
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from clsgd_lightning.errors import require_choice, require_positive
+from clsgd_lightning import schema
 from clsgd_lightning.priors.corrected import CorrectedPrior
 from clsgd_lightning.priors.network_prior import NetworkPrior
 from clsgd_lightning.training.clsgd import CLSGD
@@ -39,17 +39,16 @@ class UnbiasedCLSGD(CLSGD):
     def __init__(
         self,
         prior: NetworkPrior | CorrectedPrior,
-        learning_rate: float = 3e-3,
+        learning_rate: float = schema.Optimizer.learning_rate,
         matrix_rate: float | None = None,
         alpha: float | None = None,
-        alpha_ramp: float = 0.5,
-        second_grid: str = "previous",
-        trust: float = 1.0,
+        alpha_ramp: float = schema.Unbiased.alpha_ramp,
+        second_grid: str = schema.Unbiased.second_grid,
+        trust: float = schema.Unbiased.trust,
     ) -> None:
         super().__init__(prior, learning_rate, matrix_rate, alpha)
-        self.alpha_ramp = require_positive("algorithm.alpha_ramp", alpha_ramp, allow_zero=True)
-        self.second_grid = require_choice("algorithm.second_grid", second_grid, ("previous", "fresh"))
-        self.trust = require_positive("algorithm.trust", trust, allow_zero=True)
+        settings = schema.Unbiased(alpha, alpha_ramp, second_grid, trust)
+        self.alpha_ramp, self.second_grid, self.trust = settings.alpha_ramp, settings.second_grid, settings.trust
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         assert batch.q is not None

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
+from clsgd_lightning import schema
 from clsgd_lightning.compute import ranks
 from clsgd_lightning.errors import TrainingError, require_count
 from clsgd_lightning.priors.corrected import CorrectedPrior
@@ -58,16 +59,16 @@ class WarmStart(Stage):
         self,
         prior: NetworkPrior,
         mixture: MixturePrior,
-        points: int = 1024,
-        learning_rate: float = 3e-3,
-        matrix_rate: float | None = 0.02,
+        points: int = schema.WarmStart.points,
+        learning_rate: float = schema.WarmStart.learning_rate,
+        matrix_rate: float | None = schema.WarmStart.matrix_rate,
         seed: int = 0,
     ) -> None:
         super().__init__(learning_rate, matrix_rate)
         self.prior = prior.train()
         self.mixture = mixture.train()
         self.groups = require_count(f"{self.name}.points", points, _GROUP) // _GROUP
-        self.seed = require_count("seed", seed, 0)
+        self.seed = schema.checked_seed(seed)
 
     def _draw(self, step: int) -> tuple[Tensor, ...]:
         assert self.mixture.sigma_range is not None

@@ -6,12 +6,10 @@ dataset:
   path: null
   validation_path: null
   test_path: null
-  hold_out: true
+  hold_out: auto  # unless the sketch is private
   noise_sigma: 0
   decimal: null  # point or comma; null: detected
   header: null   # true or false; null: detected
-sketch:
-  size: 30000
 mixture:
   components: auto
   steps: 900

@@ -4,12 +4,12 @@ dataset:
   path: null  # null: a synthesised plucked string
   validation_path: null
   test_path: null
-  hold_out: true
+  hold_out: auto  # unless the sketch is private
   noise_sigma: 0
-  vectors: frames  # or the paper's bands
-  frame_size: 32
-  frames: 500000  # null: all
-  rate: null      # null: the first file's
+  vectors: auto  # frames, or the paper's bands
+  frame_size: auto
+  frames: auto    # null: all
+  rate: auto      # a given sketch's, or the first file's
   clip: null      # [first sample, end]
   validation_clip: null
   test_clip: null

@@ -4,16 +4,14 @@ dataset:
   path: null  # null: the photographs that ship with scikit-image
   validation_path: null
   test_path: null
-  hold_out: true
+  hold_out: auto  # unless the sketch is private
   noise_sigma: 0
-  vectors: patches  # or cubes, of volumes and time series; or pixels, for recipe=synthesis
+  vectors: auto     # patches; pixels, for recipe=synthesis; or cubes, of volumes and time series
   axes: null        # such as ZYX, where the files do not say
   patch_size: auto  # 4 or 7, chosen on validation data; `clsgd sketch` takes 7, and cubes 4
-  patches: 500000  # null: all
-  scales: 1        # also sketch the images at half size, and so on
-  symmetric: true
-sketch:
-  size: 30000
+  patches: auto     # null: all
+  scales: auto      # also sketch the images at half size, and so on
+  symmetric: auto
 prior:
   scale_invariant: true
   sigma_range: [2/255, 65/255]

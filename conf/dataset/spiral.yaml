@@ -1,8 +1,8 @@
 # @package _global_
 dataset:
   _target_: clsgd_lightning.signals.spiral.SpiralDataset
-  points: 1000000
-  test_points: 5000
+  points: auto
+  test_points: auto
 sketch:
   size: 2000
 evaluation:

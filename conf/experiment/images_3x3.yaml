@@ -2,8 +2,7 @@
 # CL-SGD from random weights, on the paper's sketch size. The mixture is only the proposal.
 defaults:
   - override /dataset: images
-
-recipe: scratch
+  - override /recipe: auto_scratch
 
 dataset:
   patch_size: 3

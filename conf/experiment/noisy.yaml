@@ -4,17 +4,23 @@ defaults:
   - override /dataset: images
 dataset:
   noise_sigma: auto
-  patches: 600000
-  scales: 4
-sketch:
-  size: 16000
 mixture:
-  steps: 700
-network:
-  widths: [192, 96, 96]
+  steps: auto
 warm_start:
-  steps: 900
-trainer:
-  max_steps: 150
+  steps: auto
+mixture_route:
+  dataset:
+    patches: 600000
+    scales: 4
+  sketch:
+    size: 16000
+  mixture:
+    steps: 700
+  network:
+    widths: [192, 96, 96]
+  warm_start:
+    steps: 900
+  trainer:
+    max_steps: 150
 evaluation:
   baselines: false

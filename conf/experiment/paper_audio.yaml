@@ -5,8 +5,7 @@ defaults:
   - override /network: relu
   - override /sampler: uniform
   - override /dataset: audio
-
-recipe: scratch
+  - override /recipe: auto_scratch
 
 denoiser:
   method: variational

@@ -5,8 +5,7 @@ defaults:
   - override /network: relu
   - override /sampler: uniform
   - override /dataset: spiral
-
-recipe: scratch
+  - override /recipe: auto_scratch
 
 denoiser:
   method: variational
@@ -15,11 +14,11 @@ frequencies:
 sketch:
   size: 500
 batch:
-  points: ${oc.select:paper_points.${hydra:runtime.choices.algorithm},1600}
+  points: ${oc.select:paper_points.${oc.select:algorithm.second_grid,none},1600}
   frequencies: null
   points_per_axis: 30
 paper_points:
-  unbiased: 1000
+  previous: 1000  # algorithm=unbiased
 optimizer:
   learning_rate: 3e-3
 trainer:

@@ -4,8 +4,7 @@ defaults:
   - override /network: relu
   - override /sampler: sobol
   - override /dataset: spiral
-
-recipe: scratch
+  - override /recipe: auto_scratch
 
 batch:
   frequencies: 512

@@ -1,2 +1,3 @@
+# Written by scripts/config_files.py. To change a default, change it in the Python code.
 _target_: clsgd_lightning.sketching.frequencies.FoldedGaussian
-spread: 4
+spread: 4.0

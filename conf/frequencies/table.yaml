@@ -1,4 +1,4 @@
-# A table's mean and covariance are in the sketch, so low frequencies add little, and high ones drown in many dimensions.
+# Written by scripts/config_files.py. To change a default, change it in the Python code.
 _target_: clsgd_lightning.sketching.frequencies.MultiScale
 low: 1.5
 high: 4.5

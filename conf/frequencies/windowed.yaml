@@ -1,6 +1,7 @@
+# Written by scripts/config_files.py. To change a default, change it in the Python code.
 _target_: clsgd_lightning.sketching.frequencies.Windowed
 low: 0.6
-high: 5
+high: 5.0
 whitened: 0.5
 narrowest: 0.7
-widest: 3
+widest: 3.0

@@ -10,7 +10,7 @@ from conftest import TINY, TINY_SPIRAL
 from PIL import Image
 
 from clsgd_lightning import UserError, denoise, load_prior
-from clsgd_lightning.runs.configs import config_dir
+from clsgd_lightning.runs.settings.files import config_dir
 from clsgd_lightning.signals.audio import AudioDataset, plucked_string
 from clsgd_lightning.signals.images import ImageDataset
 from clsgd_lightning.signals.spiral import SpiralDataset, spiral

@@ -30,8 +30,9 @@ def test_the_quota_of_a_control_group_counts(tmp_path, monkeypatch, membership, 
 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs CPU affinity")
 def test_the_command_keeps_to_its_affinity():
-    program = "import os; os.sched_setaffinity(0, list(os.sched_getaffinity(0))[:1]);"
+    # Torch follows the affinity by itself. NumPy's BLAS and Numba are told, whatever the machine's count of cores.
+    program = "import os; os.cpu_count = lambda: 8; os.sched_setaffinity(0, list(os.sched_getaffinity(0))[:1]);"
     program += "from clsgd_lightning.compute.cores import share_the_machine; share_the_machine();"
-    program += "import torch; print(torch.get_num_threads())"
+    program += "print(os.environ.get('OMP_NUM_THREADS'))"
     environment = {name: value for name, value in os.environ.items() if name != "OMP_NUM_THREADS"}
     assert subprocess.check_output([sys.executable, "-c", program], env=environment).strip() == b"1"

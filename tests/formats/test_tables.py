@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from clsgd_lightning import UserError, load_prior, save_prior, sketch_dataset
-from clsgd_lightning.formats.tables.reading import read_table
+from clsgd_lightning.formats.tables.frames import read_table
 from clsgd_lightning.signals.arrays import ArrayDataset
 
 ROWS = np.array([[0.5, -1.25, 3.0], [2.0, 0.125, -4.5], [1e-3, 7.0, 8.75], [6.5, 2.5, 1.0]])

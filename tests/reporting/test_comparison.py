@@ -1,22 +1,23 @@
 """A sweep ends in tables and figures, with its failures."""
 
 import json
-import subprocess
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from conftest import CLSGD, TINY_SPIRAL
+import pytest
+from conftest import TINY_SPIRAL
+
+from clsgd_lightning.cli.main import main
 
 
-def test_a_sweep_with_seeds_and_failures(clsgd, refused):
+def test_a_sweep_with_seeds_and_failures(clsgd, refused, capsys):
     settings = ["experiment=paper_spiral", *TINY_SPIRAL, "denoiser.method=posterior", "logger=csv"]
     settings = [word for word in settings if not word.startswith("batch.points")]
     swept = ["algorithm=paper_1,paper_2", "batch.points=1,64", "seed=0,1"]
-    sweep = subprocess.run(
-        [*CLSGD, "train", "-m", *settings, *swept, "hydra.sweep.dir=s"], capture_output=True, text=True
-    )
-    assert sweep.returncode and sweep.stderr.count("Warning: job") == 4
+    with pytest.raises(SystemExit):
+        main(["train", "-m", *settings, *swept, "hydra.sweep.dir=s"])
+    assert capsys.readouterr().err.count("Warning: job") == 4
 
     printed = clsgd("compare", "s")
     gains = [json.loads(Path(f"s/{job}/metrics.json").read_text())["validation_snr_gain_db"] for job in (2, 3)]

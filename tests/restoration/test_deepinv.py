@@ -1,8 +1,8 @@
 import pytest
 import torch
-from conftest import psnr
+from conftest import import_deepinv, psnr
 
-deepinv = pytest.importorskip("deepinv")
+deepinv = import_deepinv()
 
 from clsgd_lightning.restoration.deepinv import SketchDenoiser, SketchPrior  # noqa: E402
 

@@ -14,7 +14,8 @@ from conftest import TINY, TINY_SPIRAL
 from stand_in import is_marked, standing_in
 
 from clsgd_lightning import train
-from clsgd_lightning.runs import processes
+from clsgd_lightning.reporting import figures
+from clsgd_lightning.runs.launching import processes
 
 SHORT = ["mixture.steps=12", "warm_start.steps=12", "trainer.max_steps=12"]
 SPIRAL = ["dataset=spiral", *TINY_SPIRAL, *SHORT]
@@ -45,6 +46,7 @@ def run(*overrides, **options):
     train(*overrides, **options)
 
 
+figures.png = lambda figure: b""  # drawn on the CPU, and tested elsewhere
 ports = sys.argv[1].split(",")
 with standing_in() as device:
     processes.device_of_rank = lambda *_: device

@@ -14,7 +14,7 @@ from pytorch_lightning import Trainer
 from pytorch_lightning.callbacks import EarlyStopping, ModelCheckpoint
 
 from clsgd_lightning import UserError, load_sketch, sketch_dataset, train
-from clsgd_lightning.runs.outcome import objective_of
+from clsgd_lightning.runs.pipeline.outcome import objective_of
 from clsgd_lightning.training import Distillation, MixtureFit, NaiveCLSGD, SketchDataModule
 
 SPIRAL = ["dataset=spiral", *TINY_SPIRAL, "warm_start.steps=30", "logger=csv"]

@@ -21,8 +21,8 @@ from pytorch_lightning.loggers import CSVLogger
 
 from clsgd_lightning import UserError, denoise, load_prior, load_sketch, train
 from clsgd_lightning.errors import TrainingError
-from clsgd_lightning.runs import learning
-from clsgd_lightning.runs.devices import device_of_rank, local_devices
+from clsgd_lightning.runs.launching import learning
+from clsgd_lightning.runs.settings.devices import device_of_rank, local_devices
 from clsgd_lightning.signals.spiral import spiral
 
 SPIRAL = ["experiment=spiral", *TINY_SPIRAL, "logger=csv"]

@@ -13,7 +13,7 @@ from pathlib import Path
 import psutil
 import pytest
 import torch
-from conftest import CLSGD, TINY_SPIRAL, run_process
+from conftest import CLSGD, TINY_SPIRAL
 
 from clsgd_lightning import load_prior, load_sketch, sketch_dataset
 from clsgd_lightning.signals.spiral import SpiralDataset
@@ -135,7 +135,7 @@ def test_a_run_killed_in_each_stage_ends_like_one_left_alone(clsgd):
         checkpoint = torch.load("run/checkpoints/last.ckpt")
         assert checkpoint["clsgd"]["stage"] == stage and 0 < checkpoint["global_step"] < 300
         command = [*CLSGD, "train", "resume=run"]
-    run_process("train", "resume=run")
+    clsgd("train", "resume=run")
     clsgd("train", *settings, "logger=csv", "hydra.run.dir=alone")
     assert torch.equal(weights("run"), weights("alone"))
     assert len({folder.name.rpartition("-")[2] for folder in Path("run/wandb").glob("offline-run-*")}) == 1

@@ -8,9 +8,8 @@ import pytest
 import torch
 from conftest import FIXTURES, TINY, TINY_SPIRAL
 
-from clsgd_lightning import UserError, load_prior, train
-from clsgd_lightning.runs.recipe import Recipe, Step
-from clsgd_lightning.training import MixtureFit
+from clsgd_lightning import UserError, load_prior, load_sketch, save_prior, train
+from clsgd_lightning.priors import Prior
 
 SPIRAL = ["dataset=spiral", *(word for word in TINY_SPIRAL if "correction" not in word), "logger=csv"]
 SHORT = "warm_start.steps=6"
@@ -51,7 +50,9 @@ def test_a_contradiction_is_refused(other):
 
 
 def test_the_record_has_the_law_that_the_trial_chose(photos, monkeypatch):
-    monkeypatch.setattr("clsgd_lightning.runs.trials._pilot_gain", lambda config, *_: -config.dataset.patch_size)
+    monkeypatch.setattr(
+        "clsgd_lightning.runs.pipeline.trials._pilot_gain", lambda config, *_: -config.dataset.patch_size
+    )
     run = train(*TINY, "recipe=mixture", "dataset.patches=3000", "logger=csv", data=photos)
     assert used(run)["dataset"]["patch_size"] == 4 and used(run)["frequencies"]["high"] == 10
     assert "high: 10" in (run.directory / "report.html").read_text()
@@ -59,18 +60,79 @@ def test_the_record_has_the_law_that_the_trial_chose(photos, monkeypatch):
     assert used(again)["frequencies"] is None and used(again)["sketch"]["size"] == 200
 
 
-def test_a_new_stage_is_trained_scored_and_reported(monkeypatch):
-    class Refit(MixtureFit):
-        name = "second_fit"
+OUTSIDE = """
+import torch
+from clsgd_lightning.priors import Prior
+from clsgd_lightning.training import Stage
+from clsgd_lightning.training.steps import step_loader
 
-    def two_stages(self):
-        refit = Step("second_fit", 7, 64, lambda earlier: (Refit(self.sketch, 3), None), self._fitted)
-        return [*usual(self), refit]
+class Ball(Prior):
+    def __init__(self, layout, sigma_range, variance):
+        super().__init__(layout, sigma_range)
+        self.variance, self.centre = variance, torch.nn.Parameter(torch.ones(layout.dimension))
 
-    usual = Recipe._mixture_recipe
-    monkeypatch.setattr(Recipe, "_mixture_recipe", two_stages)
-    run = train(*SPIRAL, "recipe=mixture")
-    assert "second_fit" in run.metrics["stages"] and "Second fit" in (run.directory / "report.html").read_text()
+    def forward(self, x, sigma=0.0):
+        return (x - self.centre).square().sum(1) / (2 * (self.variance + sigma**2))
+
+class Centring(Stage):
+    def __init__(self, sketch, mixture, variance):
+        super().__init__(0.3)
+        self.prior, self.mean = Ball(sketch.layout, mixture.sigma_range, variance), sketch.mean
+
+    def train_dataloader(self):
+        return step_loader(lambda step: self.mean, self.trainer)
+
+    def training_step(self, mean, index):
+        return (self.prior.centre - mean).square().sum()
+"""
+RECIPE = """# @package _global_
+defaults:
+  - mixture
+  - _self_
+stages:
+  second_fit:
+    _target_: outside.Centring
+    steps: 60
+    variance: 0.5
+mixture:
+  widening: 0.25
+"""
+
+
+def test_a_recipe_a_stage_and_a_prior_from_outside(monkeypatch, clsgd, refused):
+    Path("mine/recipe").mkdir(parents=True)
+    Path("mine/recipe/centred.yaml").write_text(RECIPE)
+    Path("outside.py").write_text(OUTSIDE)
+    monkeypatch.syspath_prepend(Path.cwd())
+    clsgd("train", "--config-dir=mine", *SPIRAL, "recipe=centred", "stages.second_fit.variance=2", "hydra.run.dir=run")
+    metrics = json.loads(Path("run/metrics.json").read_text())
+    assert list(metrics["stages"]) == ["mixture", "second_fit"] and metrics["settings"]["recipe"] == "centred"
+    assert "Second fit" in Path("run/report.html").read_text()
+    assert "widening: 0.25" in Path("run/resolved.yaml").read_text()
+
+    ball = load_prior("run/stages/second_fit.safetensors")
+    assert (type(ball).__name__, ball.variance) == ("Ball", 2)
+    torch.testing.assert_close(ball.centre, load_sketch("run/sketch.safetensors").mean.float(), atol=0.1, rtol=0)
+    monkeypatch.delitem(Prior.subclasses, "outside.Ball")
+    assert "--network outside.Ball" in refused("sample", "run/stages/second_fit.safetensors", "-o", "rows.csv")
+
+
+def test_a_prior_that_cannot_be_saved_says_so():
+    class Wrapper(Prior):
+        def __init__(self, inner):
+            super().__init__(inner.layout, inner.sigma_range)
+
+    with pytest.raises(UserError, match="because of its argument inner"):
+        save_prior(Wrapper(load_prior()), "prior.safetensors")
+
+
+def test_a_run_of_version_3_that_was_killed_halfway_resumes(clsgd):
+    shutil.copytree(FIXTURES / "v3" / "run", "run")
+    clsgd("train", "resume=run")
+    finished = load_prior(FIXTURES / "v3" / "score_matching.safetensors")
+    torch.testing.assert_close(
+        load_prior("run/prior.safetensors").state_dict(), finished.state_dict(), atol=2e-3, rtol=0
+    )
 
 
 def test_a_run_of_version_2_that_was_killed_halfway_resumes(clsgd):

@@ -74,7 +74,7 @@ def test_jobs_that_start_together_sketch_once():
     assert Path("a.safetensors").read_bytes() == Path("b.safetensors").read_bytes()
 
 
-def test_optuna_maximises_the_validation_gain_and_continues_a_saved_search():
+def test_optuna_maximises_the_validation_gain_and_continues_a_saved_search(clsgd):
     search = [
         "search=optuna",
         "hydra.sweeper.n_trials=1",
@@ -82,14 +82,14 @@ def test_optuna_maximises_the_validation_gain_and_continues_a_saved_search():
         "hydra.sweeper.storage=sqlite:///search.db",
     ]
     for attempt in range(2):
-        run_process("train", "-m", *SPIRAL, "logger=csv", *search, f"hydra.sweep.dir=sweep/{attempt}")
+        clsgd("train", "-m", *SPIRAL, "logger=csv", *search, f"hydra.sweep.dir=sweep/{attempt}")
     gains = [json.loads(path.read_text())["validation_snr_gain_db"] for path in Path("sweep").glob("*/*/metrics.json")]
     assert len(set(gains)) == 2
     assert OmegaConf.load("sweep/1/optimization_results.yaml").best_value == pytest.approx(max(gains))
 
 
-def test_slurm_config_runs_on_the_local_executor():
-    run_process("train", "-m", *SPIRAL, "logger=csv", "hydra/launcher=slurm_local", "hydra.sweep.dir=sweep")
+def test_slurm_config_runs_on_the_local_executor(clsgd):
+    clsgd("train", "-m", *SPIRAL, "logger=csv", "hydra/launcher=slurm_local", "hydra.sweep.dir=sweep")
     assert Path("sweep/0/prior.safetensors").exists()
 
 

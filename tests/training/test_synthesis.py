@@ -2,7 +2,9 @@
 
 import json
 import signal
+from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -21,13 +23,13 @@ from clsgd_lightning import (
     merge,
     restore,
     save_prior,
+    schema,
     sketch_dataset,
     train,
 )
 from clsgd_lightning.restoration import NoiseRangeWarning
 from clsgd_lightning.restoration.image import convolution
-from clsgd_lightning.runs import sampling, trials
-from clsgd_lightning.runs.configs import defaults
+from clsgd_lightning.runs.pipeline import sampling, trials
 from clsgd_lightning.signals import ImageDataset
 
 QUICK = ["sketch.size=1500", "dataset.patches=20000", "logger=csv", "evaluation.baselines=false"]
@@ -93,9 +95,7 @@ def test_sample_writes_the_priors_image_or_synthesises_new_ones(run, clsgd, refu
     clsgd("sample", run.directory / "prior.safetensors", "-o", "image.png")
     np.testing.assert_allclose(np.array(Image.open("image.png")) / 255, run.prior.image, atol=0.003)
     assert "sketch.safetensors" in refused("sample", run.directory / "prior.safetensors", "-n", 2, "-o", "two.npy")
-    monkeypatch.setattr(
-        sampling, "defaults", lambda: {"synthesis": defaults()["synthesis"] | {"steps": 40, "side": 32}}
-    )
+    monkeypatch.setattr(sampling, "schema", SimpleNamespace(Synthesis=partial(schema.Synthesis, steps=40, side=32)))
     clsgd("sample", run.directory / "sketch.safetensors", "-n", 2, "-o", "two.npy")
     first, second = np.load("two.npy")
     assert first.mean() == pytest.approx(CLEAN.mean(), abs=0.05) and not np.array_equal(first, second)
@@ -174,7 +174,7 @@ def test_auto_follows_validation_data_and_spares_photographs_the_trial(monkeypat
     monkeypatch.setattr(
         trials, "_pilot_gain", lambda config, *_: synthesis if config.recipe == "synthesis" else mixture
     )
-    monkeypatch.setattr("clsgd_lightning.runs.pipeline.tracking", stop)
+    monkeypatch.setattr("clsgd_lightning.runs.pipeline.training.tracking", stop)
     with pytest.raises(UserError, match=f"^{recipe}$"):
         train(*QUICK, data=IMAGES)
 

@@ -111,3 +111,28 @@ def _with_column(frame: Any, index: int, values: np.ndarray) -> Any:
 
 def open_table(path: Path, decimal: str | None = None, header: bool | None = None, gaps: bool = False) -> Table:
     return FrameTable(path, gaps=gaps) if path.suffix.lower() == ".parquet" else Table(path, decimal, header, gaps=gaps)
+
+
+def read_table(path: Path, decimal: str | None = None, header: bool | None = None) -> tuple[np.ndarray, list[str]]:
+    """The numeric columns of a table, in memory.
+
+    Parameters
+    ----------
+    path
+        A .csv, .tsv, .parquet or .npy file.
+    decimal, header
+        "point" or "comma", and whether the first row names the columns. None detects them.
+
+    Returns
+    -------
+    tuple
+        The rows (n, d), and the names of the columns, if they have any.
+
+    Examples
+    --------
+    >>> _ = Path("points.csv").write_text("x,y\\n1.5,2\\n3,4.5\\n")
+    >>> read_table(Path("points.csv"))[0].tolist()
+    [[1.5, 2.0], [3.0, 4.5]]
+    """
+    table = open_table(path, decimal, header)
+    return table.all_rows(), table.names

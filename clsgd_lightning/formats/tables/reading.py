@@ -184,33 +184,6 @@ def _number(cell: str, decimal: str) -> float:
         return math.nan
 
 
-def read_table(path: Path, decimal: str | None = None, header: bool | None = None) -> tuple[np.ndarray, list[str]]:
-    """The numeric columns of a table, in memory.
-
-    Parameters
-    ----------
-    path
-        A .csv, .tsv, .parquet or .npy file.
-    decimal, header
-        "point" or "comma", and whether the first row names the columns. None detects them.
-
-    Returns
-    -------
-    tuple
-        The rows (n, d), and the names of the columns, if they have any.
-
-    Examples
-    --------
-    >>> _ = Path("points.csv").write_text("x,y\\n1.5,2\\n3,4.5\\n")
-    >>> read_table(Path("points.csv"))[0].tolist()
-    [[1.5, 2.0], [3.0, 4.5]]
-    """
-    from clsgd_lightning.formats.tables.frames import open_table  # which builds on `Table`
-
-    table = open_table(path, decimal, header)
-    return table.all_rows(), table.names
-
-
 def without_unlabelled_total(rows: np.ndarray) -> np.ndarray:
     """With NaN for a last row that is the sum of all those above it."""
     sums = np.nansum(rows[:-1], axis=0)

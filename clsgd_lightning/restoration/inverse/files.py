@@ -13,7 +13,7 @@ from clsgd_lightning.formats.images.reading import open_pictures, read_image
 from clsgd_lightning.formats.images.writing import check_format, write_image
 from clsgd_lightning.formats.levels import grey_planes
 from clsgd_lightning.formats.provenance import stamp_result
-from clsgd_lightning.formats.tables.reading import read_table
+from clsgd_lightning.formats.tables.frames import read_table
 from clsgd_lightning.restoration.files import warn_of
 from clsgd_lightning.restoration.inverse.images import restore_picture
 from clsgd_lightning.restoration.options import Options

@@ -1,0 +1,113 @@
+"""Images, cut into patches."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from clsgd_lightning.formats.folders import IMAGE_SUFFIXES
+from clsgd_lightning.formats.images.axes import is_volume
+from clsgd_lightning.signals.kind import Kind
+from clsgd_lightning.signals.layout import Layout
+
+
+class Patches(Kind):
+    name = "patches"
+    signal = "images"
+    dataset = "images"
+    suffixes = IMAGE_SUFFIXES
+    usual: dict[str, Any] = {"sketch.size": 30_000}
+    smallest = 2
+    is_centred = True
+    ranking_side = 192
+
+    def describe(self, layout: Layout) -> str:
+        return f"{layout.size}×{layout.size} image patches"
+
+    def dimension(self, layout: Layout) -> int:
+        return math.prod(layout.patch) - 1
+
+    def settings_like(self, layout: Layout) -> dict[str, Any]:
+        return {"vectors": self.name, "patch_size": layout.size}
+
+    def dataset_of(self, data: Any, layout: Layout | None = None, noise_sigma: float = 0.0) -> Any:
+        from clsgd_lightning.signals.images import ImageDataset
+
+        settings = self.settings_like(layout) if layout else {}
+        return ImageDataset(data=data, noise_sigma="auto" if noise_sigma else 0.0, **settings)
+
+    def head_of(self, stream: Any, axes: str | None = None) -> Any:
+        return stream.head(self.signal, len(axes or ""))
+
+    def clean_signals(self, path: Path, layout: Layout, request: Any) -> list[np.ndarray]:
+        from clsgd_lightning.formats.images.reading import read_image
+        from clsgd_lightning.formats.levels import to_unit
+
+        images = []
+        for page in read_image(path):
+            pixels = to_unit(page.pixels)
+            if page.colour != "RGB":
+                images += list(np.moveaxis(pixels, 2, 0))
+            else:  # grey saved as RGB is grey
+                images.append(pixels if np.ptp(page.pixels, axis=2).any() else pixels[..., 0])
+        return images
+
+    def denoise(self, array: np.ndarray, mask: np.ndarray | None, request: Any) -> tuple[np.ndarray, list[str]]:
+        from clsgd_lightning.restoration.image.files import denoise_image
+
+        return denoise_image(array, mask, request)
+
+    def file_work(self) -> Any:
+        from clsgd_lightning.restoration.image.files import ImageWork
+
+        return ImageWork
+
+    def trimmed(self, clean: np.ndarray, side: int) -> np.ndarray:
+        from clsgd_lightning.signals.planes import central_crop
+
+        return central_crop(clean, side)
+
+    def axes_of(self, clean: np.ndarray) -> str | None:
+        return "ZYX" if is_volume(clean) else None
+
+    def figures(self, clean: np.ndarray, noisy: np.ndarray, estimate: np.ndarray) -> dict[str, float]:
+        from clsgd_lightning.evaluation.metrics import image_figures
+
+        return image_figures(clean, noisy, estimate)
+
+    def baselines(self, prior: Any, validation: Sequence[Any], sigma: float) -> dict[str, Any]:
+        from clsgd_lightning.evaluation.baselines import tuned_baselines
+        from clsgd_lightning.evaluation.metrics import denoiser_of
+        from clsgd_lightning.priors.file import default_prior
+
+        classical = tuned_baselines(validation, sigma) if validation else {}
+        return classical | {"packaged": denoiser_of(default_prior(), prior.estimator.quality)}
+
+    def media(self, layout: Layout, shown: Any) -> list[Any]:
+        from clsgd_lightning.reporting import figures
+
+        panels = {"Clean": shown.clean, f"Noisy, {shown.figures[shown.final]['noisy_psnr_db']:.2f} dB": shown.noisy}
+        for method in ("non_local_means", "packaged", shown.final):
+            if method in shown.estimates:
+                panels[f"{figures.label(method)}, {shown.figures[method]['psnr_db']:.2f} dB"] = shown.estimates[method]
+        return [
+            shown.picture(figures.images({title: x[len(x) // 2] if is_volume(x) else x for title, x in panels.items()}))
+        ]
+
+
+class Pixels(Patches):
+    """Patches that keep their means, from which an image can be synthesised."""
+
+    name = "pixels"
+    # Not symmetric, since text, for one, is not.
+    usual = {"dataset.patch_size": 9, "dataset.patches": 400_000, "dataset.symmetric": False, "sketch.size": 20_000}
+    is_centred = False
+    is_convolutional = True
+
+    def describe(self, layout: Layout) -> str:
+        return f"{super().describe(layout)} with their means"
+
+    def dimension(self, layout: Layout) -> int:
+        return layout.size**2

@@ -1,0 +1,48 @@
+"""`clsgd denoise --learn`: a prior from the noisy inputs themselves, if it beats the packaged one on them."""
+
+import os
+import time
+from pathlib import Path
+
+from clsgd_lightning.errors import TrainingError, UserError
+from clsgd_lightning.noise.collection import evenly
+from clsgd_lightning.priors.file import default_prior
+from clsgd_lightning.priors.prior import Prior
+from clsgd_lightning.restoration.files import signal_for
+from clsgd_lightning.restoration.image.stacks import runs_of
+from clsgd_lightning.runs.console import log
+from clsgd_lightning.runs.launching.python import train
+from clsgd_lightning.signals.planes import pictures_in
+
+_SLICES_OF_A_VOLUME = 8
+
+
+def _is_mostly_volume(file: Path, axes: str | None) -> bool:
+    with pictures_in(file, axes) as pictures:
+        runs = [len(run) for run in runs_of(next(pictures[0].sequences()))]
+    return 2 * sum(length for length in runs if length >= _SLICES_OF_A_VOLUME) > sum(runs)
+
+
+def learned_prior(files: list[Path], axes: str | None = None) -> Prior:
+    """Of cubes, if the files are volumes or time series."""
+    if any(signal_for(file, default_prior()) != "images" for file in files):
+        raise UserError("--learn makes a prior from images. Sounds need none, and points need `clsgd train`.")
+    directory = Path("outputs", time.strftime("%Y-%m-%d"), f"learn-{time.strftime('%H-%M-%S')}-{os.getpid()}")
+    settings = ["experiment=noisy", "logger=csv", f"dataset.axes={axes or 'null'}"]
+    if all(_is_mostly_volume(file, axes) for file in evenly(files, 8)):
+        settings.append("dataset.vectors=cubes")
+    try:
+        run = train(*settings, data=files, directory=directory)
+    except TrainingError as error:
+        log.warning("Warning: learning failed, so the packaged prior is used. %s", error)
+        return default_prior()
+    own = run.metrics["validation_snr_gain_db"]
+    packaged = run.metrics["packaged_validation_snr_gain_db"]
+    log.info(
+        "Estimated gain on these files: %.2f dB with the learned prior, %.2f dB with the packaged one.", own, packaged
+    )
+    if own <= packaged:
+        log.info("The packaged prior is used. The learned one is %s.", directory / "prior.safetensors")
+        return default_prior()
+    log.info("The learned prior is used. For more such files: --prior %s", directory / "prior.safetensors")
+    return run.prior

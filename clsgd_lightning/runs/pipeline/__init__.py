@@ -1,0 +1,3 @@
+"""One job from data to report."""
+
+__all__: list[str] = []

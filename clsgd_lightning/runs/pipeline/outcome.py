@@ -1,0 +1,154 @@
+"""What a run leaves behind: its verdict, prior, metrics and report."""
+
+import json
+import math
+from contextlib import suppress
+from typing import Any
+
+from omegaconf import OmegaConf
+
+from clsgd_lightning.errors import TrainingError, UserError
+from clsgd_lightning.evaluation.scoring import Results
+from clsgd_lightning.formats.atomic import write_atomically
+from clsgd_lightning.priors.file import save_prior
+from clsgd_lightning.reporting import figures
+from clsgd_lightning.reporting.figures import label
+from clsgd_lightning.reporting.html import Media
+from clsgd_lightning.reporting.report import showcase, write_report
+from clsgd_lightning.runs.console import log
+from clsgd_lightning.runs.directory.record import summary_of
+from clsgd_lightning.runs.directory.snapshots import snapshots_in
+from clsgd_lightning.runs.directory.tracking import Tracker
+from clsgd_lightning.runs.job import Job
+from clsgd_lightning.runs.pipeline.stages import Stages
+from clsgd_lightning.runs.settings.files import option_named
+from clsgd_lightning.signals.dataset import Example
+from clsgd_lightning.sketching.sketch import Sketch
+from clsgd_lightning.training.clsgd import POOR_SKETCH_ERROR, STEPS_TO_JUDGE
+
+_NEGLIGIBLE_LOSS_DB = 0.05  # a later stage is the faster prior, so it wins a tie
+
+
+def _kept_stage(stages: Stages, gains: dict[str, float]) -> str | None:
+    """The last finished stage, unless another is clearly better on validation data. Of equals, the first."""
+    last = next(reversed(stages.priors), None)
+    if last in gains and gains[last] < max(gains.values()) - _NEGLIGIBLE_LOSS_DB:
+        return max(gains, key=gains.__getitem__)
+    return last
+
+
+def _verdict(stages: Stages, results: Results, failure: str | None) -> tuple[str, str | None, str | None]:
+    """The status, the stage that is the run's prior, and what the user should know."""
+    gains = results.validation_gains
+    kept = _kept_stage(stages, gains)
+    if kept is None:
+        return "collapsed", None, failure
+    last = list(stages.priors)[-1]
+    fit = stages.histories[kept][-1]
+    if gains.get(kept, 1) <= 0:
+        message = failure or (
+            f"The prior does not denoise: it gains {gains[kept]:.2f} dB on validation data. "
+            "Train for longer, or lower the learning rate."
+        )
+        failed = failure or fit["step"] >= STEPS_TO_JUDGE
+        return ("collapsed", None, message) if failed else ("underfitted", kept, message)
+    instead = f"The prior is that of an earlier stage: {label(kept)}."
+    if failure:
+        return "recovered", kept, f"{failure} {instead}"
+    if late := [name for name, is_late in stages.out_of_time.items() if is_late]:
+        ends = ", and ".join(f"{label(name)} at step {stages.histories[name][-1]['step']:,}" for name in late)
+        return "underfitted", kept, f"trainer.max_time ended {ends}. Allow more time, or ask for fewer steps."
+    if kept != last:
+        return "ok", kept, f"{label(last)} lost {gains[kept] - gains[last]:.2f} dB on validation data. {instead}"
+    if fit.get("sketch_error", 0) > POOR_SKETCH_ERROR:
+        missed = f"The prior misses {fit['sketch_error']:.0%} of the held-back sketch."
+        return "underfitted", kept, f"{missed} Raise trainer.max_steps or batch.points."
+    return "ok", kept, None
+
+
+def _sketch_facts(sketch: Sketch) -> dict[str, Any]:
+    return {
+        "vectors": str(sketch.layout),
+        "count": sketch.count,
+        "size": sketch.size,
+        "compression_ratio": sketch.compression_ratio,
+    }
+
+
+def run_metrics(
+    job: Job, sketch: Sketch | None, stages: Stages, results: Results, failure: str | None
+) -> dict[str, Any]:
+    status, kept, message = _verdict(stages, results, failure)
+    final = kept or ""
+    scored = {name: [item.figures for item in scores] for name, scores in results.stages.items()}
+    method = stages.priors[final].estimator.method if final else "none"
+    is_of_images = sketch is None or sketch.layout.signal == "images"
+    finished = stages.priors.keys() | stages.images.keys()
+    return {
+        "status": status,
+        "message": message,
+        "kept_stage": kept,
+        "settings": summary_of(job),
+        "trials": job.trials,
+        "patch_sizes": {size: gain for size, gain in job.trials.items() if size.isdigit()},
+        "seconds": {"train": sum(stages.seconds.values()), **stages.seconds},
+        "sketch": None if sketch is None else _sketch_facts(sketch),
+        "denoiser": method + (f", quality={job.config.denoiser.quality}" if is_of_images else ""),
+        "fit": {name: history[-1] for name, history in stages.histories.items() if name in finished},
+        "validation_snr_gain_db": results.validation_gains.get(final),
+        "packaged_validation_snr_gain_db": results.packaged_gain,
+        "validation": results.validation_gains,
+        "evaluation": scored.get(final, []),
+        "stages": scored,
+        "baselines": {name: [item.figures for item in scores] for name, scores in results.baselines.items()},
+    }
+
+
+def objective_of(metrics: dict[str, Any], name: str) -> float:
+    """The figure that a sweeper optimises: a dotted path into metrics.json, or "gain"."""
+    if name in ("gain", "auto"):
+        if metrics["validation_snr_gain_db"] is not None:
+            return metrics["validation_snr_gain_db"]
+        errors = [fit["sketch_error"] for fit in metrics["fit"].values() if "sketch_error" in fit]
+        return -20 * math.log10(errors[-1]) if errors else math.nan
+    value: Any = metrics
+    with suppress(LookupError, TypeError, ValueError):
+        for key in str(name).split("."):
+            value = value[int(key) if isinstance(value, list) else key]
+        return float(value)
+    raise UserError(f"objective={name} is not a number in this run's metrics.json. One that is: seconds.train")
+
+
+def publish(
+    job: Job, stages: Stages, results: Results, test: list[Example], metrics: dict[str, Any], tracker: Tracker
+) -> None:
+    collapsed = metrics["status"] == "collapsed"
+    for name, prior in stages.priors.items():
+        prior.notes = {"data": metrics["data"], "recipe": job.config.recipe, "stage": name}
+        if "privacy" in metrics:
+            prior.notes["privacy"] = metrics["privacy"]
+        if job.config.recipe != "direct":
+            prior.notes["algorithm"] = str(option_named("algorithm", job.settings["algorithm"]))
+        save_prior(prior, job.directory / "stages" / f"{name}.safetensors")
+    if not collapsed:
+        save_prior(stages.priors[metrics["kept_stage"]], job.directory / "prior.safetensors")
+    write_atomically(job.directory / "metrics.json", json.dumps(metrics, indent=2))
+    media = (
+        showcase(stages.priors, test, results.baselines | results.stages, metrics["kept_stage"])
+        if results.stages
+        else []
+    )
+    snapshots = snapshots_in(job.directory)
+    if snapshots:
+        caption = "The image that CL-SGD fits to the sketch, as it forms"
+        media.append(Media("synthesis.png", caption, figures.png(figures.side_by_side(snapshots))))
+    media.append(Media("curves.png", "Training curves", figures.png(figures.curves(stages.histories))))
+    write_report(job.directory, metrics, media, OmegaConf.to_yaml(job.config))
+    tracker.record(metrics, media)
+    if collapsed:
+        raise TrainingError(
+            f"{metrics['message']}\nNo prior was written; finished stages are in stages/. "
+            f"The curves are in {job.directory / 'report.html'}"
+        )
+    if metrics["message"]:
+        log.warning("Warning: %s", metrics["message"])

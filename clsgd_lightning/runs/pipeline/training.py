@@ -1,0 +1,177 @@
+"""One run: data → sketch → prior → report, in one run directory."""
+
+import json
+import os
+import shlex
+import time
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+
+import torch
+from omegaconf import OmegaConf
+
+from clsgd_lightning import schema
+from clsgd_lightning.compute import ranks
+from clsgd_lightning.compute.cores import usable_cores
+from clsgd_lightning.errors import TrainingError, UserError
+from clsgd_lightning.evaluation.scoring import score_stages
+from clsgd_lightning.formats.atomic import write_atomically
+from clsgd_lightning.runs.console import also_logging_to, log
+from clsgd_lightning.runs.directory.record import prepare_directory, save_job, save_resolved
+from clsgd_lightning.runs.directory.tracking import check_logger, tracking
+from clsgd_lightning.runs.job import Job, Run
+from clsgd_lightning.runs.pipeline.inputs import Inputs, inputs_of
+from clsgd_lightning.runs.pipeline.outcome import publish, run_metrics
+from clsgd_lightning.runs.pipeline.recipe import Recipe
+from clsgd_lightning.runs.pipeline.sketch import compute_sketch
+from clsgd_lightning.runs.pipeline.stages import Stages
+from clsgd_lightning.runs.pipeline.trainers import Trainers
+from clsgd_lightning.runs.pipeline.trials import after_trials, needs_trials, with_patch_size
+from clsgd_lightning.runs.settings import building
+from clsgd_lightning.runs.settings.auto import fill, fill_from_layout
+from clsgd_lightning.runs.settings.building import build
+from clsgd_lightning.runs.settings.privacy import NOT_COVERED, claim_for
+from clsgd_lightning.signals.layout import Layout
+from clsgd_lightning.sketching.sketch import Sketch, load_sketch
+from clsgd_lightning.sketching.streaming import continued
+from clsgd_lightning.training.checkpoints import StoppedError
+
+
+def run(job: Job, device: torch.device) -> Run:
+    if job.config.output is not None:
+        raise UserError("output= is for `clsgd sketch`. Choose a run's directory with hydra.run.dir=.")
+    usual = job.using(with_patch_size(job, schema.Images.patch_size)) if needs_trials(job) else job
+    inputs = inputs_of(usual)
+    usual = _resolved(usual, inputs, device)
+    _check_settings(usual, inputs.layout, device)
+    validation = inputs.validation(usual.config)
+    test = inputs.examples("test")
+    may_look = job.config.privacy.epsilon is None
+    noisy, sigma = inputs.dataset.noisy_examples() if inputs.dataset and may_look else ([], 0.0)
+    validates_on_data = bool(noisy) or (bool(validation) and inputs.validation_is_users(usual.config))
+    validator = building.validator(usual.config, validation, noisy, sigma)
+    ranks.on_first_rank(lambda: prepare_directory(job))
+
+    with _logging(job), _explaining_stops(job):
+        started = time.monotonic()
+        if needs_trials(job) and inputs.sketch is None:
+            job = after_trials(job, inputs.data, validator, device)
+            inputs = inputs_of(job)
+        job = _resolved(job, inputs, device)
+        validator = building.validator(job.config, validation, noisy, sigma)
+        ranks.on_first_rank(lambda: _announce(job))
+
+        with tracking(job) as tracker:
+            if job.config.recipe == "direct":
+                sketch, sketch_seconds = None, 0.0
+                recipe = Recipe(job.config, None, raw_images=inputs.raw_images(), layout=inputs.layout)
+            else:
+                sketch, sketch_seconds = _sketch_stage(job, inputs, device, started)
+                recipe = Recipe(job.config, sketch, validator.quick_gain if validator.has_data else None)
+            stages = Stages(job, Trainers(job, device), tracker.loggers)
+            failure = _failure_of(stages, recipe)
+            if not _leave_to_first_rank():
+                return Run(job.directory, {})
+
+            priors = {name: prior.to(device) for name, prior in stages.priors.items()}
+            results = score_stages(validator, priors, inputs.dataset, test, job.config.evaluation.baselines)
+            metrics = run_metrics(job, sketch, stages, results, failure)
+            metrics["data"] = inputs.description
+            metrics["seconds"]["sketch"] = sketch_seconds
+            if sketch is not None and sketch.guarantee is not None:
+                metrics["privacy"] = claim_for(sketch.guarantee, validates_on_data)
+                if validates_on_data:
+                    log.warning("Warning: %s", NOT_COVERED)
+            publish(job, stages, results, test, metrics, tracker)
+            return Run(job.directory, metrics, recipe.network_class)
+
+
+def _resolved(job: Job, inputs: Inputs, device: torch.device) -> Job:
+    """With no `auto` left. The settings say how a given sketch was made, and not how one would have been."""
+    config = job.config
+    if needs_trials(job):  # a resumed run of an earlier release did not record its trials
+        config = with_patch_size(job, inputs.layout.size)
+    fill_from_layout(config, inputs.layout)
+    fill(config.trainer, {"accelerator": device.type, "devices": ranks.world_size()})
+    if config.sketch.file or config.sketch.like or isinstance(job.data, Sketch):
+        source = inputs.sketch or load_sketch(config.sketch.like)
+        config.frequencies = None  # a sketch holds its frequencies, and not their law
+        config.sketch.size = source.size
+        config.sketch.seed = source.seed
+    OmegaConf.resolve(config)
+    return job.using(config)
+
+
+def _announce(job: Job) -> None:
+    why = f", which {job.reason} implies" if job.reason else ""
+    log.info("Recipe: %s%s. The settings are in %s.", job.config.recipe, why, job.directory / "resolved.yaml")
+    save_job(job)
+    save_resolved(job)
+
+
+def _logging(job: Job) -> AbstractContextManager[None]:
+    return also_logging_to(job.directory / "train.log") if ranks.rank() == 0 else nullcontext()
+
+
+@contextmanager
+def _explaining_stops(job: Job) -> Iterator[None]:
+    try:
+        yield
+    except (StoppedError, KeyboardInterrupt):
+        log.warning("Stopped. Continue with: clsgd train %s", shlex.quote(f"resume={job.directory}"))
+        raise KeyboardInterrupt from None
+
+
+def _failure_of(stages: Stages, recipe: Recipe) -> str | None:
+    """Trains. After a collapse, the stages before it can still be scored."""
+    try:
+        stages.train(recipe)
+    except TrainingError as error:
+        return str(error)
+    return None
+
+
+def _leave_to_first_rank() -> bool:
+    """Whether this is the rank that scores and reports. It takes over the other local ranks' threads."""
+    first = ranks.rank() == 0
+    if ranks.world_size() > 1:
+        ranks.leave()
+        threads = torch.get_num_threads() * int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
+        torch.set_num_threads(min(usable_cores(), threads))
+    return first
+
+
+def _check_settings(job: Job, layout: Layout, device: torch.device) -> None:
+    """Builds every stage on a toy sketch, so that a bad setting fails before the real one is computed."""
+    config = job.config
+    for section in (schema.Sketch, schema.Denoiser):
+        building.section_of(config, section)
+    if config.frequencies is not None:
+        build(config.frequencies)
+    vectors, frequencies = torch.randn(2, 16, layout.dimension, dtype=torch.float64)
+    stages = Recipe(config, Sketch.of(vectors, frequencies, layout), raw_images=[torch.rand(8, 8)]).check()
+    Trainers(job, device).check(stages)
+    check_logger(config.logger)
+
+
+def _sketch_stage(job: Job, inputs: Inputs, device: torch.device, started: float) -> tuple[Sketch, float]:
+    """The sketch, saved in the run's directory, and the seconds that it took when it was first made."""
+    path = job.directory / "sketch.safetensors"
+    record = job.directory / "stages" / "sketch.json"
+    if inputs.sketch is not None:
+        sketch = inputs.sketch
+    else:
+        assert inputs.dataset is not None
+        sketch = compute_sketch(job.config, inputs.dataset, device)
+        if inputs.stream:
+            chunks = (build(job.config.dataset, data=chunk, hold_out=False) for chunk in inputs.stream.rest())
+            sketch = continued(sketch, chunks, device, job.config.trainer.progress)
+
+    def keep() -> float:
+        if not record.exists():
+            if str(path) != job.config.sketch.file:
+                sketch.save(path)
+            write_atomically(record, json.dumps({"seconds": time.monotonic() - started}))
+        return json.loads(record.read_text())["seconds"]
+
+    return sketch, ranks.on_first_rank(keep)

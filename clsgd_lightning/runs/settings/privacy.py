@@ -1,0 +1,34 @@
+"""What `privacy.epsilon` changes in a run, and what its prior may claim."""
+
+from omegaconf import DictConfig, OmegaConf
+
+from clsgd_lightning.errors import UserError
+from clsgd_lightning.runs.settings.auto import fill
+from clsgd_lightning.sketching.privacy import Guarantee, Privacy
+
+NOT_COVERED = "Validation data chose among the results, so the prior is no longer covered, unless that data is public."
+
+
+def privacy_of(config: DictConfig) -> Privacy | None:
+    settings = config.privacy
+    if settings.epsilon is None:
+        if settings.bounds is not None or settings.delta != Privacy.delta:
+            raise UserError("The other privacy settings need privacy.epsilon. Without it the sketch is not private.")
+        return None
+    bounds = OmegaConf.to_container(settings.bounds) if OmegaConf.is_config(settings.bounds) else settings.bounds
+    return Privacy(settings.epsilon, settings.delta, bounds)  # type: ignore[arg-type]
+
+
+def settle_privacy(config: DictConfig) -> None:
+    """Nothing but the sketch may look at the data, so nothing is held out. The budget decides the size."""
+    if privacy_of(config) is None:
+        return
+    if config.recipe == "direct":
+        raise UserError("recipe=direct trains on the data itself, and cannot be private.")
+    if config.sketch.file is not None:
+        raise UserError("privacy.epsilon is for making a sketch. With sketch.file, leave it out.")
+    fill(config, {"dataset.hold_out": False, "sketch.size": None})
+
+
+def claim_for(guarantee: Guarantee, validated_on_data: bool) -> str:
+    return f"not covered. Its sketch had {guarantee}. {NOT_COVERED}" if validated_on_data else str(guarantee)

@@ -1,0 +1,127 @@
+"""What a kind of signal answers for itself. The kinds are in kinds/, since they use every folder below that."""
+
+import pkgutil
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache
+from importlib import import_module
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+
+from clsgd_lightning.errors import require_choice
+
+_KINDS: dict[str, "Kind"] = {}
+
+
+class Kind:
+    """How one kind of vectors is read and cut, restored, scored and shown. A subclass with a `name` is a new kind.
+
+    A `layout` is a `Layout` whose `kind` is that name.
+    """
+
+    name: ClassVar[str]
+    signal: ClassVar[str]  # what the vectors are cut from
+    dataset: ClassVar[str]  # the option of the config group
+    suffixes: ClassVar[tuple[str, ...]]
+    usual: Mapping[str, Any] = {}  # for settings that are `auto`, where the schema's default does not suit
+    smallest = 1  # size
+    is_centred = False  # DCT coefficients, whose density is about symmetric round zero
+    is_convolutional = False  # made for synthesis, and for no other recipe
+    has_full_scale = True  # σ is a fraction of it
+    ranking_side = 256  # of the validation crops that rank a run's stages
+    tuned_figure = "snr_gain_db"
+
+    def __init_subclass__(cls) -> None:
+        if "name" in vars(cls):
+            _KINDS[cls.name] = cls()
+
+    # Reading and cutting
+
+    def describe(self, layout: Any) -> str:
+        raise NotImplementedError
+
+    def dimension(self, layout: Any) -> int:
+        return layout.size
+
+    def check(self, layout: Any) -> None:
+        """Raises UserError for a layout that cannot be."""
+
+    def settings_like(self, layout: Any) -> dict[str, Any]:
+        """Those of the `dataset` group that cut data as `layout` says."""
+        return {}
+
+    def dataset_of(self, data: Any, layout: Any = None, noise_sigma: float = 0.0) -> Any:
+        """For data in memory. `noise_sigma` is that of the sketch which it will join."""
+        raise NotImplementedError
+
+    def head_of(self, stream: Any, axes: str | None = None) -> Any:
+        """The first chunk of a stream, as `dataset_of` takes it."""
+        return stream.head(self.signal)
+
+    def clean_signals(self, path: Path, layout: Any, request: Any) -> list[np.ndarray]:
+        """Those in a file, to score a prior on."""
+        raise NotImplementedError
+
+    # Restoring
+
+    def denoise(self, array: np.ndarray, mask: np.ndarray | None, request: Any) -> tuple[np.ndarray, list[str]]:
+        """The result, and the doubts about it."""
+        raise NotImplementedError
+
+    def file_work(self) -> Any:
+        """The subclass of `FileWork` for such files."""
+        raise NotImplementedError
+
+    # Scoring
+
+    def trimmed(self, clean: np.ndarray, side: int) -> np.ndarray:
+        """About side² samples of it, so that a search stays quick."""
+        return clean[: side**2]
+
+    def axes_of(self, clean: np.ndarray) -> str | None:
+        """Of an example, as `denoise` takes them."""
+        return None
+
+    def figures(self, clean: np.ndarray, noisy: np.ndarray, estimate: np.ndarray) -> dict[str, float]:
+        """Beside the gain in SNR."""
+        return {}
+
+    def figures_of_prior(self, prior: Any, clean: np.ndarray, noisy: np.ndarray, sigma: float) -> dict[str, float]:
+        return {}
+
+    def baselines(self, prior: Any, validation: Sequence[Any], sigma: float) -> dict[str, Callable[..., np.ndarray]]:
+        """Other denoisers, at their best settings on validation data."""
+        return {}
+
+    # Showing
+
+    def seen_points(self, layout: Any, clean: np.ndarray) -> np.ndarray | None:
+        """The points of an example, if their density can be drawn."""
+        return None
+
+    def media(self, layout: Any, shown: Any) -> list[Any]:
+        """Pictures and sounds of one test example, which is a `Shown`."""
+        raise NotImplementedError
+
+
+@cache
+def _import_kinds() -> None:
+    package = import_module("clsgd_lightning.kinds")
+    for module in pkgutil.iter_modules(package.__path__, f"{package.__name__}."):
+        import_module(module.name)
+
+
+def kind_named(name: str) -> Kind:
+    _import_kinds()
+    return _KINDS[require_choice("The kind of vectors", name, tuple(_KINDS))]
+
+
+def kind_of(layout: Any) -> Kind:
+    return kind_named(layout.kind)
+
+
+def usual_kind(signal: str) -> Kind:
+    """The first that is cut from that signal."""
+    _import_kinds()
+    return next(kind for kind in _KINDS.values() if kind.signal == signal)

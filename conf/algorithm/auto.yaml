@@ -1,0 +1,3 @@
+# The recipe's algorithm, or else naive.
+_target_: auto
+alpha: auto

@@ -1,0 +1,5 @@
+# The recipe's law, or else multiscale.
+_target_: auto
+low: auto
+high: auto
+whitened: auto

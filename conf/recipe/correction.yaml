@@ -1,0 +1,10 @@
+# @package _global_
+# The mixture q, CL-SGD on r in q·exp(−r), and a network that is taught the result.
+recipe: correction
+stages:
+  mixture:
+    _target_: clsgd_lightning.runs.pipeline.steps.mixture
+  clsgd:
+    _target_: clsgd_lightning.runs.pipeline.steps.correction
+  distillation:
+    _target_: clsgd_lightning.runs.pipeline.steps.distillation

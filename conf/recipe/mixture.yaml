@@ -1,0 +1,6 @@
+# @package _global_
+# The mixture alone.
+recipe: mixture
+stages:
+  mixture:
+    _target_: clsgd_lightning.runs.pipeline.steps.mixture

@@ -1,0 +1,79 @@
+"""Writes the files of conf/ that hold defaults, from the schema and the classes that declare them."""
+
+import inspect
+from collections.abc import Iterator
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from clsgd_lightning import schema
+from clsgd_lightning.priors.convolutional import ConvolutionalNetwork
+from clsgd_lightning.priors.networks import ConditionalNetwork, ReluNetwork
+from clsgd_lightning.sketching import frequencies
+from clsgd_lightning.training.naive import GridDescent, NaiveCLSGD
+from clsgd_lightning.training.unbiased import UnbiasedCLSGD
+
+CONF = Path(__file__).parents[1] / "conf"
+HEADER = "# Written by scripts/config_files.py. To change a default, change it in {}."
+LAWS = {
+    "gaussian": frequencies.Gaussian(),
+    "folded_gaussian": frequencies.FoldedGaussian(),
+    "adapted_radius": frequencies.AdaptedRadius(),
+    "multiscale": frequencies.MultiScale(),
+    "table": frequencies.FOR_TABLES,
+    "windowed": frequencies.Windowed(),
+}
+ALGORITHMS = {
+    "grid": (GridDescent, schema.Algorithm()),
+    "naive": (NaiveCLSGD, schema.Algorithm()),
+    "unbiased": (UnbiasedCLSGD, schema.Unbiased()),
+}
+NETWORKS = {"relu": ReluNetwork, "conditional": ConditionalNetwork, "convolutional": ConvolutionalNetwork}
+
+
+def spelled(value: Any) -> str:
+    if isinstance(value, tuple):
+        return str(list(value))
+    return "null" if value is None else str(value).lower() if isinstance(value, bool) else str(value)
+
+
+def lines_of(section: schema.Section) -> Iterator[str]:
+    for entry in fields(section):
+        if isinstance(section, schema.Distillation):
+            yield f"{entry.name}: ${{warm_start.{entry.name}}}"
+            continue
+        note = entry.metadata.get("note")
+        value = entry.metadata.get("start") or spelled(getattr(section, entry.name))
+        if entry.metadata.get("start") == schema.AUTO:
+            note = "; ".join(filter(None, [note, f"usually {entry.default}"]))
+        yield f"{entry.name}: {value}" + (f"  # {note}" if note else "")
+
+
+def option(target: type, lines: list[str]) -> str:
+    header = HEADER.format("the Python code")
+    return "\n".join([header, f"_target_: {target.__module__}.{target.__name__}", *lines, ""])
+
+
+def files() -> dict[str, str]:
+    lines = ["# @package _global_", HEADER.format("clsgd_lightning/schema.py")]
+    for section in schema.SECTIONS:
+        has_docstring = not section.__doc__.startswith(section.__name__)
+        lines += ["", f"{section.key}:" + (f"  # {section.__doc__}" if has_docstring else "")]
+        lines += [f"  {line}" for line in lines_of(section())]
+    written = {"schema.yaml": "\n".join([*lines, ""])}
+    for name, law in LAWS.items():
+        written[f"frequencies/{name}.yaml"] = option(type(law), list(lines_of(law)))
+    for name, (target, section) in ALGORITHMS.items():
+        written[f"algorithm/{name}.yaml"] = option(target, list(lines_of(section)))
+    for name, target in NETWORKS.items():
+        parameters = inspect.signature(target).parameters
+        relative = ["relative: ${prior.scale_invariant}"] if "relative" in parameters else []
+        written[f"network/{name}.yaml"] = option(
+            target, [f"widths: {spelled(parameters['widths'].default)}", *relative]
+        )
+    return written
+
+
+if __name__ == "__main__":
+    for name, text in files().items():
+        (CONF / name).write_text(text)
