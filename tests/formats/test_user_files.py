@@ -164,6 +164,7 @@ def test_a_mixed_folder(clsgd, photos, rng, caplog):
 
 
 @pytest.mark.parametrize("suffix", ["png", "tif"])
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_pages_read_and_write_as_released(photos, suffix):
     from clsgd_lightning.signals.image_files import read_image
     from clsgd_lightning.signals.image_writing import write_image

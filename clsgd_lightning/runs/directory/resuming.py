@@ -43,9 +43,10 @@ def _from_version_2(settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_version_3(settings: dict[str, Any]) -> dict[str, Any]:
-    """That release did not list the stages, and those before it may not name all of the mixture's settings."""
-    mixture = {"means": False, "widening": 0} | settings["mixture"]
-    config = OmegaConf.create(settings | {"stages": "auto", "mixture_route": {}, "mixture": mixture})
+    """That release did not list the stages, and those before it may not name every setting."""
+    added = {"mixture": {"means": False, "widening": 0}, "batch": {"background": 0}}
+    sections = {key: values | settings[key] for key, values in added.items()}
+    config = OmegaConf.create(settings | sections | {"stages": "auto", "mixture_route": {}})
     if "_target_" in config.logger:
         config.logger._target_ = config.logger._target_.replace("runs.tracking", "runs.directory.tracking")
     settle(config)
