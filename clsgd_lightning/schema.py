@@ -143,9 +143,9 @@ class Synthesis(Section):
 
     key = "synthesis"
     steps: int = count(1800, start="${trainer.max_steps}")
-    side: int = count(192, 32, 4096)
+    side: int = count(192, 32, 4096, note="of the image; a trace has side² samples")
     frequencies: int = count(96, note="fitted at each step")
-    learning_rate: float = number(0.25, note="as a share of the range of the pixels")
+    learning_rate: float = number(0.25, note="as a share of the range of the samples; less for a steep spectrum")
     estimator: str = choice("unbiased", "naive", start=AUTO, note="unbiased or naive, as `algorithm` is")
     every: int = count(2, 1, 16, note="the gradient comes from one row of patches in so many")
 
@@ -160,6 +160,7 @@ class ScoreMatching(Section):
     crop_side: int = count(32, 4)
     learning_rate: float = number(0.03)
     matrix_rate: float | None = number(0.02, also=(None,), note="twice this can collapse on smooth images")
+    real_noise: bool = setting(True, _switch, note="for images: also correlated and signal-dependent noise, and JPEG's")
 
 
 @dataclass(frozen=True)
@@ -244,6 +245,15 @@ class Audio(Section):
     vectors: str = choice("frames", "bands")
     frame_size: int = count(32, 2)
     frames: int | None = count(500_000, also=(None,))
+
+
+@dataclass(frozen=True)
+class Traces(Section):
+    key = "dataset"
+    taps: int = count(13, 3, 64)
+    strides: Any = setting((1, 4, 16))
+    windows: int | None = count(400_000, also=(None,))
+    rate: float | None = number(None)
 
 
 @dataclass(frozen=True)

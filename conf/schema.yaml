@@ -43,9 +43,9 @@ distillation:  # The same for the corrected mixture. It follows `warm_start` unl
 
 synthesis:  # CL-SGD on the samples of one signal.
   steps: ${trainer.max_steps}
-  side: 192
+  side: 192  # of the image; a trace has side² samples
   frequencies: 96  # fitted at each step
-  learning_rate: 0.25  # as a share of the range of the pixels
+  learning_rate: 0.25  # as a share of the range of the samples; less for a steep spectrum
   estimator: auto  # unbiased or naive, as `algorithm` is; usually unbiased
   every: 2  # the gradient comes from one row of patches in so many
 
@@ -55,6 +55,7 @@ score_matching:  # Of the convolutional prior.
   crop_side: 32
   learning_rate: 0.03
   matrix_rate: 0.02  # twice this can collapse on smooth images
+  real_noise: true  # for images: also correlated and signal-dependent noise, and JPEG's
 
 batch:
   points: 1024  # P, over all ranks

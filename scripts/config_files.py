@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from clsgd_lightning import schema
-from clsgd_lightning.priors.convolutional import ConvolutionalNetwork
 from clsgd_lightning.priors.networks import ConditionalNetwork, ReluNetwork
 from clsgd_lightning.sketching import frequencies
 from clsgd_lightning.training.naive import GridDescent, NaiveCLSGD
@@ -28,7 +27,7 @@ ALGORITHMS = {
     "naive": (NaiveCLSGD, schema.Algorithm()),
     "unbiased": (UnbiasedCLSGD, schema.Unbiased()),
 }
-NETWORKS = {"relu": ReluNetwork, "conditional": ConditionalNetwork, "convolutional": ConvolutionalNetwork}
+NETWORKS = {"relu": ReluNetwork, "conditional": ConditionalNetwork}
 
 
 def spelled(value: Any) -> str:

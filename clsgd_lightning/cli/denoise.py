@@ -13,7 +13,7 @@ from clsgd_lightning.cli.priors import prior_from, sigma_from
 from clsgd_lightning.compute import ranks
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.atomic import refuse_overwriting
-from clsgd_lightning.formats.folders import SOUND_SUFFIXES, suffix_of
+from clsgd_lightning.formats.folders import IMAGE_SUFFIXES, SOUND_SUFFIXES, TRACE_SUFFIXES, files_below, suffix_of
 from clsgd_lightning.formats.outputs import plan_outputs
 from clsgd_lightning.formats.provenance import require_replaceable
 from clsgd_lightning.priors.prior import Prior
@@ -47,7 +47,8 @@ def _denoise(arguments: argparse.Namespace) -> None:
         options = replace(options, prior=_learn(pairs, arguments).to(options.prior.device))
 
     shares = ranks.on_first_rank(lambda: shares_of([source for source, _ in pairs], ranks.world_size()))
-    request = Request(options, bool(arguments.prior), arguments.axes, arguments.decimal, arguments.header)
+    is_chosen = bool(arguments.prior) or options.prior.layout.signal == "traces"
+    request = Request(options, is_chosen, arguments.axes, arguments.decimal, arguments.header, rate=arguments.rate)
     own_failures = []
     own_doubtful = []
     for task, failure in denoise_files([pairs[index] for index in shares[ranks.rank()]], request):
@@ -85,11 +86,19 @@ def _options(arguments: argparse.Namespace) -> Options:
 def _plan(arguments: argparse.Namespace, options: Options) -> tuple[Pairs, list[str]]:
     """(input, output) pairs, and the inputs that cannot be found."""
     signals = [options.prior.layout.signal] if arguments.prior else ["images", "audio"]
+    if not arguments.prior and any(_holds_only_traces(path) for path in arguments.inputs):
+        signals.append("traces")
     pairs, failures = plan_outputs(arguments.inputs, arguments.output, *signals)
     if arguments.sigma is not None or arguments.noise != "auto" or arguments.learn:
         pairs = _without_stray_sounds(pairs, arguments.inputs)
     _check_outputs(pairs, arguments)
     return pairs, failures
+
+
+def _holds_only_traces(folder: Path) -> bool:
+    """Beside images and sounds, a .txt or .csv file is more often a note."""
+    suffixes = {suffix_of(file) for file in files_below(folder)} if folder.is_dir() else set()
+    return bool(suffixes & set(TRACE_SUFFIXES)) and not suffixes & {*IMAGE_SUFFIXES, *SOUND_SUFFIXES}
 
 
 def _write_report(parts: list["DenoisingReport"], failures: list[str]) -> None:
@@ -132,7 +141,7 @@ def _learn(pairs: Pairs, arguments: argparse.Namespace) -> Prior:
         raise UserError("--learn takes one process. First `clsgd train experiment=noisy`, and then give its --prior.")
     from clsgd_lightning.runs.launching.learning import learned_prior  # Lightning is slow to import
 
-    return learned_prior([source for source, _ in pairs], arguments.axes)
+    return learned_prior([source for source, _ in pairs], arguments.axes, arguments.rate)
 
 
 def _announce(task: FileTask, options: Options) -> None:

@@ -35,7 +35,7 @@ def run(arguments: argparse.Namespace) -> None:
         raise UserError("The clean files hold NaN or infinity, which cannot be scored. Fill those values first.")
     if prior.layout.signal == "images" and max(example.clean.max() for example in examples) > 3:
         raise UserError("PSNR is taken with peak 1, and these images go far beyond it. Scale them to [0, 1].")
-    if prior.layout.signal != "audio":  # a sound's range depends on its level
+    if prior.layout.signal in ("images", "points"):  # the range of others depends on their level
         check_sigma(prior, sigma, 1 / prior.layout.unit)
     figures = score_prior(prior, examples, sigma, arguments.quality, arguments.seed).figures
     if arguments.json:

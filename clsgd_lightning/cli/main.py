@@ -50,7 +50,7 @@ def _add_overwrite_option(parser: argparse.ArgumentParser) -> None:
 
 def _add_axes_option(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--axes", metavar="TZCYX", help="of an image whose file does not say; S is for unrelated samples"
+        "--axes", metavar="TZCYX", help="of an image whose file does not say, where S is for unrelated samples; T, TC or CT for traces"
     )
 
 
@@ -81,6 +81,7 @@ def build_parser() -> argparse.ArgumentParser:
     denoise.add_argument("--report", type=Path, metavar="FILE.html", help="before, after, and what was removed")
     denoise.add_argument("--dtype", choices=("float32", "float64"), help="of images, in the input's units")
     _add_axes_option(denoise)
+    denoise.add_argument("--rate", type=float, metavar="HZ", help="of traces whose file does not say")
     _add_table_options(denoise)
     _add_overwrite_option(denoise)
 

@@ -21,7 +21,7 @@ def run(arguments: argparse.Namespace) -> None:
         require_replaceable([arguments.output])
     is_sketch = read_description(arguments.prior)["format"] == "sketch"
     source = load_sketch(arguments.prior) if is_sketch else prior_from(arguments)
-    is_of_images = source.layout.signal == "images"
+    is_of_images = source.layout.signal in ("images", "traces")
     usual = 1 if is_of_images else _USUAL_ROWS
     count = require_count("-n", usual if arguments.count is None else arguments.count)
     seed = require_count("--seed", arguments.seed, 0)
@@ -29,7 +29,9 @@ def run(arguments: argparse.Namespace) -> None:
     if is_of_images:
         write_sampled_images(source, count, seed, device_from(arguments), arguments.output)
     elif isinstance(source, Sketch):
-        raise UserError(f"Only a sketch of images can be sampled. First: clsgd train sketch.file={arguments.prior}")
+        raise UserError(
+            f"Only a sketch of images or traces can be sampled. First: clsgd train sketch.file={arguments.prior}"
+        )
     else:
         check_format(arguments.output)
         write_table(arguments.output, source.sample(count, seed), list(source.layout.columns))

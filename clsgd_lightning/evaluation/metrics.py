@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from skimage.metrics import structural_similarity
 
+from clsgd_lightning.errors import DoubtfulResultWarning
 from clsgd_lightning.formats.images.axes import is_volume
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.restoration.audio.frames import denoise_bands
@@ -136,7 +137,12 @@ def score(
 
 def denoiser_of(prior: Prior, quality: str | None = None) -> Denoiser:
     kind = kind_of(prior.layout)
-    return lambda noisy, sigma: denoise(noisy, prior, sigma, quality=quality, axes=kind.axes_of(noisy))
+
+    def denoiser(noisy: np.ndarray, sigma: float) -> np.ndarray:
+        with warnings.catch_warnings(action="ignore", category=DoubtfulResultWarning):  # the score says more
+            return denoise(noisy, prior, sigma, quality=quality, axes=kind.axes_of(noisy))
+
+    return denoiser
 
 
 def score_prior(

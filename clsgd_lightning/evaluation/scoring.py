@@ -1,11 +1,10 @@
 """The end of a run: every stage's prior is tuned on validation data, and scored on test data beside the baselines."""
 
 import logging
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from clsgd_lightning.evaluation.metrics import Denoiser, Score, score, score_prior
 from clsgd_lightning.evaluation.validation import Validator
-from clsgd_lightning.priors.file import default_prior
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.signals.dataset import Dataset, Example
 from clsgd_lightning.signals.kind import kind_of
@@ -37,10 +36,13 @@ def score_stages(
 
     refinement = validator.best_refinement(last)
     side = kind_of(last.layout).ranking_side
-    if signal == "images" and validator.has_data:
-        results.packaged_gain = validator.gain(default_prior(), side, "default")
+    if validator.has_data and (reference := kind_of(last.layout).reference()):
+        results.packaged_gain = validator.gain_of(reference, last.layout, side)
     for name, prior in priors.items():
         validator.tune(prior, refinement)
+        if (share := validator.best_share(prior)) < 1 and test:
+            results.baselines["network_alone"] = [score_prior(prior, test, sigma) for sigma in sigmas]
+        prior.estimator = replace(prior.estimator, share=share)
         if validator.has_data:
             results.validation_gains[name] = validator.gain(prior, side, "default")
         if test:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from clsgd_lightning.evaluation.metrics import add_noise, denoiser_of, score_prior
+from clsgd_lightning.evaluation.metrics import Denoiser, add_noise, denoiser_of, score
 from clsgd_lightning.evaluation.sure import estimated_gain
 from clsgd_lightning.evaluation.tuning import VALIDATION_SEED, trimmed, tune_strength
 from clsgd_lightning.noise.invalid_pixels import contrast_of
@@ -16,11 +16,22 @@ from clsgd_lightning.restoration.noise_choice import NoiseRangeWarning
 from clsgd_lightning.signals.dataset import Example
 from clsgd_lightning.signals.kind import kind_of
 from clsgd_lightning.signals.layout import Layout
-from clsgd_lightning.signals.planes import central_crop
 
 log = logging.getLogger(__name__)
 
+_WORTH_A_SECOND_PASS_DB = 0.05
 _QUICK_SIDE = 128  # of the crops that choices are made on; larger ones are steadier and slower
+
+
+def _remembering(denoiser: Denoiser) -> Denoiser:
+    results: dict[bytes, np.ndarray] = {}
+
+    def remembered(noisy: np.ndarray, sigma: float) -> np.ndarray:
+        if (key := noisy.tobytes()) not in results:
+            results[key] = denoiser(noisy, sigma)
+        return results[key]
+
+    return remembered
 
 
 @dataclass(frozen=True)
@@ -45,13 +56,34 @@ class Validator:
 
     def gain(self, prior: Prior, side: int = 256, quality: str | None = None) -> float:
         """The SNR gain in dB, on crops of that side."""
-        if not self.validation:
-            crops = [central_crop(image, side) for image in self.noisy]
-            with warnings.catch_warnings(action="ignore", category=NoiseRangeWarning):
-                return estimated_gain(denoiser_of(prior, quality), crops, self.sigma)
-        examples = trimmed(self.validation, prior.layout.signal, side)
-        scores = [score_prior(prior, examples, x, quality, VALIDATION_SEED) for x in self.sigmas_for(prior.layout)]
+        return self.gain_of(denoiser_of(prior, quality), prior.layout, side)
+
+    def gain_of(self, denoiser: Denoiser, layout: Layout, side: int) -> float:
+        with warnings.catch_warnings(action="ignore", category=NoiseRangeWarning):
+            if not self.validation:
+                return estimated_gain(denoiser, [kind_of(layout).trimmed(x, side) for x in self.noisy], self.sigma)
+            examples = trimmed(self.validation, layout.signal, side)
+            scores = [score(denoiser, examples, x, layout.signal, VALIDATION_SEED) for x in self.sigmas_for(layout)]
         return float(np.mean([item.figures["snr_gain_db"] for item in scores]))
+
+    def best_share(self, prior: Prior) -> float:
+        """Of a prior's result, in a mean with the one that no prior of one's own gives. So it cannot lose to that."""
+        kind = kind_of(prior.layout)
+        reference = kind.reference()
+        if reference is None or not kind.is_convolutional or not self.has_data:
+            return 1.0
+        own, other = _remembering(denoiser_of(prior, "default")), _remembering(reference)
+
+        def gain_with(share: float) -> float:
+            def mean(noisy: np.ndarray, sigma: float) -> np.ndarray:
+                return share * own(noisy, sigma) + (1 - share) * other(noisy, sigma)
+
+            return self.gain_of(mean, prior.layout, kind.ranking_side)
+
+        gains = {tenths / 10: gain_with(tenths / 10) for tenths in range(11)}
+        best = max(gains, key=gains.__getitem__)
+        is_worth_the_time = gains[best] > gains[1.0] + _WORTH_A_SECOND_PASS_DB or gains[0.0] > gains[1.0]
+        return best if is_worth_the_time and gains[1.0] > 0 else 1.0  # a network that does harm must not be hidden
 
     def _equip(self, prior: Prior, refinement: str) -> None:
         prior.estimator = replace(self.estimator_for(prior), refinement=refinement, contrast=prior.estimator.contrast)
@@ -69,7 +101,7 @@ class Validator:
         return self.gain(prior, _QUICK_SIDE, "fast")
 
     def best_refinement(self, prior: Prior) -> str:
-        if prior.layout.signal != "images" or not self.has_data:
+        if prior.layout.signal != "images" or prior.layout.channels > 1 or not self.has_data:
             return prior.estimator.refinement
 
         def gain_with(refinement: str) -> float:

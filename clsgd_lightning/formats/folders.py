@@ -33,8 +33,10 @@ SOUND_SUFFIXES = (
     ".w64",
     ".rf64",
 )
+LOWEST_SOUND_RATE = 1000  # in Hz; anything slower is a trace
 TABLE_SUFFIXES = (".npy", ".csv", ".tsv", ".parquet")
-SUFFIXES = {"images": IMAGE_SUFFIXES, "audio": SOUND_SUFFIXES, "points": TABLE_SUFFIXES}
+TRACE_SUFFIXES = (".npy", ".csv", ".tsv", ".txt", ".edf", ".bdf")
+SUFFIXES = {"images": IMAGE_SUFFIXES, "audio": SOUND_SUFFIXES, "points": TABLE_SUFFIXES, "traces": TRACE_SUFFIXES}
 # Beside ordinary images, these are more often labels, notes or projects.
 _DOUBTFUL = (".npy", ".map", ".rec", ".st", ".fit", ".psd", ".dds", ".ras")
 _CONVERSIONS = {
@@ -73,7 +75,7 @@ def signal_of(path: Path) -> str:
             return signal
     if suffix in UNSUPPORTED or (path.is_file() and _starts_like_dicom(path)):
         raise UserError(f"{path} is {UNSUPPORTED.get(suffix, UNSUPPORTED['.dcm'])}.")
-    known = " ".join(suffix for suffixes in SUFFIXES.values() for suffix in suffixes)
+    known = " ".join(dict.fromkeys(suffix for suffixes in SUFFIXES.values() for suffix in suffixes))
     raise UserError(f"{path} has no known extension. Use one of: {known}.")
 
 

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.folders import IMAGE_SUFFIXES
 from clsgd_lightning.formats.images.axes import is_volume
 from clsgd_lightning.signals.kind import Kind
-from clsgd_lightning.signals.layout import Layout
+from clsgd_lightning.signals.layout import Layout, described_strides
 
 
 class Patches(Kind):
@@ -20,6 +21,7 @@ class Patches(Kind):
     suffixes = IMAGE_SUFFIXES
     usual: dict[str, Any] = {"sketch.size": 30_000}
     smallest = 2
+    axes = 2
     is_centred = True
     ranking_side = 192
 
@@ -54,6 +56,12 @@ class Patches(Kind):
                 images.append(pixels if np.ptp(page.pixels, axis=2).any() else pixels[..., 0])
         return images
 
+    def contrast(self, planes: np.ndarray) -> float:
+        from clsgd_lightning.noise.invalid_pixels import contrast_of
+
+        sigma = 0.1 * contrast_of(planes[0], 0.0)
+        return contrast_of(planes[0] + np.random.default_rng(0).normal(0, sigma, planes[0].shape), sigma)
+
     def denoise(self, array: np.ndarray, mask: np.ndarray | None, request: Any) -> tuple[np.ndarray, list[str]]:
         from clsgd_lightning.restoration.image.files import denoise_image
 
@@ -85,6 +93,19 @@ class Patches(Kind):
         classical = tuned_baselines(validation, sigma) if validation else {}
         return classical | {"packaged": denoiser_of(default_prior(), prior.estimator.quality)}
 
+    def reference(self) -> Any:
+        from clsgd_lightning.evaluation.metrics import denoiser_of
+        from clsgd_lightning.priors.file import default_prior
+
+        return denoiser_of(default_prior(), "default")
+
+    def preview(self, signal: np.ndarray) -> np.ndarray:
+        from clsgd_lightning.signals.planes import as_colours
+
+        image = as_colours(signal)
+        low, high = min(0, image.min()), max(1, image.max())
+        return (image - low) / (high - low)
+
     def media(self, layout: Layout, shown: Any) -> list[Any]:
         from clsgd_lightning.reporting import figures
 
@@ -107,7 +128,15 @@ class Pixels(Patches):
     is_convolutional = True
 
     def describe(self, layout: Layout) -> str:
-        return f"{super().describe(layout)} with their means"
+        colour = ", in colour" if layout.channels == 3 else ""
+        return f"{super().describe(layout)} with their means{colour}{described_strides(layout)}"
+
+    def check(self, layout: Layout) -> None:
+        if layout.channels not in (1, 3):
+            raise UserError(f"dataset.channels must be 1 for grey images or 3 for colour, not {layout.channels}.")
+
+    def settings_like(self, layout: Layout) -> dict[str, Any]:
+        return super().settings_like(layout) | {"channels": layout.channels, "strides": list(layout.strides)}
 
     def dimension(self, layout: Layout) -> int:
-        return layout.size**2
+        return len(layout.strides) * layout.channels * layout.size**2

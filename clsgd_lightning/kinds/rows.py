@@ -18,6 +18,7 @@ class Points(Kind):
     dataset = "array"
     suffixes = TABLE_SUFFIXES
     usual = {"sketch.size": 30_000, "mixture.components": "cross_validated"}
+    scales_noise = False
     has_full_scale = False
 
     def describe(self, layout: Layout) -> str:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 BLOCK_SIDE = 8
+_NEIGHBOURS = np.cos(np.pi * (np.arange(BLOCK_SIDE) + 0.5) / BLOCK_SIDE)  # their correlation, at each frequency
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +40,12 @@ class NoisePowerSpectrum:
     def white(cls, sigma: float = 1.0) -> "NoisePowerSpectrum":
         return cls(np.full((1, BLOCK_SIDE, BLOCK_SIDE), sigma**2))
 
+    @classmethod
+    def smoothed(cls, sigma: float, correlation: float) -> "NoisePowerSpectrum":
+        """White noise after the Gaussian filter that gives its neighbours that correlation."""
+        powers = np.exp((np.pi * (np.arange(BLOCK_SIDE) + 0.5) / BLOCK_SIDE) ** 2 / (4 * np.log(correlation)))
+        return cls(sigma**2 * np.outer(powers, powers)[None] / powers.mean() ** 2)
+
     @property
     def is_white(self) -> bool:
         return bool(np.ptp(self.tables) == 0)
@@ -52,6 +59,14 @@ class NoisePowerSpectrum:
     def peak(self) -> float:
         """The deviation at the strongest frequencies."""
         return float(np.sqrt(np.sort(self.tables[0], axis=None)[-BLOCK_SIDE:].mean()))
+
+    @property
+    def correlation(self) -> float:
+        """Of neighbouring pixels."""
+        if self.is_white:
+            return 0.0
+        powers = self.tables[0].sum(axis=0) + self.tables[0].sum(axis=1)
+        return max(0.0, float(powers @ _NEIGHBOURS / powers.sum()))
 
     def scaled(self, factor: float) -> "NoisePowerSpectrum":
         return NoisePowerSpectrum(self.tables * factor**2)

@@ -1,17 +1,19 @@
-"""A prior of whole images: a convolutional network that is told σ, and gives the posterior mean."""
+"""A prior of whole images or traces: a convolutional network that is told σ, and gives the posterior mean."""
 
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import cycle, islice, pairwise
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv2d, pad, silu
 
-from clsgd_lightning.errors import UserError
+from clsgd_lightning.errors import UserError, require_count
+from clsgd_lightning.priors.gauge import Gauge, Traits
 from clsgd_lightning.priors.networks import checked_widths, describe_network, require_room
 from clsgd_lightning.priors.prior import Estimator, Prior, SigmaRange
-from clsgd_lightning.signals.layout import Layout
+from clsgd_lightning.signals.kind import kind_of
+from clsgd_lightning.signals.layout import MAX_DIMENSION, Layout
 
 _USUAL_SIGMA = 0.07
 _USUAL_STEP = 0.2  # between neighbouring pixels at an edge; the first filters see multiples of it, or of the noise
@@ -19,15 +21,21 @@ _UNKNOWN_REACH = 32
 
 
 class ConvolutionalNetwork(nn.Module):
-    """Noisy images (B, 1, H, W) and σ (B, 1, 1, 1) → clean ones.
+    """Noisy signals (B, C, H, W) and σ (B, 1 or C, 1, 1) → clean ones. A trace has a height of 1.
 
-    Residual 3×3 layers with SiLU, shifted by log σ, estimate the noise. The first filters sum to zero, so the
-    result follows any offset of the pixels. Deep and narrow learns fastest on a CPU.
+    Residual layers with SiLU, shifted by log σ, estimate the noise. The first filters sum to zero, so the
+    result follows any offset of the signal. Deep and narrow learns fastest on a CPU.
 
     Parameters
     ----------
     widths
         The channels of each layer.
+    dilations
+        Of the layers after the first, repeated as needed.
+    channels, axes
+        Of the signal. Filters are 3×3 along two axes, and have 5 taps along one.
+    traits
+        How many more numbers (B, traits) describe the noise.
 
     Examples
     --------
@@ -37,33 +45,64 @@ class ConvolutionalNetwork(nn.Module):
 
     convolutional = True
 
-    def __init__(self, widths: Sequence[int] = (16,) * 10) -> None:
+    def __init__(
+        self,
+        widths: Sequence[int] = (16,) * 10,
+        dilations: Sequence[int] = (1,),
+        channels: int = 1,
+        axes: int = 2,
+        traits: int = 0,
+    ) -> None:
         super().__init__()
         widths = checked_widths(widths)
-        self.arguments = {"widths": widths}
-        self.reach = len(widths) + 1
-        self.filters = nn.Conv2d(1, widths[0], 3)
-        self.layers = nn.ModuleList(nn.Conv2d(*pair, 3, padding=1) for pair in pairwise(widths))
-        self.shifts = nn.ParameterList(torch.zeros(width, 1, 1) for width in widths)
-        self.head = nn.Conv2d(widths[-1], 1, 3, padding=1)
-        self.head.weight.data *= 0.1
+        dilations = checked_widths(dilations, "network.dilations")
+        self.channels = require_count("network.channels", channels, 1, MAX_DIMENSION)
+        self.traits = require_count("network.traits", traits, 0, len(Traits._fields))
+        self.arguments = {
+            "widths": widths,
+            "dilations": dilations,
+            "channels": channels,
+            "axes": axes,
+            "traits": traits,
+        }
+        self.radii = (1, 1) if axes == 2 else (0, 2)
+        taps = (2 * self.radii[0] + 1, 2 * self.radii[1] + 1)
 
-    def forward(self, noisy: Tensor, sigma: Tensor) -> Tensor:
-        level = (sigma / _USUAL_SIGMA).log()
+        def layer(inputs: int, outputs: int, dilation: int = 1) -> nn.Conv2d:
+            padding = (self.radii[0] * dilation, self.radii[1] * dilation)
+            return nn.Conv2d(inputs, outputs, taps, padding=padding, dilation=(dilation if axes == 2 else 1, dilation))
+
+        self.filters = nn.Conv2d(channels, widths[0], taps)
+        used = list(islice(cycle(dilations), len(widths) - 1))
+        self.layers = nn.ModuleList(layer(*pair, step) for pair, step in zip(pairwise(widths), used, strict=True))
+        self.shifts = nn.ParameterList(torch.zeros(width, channels + traits, 1) for width in widths)
+        self.head = layer(widths[-1], channels)
+        self.head.weight.data *= 0.1
+        self.reach = self.radii[1] * (sum(used) + 2)
+
+    def forward(self, noisy: Tensor, sigma: Tensor, traits: Tensor | None = None) -> Tensor:
+        told = (sigma / _USUAL_SIGMA).log().flatten(1).expand(-1, self.channels)
+        if self.traits:
+            told = torch.cat([told, told.new_zeros(len(told), self.traits) if traits is None else 2 * traits], dim=1)
+        every_shift = told @ torch.cat(list(self.shifts))[..., 0].T
+        shifts = every_shift[..., None, None].split([len(shift) for shift in self.shifts], dim=1)
         filters = self.filters.weight - self.filters.weight.mean(dim=(2, 3), keepdim=True)
-        scaled = pad(noisy * (sigma**2 + _USUAL_STEP**2).rsqrt(), (1, 1, 1, 1), "replicate")
+        rows, columns = self.radii
+        scaled = pad(noisy * (sigma**2 + _USUAL_STEP**2).rsqrt(), (columns, columns, rows, rows), "replicate")
         hidden = conv2d(scaled, filters, self.filters.bias).contiguous(memory_format=torch.channels_last)
-        for layer, shift in zip(self.layers, self.shifts, strict=False):
-            change = layer(silu(hidden + level * shift, inplace=not torch.is_grad_enabled()))
+        for layer, shift in zip(self.layers, shifts, strict=False):
+            change = layer(silu(hidden + shift, inplace=not torch.is_grad_enabled()))
             hidden = change.add_(hidden) if change.shape == hidden.shape else change
-        return noisy - sigma * self.head(silu(hidden + level * self.shifts[-1]))
+        return noisy - sigma * self.head(silu(hidden + shifts[-1]))
 
 
 _BUILT_IN: dict[str, type] = {"convolutional": ConvolutionalNetwork}
 
 
 class ConvolutionalPrior(Prior):
-    """A prior that is known by its posterior mean D(x, σ), for images (B, H, W) or the vectors of its layout.
+    """A prior that is known by its posterior mean D(x, σ), for a batch of signals or the vectors of its layout.
+
+    A signal is (H, W) or (T,), after an axis of channels if the layout has several.
 
     Its `gradient` is the score (x − D)/σ², by Tweedie's formula. A network's score is not exactly the gradient of
     anything, so its value is only a stand-in: ‖x − D‖²/2σ², which is low near the data.
@@ -76,7 +115,9 @@ class ConvolutionalPrior(Prior):
     layout, sigma_range
         As for `Prior`.
     image
-        (H, W), the one that was synthesised from the sketch, if any.
+        The signal that was synthesised from the sketch, if any.
+    knows_real_noise
+        Whether it is trained on correlated noise and JPEG's too. It then has a `gauge`, which measures the noise.
 
     Examples
     --------
@@ -86,13 +127,20 @@ class ConvolutionalPrior(Prior):
     """
 
     image: Tensor
+    jpeg = 0.0  # 1 in a copy that is meant for an image with JPEG's artefacts
 
     def __init__(
-        self, network: nn.Module, layout: Layout, sigma_range: SigmaRange, image: Tensor | None = None
+        self,
+        network: nn.Module,
+        layout: Layout,
+        sigma_range: SigmaRange,
+        image: Tensor | None = None,
+        knows_real_noise: bool = False,
     ) -> None:
         super().__init__(layout, sigma_range)
         self.network = network
         self.estimator = Estimator(refinement="fine")
+        self.gauge = Gauge(layout.channels) if knows_real_noise else None
         self.register_buffer("image", torch.zeros(0, 0) if image is None else image)
 
     def describe(self) -> dict[str, Any]:
@@ -102,32 +150,46 @@ class ConvolutionalPrior(Prior):
     def restored(
         cls, tensors: dict[str, Tensor], layout: Layout, description: dict[str, Any], network_class: type | None
     ) -> Self:
-        if layout.kind != "pixels" or tensors["image"].ndim != 2 or description["sigma_range"] is None:
-            raise ValueError("it is not a convolutional prior of images")
+        if (
+            not kind_of(layout).is_convolutional
+            or not 1 <= tensors["image"].ndim <= 3
+            or description["sigma_range"] is None
+        ):
+            raise ValueError("it is not a convolutional prior")
         arguments = description["arguments"]
         if network_class is None:
             require_room(1, arguments, tensors)
         network = (network_class or _BUILT_IN[description["model"]])(**arguments)
         network.arguments = arguments
-        prior = cls(network, layout, description["sigma_range"], tensors["image"].float())
+        has_gauge = any(name.startswith("gauge.") for name in tensors)
+        prior = cls(network, layout, description["sigma_range"], tensors["image"].float(), has_gauge)
         (prior.load_state_dict if network_class else prior.load_exactly)(tensors)
         return prior
+
+    @property
+    def least_sigma(self) -> float:
+        """What the network is told of a channel without noise."""
+        return self.smoothing(None) / 4
 
     @property
     def reach(self) -> int:
         return getattr(self.network, "reach", _UNKNOWN_REACH)
 
-    def posterior_mean(self, noisy: Tensor, sigma: float | Tensor) -> Tensor:
-        """D, for images (B, H, W) and one σ, or one for each."""
-        levels = torch.as_tensor(sigma, dtype=noisy.dtype).to(noisy.device).expand(len(noisy)).reshape(-1, 1, 1, 1)
-        estimate = self.network(noisy[:, None], levels)
-        if estimate.shape != noisy[:, None].shape:
-            raise UserError(f"The network must keep the shape {tuple(noisy[:, None].shape)} of its images.")
-        return estimate[:, 0].to(noisy.dtype)
+    def posterior_mean(self, noisy: Tensor, sigma: float | Tensor, traits: Tensor | None = None) -> Tensor:
+        """D, for a batch of signals. σ is one number, or (B,), or (B, C). `traits` (B, 2) are as in `Traits`."""
+        planes = noisy.reshape(len(noisy), self.layout.channels, -1, noisy.shape[-1])
+        levels = torch.as_tensor(sigma, dtype=noisy.dtype).to(noisy.device)
+        levels = (levels if levels.ndim == 2 else levels.reshape(-1, 1)).expand(len(noisy), -1)[..., None, None]
+        told = [traits] if traits is not None and bool(vars(self.network).get("traits")) else []
+        estimate = self.network(planes, levels, *told)
+        if estimate.shape != planes.shape:
+            raise UserError(f"The network must keep the shape {tuple(planes.shape)} of its images.")
+        return estimate.reshape(noisy.shape).to(noisy.dtype)
 
     def _residual(self, x: Tensor, sigma: float) -> Tensor:
         """(x − D) / σ, in the shape of x."""
-        images = x.view(len(x), self.layout.size, -1) if x.ndim == 2 else x
+        is_patch = x.ndim == 2 and self.layout.window[0] > 1
+        images = x.view(len(x), -1, self.layout.size) if is_patch else x
         return (images - self.posterior_mean(images, sigma)).view_as(x) / sigma
 
     def forward(self, x: Tensor, sigma: float | None = None) -> Tensor:

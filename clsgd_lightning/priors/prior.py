@@ -91,6 +91,8 @@ class Estimator:
         is more passes; "fine" is more passes at full size alone, for images that look different at half size.
     contrast
         The range of the training images. Each image is brought to it, so that its own units do not matter.
+    share
+        Of the result that comes from this prior. The rest is what `denoise` gives without one.
 
     Examples
     --------
@@ -104,12 +106,15 @@ class Estimator:
     quality: str = "default"
     refinement: str = NON_LOCAL
     contrast: float = 0.8
+    share: float = 1.0
 
     def __post_init__(self) -> None:
         require_choice("denoiser.method", self.method, ("posterior", "variational"))
         require_choice("denoiser.quality", self.quality, QUALITY_NAMES)
         require_choice("The refinement", self.refinement, REFINEMENTS)
         object.__setattr__(self, "contrast", require_positive("The contrast", self.contrast))
+        if require_positive("The share", self.share, allow_zero=True) > 1:
+            raise UserError(f"The share must be at most 1, not {self.share}.")
         pairs = [(require_positive("σ", sigma), require_positive("The strength", s)) for sigma, s in self.strengths]
         object.__setattr__(self, "strengths", tuple(sorted(pairs)))
 

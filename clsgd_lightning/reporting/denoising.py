@@ -164,6 +164,14 @@ def _media(name: str, sample: Sample, before: np.ndarray, after: np.ndarray) -> 
         if model.level_map is not None:
             media.append(Media("map.png", name, figures.png(_level_map(model.level_map))))
         return media
+    if before.ndim == 1:
+        lines = {"Before": before, "After": after, "Removed": before - after}
+        views = {"start": {title: line[:2000] for title, line in lines.items()}} | (
+            {"more": lines} if len(before) > 4000 else {}
+        )
+        return [
+            Media(f"{view}.png", name, figures.png(figures.traces(shown, sample.rate))) for view, shown in views.items()
+        ]
     if not sample.rate:
         return [Media("points.png", name, figures.png(figures.point_clouds(None, before, after)))]
     waves = {"before": before[:, 0], "after": after[:, 0], "removed": before[:, 0] - after[:, 0]}

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 import torch
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from numpy.lib.stride_tricks import sliding_window_view
@@ -16,6 +17,8 @@ LABELS = {
     "clsgd": "CL-SGD",
     "score_matching": "Convolutional prior",
     "packaged": "Packaged prior",
+    "no_prior": "No prior",
+    "network_alone": "Its network alone",
     "non_local_means": "Non-local means",
 }
 _CURVES = {"loss": "loss", "sketch_error": "held-back sketch error", "effective_fraction": "effective sample size / P"}
@@ -94,6 +97,30 @@ def waveforms(clean: np.ndarray, noisy: np.ndarray, estimate: np.ndarray, rate: 
         axes.set(title=title, xlabel="ms")
     figure.axes[0].legend(ncols=3, loc="upper right")
     return figure
+
+
+def traces(lines: Mapping[str, np.ndarray], rate: float | None) -> Figure:
+    """One below the other, on one scale."""
+    figure = Figure((13.5, 1.8 * len(lines)), layout="constrained")
+    column = figure.subplots(len(lines), 1, sharex=True, squeeze=False)[:, 0]
+    height = 1.1 * max(np.ptp(line[np.isfinite(line)]) if np.isfinite(line).any() else 0 for line in lines.values())
+    for axes, (title, line) in zip(column, lines.items(), strict=True):
+        axes.plot(np.arange(len(line)) / (rate or 1), line, linewidth=0.7)
+        middle = np.mean(axes.get_ylim())
+        axes.set(title=title, ylim=(middle - (height or 1) / 2, middle + (height or 1) / 2))
+    column[-1].set_xlabel("seconds" if rate else "samples")
+    return figure
+
+
+def strip_chart(trace: np.ndarray, rows: int = 4) -> np.ndarray:
+    """A trace in several rows, as a grey image from 0 to 1."""
+    figure = Figure((4, 4), layout="constrained")
+    canvas = FigureCanvasAgg(figure)
+    for axes, part in zip(figure.subplots(rows, 1, sharey=True), np.array_split(trace, rows), strict=True):
+        axes.plot(part, "k", linewidth=0.6)
+        axes.axis("off")
+    canvas.draw()
+    return np.asarray(canvas.buffer_rgba())[..., 0] / 255
 
 
 def spectrograms(waves: Mapping[str, np.ndarray], rate: int) -> Figure:

@@ -106,13 +106,13 @@ def write_report(run_dir: Path, metrics: Mapping[str, Any], media: list[Media], 
         facts["Sketch"] = f"{sketch['count']:,} vectors ({sketch['vectors']}) in {sketch['size']:,} moments"
         facts["Compression ratio"] = f"{sketch['compression_ratio']:,.1f} (n·d / m)"
     else:
-        facts["Sketch"] = "none: the prior was trained on the images themselves"
+        facts["Sketch"] = "none: the prior was trained on the data itself"
     facts["Time"] = f"sketch {seconds['sketch']:.0f} s, training {seconds['train']:.0f} s ({stages})"
     facts["Prior"] = f"from the stage {label(kept)}" if kept else "none"
     facts["Denoiser"] = metrics["denoiser"]
     if packaged is not None and kept:
         facts["Gain on validation data"] = (
-            f"{metrics['validation_snr_gain_db']:.2f} dB; the packaged prior {packaged:.2f} dB"
+            f"{metrics['validation_snr_gain_db']:.2f} dB; without a prior of one's own {packaged:.2f} dB"
         )
     tables = stage_tables(metrics)
     for entry in (entry for entry in metrics["evaluation"] if len(entry["examples"]) > 1):

@@ -1,9 +1,14 @@
 """`denoise`: arrays as users hold them, in and out."""
 
+from numbers import Real
+from typing import Any
+
 from clsgd_lightning.compute.progress import Progress
 from clsgd_lightning.errors import warn_of_doubts
 from clsgd_lightning.formats.arrays import Signal, as_array, like, mask_of
+from clsgd_lightning.formats.folders import LOWEST_SOUND_RATE
 from clsgd_lightning.formats.tables.frames import is_frame
+from clsgd_lightning.formats.traces.channel import TRACE_AXES
 from clsgd_lightning.priors.file import default_prior
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.restoration.noise_choice import Noise
@@ -11,8 +16,16 @@ from clsgd_lightning.restoration.noise_choice import NoiseRangeWarning as NoiseR
 from clsgd_lightning.restoration.options import Request, checked_options
 from clsgd_lightning.restoration.points import denoise_points
 from clsgd_lightning.restoration.vectors import TILE
-from clsgd_lightning.signals.kind import kind_of, usual_kind
-from clsgd_lightning.signals.layout import table_of
+from clsgd_lightning.signals.kind import Kind, kind_of, usual_kind
+from clsgd_lightning.signals.layout import Layout, table_of
+
+
+def _kind_for(layout: Layout, axes: str | None, rate: Any) -> Kind:
+    """The prior's, unless the arguments say that the array is of another."""
+    is_slow = isinstance(rate, Real) and rate < LOWEST_SOUND_RATE and layout.signal == "images"
+    if is_slow or (isinstance(axes, str) and axes.upper() in TRACE_AXES and (rate is None or layout.signal != "audio")):
+        return usual_kind("traces")
+    return usual_kind("audio") if rate is not None and layout.signal == "images" else kind_of(layout)
 
 
 def denoise(
@@ -25,22 +38,22 @@ def denoise(
     quality: str | None = None,
     axes: str | None = None,
     channel_axis: int | None = -1,
-    rate: int | None = None,
+    rate: float | None = None,
     tile: int = TILE,
     progress: Progress | None = None,
 ) -> Signal:
-    """Removes noise from an image, a sound or points.
+    """Removes noise from an image, a sound, traces or points.
 
     Parameters
     ----------
     noisy
-        An array or a tensor. It is an image, a sound (T,) or (T, C), or, for a prior of points, (n, d). Points may also
+        An array or a tensor. It is an image, a sound or traces (T,) or (T, C), or, for a prior of points, (n, d). Points may also
         be a data frame, whose columns are matched by name.
     prior
-        By default the packaged one for images, and none for sounds.
+        By default the packaged one for images, and none for sounds and traces.
     sigma
         The standard deviation of white noise, as a fraction of full scale for integers and in the array's own units for
-        floats and points. Points need it.
+        floats, traces and points. Points need it.
     noise
         For images without `sigma`. "auto" estimates how the noise depends on brightness and frequency, and "white" only
         its level. A `NoiseModel`, or its file, is used as it is.
@@ -51,12 +64,12 @@ def denoise(
         "fast", "default" or "best", for images. A prior has its own default.
     axes
         Of an image, such as "ZYX", "CYX" or "SCYX", where S counts independent samples. Correlated slices along Z or T
-        are denoised together, and every channel is data.
+        are denoised together, and every channel is data. "T", "TC" or "CT" means traces.
     channel_axis
         Without `axes`, an image is (H, W), or has 1 to 4 channels along this axis, of which a second or fourth is
         alpha. With None it is a stack.
     rate
-        Of a sound, in Hz. An audio prior's own by default.
+        In Hz. With it, the array is a sound, or below 1,000 Hz traces. An audio prior's own by default.
     tile
         How many patches torch denoises at once. The CPU kernel has no need of it.
     progress
@@ -82,7 +95,6 @@ def denoise(
         table = table_of(noisy, layout)
         return table.with_rows(denoise_points(table.all_rows(), options.prior, options.sigma, options.strength))
     request = Request(options, prior is not None, axes, channel_axis=channel_axis, rate=rate, progress=progress)
-    kind = kind_of(layout) if rate is None or layout.signal == "points" else usual_kind("audio")
-    result, doubts = kind.denoise(as_array(noisy), mask_of(noisy), request)
+    result, doubts = _kind_for(layout, axes, rate).denoise(as_array(noisy), mask_of(noisy), request)
     warn_of_doubts(doubts)
     return like(result, noisy)

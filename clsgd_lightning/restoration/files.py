@@ -5,12 +5,15 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from clsgd_lightning.errors import UserError
-from clsgd_lightning.formats.folders import signal_of
+from clsgd_lightning.formats.folders import TRACE_SUFFIXES, signal_of, suffix_of
+from clsgd_lightning.formats.images.npy import is_narrow
 from clsgd_lightning.formats.provenance import stamp_result
+from clsgd_lightning.formats.traces.channel import TRACE_AXES
 from clsgd_lightning.noise.model import NoiseModel
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.restoration.options import Request
@@ -21,12 +24,12 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Sample:
-    """For a report: the middle plane of an image, the first block of a sound, or all points."""
+    """For a report: the middle plane of an image, the start of a sound (T, C) or a trace (T,), or all points."""
 
     before: np.ndarray
     after: np.ndarray
     noise: NoiseModel | str
-    rate: int | None = None
+    rate: Any = None
     levels: np.ndarray | None = None  # of a sound's noise, in its first block
 
 
@@ -49,7 +52,7 @@ class FileTask:
         self.sample: Callable[[], Sample]
 
     def load(self) -> None:
-        self.signal = signal_for(self.source, self.options.prior)
+        self.signal = signal_for(self.source, self.options.prior, self.request.axes)
         work = usual_kind(self.signal).file_work()
         if self.request.chosen or work.needs_prior:
             require_signal(self.source, self.signal, self.options.prior)
@@ -87,9 +90,18 @@ class FileWork:
         """Unless `denoise` has written the result as it went."""
 
 
-def signal_for(path: Path, prior: Prior) -> str:
-    """An array is whatever the prior is for."""
-    return "images" if path.suffix.lower() == ".npy" and prior.layout.signal == "images" else signal_of(path)
+def signal_for(path: Path, prior: Prior, axes: str | None = None) -> str:
+    """An array or a table is whatever the prior is for. Under one for images, those that are no images are traces."""
+    own, wanted = signal_of(path), prior.layout.signal
+    if own == "audio":
+        from clsgd_lightning.formats.traces.recording import is_slow_sound
+
+        return "traces" if wanted == "traces" or is_slow_sound(path) else own
+    if own != "points" or wanted == "points" or suffix_of(path) not in TRACE_SUFFIXES:
+        return own
+    if suffix_of(path) == ".npy" and wanted == "images":
+        return "traces" if (axes.upper() in TRACE_AXES if axes else is_narrow(path)) else "images"
+    return "traces"
 
 
 def require_signal(path: Path, signal: str, prior: Prior) -> None:

@@ -4,3 +4,4 @@ from .dataset import Dataset as Dataset
 from .images import ImageDataset as ImageDataset
 from .layout import Layout as Layout
 from .spiral import SpiralDataset as SpiralDataset
+from .traces import TraceDataset as TraceDataset

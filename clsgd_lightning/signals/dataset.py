@@ -22,7 +22,7 @@ PER_FILE = "per_file"  # what `dataset.noise_sigma=auto` comes to
 
 @dataclass(frozen=True)
 class Example:
-    """A clean grey image (H, W) or volume (Z, H, W), mono sound (T,) or point cloud (n, d) to score a prior on."""
+    """A clean image (H, W) or (H, W, 3), volume (Z, H, W), sound or trace (T,), or point cloud (n, d), to score on."""
 
     name: str
     clean: np.ndarray
@@ -79,6 +79,10 @@ class Dataset(ABC):
     def noise_level(self, survey: Survey) -> float:
         """`noise_sigma` as a number, in the units of the vectors."""
 
+    def given_noise_level(self) -> float:
+        """The same, without a look at the data."""
+        return float(self.noise_sigma)
+
     def follow(self, layout: Layout) -> None:  # noqa: B027
         """Takes over from an existing sketch what no setting states: the order of named columns."""
 
@@ -91,6 +95,10 @@ class Dataset(ABC):
     def noisy_examples(self) -> tuple[list[np.ndarray], float]:
         """Where no clean signal can validate: some noisy ones as they are sketched, and their σ."""
         return [], 0.0
+
+    def planes(self) -> list[Tensor]:
+        """The signals themselves, for recipe=direct."""
+        raise UserError("recipe=direct is for flat images and traces. Use recipe=auto.")
 
     @abstractmethod
     def describe(self) -> str: ...

@@ -35,11 +35,12 @@ from clsgd_lightning.signals.dataset import (
     seeded,
     typical_noise,
 )
-from clsgd_lightning.signals.kind import kind_named
+from clsgd_lightning.signals.kind import kind_named, kind_of
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.signals.photographs import bundled_photographs
-from clsgd_lightning.signals.planes import Source, pictures_in, read_blocks
+from clsgd_lightning.signals.planes import Source, as_colours, pictures_in, read_blocks
 from clsgd_lightning.signals.planes import central_crop as central_crop
+from clsgd_lightning.signals.taps import tap_vectors
 
 _MOST_WHOLE_PIXELS = 1 << 26  # that `planes` keeps in memory
 _HELD_OUT_FILES = 4
@@ -57,23 +58,23 @@ def _whole(block: np.ndarray) -> np.ndarray:
 
 
 def image_examples(
-    paths: Sequence[Source], side: int | None = None, depth: int = 1, axes: str | None = None
+    paths: Sequence[Source], side: int | None = None, depth: int = 1, axes: str | None = None, colour: bool = False
 ) -> list[Example]:
-    """Each file's first grey plane or block of slices, or the middle of it."""
-    images = [_whole(next(read_blocks(path, depth, axes)[0])) for path in paths]
+    """Each file's first image or block of slices, or the middle of it."""
+    images = [_whole(next(read_blocks(path, depth, axes, colour)[0])) for path in paths]
+    images = [as_colours(image) for image in images] if colour else images
     return [Example(_name(path), central_crop(x, side) if side else x) for path, x in zip(paths, images, strict=True)]
 
 
-def _patches(
-    block: np.ndarray, patch: tuple[int, ...], keep: float, bases: Tensor, rng: np.random.Generator
-) -> Iterator[Tensor]:
+def _patches(block: np.ndarray, survey: Survey, keep: float, rng: np.random.Generator) -> Iterator[Tensor]:
+    depth, size, _ = patch = survey.layout.patch
+    bases = patch_symmetries(size, depth)[: 8 if survey.symmetric else 1] @ patch_basis(size, depth)
     windows = sliding_window_view(block, patch)
     for positions in sample_positions(math.prod(windows.shape[:3]), keep, rng):
         patches = windows[np.unravel_index(rng.permutation(positions), windows.shape[:3])].reshape(len(positions), -1)
         patches = patches[np.isfinite(patches).all(axis=1)]
         if len(patches):
-            if bases.shape[1] < bases.shape[2]:  # the mean is dropped, and first, to keep precision
-                patches = patches - patches.mean(axis=1, keepdims=True)
+            patches = patches - patches.mean(axis=1, keepdims=True)  # first, to keep precision
             groups = zip(
                 torch.from_numpy(patches).float().tensor_split(len(bases)),
                 bases[rng.permutation(len(bases))],
@@ -82,13 +83,12 @@ def _patches(
             yield torch.cat([group @ basis.T for group, basis in groups])
 
 
-def _bases(layout: Layout) -> Tensor:
-    """(8, d, pixels): from a patch to its vector, under each flip and quarter turn."""
-    depth, size, _ = layout.patch
-    if layout.kind != "pixels":
-        return patch_symmetries(size, depth) @ patch_basis(size, depth)
-    pixels = torch.eye(size**2).view(-1, size, size)
-    return torch.stack([view.rot90(turns, (1, 2)) for view in (pixels, pixels.mT) for turns in range(4)]).flatten(2)
+def _taps(block: np.ndarray, survey: Survey, keep: float, rng: np.random.Generator) -> Iterator[Tensor]:
+    for taps in tap_vectors(block, survey.layout, keep, rng):
+        if survey.symmetric:  # an eighth of them under each flip and quarter turn
+            groups = zip(taps.tensor_split(8), rng.permutation(8).tolist(), strict=True)
+            taps = torch.cat([(group.mT if way > 3 else group).rot90(way, (2, 3)) for group, way in groups])
+        yield taps.flatten(1)
 
 
 def _fits(block: np.ndarray, patch: tuple[int, ...]) -> bool:
@@ -96,7 +96,7 @@ def _fits(block: np.ndarray, patch: tuple[int, ...]) -> bool:
 
 
 class ImageDataset(Dataset):
-    """Grey patches of images.
+    """Patches of images.
 
     Parameters
     ----------
@@ -122,6 +122,8 @@ class ImageDataset(Dataset):
         "patches", "cubes" of neighbouring slices, or "pixels", which are patches that keep their means.
     axes
         Of files that do not name theirs.
+    channels, strides
+        Of "pixels", as for `Layout`. Three channels keep the colours. Everything else is sketched in grey.
 
     Examples
     --------
@@ -143,12 +145,16 @@ class ImageDataset(Dataset):
         scales: int = schema.Images.scales,
         vectors: str = schema.Images.vectors,
         axes: str | None = None,
+        channels: int = 1,
+        strides: Sequence[int] = (1,),
     ) -> None:
         settings = schema.Images(vectors, patch_size, patches, scales)
         usual_size = kind_named(vectors).usual.get(
             "dataset.patch_size", schema.Images.patch_size
         )  # only a run has the means to choose
-        self.layout = Layout(vectors, usual_size if patch_size == "auto" else settings.patch_size)
+        size = usual_size if patch_size == "auto" else settings.patch_size
+        self.layout = Layout(vectors, size, channels=channels, strides=strides)  # type: ignore[arg-type]
+        self.colour = self.layout.channels == 3
         self.scales, self.patches, self.axes = settings.scales, settings.patches, axes
         cubes = self.layout.patch[0] > 1
         self.symmetric = symmetric
@@ -181,7 +187,7 @@ class ImageDataset(Dataset):
         return f"{len(self.files)} images {source}"
 
     def _blocks(self, source: Source) -> tuple[Iterator[np.ndarray], float]:
-        return read_blocks(source, self.layout.patch[0], self.axes)
+        return read_blocks(source, self.layout.patch[0], self.axes, self.colour)
 
     def _inspect(self, source: Source) -> tuple[str, int]:
         blocks, gain = self._blocks(source)
@@ -197,7 +203,10 @@ class ImageDataset(Dataset):
                     f"{source if isinstance(source, Path) else 'An image'} is {next(sizes)}, smaller than a "
                     f"{next(sizes)} patch. Remove it, or lower dataset.patch_size."
                 )
-            counts.append(math.prod(length - side + 1 for length, side in zip(block.shape, patch, strict=True)))
+            counts.append(
+                math.prod(length - side + 1 for length, side in zip(block.shape, patch, strict=True))
+                // self.layout.channels
+            )
             return block[0] if len(block) == 1 else block
 
         settings = [gain, self.scales] if self.scales > 1 else [gain]
@@ -212,7 +221,7 @@ class ImageDataset(Dataset):
 
     def read(self, part: int, survey: Survey, seed: int) -> Iterator[Tensor]:
         patch = survey.layout.patch
-        bases = _bases(survey.layout)[: 8 if survey.symmetric else 1]
+        cut = _taps if kind_of(survey.layout).is_convolutional else _patches
         rng = seeded(survey.parts[part], seed)
         blocks, gain = self._blocks(self.files[part])
         stabilised = self._stabiliser(self.files[part], gain) if survey.noise_sigma else None
@@ -224,7 +233,7 @@ class ImageDataset(Dataset):
                 block = block * np.float32(survey.noise_sigma / own)
             for scale in range(self.scales):
                 if _fits(block, patch):
-                    yield from _patches(block, patch, min(1.0, survey.keep * 4**scale), bases, rng)
+                    yield from cut(block, survey, min(1.0, survey.keep * 4**scale), rng)
                 block = bin_2x2(block) * (2 if survey.noise_sigma else 1)  # which keeps the level of the noise
 
     def _stabiliser(self, source: Source, gain: float) -> Callable[[np.ndarray], tuple[np.ndarray, float]]:
@@ -233,7 +242,7 @@ class ImageDataset(Dataset):
             return with_white_noise
         with pictures_in(source, self.axes) as pictures:
             # Of independent noise on each colour, less is left in their grey.
-            is_rgb = pictures[0].may_be_colour and pictures[0].colour != "CMYK"
+            is_rgb = pictures[0].may_be_colour and pictures[0].colour != "CMYK" and not self.colour
         share = float(np.linalg.norm(grey_planes(np.eye(3)[None], "RGB")[0])) if is_rgb else 1.0
         level = self.noise_sigma * share * gain
         return lambda block: (block, level)
@@ -257,10 +266,11 @@ class ImageDataset(Dataset):
         sigma = self.noise_level()
         files = evenly(self.files, _HELD_OUT_FILES)
         blocks = (block for file in files for block in self._sample_blocks(file, _HELD_OUT_FILES // len(files)))
-        return [np.float32(sigma / own) * central_crop(_whole(x), _HELD_OUT_SIDE) for x, own in blocks if own], sigma
+        images = (np.float32(sigma / own) * _whole(block) for block, own in blocks if own)
+        return [central_crop(as_colours(x) if self.colour else x, _HELD_OUT_SIDE) for x in images], sigma
 
     def planes(self) -> list[Tensor]:
-        """The images themselves (H, W), in tiles, or an even sample of those if they are too many for memory."""
+        """The images themselves, in tiles, or an even sample of those if they are too many for memory."""
         tiles: list[Tensor] = []
         every = 1
         count = 0
@@ -279,12 +289,12 @@ class ImageDataset(Dataset):
     def examples(self, split: Split) -> list[Example]:
         depth = self.layout.patch[0]
         if (path := self.given[split]) is not None:
-            return image_examples(find_files(path, IMAGE_SUFFIXES), None, depth, self.axes)
+            return image_examples(find_files(path, IMAGE_SUFFIXES), None, depth, self.axes, self.colour)
         if self.held_out[split]:
-            return image_examples(self.held_out[split], _HELD_OUT_SIDE, depth, self.axes)
+            return image_examples(self.held_out[split], _HELD_OUT_SIDE, depth, self.axes, self.colour)
         if self.path is not None and split == "validation" and self.hold_out and not self.noise_sigma:
             # Too few to spare. A sketch remembers no image, so its own choose better than photographs would.
-            return image_examples(evenly(self.files, _HELD_OUT_FILES), _HELD_OUT_SIDE, depth, self.axes)
+            return image_examples(evenly(self.files, _HELD_OUT_FILES), _HELD_OUT_SIDE, depth, self.axes, self.colour)
         if depth > 1 or (self.path is not None and (self.noise_sigma or self.layout.kind == "pixels")):
             return []  # photographs say nothing about these files
-        return image_examples(bundled_photographs(split), _HELD_OUT_SIDE)
+        return image_examples(bundled_photographs(split), _HELD_OUT_SIDE, colour=self.colour)

@@ -28,7 +28,10 @@ class Kind:
     smallest = 1  # size
     is_centred = False  # DCT coefficients, whose density is about symmetric round zero
     is_convolutional = False  # made for synthesis, and for no other recipe
+    axes = 1  # that a window spans
+    scales_noise = True  # each noisy file is brought to the σ of the sketch
     has_full_scale = True  # σ is a fraction of it
+    usual_contrast: float | None = None  # that a convolutional prior is trained at; None is the data's own
     ranking_side = 256  # of the validation crops that rank a run's stages
     tuned_figure = "snr_gain_db"
 
@@ -65,6 +68,10 @@ class Kind:
 
     # Restoring
 
+    def contrast(self, planes: np.ndarray) -> float:
+        """Of a clean signal (C, H, W), as the denoiser will measure it under noise."""
+        raise NotImplementedError
+
     def denoise(self, array: np.ndarray, mask: np.ndarray | None, request: Any) -> tuple[np.ndarray, list[str]]:
         """The result, and the doubts about it."""
         raise NotImplementedError
@@ -94,7 +101,15 @@ class Kind:
         """Other denoisers, at their best settings on validation data."""
         return {}
 
+    def reference(self) -> Callable[..., np.ndarray] | None:
+        """What denoises such a signal when the user has no prior."""
+        return None
+
     # Showing
+
+    def preview(self, signal: np.ndarray) -> np.ndarray:
+        """A synthesised signal as a picture from 0 to 1."""
+        raise NotImplementedError
 
     def seen_points(self, layout: Any, clean: np.ndarray) -> np.ndarray | None:
         """The points of an example, if their density can be drawn."""

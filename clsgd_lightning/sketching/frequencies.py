@@ -6,6 +6,7 @@ settings suit data in any units.
 
 import math
 from dataclasses import dataclass
+from itertools import product
 from typing import Protocol
 
 import torch
@@ -13,8 +14,12 @@ from torch import Generator, Tensor
 
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.schema import Section, number
+from clsgd_lightning.signals.kind import kind_of
+from clsgd_lightning.signals.layout import Layout
 
 _SUPPORT = 1.5  # the radius of a window's disc, in its deviations; a wider one costs more, for little weight
+_ALONG_A_TRACE = 2.0  # a window has few taps there, so it may be wider
+_FEWER_AT_COARSE_SCALES = 1.5  # the exponent on 1/stride of their share, in images
 
 
 def _log_uniform(low: float, high: float, count: int, generator: Generator) -> Tensor:
@@ -157,6 +162,7 @@ class Windowed(MultiScale):
 
     A frequency that looks at a few neighbouring pixels says much about them, where one that looks at a whole patch
     says little about any. All windows are centred, since the patches of an image overlap, and they end at a disc.
+    Each reads all channels at one of the layout's strides.
 
     Parameters
     ----------
@@ -183,21 +189,32 @@ class Windowed(MultiScale):
         if self.narrowest > self.widest:
             raise UserError("frequencies.narrowest must not exceed frequencies.widest.")
 
-    def draw(self, count: int, covariance: Tensor, generator: Generator) -> Tensor:
-        size = math.isqrt(len(covariance))
-        if size**2 != len(covariance):
+    def draw(self, count: int, covariance: Tensor, generator: Generator, layout: Layout | None = None) -> Tensor:
+        """Without a `layout`, for grey patches at one scale."""
+        layout = layout or Layout("pixels", max(2, math.isqrt(len(covariance))))
+        if layout.dimension != len(covariance) or not kind_of(layout).is_convolutional:
             raise UserError("frequencies=windowed is for patches of pixels. Use dataset.vectors=pixels.")
-        steps = torch.arange(size) - (size - 1) / 2
-        distances = torch.hypot(steps[:, None], steps).flatten()
-        widths = _log_uniform(self.narrowest, self.widest, count, generator)
-        radii = (_SUPPORT * widths).round().clamp(1, size // 2)
-        frequencies = torch.zeros(count, size**2)
-        for radius in radii.unique():
-            members = (radii == radius).nonzero()
-            inside = (distances <= radius + 0.5).nonzero()[:, 0]
-            windows = torch.exp(-0.5 * (distances[inside] / widths[members]) ** 2)
+        rows, columns = (torch.arange(taps) - (taps - 1) / 2 for taps in layout.window)
+        distances = torch.hypot(rows[:, None], columns).flatten().repeat(layout.channels)
+        widths = _log_uniform(self.narrowest, self.widest, count, generator) * (1 if len(rows) > 1 else _ALONG_A_TRACE)
+        radii = (_SUPPORT * widths).round().clamp(1, layout.size // 2)
+        scales = torch.zeros(count, dtype=torch.long)
+        if len(layout.strides) > 1:
+            shares = torch.tensor(layout.strides, dtype=torch.float) ** (-_FEWER_AT_COARSE_SCALES * (len(rows) > 1))
+            scales = torch.multinomial(shares, count, replacement=True, generator=generator)
+        frequencies = torch.zeros(count, len(covariance))
+        for scale, radius in product(range(len(layout.strides)), radii.unique()):
+            members = ((scales == scale) & (radii == radius)).nonzero()
+            near = (distances <= radius + 0.5).nonzero()[:, 0]
+            windows = torch.exp(-0.5 * (distances[near] / widths[members]) ** 2)
+            inside = near + scale * len(distances)
             frequencies[members, inside] = self._draw(len(members), covariance[inside][:, inside], generator, windows)
         return frequencies
+
+
+def drawn(law: FrequencyLaw, count: int, covariance: Tensor, seed: int, layout: Layout) -> Tensor:
+    generator = torch.Generator().manual_seed(seed)
+    return law.draw(count, covariance, generator, *([layout] if isinstance(law, Windowed) else []))
 
 
 # A table's mean and covariance are in the sketch, so low frequencies add little. High ones drown in many dimensions.

@@ -1,111 +1,180 @@
-"""The sketch of all overlapping patches of a periodic image, and its gradient in the pixels."""
+"""The sketch of all overlapping windows of a periodic image or trace, and its gradient in the samples."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import conv2d, conv_transpose2d
 
 from clsgd_lightning.compute.threads import on_threads
-from clsgd_lightning.sketching.kernel import fourier_gradient, fourier_sum, is_fused
+from clsgd_lightning.signals.layout import Layout
+from clsgd_lightning.signals.taps import response
+from clsgd_lightning.sketching.kernel import is_fused
 from clsgd_lightning.sketching.supports import Support, supports_of
 
 SIDE_STEP = 32  # the kernel takes a row of patches in runs, whose length divides this on any processor
 _FREQUENCIES_AT_ONCE = 64  # for each thread; fewer divide the work more evenly, and gather the patches more often
 
 
-class Patches:
-    """The `size` × `size` patches of a periodic image, from a copy that is `wrapped` round by size − 1 pixels."""
+def smoothing_filters(layout: Layout, height: int, width: int) -> Tensor:
+    """The transfer functions (strides − 1, 1, height, width // 2 + 1) that give the copies of the coarser scales."""
 
-    def __init__(self, wrapped: Tensor, size: int, frequencies: Tensor) -> None:
-        self.flat = wrapped.detach().contiguous().view(-1)
-        self.pitch = wrapped.shape[1]
-        self.width = self.pitch - size + 1
-        self.size, self.frequencies = size, frequencies
-        self.fused = is_fused(wrapped) and self.width % SIDE_STEP == 0
+    def along(stride: int, length: int) -> np.ndarray:
+        weights, start = response(stride, layout.size)
+        return np.exp(2j * np.pi * np.outer(np.fft.fftfreq(length), start + np.arange(len(weights)))) @ weights
+
+    filters = [np.outer(along(stride, height), along(stride, width)[: width // 2 + 1]) for stride in layout.strides]
+    return torch.from_numpy(np.stack(filters)[1:, None]).to(torch.complex64)
+
+
+def _wrapped(scales: Tensor, layout: Layout) -> Tensor:
+    """With what the last windows reach round the border. Each row of a trace goes on in the next."""
+    reach = (layout.size - 1) * layout.strides[-1]
+    height, width = scales.shape[-2:]
+    is_trace = layout.window[0] == 1
+    later = [scales.roll(-turn, -2) if is_trace else scales for turn in range(1, 1 + math.ceil(reach / width))]
+    scales = torch.cat([scales, *later], -1)[..., : width + reach]
+    return scales if is_trace else torch.cat([scales] * (1 + math.ceil(reach / height)), -2)[..., : height + reach, :]
+
+
+class Patches:
+    """The windows of `wrapped` copies (strides, C, H, W), for the CPU's kernel."""
+
+    def __init__(self, wrapped: Tensor, layout: Layout, frequencies: Tensor) -> None:
+        self.shape = wrapped.shape
+        self.flat = wrapped.detach().contiguous().view(-1).numpy()
+        self.pitch = wrapped.shape[-1]
+        self.width = self.pitch - (layout.size - 1) * layout.strides[-1]
+        self.frequencies = frequencies.numpy()
+        scale, channel, row, column = np.indices((*wrapped.shape[:2], *layout.window)).reshape(4, -1)
+        stride = np.array(layout.strides)[scale]
+        self.offsets = np.ravel_multi_index((scale, channel, row * stride, column * stride), wrapped.shape)
         self.groups = [
             Support(members, support.coordinates)
             for support in sorted(supports_of(frequencies), key=lambda support: -len(support.coordinates))
             for members in support.members.tensor_split(math.ceil(len(support.members) / _FREQUENCIES_AT_ONCE))
         ]
 
-    def _offsets(self, group: Support) -> Tensor:
-        return group.coordinates // self.size * self.pitch + group.coordinates % self.size
-
-    def _corners(self, rows: range, step: int) -> Tensor:
-        return (torch.tensor(rows, dtype=torch.long)[:, None] * self.pitch + torch.arange(0, self.width, step)).view(-1)
-
-    def _own_frequencies(self, group: Support) -> Tensor:
-        return self.frequencies[group.members][:, group.coordinates]
-
-    def _pixels(self, group: Support, rows: range) -> Tensor:
-        return (self._corners(rows, 1)[:, None] + self._offsets(group)).to(self.flat.device)
-
     def _for_kernel(self, group: Support, rows: range) -> tuple[np.ndarray, ...]:
         from clsgd_lightning.sketching.fused import WIDTH
 
-        tensors = (self.flat, self._corners(rows, WIDTH), self._offsets(group), self._own_frequencies(group))
-        return tuple(tensor.numpy() for tensor in tensors)
-
-    def _each_group(self, work: Any) -> list[Tensor]:
-        return list((on_threads if self.fused else map)(work, range(len(self.groups))))
+        starts = np.add.outer(np.array(rows, np.int64) * self.pitch, np.arange(0, self.width, WIDTH)).ravel()
+        members, coordinates = group.members.numpy(), group.coordinates.numpy()
+        return self.flat, starts, self.offsets[coordinates], self.frequencies[np.ix_(members, coordinates)]
 
     def sums(self, rows: range) -> Tensor:
-        def of_group(index: int) -> Tensor:
-            group = self.groups[index]
-            if not self.fused:
-                return fourier_sum(self.flat[self._pixels(group, rows)], self._own_frequencies(group))
-            from clsgd_lightning.sketching.fused_points import sums_over
+        from clsgd_lightning.sketching.fused_points import sums_over
 
-            return torch.from_numpy(sums_over(*self._for_kernel(group, rows)))
-
+        sums = on_threads(lambda group: sums_over(*self._for_kernel(group, rows)), self.groups)
         order = torch.cat([group.members for group in self.groups]).argsort()
-        return torch.cat(self._each_group(of_group))[order].to(torch.promote_types(self.flat.dtype, torch.complex64))
+        return torch.from_numpy(np.concatenate(sums))[order].to(torch.complex64)
 
     def gradient(self, rows: range, residual: Tensor, every: int, first: int) -> Tensor:
         """From one row in `every`. Each group of frequencies takes other rows, starting at `first`."""
+        from clsgd_lightning.sketching.fused_points import add_gradients
 
-        def of_group(index: int) -> Tensor:
+        def of_group(index: int) -> np.ndarray:
             group = self.groups[index]
-            own_rows = rows[(first + index - rows.start) % every :: every]
-            own_residual = every * residual[group.members]
-            gradient = torch.zeros_like(self.flat)
-            if not self.fused:
-                pixels = self._pixels(group, own_rows)
-                pulls = fourier_gradient(self.flat[pixels], self._own_frequencies(group), own_residual)
-                return gradient.index_add_(0, pixels.view(-1), pulls.reshape(-1))
-            from clsgd_lightning.sketching.fused_points import add_gradients
-
-            flat, starts, offsets, frequencies = self._for_kernel(group, own_rows)
-            add_gradients(flat, starts, offsets, frequencies, own_residual.numpy(), gradient.numpy())
+            gradient = np.zeros_like(self.flat)
+            flat, starts, offsets, frequencies = self._for_kernel(
+                group, rows[(first + index - rows.start) % every :: every]
+            )
+            add_gradients(flat, starts, offsets, frequencies, (every * residual[group.members]).numpy(), gradient)
             return gradient
 
-        return torch.stack(self._each_group(of_group)).sum(dim=0).view(-1, self.pitch)
+        total, *others = on_threads(of_group, range(len(self.groups)))
+        for other in others:
+            total += other
+        return torch.from_numpy(total).view(self.shape)
+
+
+@contextmanager
+def _exactly(device: torch.device) -> Iterator[None]:
+    """A phase has no digits to spare for TF32 or autocast, and cuDNN's fastest gradients are not deterministic."""
+    cudnn = torch.backends.cudnn
+    with cudnn.flags(cudnn.enabled, deterministic=True, allow_tf32=False), torch.autocast(device.type, enabled=False):
+        yield
+
+
+class Convolutions:
+    """The same for any device: a frequency's phases over all windows are a convolution. The gradient takes all rows."""
+
+    def __init__(self, wrapped: Tensor, layout: Layout, frequencies: Tensor) -> None:
+        self.wrapped, self.layout = wrapped.detach(), layout
+        self.filters = frequencies.view(len(frequencies), *wrapped.shape[:2], *layout.window)
+        self.width = wrapped.shape[-1] - (layout.size - 1) * layout.strides[-1]
+
+    def _seen(self, rows: range, stride: int) -> tuple[slice, ...]:
+        down, across = ((taps - 1) * stride for taps in self.layout.window)
+        return np.s_[:, rows[0] : rows[-1] + down + 1, : self.width + across]
+
+    def sums(self, rows: range) -> Tensor:
+        with _exactly(self.wrapped.device):
+            first, *others = (
+                conv2d(
+                    self.wrapped[scale][self._seen(rows, stride)],
+                    self.filters[:, scale],
+                    None,
+                    (rows.step, 1),
+                    0,
+                    stride,
+                )
+                for scale, stride in enumerate(self.layout.strides)
+            )
+            self.phases = sum(others, first)
+            return torch.complex(self.phases.cos().sum((1, 2)), -self.phases.sin().sum((1, 2)))
+
+    def gradient(self, rows: range, residual: Tensor, every: int, first: int) -> Tensor:
+        gradient = torch.zeros_like(self.wrapped)
+        with _exactly(self.wrapped.device):
+            pulls = -residual.real[:, None, None] * self.phases.sin() - residual.imag[:, None, None] * self.phases.cos()
+            for scale, stride in enumerate(self.layout.strides):
+                spread = conv_transpose2d(pulls, self.filters[:, scale], stride=(rows.step, 1), dilation=stride)
+                gradient[scale][self._seen(rows, stride)] = spread
+        return gradient
 
 
 class _PatchSums(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, wrapped: Tensor, size: int, frequencies: Tensor, rows: range, every: int, first: int
+        ctx: Any, wrapped: Tensor, layout: Layout, frequencies: Tensor, rows: range, every: int, first: int
     ) -> Tensor:
-        ctx.patches = Patches(wrapped, size, frequencies)
+        width = wrapped.shape[-1] - (layout.size - 1) * layout.strides[-1]
+        ctx.windows = (Patches if is_fused(wrapped) and width % SIDE_STEP == 0 else Convolutions)(
+            wrapped, layout, frequencies
+        )
         ctx.rows, ctx.every, ctx.first = rows, every, first
-        return ctx.patches.sums(rows)
+        return ctx.windows.sums(rows)
 
     @staticmethod
     def backward(ctx: Any, residual: Tensor) -> tuple[Tensor | None, ...]:
-        return ctx.patches.gradient(ctx.rows, residual.resolve_conj(), ctx.every, ctx.first), *[None] * 5
+        return ctx.windows.gradient(ctx.rows, residual.resolve_conj(), ctx.every, ctx.first), *[None] * 5
 
 
-def patch_sums(image: Tensor, frequencies: Tensor, rows: range | None = None, every: int = 1, first: int = 0) -> Tensor:
-    """Σ_p exp(−j⟨ω_l, p⟩) over the patches of a periodic image (H, W) that start in `rows`, differentiable in it.
+def patch_sums(
+    image: Tensor,
+    frequencies: Tensor,
+    rows: range | None = None,
+    every: int = 1,
+    first: int = 0,
+    layout: Layout | None = None,
+    filters: Tensor | None = None,
+) -> Tensor:
+    """Σ_p exp(−j⟨ω_l, p⟩) over the windows of a periodic signal (…, H, W) that start in `rows`, differentiable in it.
 
-    frequencies: (m, size²). every: the gradient is estimated from one row in so many, and `first` picks which.
+    A trace is folded into rows. every: the gradient may be estimated from one row in so many, and `first` picks which.
+    layout: None is grey pixels at one scale. filters: its `smoothing_filters`, if they are at hand.
     """
-    size = math.isqrt(frequencies.shape[1])
-    wrapped = pad(image[None], (0, size - 1, 0, size - 1), "circular")[0]
-    return _PatchSums.apply(
-        wrapped, size, frequencies.to(image), range(len(image)) if rows is None else rows, every, first
-    )
+    layout = layout or Layout("pixels", math.isqrt(frequencies.shape[1]))
+    scales = image.view(1, layout.channels, *image.shape[-2:])
+    if len(layout.strides) > 1:
+        planes = scales.flatten(2)[:, :, None] if layout.window[0] == 1 else scales
+        filters = smoothing_filters(layout, *planes.shape[2:]).to(image.device) if filters is None else filters
+        smoothed = torch.fft.irfft2(torch.fft.rfft2(planes) * filters, planes.shape[2:])
+        scales = torch.cat([scales, smoothed.view(-1, *scales.shape[1:])])
+    rows = range(image.shape[-2]) if rows is None else rows
+    return _PatchSums.apply(_wrapped(scales, layout), layout, frequencies.to(image), rows, every, first)

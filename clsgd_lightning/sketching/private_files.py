@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from clsgd_lightning.compute import ranks
-from clsgd_lightning.compute.dct import patch_basis
+from clsgd_lightning.compute.dct import frame_basis
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.signals.dataset import Dataset, Survey
+from clsgd_lightning.signals.kind import kind_of
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.sketching.privacy import Privacy
 from clsgd_lightning.sketching.private_mean import Batches, MeanEstimator, Round, replayed
@@ -32,13 +33,21 @@ _MOST_DIRECTIONS = 32
 def _octaves(layout: Layout) -> tuple[Tensor, Tensor]:
     """The basis (d, d) that takes vectors to DCT coefficients, and the octave (d,) of each."""
     d = layout.dimension
-    basis = torch.eye(d)
-    if layout.kind == "pixels":
-        basis = torch.cat([torch.full((1, d), d**-0.5), patch_basis(layout.size)])
-    shape = layout.patch if layout.signal == "images" else (d,)
-    radii = np.linalg.norm(np.indices(shape), axis=0).ravel()[-d:]
+    shape: tuple[int, ...] = layout.patch if layout.signal == "images" else (d,)
+    basis, blocks = torch.eye(d), 1
+    if kind_of(layout).is_convolutional:  # each scale of each channel has octaves of its own
+        shape, blocks = layout.window, layout.channels * len(layout.strides)
+        basis = torch.block_diag(*[torch.kron(*map(frame_basis, shape))] * blocks)
+    radii = np.linalg.norm(np.indices(shape), axis=0).ravel()[-d // blocks :]
     octaves = np.unique(np.floor(np.log2(radii.clip(0.5)) + 1e-9), return_inverse=True)[1]
-    return basis.double(), torch.from_numpy(octaves)
+    return basis.double(), torch.from_numpy(np.add.outer(np.arange(blocks) * (octaves.max() + 1), octaves).ravel())
+
+
+def _brightness(layout: Layout) -> Tensor:
+    """(d,): 1 on the taps that a change of brightness moves, which are those of an image's first channel."""
+    taps = torch.zeros(len(layout.strides), layout.channels, layout.dimension // len(layout.strides) // layout.channels)
+    taps[:, 0] = layout.kind == "pixels"
+    return taps.flatten().double()
 
 
 def _usual_directions(frequencies: Tensor, layout: Layout, moments: Moments) -> Tensor:
@@ -48,7 +57,7 @@ def _usual_directions(frequencies: Tensor, layout: Layout, moments: Moments) -> 
     phases = torch.zeros(1, len(frequencies)).double()
     if layout.kind == "pixels":
         levels = torch.linspace(float(moments.low.min()), float(moments.high.max()), _BRIGHTNESSES).double()
-        phases = levels[:, None] * frequencies.sum(dim=1)
+        phases = levels[:, None] * (frequencies @ _brightness(layout))
     spreads = ((frequencies @ covariance) * frequencies).sum(dim=1)
     atoms = torch.cat([torch.exp(-0.5 * scale * spreads - 1j * phases) for scale in _SCALES])
     return torch.linalg.svd(torch.view_as_real(atoms).flatten(1), full_matrices=False).Vh[:_MOST_DIRECTIONS].T
@@ -64,7 +73,7 @@ class Files:
         if privacy.bounds is not None:
             raise UserError("privacy.bounds is for tables. Images and sounds need none.")
         self.dataset = dataset
-        self.survey = replace(survey, noise_sigma=float(dataset.noise_sigma))
+        self.survey = replace(survey, noise_sigma=dataset.given_noise_level())
         self.device = device
 
     def _each(self, describe: Callable[[Tensor], Tensor]) -> Batches:
@@ -94,11 +103,12 @@ class Files:
         if like is not None and like.guarantee is not None:
             return layout, Moments(like.mean, like.second_moment - like.mean.outer(like.mean), like.low, like.high)
         basis, octaves = _octaves(layout)
-        has_means = layout.kind == "pixels"
+        lit = _brightness(layout)
+        has_means = bool(lit.any())
 
         def describe(vectors: Tensor) -> Tensor:
-            brightness = vectors.double().mean() * has_means
-            powers = ((vectors.double() - brightness) @ basis.T).square().mean(dim=0)
+            brightness = (vectors.double() @ lit).mean() / lit.sum().clamp_min(1)
+            powers = ((vectors.double() - brightness * lit) @ basis.T).square().mean(dim=0)
             variances = torch.bincount(octaves, powers) / torch.bincount(octaves)
             return torch.cat([_BRIGHTNESS_WEIGHT * (brightness[None] - 0.5 * has_means), (variances + 1e-7).log()])
 
@@ -106,9 +116,9 @@ class Files:
         released = estimator.mean(self._each(describe), usual, 1000.0, _FOR_MOMENTS)[0]
         covariance = basis.T @ (released[1:].clamp(-16, 4).exp()[octaves, None] * basis)
         brightness = float(released[0]) / _BRIGHTNESS_WEIGHT + 0.5 if has_means else 0.0
-        mean = torch.full((layout.dimension,), brightness, dtype=torch.float64)
+        mean = brightness * lit
         low, high = (mean + reach * covariance.diag().sqrt() for reach in (-6, 6))
-        if has_means and 0 < brightness < 1:
+        if has_means and layout.channels == 1 and 0 < brightness < 1:
             margin = 3 * self.survey.noise_sigma
             low, high = low.clamp_min(-margin), high.clamp_max(1 + margin)
         return layout, Moments(mean, covariance, low, high)

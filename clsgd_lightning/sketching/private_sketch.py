@@ -9,7 +9,7 @@ import torch
 from clsgd_lightning.compute import ranks
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.signals.dataset import Dataset
-from clsgd_lightning.sketching.frequencies import FrequencyLaw
+from clsgd_lightning.sketching.frequencies import FrequencyLaw, drawn
 from clsgd_lightning.sketching.privacy import Accountant, Guarantee, Privacy, PrivacyWarning
 from clsgd_lightning.sketching.private_files import Files
 from clsgd_lightning.sketching.private_mean import MeanEstimator
@@ -60,7 +60,7 @@ def private_sketch(
     if like is None:
         affordable = round(units.frequencies_for_each * estimator.count / accountant.multiplier)
         size = size or min(max(affordable, _SIZES[0]), _SIZES[1])
-        frequencies = law.draw(size, moments.covariance, torch.Generator().manual_seed(seed))
+        frequencies = drawn(law, size, moments.covariance, seed, layout)
     else:
         frequencies = like.frequencies
     log.info("Sketching in private, at %s frequencies.", f"{len(frequencies):,}")

@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,6 +17,7 @@ from clsgd_lightning.signals.dataset import Dataset, Survey, digest
 from clsgd_lightning.signals.in_memory import datasets_in
 from clsgd_lightning.signals.kind import kind_of
 from clsgd_lightning.signals.layout import Layout
+from clsgd_lightning.signals.taps import noise_covariance
 from clsgd_lightning.sketching.kernel import fourier_sum
 from clsgd_lightning.sketching.privacy import Guarantee
 from clsgd_lightning.sketching.supports import supports_of
@@ -121,9 +123,13 @@ class Sketch:
     @property
     def covariance(self) -> Tensor:
         """Of the data without its noise, (d, d), kept positive definite."""
-        variances, axes = torch.linalg.eigh(self.second_moment - self.mean.outer(self.mean))
-        floor = max(1e-6 * float(variances.mean()), 0.02 * self.noise_sigma**2, 1e-20)
-        return ((axes * (variances - self.noise_sigma**2).clamp_min(floor)) @ axes.T).float()
+        covariance = self.second_moment - self.mean.outer(self.mean)
+        white = self.noise_sigma**2
+        if white and len(self.layout.strides) > 1:  # smoothing has coloured the noise
+            covariance, white = covariance - white * noise_covariance(self.layout), 0.0
+        variances, axes = torch.linalg.eigh(covariance)
+        floor = max(1e-6 * float(variances.mean()), 0.02 * white, 1e-20)
+        return ((axes * (variances - white).clamp_min(floor)) @ axes.T).float()
 
     @property
     def box(self) -> tuple[Tensor, Tensor]:
@@ -181,11 +187,14 @@ class Sketch:
         survey = dataset.survey()
         require_like(self, survey.layout)
         survey = replace(survey, layout=self.layout, keep=self.keep, symmetric=self.symmetric)
-        is_rescaled = dataset.noise_sigma and self.noise_sigma and kind_of(self.layout).has_full_scale
+        is_rescaled = dataset.noise_sigma and self.noise_sigma and kind_of(self.layout).scales_noise
         return replace(survey, noise_sigma=self.noise_sigma if is_rescaled else dataset.noise_level(survey))
 
     def tensors(self) -> dict[str, Tensor]:
         tensors = {name: getattr(self, name) for name in ("frequencies", *_MOMENTS)}
+        used = self.frequencies != 0
+        if used.float().mean() < 0.5:  # a windowed frequency reads only a few of the taps
+            tensors |= {"frequencies": self.frequencies[used], "used": torch.from_numpy(np.packbits(used.numpy(), 1))}
         return tensors | {"values": torch.view_as_real(self.values)}
 
     def description(self) -> dict[str, Any]:
@@ -234,6 +243,12 @@ def sketch_from(tensors: dict[str, Tensor], description: dict[str, Any], path: s
     with reporting_damage(path):
         layout = Layout(**description["layout"])
         d = layout.dimension
+        if "used" in tensors:
+            tensors = dict(tensors)
+            require_shapes({"used": tensors["used"]}, {"used": (len(tensors["values"]), -(-d // 8))})
+            used = torch.from_numpy(np.unpackbits(tensors.pop("used").numpy(), 1, d)).bool()
+            require_shapes({"frequencies": tensors["frequencies"]}, {"frequencies": (int(used.sum()),)})
+            tensors["frequencies"] = torch.zeros(used.shape).masked_scatter_(used, tensors["frequencies"].float())
         m = require_count("its size", len(tensors["frequencies"]))
         shapes = {"frequencies": (m, d), "values": (m, 2), "second_moment": (d, d)}
         require_shapes(tensors, shapes | dict.fromkeys(("mean", "low", "high"), (d,)))

@@ -24,7 +24,7 @@ from clsgd_lightning.signals.in_memory import dataset_of, datasets_in
 from clsgd_lightning.signals.kind import kind_of
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.signals.streams import is_stream
-from clsgd_lightning.sketching.frequencies import FOR_TABLES, FrequencyLaw, MultiScale, Windowed
+from clsgd_lightning.sketching.frequencies import FOR_TABLES, FrequencyLaw, MultiScale, Windowed, drawn
 from clsgd_lightning.sketching.privacy import Privacy
 from clsgd_lightning.sketching.private_sketch import private_sketch
 from clsgd_lightning.sketching.sketch import Sketch, load_sketch
@@ -225,7 +225,7 @@ def _fresh_plan(dataset: Dataset, survey: Survey, size: int, law: FrequencyLaw, 
     # Rounded, so that the order of a threaded sum cannot change the frequencies and miss the cache.
     scale = covariance.diag().mean().float().double()
     covariance = (covariance / scale).round(decimals=6) * scale
-    frequencies = law.draw(size, covariance, torch.Generator().manual_seed(seed))
+    frequencies = drawn(law, size, covariance, seed, survey.layout)
     return _Plan(survey, frequencies, seed)
 
 

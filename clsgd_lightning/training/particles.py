@@ -32,8 +32,8 @@ _RATE_OF_A_POINT = 7.5  # against that of a Gaussian's parameters, so that one s
 
 def _whitened(points: Tensor) -> Tensor:
     centred = points - points.mean(dim=0)
-    variances, axes = torch.linalg.eigh(centred.T @ centred / len(points))
-    return centred @ (axes * variances.clamp_min(1e-3).rsqrt()) @ axes.T
+    variances, axes = torch.linalg.eigh((centred.T @ centred / len(points)).cpu())  # MPS has no kernel for it
+    return centred @ (axes * variances.clamp_min(1e-3).rsqrt()).to(points) @ axes.T.to(points)
 
 
 class ParticleFit(Stage):

@@ -1,4 +1,4 @@
-"""Denoising score matching: a convolutional prior learns to remove noise from crops of some images."""
+"""Denoising score matching: a convolutional prior learns to remove noise from crops of some signals."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,25 +12,24 @@ from torch.utils.data import DataLoader
 
 from clsgd_lightning import schema
 from clsgd_lightning.compute import ranks
-from clsgd_lightning.errors import TrainingError, UserError, require_count
+from clsgd_lightning.errors import TrainingError, UserError
 from clsgd_lightning.noise.collection import evenly
-from clsgd_lightning.noise.invalid_pixels import contrast_of
 from clsgd_lightning.priors.convolutional import ConvolutionalPrior
+from clsgd_lightning.signals.dataset import seeded
+from clsgd_lightning.signals.kind import kind_of
+from clsgd_lightning.signals.taps import as_planes
+from clsgd_lightning.training.real_noise import with_real_noise
 from clsgd_lightning.training.stage import Stage
 from clsgd_lightning.training.steps import generator_for, step_loader
 
-_CONTRAST_JITTER = 0.05  # in its logarithm; an image's contrast is only estimated when it is denoised
+# In its logarithm, by the number of axes. Contrast is only estimated when a signal is denoised, and varies along a trace.
+_CONTRAST_JITTER = {1: 0.25, 2: 0.05}
+_GAUGE_WEIGHT = 0.1
+_GREY = 0.08  # the share of crops that lose their colour, so that a prior of colours can take one plane too
 _ERROR_EXPONENT = 1.6  # a good denoiser's squared error grows about as σ to this, so every σ counts alike
 _LOSSES_AVERAGED = 8
 _COLLAPSED = 4.0  # times the lowest loss
 _COOLING = 0.6  # the share of the run over which the rate falls
-
-
-def _contrast_under_noise(image: Tensor) -> float:
-    """As the denoiser will measure it."""
-    clean = image.cpu().numpy()
-    sigma = 0.1 * contrast_of(clean, 0.0)
-    return contrast_of(clean + np.random.default_rng(0).normal(0, sigma, clean.shape), sigma)
 
 
 class ScoreMatching(Stage):
@@ -41,11 +40,12 @@ class ScoreMatching(Stage):
     prior
         What is trained.
     images
-        Clean and grey, (H, W) each. A checkpoint does not keep them.
+        Clean signals, shaped as the prior takes them. A checkpoint does not keep them.
     periodic
         Whether crops may wrap round their borders.
     crops, crop_side
-        How many a step takes over all ranks, and their size. Many small steps learn fastest.
+        How many a step takes over all ranks, and their size: side² samples of a trace. Many small steps learn fastest.
+        Each rank takes at least one.
     learning_rate, matrix_rate
         As for `Stage`.
     seed
@@ -77,35 +77,58 @@ class ScoreMatching(Stage):
     ) -> None:
         super().__init__(learning_rate, matrix_rate)
         self.prior = prior.train()
-        self.crops = require_count("score_matching.crops", crops, ranks.world_size())
-        side = schema.ScoreMatching(crop_side=crop_side).crop_side
-        self.side = min(side, max((min(image.shape) for image in images), default=side))
+        layout = prior.layout
+        kind = kind_of(layout)
+        settings = schema.ScoreMatching(crops=crops, crop_side=crop_side)
+        self.crops = max(settings.crops, ranks.world_size())
+        self.jitter = _CONTRAST_JITTER[kind.axes]
         self.seed = schema.checked_seed(seed)
-        if periodic:
-            images = [pad(image[None], (0, self.side - 1, 0, self.side - 1), "circular")[0] for image in images]
-        large_enough = (image.cpu() for image in images if min(image.shape) >= self.side)
-        self.windows = [image.unfold(0, self.side, 1).unfold(1, self.side, 1) for image in large_enough]
-        self.areas = torch.tensor([float(windows[..., 0, 0].numel()) for windows in self.windows])
-        contrast = float(np.median([_contrast_under_noise(image) for image in evenly(images)])) if images else 0.0
+        signals = [as_planes(image.cpu(), layout) for image in images]
+        contrast = float(np.median([kind.contrast(signal.numpy()) for signal in evenly(signals)])) if images else 0.0
+        if contrast and kind.usual_contrast:
+            signals, contrast = [signal * (kind.usual_contrast / contrast) for signal in signals], kind.usual_contrast
         if contrast:
             prior.estimator = replace(prior.estimator, contrast=contrast)
 
+        def extent(signal: Tensor) -> int:
+            return min(signal.shape[-kind.axes :])
+
+        width = settings.crop_side ** (3 - kind.axes)
+        width = min(width, max(map(extent, signals), default=width))
+        height = width if kind.axes == 2 else 1
+        if periodic:
+            signals = [pad(signal, (0, width - 1, 0, height - 1), "circular") for signal in signals]
+        self.windows = [x.unfold(1, height, 1).unfold(2, width, 1) for x in signals if extent(x) >= width]
+        self.areas = torch.tensor([float(windows[0, ..., 0, 0].numel()) for windows in self.windows])
+
     def _draw(self, step: int) -> tuple[Tensor, ...]:
-        """Clean crops, noisy ones and their σ, whose root is spread evenly over the prior's range."""
+        """Clean crops, noisy ones, their σ (B, C), whose root is spread evenly over the prior's range, and their traits."""
         generator = generator_for(self.seed, "crops", step)
         crops = []
         for index in torch.multinomial(self.areas, self.crops, replacement=True, generator=generator).tolist():
             windows = self.windows[index]
-            top, left = (int(torch.randint(length, (), generator=generator)) for length in windows.shape[:2])
-            crops.append(windows[top, left])
-        clean = torch.stack(crops) * torch.exp(_CONTRAST_JITTER * torch.randn(self.crops, 1, 1, generator=generator))
+            top, left = (int(torch.randint(length, (), generator=generator)) for length in windows.shape[1:3])
+            crops.append(windows[:, top, left])
+        clean = torch.stack(crops) * torch.exp(self.jitter * torch.randn(self.crops, 1, 1, 1, generator=generator))
 
         assert self.prior.sigma_range is not None
         low, high = np.sqrt(self.prior.sigma_range)
         quantiles = (torch.arange(self.crops) + torch.rand(self.crops, generator=generator)) / self.crops
         sigma = (low + (high - low) * quantiles) ** 2
-        noisy = clean + sigma[:, None, None] * torch.randn(clean.shape, generator=generator)
-        return tuple(map(ranks.own_share, (clean, noisy, sigma)))
+        if self.prior.gauge is None:
+            sigmas = sigma[:, None]
+            if clean.shape[1] > 1:  # each channel has noise of its own
+                sigmas = sigmas * torch.exp(0.4 * torch.randn(clean.shape[:2], generator=generator))
+            noisy = clean + sigmas[..., None, None] * torch.randn(clean.shape, generator=generator)
+            return tuple(map(ranks.own_share, (clean, noisy, sigmas, torch.zeros(self.crops, 2))))
+        rng = seeded("real noise", self.seed, step)
+        contrast = self.prior.estimator.contrast
+        drawn = [with_real_noise(crop, x, contrast, rng) for crop, x in zip(clean.numpy(), sigma.tolist(), strict=True)]
+        noisy, sigmas, traits = (torch.from_numpy(np.array(part, np.float32)) for part in zip(*drawn, strict=True))
+        is_grey = torch.from_numpy(rng.random(self.crops) < _GREY)
+        clean[is_grey, 1:] = noisy[is_grey, 1:] = 0
+        sigmas[is_grey, 1:] = self.prior.least_sigma
+        return tuple(map(ranks.own_share, (clean, noisy, sigmas, traits)))
 
     def train_dataloader(self) -> DataLoader[Any]:
         if not self.windows:
@@ -113,9 +136,15 @@ class ScoreMatching(Stage):
         return step_loader(self._draw, self.trainer)
 
     def training_step(self, batch: tuple[Tensor, ...], batch_idx: int) -> Tensor:
-        clean, noisy, sigma = batch
-        errors = (self.prior.posterior_mean(noisy, sigma) - clean).square().mean(dim=(1, 2))
-        return ranks.sum_over_ranks((errors / sigma**_ERROR_EXPONENT).sum()) / self.crops
+        clean, noisy, sigma, traits = batch
+        errors = (self.prior.posterior_mean(noisy, sigma, traits) - clean).square().mean(dim=(1, 2, 3))
+        # Correlated noise is harder to remove, and must not take the network over.
+        losses = errors / sigma[:, 0] ** _ERROR_EXPONENT / (1 + 2 * traits.sum(dim=1))
+        if self.prior.gauge is not None:
+            log_sigma, read_traits = self.prior.gauge(noisy)
+            misreading = (log_sigma - sigma.log()).abs().mean(dim=1) + (read_traits - traits).abs().mean(dim=1)
+            losses = losses + _GAUGE_WEIGHT * (misreading - misreading.detach())  # which the curves leave out
+        return ranks.sum_over_ranks(losses.sum()) / self.crops
 
     def rate_at(self, progress: float) -> float:
         return min(1, (1 - progress) / _COOLING)

@@ -1,9 +1,11 @@
-"""CL-SGD on the pixels of an image, whose overlapping patches are the grid.
+"""CL-SGD on the samples of an image or a trace, whose overlapping windows are the grid.
 
 A sketch says little about a density in dozens of dimensions. But patches that overlap must agree, and an image
 whose patches have the data's sketch comes to look like the data.
 """
 
+import math
+import os
 from typing import Any
 
 import torch
@@ -14,7 +16,10 @@ from clsgd_lightning.compute import ranks
 from clsgd_lightning.compute.dct import patch_basis
 from clsgd_lightning.compute.spans import even_cuts
 from clsgd_lightning.errors import TrainingError, UserError
-from clsgd_lightning.sketching.image_sketch import SIDE_STEP, patch_sums
+from clsgd_lightning.signals.kind import kind_of
+from clsgd_lightning.signals.layout import Layout
+from clsgd_lightning.signals.taps import as_planes, as_signal
+from clsgd_lightning.sketching.image_sketch import SIDE_STEP, patch_sums, smoothing_filters
 from clsgd_lightning.sketching.sketch import Sketch
 from clsgd_lightning.training.clsgd import POOR_SKETCH_ERROR, STEPS_TO_JUDGE
 from clsgd_lightning.training.datamodule import Batch
@@ -30,18 +35,23 @@ _INDEPENDENT_PATCHES = 1000  # what an image's overlapping ones are worth, again
 # The rate holds, and then falls. Its noise lets strokes move and merge, as heat does in annealing.
 _COOLING = 0.7
 _LAST_RATE = 0.02
+_LOWEST_FREQUENCY = 0.02  # in cycles a sample; below it, L amplifies no further
+_SLOWER_IF_STEEP = float(os.environ.get("SLOW", 0.2))  # the share of the rate for the steepest spectra
 _NORM_EXPONENT = 1.5  # on 1/‖ω‖; at 1 every frequency pulls the pixels equally, and more favours broad shapes
 
 
 class Synthesis(Stage):
-    """Fits a periodic image to the sketch of a `SketchDataModule`, by descending ‖Sμ − z‖² in its pixels.
+    """Fits a periodic image or trace to the sketch of a `SketchDataModule`, by descending ‖Sμ − z‖² in its samples.
+
+    Real signals have steep spectra and correlated channels, which Adam fits badly. So it moves a whitened field p, and
+    the signal follows by L·p. L comes from the sketch's second moments.
 
     Parameters
     ----------
     sketch
-        Of "pixels", at `Windowed` frequencies. One of "patches" works too, less well.
+        Of "pixels" or "traces", at `Windowed` frequencies. One of "patches" works too, less well.
     side
-        Of the image, a multiple of 32.
+        Of the image, a multiple of 32. A trace has side² samples.
     learning_rate
         Adam's, as a share of the range of the pixels.
     estimator
@@ -70,6 +80,10 @@ class Synthesis(Stage):
     rate_settings = "synthesis.learning_rate"
     second_grid = None
     to_pixels: Tensor | None
+    smoothing: Tensor
+    colouring: Tensor
+    mixing: Tensor
+    bounds: Tensor
 
     def __init__(
         self,
@@ -81,34 +95,57 @@ class Synthesis(Stage):
         seed: int = 0,
     ) -> None:
         super().__init__(learning_rate)
-        if sketch.layout.kind not in ("pixels", "patches"):
-            raise UserError(f"Synthesis needs a sketch of image patches, and this one is of {sketch.layout}.")
+        has_means = kind_of(sketch.layout).is_convolutional
+        if not has_means and sketch.layout.kind != "patches":
+            raise UserError(
+                f"Synthesis needs a sketch of image patches or of traces, and this one is of {sketch.layout}."
+            )
         settings = schema.Synthesis(side=side, estimator=estimator, every=every)
         self.side, self.estimator, self.every = settings.side, settings.estimator, settings.every
         if self.side % SIDE_STEP:
             raise UserError(f"synthesis.side must be a multiple of {SIDE_STEP}, not {self.side}.")
         self.held_back = Targets(sketch).held_back(0.0)
 
-        has_means = sketch.layout.kind == "pixels"
-        self.register_buffer("to_pixels", None if has_means else patch_basis(sketch.layout.size).clone())
-        deviation = float(sketch.covariance.diag().mean().sqrt())
-        self.bounds = _bounds(sketch) if has_means else (-torch.inf, torch.inf)
-        self.unit = min(self.bounds[1] - self.bounds[0], (_WIDEST_RANGE if has_means else 5) * deviation)
-        start = torch.randn(self.side, self.side, generator=generator_for(schema.checked_seed(seed), "image", -1))
-        centre = float(sketch.mean.mean()) if has_means else 0.5
-        self.pixels = nn.Parameter(centre / self.unit + _FIRST_NOISE * start)
+        self.layout = layout = sketch.layout if has_means else Layout("pixels", sketch.layout.size)
+        self.register_buffer("to_pixels", None if has_means else patch_basis(layout.size).clone())
+        shape = (self.side, self.side) if layout.window[0] > 1 else (1, self.side**2)
+        centres, bounds, self.unit = _levels(sketch) if has_means else _levels_without_means(sketch)
+        steepness, mixing = _whitening(sketch) if has_means else (0.0, torch.eye(1))
+        self.learning_rate *= _SLOWER_IF_STEEP**steepness
+        self.is_whitened = bool(steepness) or layout.channels > 1
+        fixed = {
+            "smoothing": torch.view_as_real(smoothing_filters(layout, *shape)),
+            "colouring": _colouring(steepness, *shape),
+            "mixing": mixing,
+            "bounds": bounds[..., None, None] / self.unit,
+        }
+        for name, tensor in fixed.items():
+            self.register_buffer(name, tensor, persistent=False)
+        generator = generator_for(schema.checked_seed(seed), "image", -1)
+        start = self._coloured(torch.randn(layout.channels, *shape, generator=generator))
+        self.pixels = nn.Parameter(as_signal(centres[:, None, None] / self.unit + _FIRST_NOISE * start, layout))
 
     @property
     def image(self) -> Tensor:
-        """(side, side), in the units of the sketch."""
+        """In the units of the sketch: (side, side), or (side²,) for a trace, after an axis of channels if it has several."""
         return self.unit * self.pixels
+
+    def _coloured(self, field: Tensor) -> Tensor:
+        """L·field. L is symmetric."""
+        if not self.is_whitened:
+            return field
+        planes = as_planes(field, self.layout)
+        planes = torch.fft.irfft2(torch.fft.rfft2(planes) * self.colouring, planes.shape[1:])
+        return (self.mixing[..., None, None] * planes).sum(dim=1).view_as(field)
 
     def image_sketch(self, target: Target, rows: range, every: int = 1, first: int = 0) -> Tensor:
         """Of the patches that start in `rows`, which the ranks divide. See `patch_sums` for the rest."""
         frequencies = target.frequencies if self.to_pixels is None else target.frequencies @ self.to_pixels
+        folded = self.image.view(-1, self.side, self.side)
+        filters = torch.view_as_complex(self.smoothing)
         cuts = even_cuts(len(rows), ranks.world_size())
         own_rows = rows[cuts[ranks.rank()] : cuts[ranks.rank() + 1]]
-        sums = ranks.sum_over_ranks(patch_sums(self.image, frequencies, own_rows, every, first))
+        sums = ranks.sum_over_ranks(patch_sums(folded, frequencies, own_rows, every, first, self.layout, filters))
         return sums * target.damping / (len(rows) * self.side)
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
@@ -125,10 +162,17 @@ class Synthesis(Stage):
     def rate_at(self, progress: float) -> float:
         return _LAST_RATE + (1 - _LAST_RATE) * min(1, (1 - progress) / _COOLING)
 
-    @torch.no_grad()
-    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
-        self.pixels.clamp_(self.bounds[0] / self.unit, self.bounds[1] / self.unit)
-        super().on_train_batch_end(outputs, batch, batch_idx)
+    def on_before_optimizer_step(self, optimizer: Any) -> None:
+        assert self.pixels.grad is not None
+        self.pixels.grad.copy_(self._coloured(self.pixels.grad))
+
+    def optimizer_step(self, *arguments: Any, **options: Any) -> None:
+        """Adam has seen the gradient in the field, and its step is one of the field."""
+        before = self.pixels.detach().clone()
+        super().optimizer_step(*arguments, **options)
+        with torch.no_grad():
+            moved = before + self._coloured(self.pixels - before) if self.is_whitened else self.pixels
+            self.pixels.copy_(as_planes(moved, self.layout).clamp(*self.bounds).view_as(before))
 
     def measure(self) -> dict[str, float]:
         target = self.transfer_batch_to_device(self.held_back, self.device, 0)
@@ -143,8 +187,52 @@ class Synthesis(Stage):
             )
 
 
-def _bounds(sketch: Sketch) -> tuple[float, float]:
-    """Of the clean pixels."""
-    low, high = float(sketch.low.min()), float(sketch.high.max())
-    margin = min(_NOISE_IN_BOUNDS * sketch.noise_sigma, 0.4 * (high - low))
-    return low + margin, high - margin
+def _finest(moment: Tensor, layout: Layout) -> Tensor:
+    """(C, taps), from a value for each coordinate."""
+    return moment.view(len(layout.strides), layout.channels, -1)[0].float()
+
+
+def _levels(sketch: Sketch) -> tuple[Tensor, Tensor, float]:
+    """The mean (C,) and the bounds (2, C) of the clean samples, and the range that steps are measured in."""
+    layout = sketch.layout
+    low, high = _finest(sketch.low, layout).amin(dim=1), _finest(sketch.high, layout).amax(dim=1)
+    margin = (0.4 * (high - low)).clamp_max(_NOISE_IN_BOUNDS * sketch.noise_sigma)
+    deviation = float(_finest(sketch.covariance.diag(), layout).mean(dim=1).max().sqrt())
+    unit = min(float((high - low - 2 * margin).max()), _WIDEST_RANGE * deviation)
+    return _finest(sketch.mean, layout).mean(dim=1), torch.stack([low + margin, high - margin]), unit
+
+
+def _levels_without_means(sketch: Sketch) -> tuple[Tensor, Tensor, float]:
+    deviation = float(sketch.covariance.diag().mean().sqrt())
+    return torch.tensor([0.5]), torch.tensor([[-torch.inf], [torch.inf]]), 5 * deviation
+
+
+def _whitening(sketch: Sketch) -> tuple[float, Tensor]:
+    """The exponent a of L's filter |f|^−a, and its matrix (C, C), from the differences between nearby samples.
+
+    Their variance grows as the distance to the power 2H. H is ½ at sharp edges, and 1 in a smooth signal.
+    """
+    layout = sketch.layout
+    channels, taps = layout.channels, math.prod(layout.window)
+    covariance = sketch.covariance[: channels * taps, : channels * taps].view(channels, taps, channels, taps)
+
+    def of_differences(lag: int) -> Tensor:
+        difference = torch.zeros(taps)
+        difference[0], difference[min(lag, layout.size - 1)] = 1, -1
+        return torch.einsum("i,aibj,j->ab", difference, covariance, difference)
+
+    # Noise that was taken out leaves little trust in the shortest distance.
+    near = 2 if sketch.noise_sigma and layout.size > 4 else 1
+    twice_h = math.log2(max(1.0, float(of_differences(2 * near).trace() / of_differences(near).trace())))
+    variances, axes = torch.linalg.eigh(of_differences(near))
+    mixing = (axes * (variances / variances.max()).clamp_min(1e-4).sqrt()) @ axes.T
+    if "STEEP" in os.environ:
+        return float(os.environ["STEEP"]), mixing
+    return min(1.0, max(0.0, 1.5 * (twice_h - 1.1))), mixing
+
+
+def _colouring(steepness: float, height: int, width: int) -> Tensor:
+    """L's filter, which keeps the variance of white noise."""
+    squares = torch.fft.fftfreq(height)[:, None] ** 2 + torch.fft.rfftfreq(width) ** 2
+    gains = (squares + _LOWEST_FREQUENCY**2) ** (-steepness / 2)
+    return gains / gains.square().mean().sqrt()

@@ -8,6 +8,7 @@ from torch import Generator, Tensor
 from clsgd_lightning.compute import ranks
 from clsgd_lightning.compute.dct import patch_symmetries
 from clsgd_lightning.signals.kind import kind_of
+from clsgd_lightning.signals.taps import noise_covariance
 from clsgd_lightning.sketching.sketch import Sketch
 
 _MOST_HELD_BACK = 512
@@ -60,7 +61,11 @@ class Targets:
         self.shrinkage = _shrinkage(sketch) if sketch.guarantee else None
         count = min(sketch.size // 20, _MOST_HELD_BACK)
         self.held_back_indices = torch.arange(count or sketch.size)
-        self.square_norms, order = sketch.frequencies[count:].square().sum(dim=1).sort()
+        heard = sketch.frequencies
+        if len(sketch.layout.strides) > 1:
+            heard = heard @ noise_covariance(sketch.layout).to(heard)
+        self.noise_spreads = (heard * sketch.frequencies).sum(dim=1)  # of each phase, under noise of σ = 1
+        self.square_norms, order = self.noise_spreads[count:].sort()
         self.by_norm = order + count
         symmetric = sketch.symmetric and kind_of(sketch.layout).is_centred and sketch.layout.signal == "images"
         depth, size, _ = sketch.layout.patch
@@ -68,7 +73,7 @@ class Targets:
 
     def _at(self, chosen: Tensor, sigma: float) -> Target:
         frequencies = self.frequencies[chosen]
-        exponents = -0.5 * frequencies.square().sum(dim=1) * (sigma**2 - self.noise_sigma**2)
+        exponents = -0.5 * self.noise_spreads[chosen] * (sigma**2 - self.noise_sigma**2)
         factors = exponents.clamp(-40, 0).exp()
         noise = self.noise_variance * factors**2 if self.noise_variance else None
         return Target(frequencies, self.values[chosen] * factors, (-exponents).clamp(-40, 0).exp(), noise)

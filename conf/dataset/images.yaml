@@ -12,6 +12,8 @@ dataset:
   patches: auto     # null: all
   scales: auto      # also sketch the images at half size, and so on
   symmetric: auto
+  channels: auto    # of pixels: 3 for colour
+  strides: auto     # of pixels
 prior:
   scale_invariant: true
   sigma_range: [2/255, 65/255]

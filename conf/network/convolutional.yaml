@@ -1,3 +1,3 @@
-# Written by scripts/config_files.py. To change a default, change it in the Python code.
 _target_: clsgd_lightning.priors.convolutional.ConvolutionalNetwork
-widths: [16, 16, 16, 16, 16, 16, 16, 16, 16, 16]
+widths: auto  # these follow the kind of signal
+dilations: auto

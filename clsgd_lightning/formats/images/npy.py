@@ -12,9 +12,20 @@ from clsgd_lightning.formats.images.lazy import Array, DiskArray, pages_of
 from clsgd_lightning.formats.images.picture import Picture
 
 
+def _is_like_a_table(shape: tuple[int, ...]) -> bool:
+    return len(shape) < 2 or (len(shape) == 2 and shape[1] < max(8, min(64, shape[0] / 50)))
+
+
+def is_narrow(path: Path) -> bool:
+    try:
+        return _is_like_a_table(np.lib.format.open_memmap(path, mode="r").shape)
+    except (OSError, ValueError, EOFError, SyntaxError):  # reading it will say what is wrong
+        return False
+
+
 def read(path: Path, files: ExitStack) -> list[Picture]:
     shape = np.lib.format.open_memmap(path, mode="r").shape
-    if len(shape) < 2 or (len(shape) == 2 and shape[1] < max(8, min(64, shape[0] / 50))):
+    if _is_like_a_table(shape):
         raise UserError(
             f"{path} has shape {shape}, like a table of points and not an image. Pass --prior with one for points; "
             "`clsgd train dataset=array dataset.path=…` learns it."

@@ -153,7 +153,7 @@ class Table:
         values = []
         for index in self.used:
             cell = cells[index] if index < len(cells) else ""
-            values.append(_number(cell, dialect.decimal))
+            values.append(number_in(cell, dialect.decimal))
             if not math.isfinite(values[-1]) and not self.gaps:
                 raise UserError(
                     f"{self.path}, line {line}: {cell[:40]!r} is not a finite number with a decimal "
@@ -172,7 +172,7 @@ def places_of(columns: Sequence[str], heading: Sequence[str], path: Path) -> lis
     return [places[name if name in places else name.casefold()] for name in columns]
 
 
-def _number(cell: str, decimal: str) -> float:
+def number_in(cell: str, decimal: str) -> float:
     """NaN if it is none. Python would also take 1_000."""
     if "_" in cell or (decimal == "comma" and "." in cell):
         return math.nan

@@ -52,7 +52,7 @@ def _gains(contrasts: list[float], model: NoiseModel, prior: Prior, factor: floa
             gains.append(gains[0] * 3**0.5)
             continue
         sigma = factor * noise.sigma or 1.0
-        ratio = _HIGHEST_RATIO if noise.is_white else _HIGHEST_SMOOTHED_RATIO
+        ratio = _HIGHEST_RATIO if noise.is_white or getattr(prior, "gauge", None) else _HIGHEST_SMOOTHED_RATIO
         gains.append(prior.estimator.contrast / float(np.clip(contrast, 2 * sigma, ratio * sigma)))
     return gains
 
@@ -60,8 +60,12 @@ def _gains(contrasts: list[float], model: NoiseModel, prior: Prior, factor: floa
 def _prior_for(slices: int, prior: Prior, model: NoiseModel) -> Prior:
     if slices < prior.layout.patch[0]:  # a prior of cubes has nothing to say about fewer slices than they span
         return default_prior().to(prior.device)
-    if isinstance(prior, ConvolutionalPrior) and not all(spectrum.is_white for spectrum in model.spectra):
-        message = "The noise is correlated, and this prior has learned white noise, so the packaged prior is used."
+    if (
+        isinstance(prior, ConvolutionalPrior)
+        and not prior.gauge
+        and not all(spectrum.is_white for spectrum in model.spectra)
+    ):
+        message = "The noise is correlated, and this prior has learned only white noise, so the packaged prior is used."
         warnings.warn(f"{message} To insist, give --noise white or --sigma.", NoiseRangeWarning, stacklevel=2)
         return default_prior().to(prior.device)
     return prior
@@ -145,8 +149,9 @@ def remove_noise(
     # Under correlated noise, a colour difference has too few independent values to test.
     indices = [0] if model.colour and not spectra[0].is_white else range(len(planes))
     side_by_side = planes[0].size <= _MOST_PIXELS_SIDE_BY_SIDE
+    indices = [] if getattr(prior, "jpeg", 0) else indices  # its artefacts follow the image, as signal would
     figures = list((on_threads if side_by_side else map)(tested, indices))
-    given_back, misfit = np.max(figures, axis=0)
+    given_back, misfit = np.max(figures or [(0.0, 0.0)], axis=0)
     if model.colour:
         _mix(tensor, model.basis.T)
     if options.strength < 1:  # grain comes back evenly; a lower σ would leave it in patches

@@ -1,19 +1,23 @@
-"""One pass of a convolutional prior over grey planes, in tiles that leave no seams."""
+"""One pass of a convolutional prior over images, in tiles that leave no seams."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from clsgd_lightning.compute.progress import Progress
 from clsgd_lightning.compute.spans import Tile, even_cuts, overlapping_tiles
 from clsgd_lightning.compute.threads import on_threads
+from clsgd_lightning.noise.power_spectrum import NoisePowerSpectrum
 from clsgd_lightning.priors.convolutional import ConvolutionalPrior
+from clsgd_lightning.priors.gauge import Traits
 from clsgd_lightning.restoration.vectors import gain_into_range
 
 _SIDE = 176  # of a tile on the CPU; larger ones waste less on their margins, and leave the cache
 _SIDE_ON_ACCELERATORS = 2048
-_LARGEST_CHANGE = 5.0  # in σ; noise explains no more, whatever a network makes of a star that it has never seen
+LARGEST_CHANGE = 5.0  # in σ; noise explains no more, whatever a network makes of a star that it has never seen
 
 
 @torch.no_grad()
@@ -21,21 +25,35 @@ def convolution_pass(
     planes: Tensor, prior: ConvolutionalPrior, sigma: float, progress: Progress | None = None
 ) -> Tensor:
     """Planes (Z, H, W) with white noise σ, each on its own."""
-    gain = gain_into_range(prior, sigma)
-    strength = prior.estimator.strength(gain * sigma)
+    return joint_pass(planes[None], prior, [NoisePowerSpectrum.white(sigma)], progress)[0]
+
+
+@torch.no_grad()
+def joint_pass(
+    planes: Tensor, prior: ConvolutionalPrior, spectra: Sequence[NoisePowerSpectrum], progress: Progress | None = None
+) -> Tensor:
+    """Planes (C, Z, H, W), each slice on its own. A prior of colours takes one plane as an image without any."""
+    sigmas = [noise.sigma if prior.gauge else noise.peak for noise in spectra]
+    gain = gain_into_range(prior, sigmas[0] or max(sigmas))
+    strength = prior.estimator.strength(gain * sigmas[0] or 1.0)
+    absent = prior.layout.channels - len(planes)
+    told = torch.tensor([[max(gain * sigma, prior.least_sigma) for sigma in (*sigmas, *[0.0] * absent)]])
+    traits = torch.tensor([Traits(spectra[0].correlation, prior.jpeg)], device=planes.device)
+    limits = LARGEST_CHANGE * torch.tensor(sigmas, device=planes.device)[:, None, None]
     side = _SIDE if planes.is_cpu else _SIDE_ON_ACCELERATORS
-    cuts = [even_cuts(length, math.ceil(length / side), multiple=8) for length in planes.shape[1:]]
+    cuts = [even_cuts(length, math.ceil(length / side), multiple=8) for length in planes.shape[2:]]
     tiles = overlapping_tiles(cuts, prior.reach)
     result = torch.empty_like(planes)
 
+    @torch.no_grad()  # which holds for one thread
     def fill(job: tuple[int, Tile]) -> None:
         index, tile = job
-        noisy = gain * planes[index][tile.wide]
-        change = (prior.posterior_mean(noisy[None], gain * sigma)[0] - noisy)[tile.inner] / gain
-        change = change.nan_to_num().clamp(-_LARGEST_CHANGE * sigma, _LARGEST_CHANGE * sigma)
-        result[index][tile.kept] = planes[index][tile.kept] + strength * change
+        noisy = pad(gain * planes[:, index][:, *tile.wide], (0, 0, 0, 0, 0, absent))
+        change = (prior.posterior_mean(noisy[None], told, traits)[0] - noisy)[: len(planes), *tile.inner] / gain
+        change = change.nan_to_num().clamp(-limits, limits)
+        result[:, index][:, *tile.kept] = planes[:, index][:, *tile.kept] + strength * change
         if progress:
-            progress(1 / (len(planes) * len(tiles)))
+            progress(1 / (planes.shape[1] * len(tiles)))
 
-    list((on_threads if planes.is_cpu else map)(fill, [(z, tile) for z in range(len(planes)) for tile in tiles]))
+    list((on_threads if planes.is_cpu else map)(fill, [(z, tile) for z in range(planes.shape[1]) for tile in tiles]))
     return result

@@ -1,5 +1,6 @@
 """Denoising one image or a few correlated slices: what is noise in them, and whether the result can be trusted."""
 
+import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,7 +13,10 @@ from clsgd_lightning.noise.level_map_fit import with_level_map
 from clsgd_lightning.noise.model import NoiseModel
 from clsgd_lightning.noise.patterns import drawn_kind, mosaic_period, phases_of
 from clsgd_lightning.noise.stripes import row_offsets
+from clsgd_lightning.priors.convolutional import ConvolutionalPrior
+from clsgd_lightning.priors.file import default_prior
 from clsgd_lightning.restoration.image.channels import Removal, remove_noise
+from clsgd_lightning.restoration.image.gauging import gauged
 from clsgd_lightning.restoration.image.preparation import PreparedImage, prepare
 from clsgd_lightning.restoration.noise_choice import fitting_map, noise_of
 from clsgd_lightning.restoration.options import Options
@@ -88,6 +92,29 @@ def _doubts_about(removal: Removal, model: NoiseModel, options: Options) -> tupl
     return (f"What was removed does not look like noise, so detail may be lost. {remedy}.",)
 
 
+def _mixed_removal(
+    image: PreparedImage,
+    slices: int,
+    model: NoiseModel,
+    usual_model: NoiseModel,
+    options: Options,
+    dtype: np.dtype,
+    progress: Progress | None,
+) -> Removal:
+    """The prior's share of the result, and the rest from the packaged prior with the `usual_model`."""
+    share = options.prior.estimator.share
+    if share == 1:
+        return remove_noise(image, slices, model, options, dtype, progress)
+    packaged = replace(options, prior=copy.deepcopy(default_prior()).to(options.prior.device))
+    if share == 0:
+        return remove_noise(image, slices, usual_model, packaged, dtype, progress)
+    floats = np.result_type(image.pixels, np.float32)
+    own = remove_noise(image, slices, model, options, floats, part_of(progress, 0.7))
+    other = remove_noise(image, slices, usual_model, packaged, floats, part_of(progress, 0.3)).pixels
+    mean = np.where(np.isfinite(other) & (other != own.pixels), share * own.pixels + (1 - share) * other, other)
+    return own._replace(pixels=rounded(mean, dtype))
+
+
 def _denoise_mosaic(
     slices: np.ndarray,
     period: int,
@@ -132,6 +159,12 @@ def _denoise(
         apart = image.pixels.reshape(*slices.shape[:3], -1), image.invalid.reshape(-1, *slices.shape[:3])
         model = with_level_map(model, *apart)
 
+    usual_model = model
+    prior = options.prior
+    if is_blind and isinstance(prior, ConvolutionalPrior) and prior.gauge and prior.estimator.share:
+        model, prior = gauged(image, model, prior)
+    artefacts = ("JPEG's artefacts",) if getattr(prior, "jpeg", 0) else ()
+
     doubts: tuple[str, ...] = ()
     is_lost = False
     result = image.pixels
@@ -141,7 +174,9 @@ def _denoise(
     else:
         is_coarse = dtype.kind != "f" and max(model.sigmas) < _FINE_NOISE
         own_type = np.result_type(result, np.float32) if findings or is_coarse else dtype
-        removal = remove_noise(image, len(slices), model, options, own_type, progress)
+        removal = _mixed_removal(
+            image, len(slices), model, usual_model, replace(options, prior=prior), own_type, progress
+        )
         result = removal.pixels
         doubts = _doubts_about(removal, model, options)
         is_lost = is_coarse and _is_lost_to_rounding(result, max(model.sigmas))
@@ -154,7 +189,9 @@ def _denoise(
         np.copyto(result, original.pixels, where=np.moveaxis(original.invalid, 0, 2))
     if no_data is not None:  # a measured pixel must not turn into a hole
         np.copyto(result, original.pixels, where=result == no_data)
-    return image.with_all_channels(result).reshape(slices.shape), Diagnosis(model, findings, doubts, is_lost)
+    return image.with_all_channels(result).reshape(slices.shape), Diagnosis(
+        model, findings + artefacts, doubts, is_lost
+    )
 
 
 def denoise_pixels(

@@ -15,7 +15,7 @@ from clsgd_lightning.priors.convolutional import ConvolutionalPrior
 from clsgd_lightning.priors.prior import NON_LOCAL, Prior
 from clsgd_lightning.restoration.image.aggregation import corners
 from clsgd_lightning.restoration.image.block_matching import Iteration
-from clsgd_lightning.restoration.image.convolution import convolution_pass
+from clsgd_lightning.restoration.image.convolution import joint_pass
 from clsgd_lightning.restoration.image.non_local import non_local_filter
 from clsgd_lightning.restoration.image.patches import patch_pass
 from clsgd_lightning.restoration.image.pyramid import blend, detail_beyond, downsample, upsample
@@ -44,7 +44,7 @@ def prior_pass(
 ) -> Tensor:
     """A prior of patches sees slices through a DCT along them, which gathers what they share into one plane."""
     if isinstance(prior, ConvolutionalPrior):
-        return convolution_pass(planes, prior, noise.peak, progress)
+        return joint_pass(planes[None], prior, [noise], progress)[0]
     if len(planes) == 1 or prior.layout.kind == "cubes":
         return patch_pass(planes, prior, noise, stride, shift, tile, progress)
     count = min(_SLICES_TOGETHER, len(planes))
@@ -159,6 +159,11 @@ def denoise_planes(
 
     `gains` bring each to the prior's units. In a `colour`, planes 1 and 2 are the differences between the colours.
     """
+    if colour and isinstance(prior, ConvolutionalPrior) and prior.layout.channels == len(planes) > 1:
+        scaled = (planes * gains[0]).view(len(planes), -1, *planes.shape[-2:]).to(prior.device)
+        estimate = joint_pass(scaled, prior, [noise.scaled(gains[0]) for noise in spectra], progress)
+        planes.copy_(estimate.sub_(scaled).div_(gains[0]).view_as(planes))
+        return
     efforts = [0.3 if colour and index in (1, 2) and not quality.full_colour else 1 for index in range(len(planes))]
 
     def replace_plane(index: int) -> None:

@@ -10,6 +10,7 @@ from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.loggers import TensorBoardLogger, WandbLogger
 
 from clsgd_lightning.formats.atomic import write_atomically
+from clsgd_lightning.signals.kind import kind_of
 
 _SHARES = (0.02, 0.1, 0.3, 0.6, 1.0)  # of the run
 
@@ -22,9 +23,8 @@ class Snapshots(Callback):
         step = trainer.global_step
         if not trainer.is_global_zero or step not in (max(1, round(share * trainer.max_steps)) for share in _SHARES):
             return
-        image = pl_module.image.detach().cpu().numpy()
-        low, high = min(0, image.min()), max(1, image.max())
-        grey = np.rint(255 * np.nan_to_num((image - low) / (high - low))).astype(np.uint8)
+        picture = kind_of(pl_module.layout).preview(pl_module.image.detach().cpu().numpy())
+        grey = np.rint(255 * np.nan_to_num(picture)).astype(np.uint8)
         content = io.BytesIO()
         Image.fromarray(grey).save(content, "PNG")
         write_atomically(self.directory / "figures" / f"synthesis_{step:06}.png", content.getvalue())
@@ -32,7 +32,7 @@ class Snapshots(Callback):
             if isinstance(logger, WandbLogger):
                 logger.log_metrics({"synthesis/image": _for_wandb(grey)}, step)
             elif isinstance(logger, TensorBoardLogger):
-                logger.experiment.add_image("synthesis/image", grey, step, dataformats="HW")
+                logger.experiment.add_image("synthesis/image", grey, step, dataformats="HWC"[: grey.ndim])
 
 
 def _for_wandb(grey: np.ndarray) -> Any:

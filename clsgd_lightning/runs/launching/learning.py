@@ -23,26 +23,32 @@ def _is_mostly_volume(file: Path, axes: str | None) -> bool:
     return 2 * sum(length for length in runs if length >= _SLICES_OF_A_VOLUME) > sum(runs)
 
 
-def learned_prior(files: list[Path], axes: str | None = None) -> Prior:
-    """Of cubes, if the files are volumes or time series."""
-    if any(signal_for(file, default_prior()) != "images" for file in files):
-        raise UserError("--learn makes a prior from images. Sounds need none, and points need `clsgd train`.")
+def learned_prior(files: list[Path], axes: str | None = None, rate: float | None = None) -> Prior:
+    """Of traces or images, and of cubes if the files are volumes or time series."""
+    signals = {signal_for(file, default_prior(), axes) for file in files}
+    if signals not in ({"images"}, {"traces"}):
+        raise UserError(
+            "--learn makes a prior from images, or from traces. Sounds need none, and points need `clsgd train`."
+        )
     directory = Path("outputs", time.strftime("%Y-%m-%d"), f"learn-{time.strftime('%H-%M-%S')}-{os.getpid()}")
-    settings = ["experiment=noisy", "logger=csv", f"dataset.axes={axes or 'null'}"]
-    if all(_is_mostly_volume(file, axes) for file in evenly(files, 8)):
-        settings.append("dataset.vectors=cubes")
+    settings = ["logger=csv", f"dataset.axes={axes or 'null'}"]
+    if signals == {"traces"}:
+        settings += ["dataset=traces", "dataset.noise_sigma=auto", f"dataset.rate={rate or 'null'}"]
+    else:
+        settings.append("experiment=noisy")
+        if all(_is_mostly_volume(file, axes) for file in evenly(files, 8)):
+            settings.append("dataset.vectors=cubes")
+    usual = "the packaged prior" if signals == {"images"} else "the denoiser that needs no prior"
     try:
         run = train(*settings, data=files, directory=directory)
     except TrainingError as error:
-        log.warning("Warning: learning failed, so the packaged prior is used. %s", error)
+        log.warning("Warning: learning failed, so %s is used. %s", usual, error)
         return default_prior()
     own = run.metrics["validation_snr_gain_db"]
     packaged = run.metrics["packaged_validation_snr_gain_db"]
-    log.info(
-        "Estimated gain on these files: %.2f dB with the learned prior, %.2f dB with the packaged one.", own, packaged
-    )
+    log.info("Estimated gain on these files: %.2f dB with the learned prior, %.2f dB with %s.", own, packaged, usual)
     if own <= packaged:
-        log.info("The packaged prior is used. The learned one is %s.", directory / "prior.safetensors")
+        log.info("So %s is used. The learned prior is %s.", usual, directory / "prior.safetensors")
         return default_prior()
     log.info("The learned prior is used. For more such files: --prior %s", directory / "prior.safetensors")
     return run.prior

@@ -14,7 +14,6 @@ from clsgd_lightning.runs.job import Job
 from clsgd_lightning.runs.settings.building import build
 from clsgd_lightning.runs.settings.privacy import privacy_of
 from clsgd_lightning.signals.dataset import Dataset, Example, Split
-from clsgd_lightning.signals.images import ImageDataset
 from clsgd_lightning.signals.kind import kind_named, kind_of
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.signals.streams import Stream
@@ -39,10 +38,10 @@ class Inputs:
         return source.layout
 
     def raw_images(self) -> list[Tensor]:
-        if self.sketch is not None or not isinstance(self.dataset, ImageDataset):
-            raise UserError("recipe=direct trains on the images themselves. For a sketch, use recipe=synthesis.")
+        if self.sketch is not None or self.dataset is None:
+            raise UserError("recipe=direct trains on the data itself. For a sketch, use recipe=synthesis.")
         if self.dataset.noise_sigma:
-            raise UserError("recipe=direct needs clean images. For noisy ones, use recipe=synthesis.")
+            raise UserError("recipe=direct needs clean data. For noisy data, use recipe=synthesis.")
         if self.stream and next(self.stream.rest(), None) is not None:
             log.warning("Warning: recipe=direct keeps its images in memory, and uses only the start of this stream.")
         return self.dataset.planes()
@@ -90,7 +89,7 @@ def inputs_of(job: Job) -> Inputs:
 
 
 def _head_of(stream: Stream, settings: DictConfig) -> Any:
-    kind = kind_named(settings.get("vectors", "points"))
+    kind = kind_named(settings.get("vectors", "traces" if "taps" in settings else "points"))
     return kind.head_of(stream, settings.get("axes"))
 
 
@@ -107,7 +106,7 @@ def _dataset(config: DictConfig, sketch: Sketch | None, data: Any, resumed: bool
             log.warning("Warning: %s is not there, so none of it is scored.", settings.path)
             settings.path = None
         own_data = settings.path or settings.test_path or settings.validation_path
-        if sketch.layout.signal == "points" and settings.path is None and own_data:
+        if sketch.layout.signal in ("points", "traces") and settings.path is None and own_data:
             settings.path = own_data
             settings.hold_out = False
         synthesised = resumed and sketch.layout.signal == "audio" and not (config.sketch.file or config.dataset.path)

@@ -60,6 +60,12 @@ def _verdict(stages: Stages, results: Results, failure: str | None) -> tuple[str
         return "underfitted", kept, f"trainer.max_time ended {ends}. Allow more time, or ask for fewer steps."
     if kept != last:
         return "ok", kept, f"{label(last)} lost {gains[kept] - gains[last]:.2f} dB on validation data. {instead}"
+    if stages.priors[kept].estimator.share == 0:
+        return (
+            "underfitted",
+            kept,
+            "The network adds nothing on validation data, so this prior denoises as no --prior does.",
+        )
     if fit.get("sketch_error", 0) > POOR_SKETCH_ERROR:
         missed = f"The prior misses {fit['sketch_error']:.0%} of the held-back sketch."
         return "underfitted", kept, f"{missed} Raise trainer.max_steps or batch.points."
@@ -75,6 +81,15 @@ def _sketch_facts(sketch: Sketch) -> dict[str, Any]:
     }
 
 
+def _mixing(stages: Stages, kept: str) -> str:
+    share = stages.priors[kept].estimator.share if kept else 1
+    return (
+        ""
+        if share == 1
+        else f"; {share:.0%} of its result is its network's, and the rest is as with no prior of one's own"
+    )
+
+
 def run_metrics(
     job: Job, sketch: Sketch | None, stages: Stages, results: Results, failure: str | None
 ) -> dict[str, Any]:
@@ -82,7 +97,7 @@ def run_metrics(
     final = kept or ""
     scored = {name: [item.figures for item in scores] for name, scores in results.stages.items()}
     method = stages.priors[final].estimator.method if final else "none"
-    is_of_images = sketch is None or sketch.layout.signal == "images"
+    is_of_images = any(prior.layout.signal == "images" for prior in stages.priors.values())
     finished = stages.priors.keys() | stages.images.keys()
     return {
         "status": status,
@@ -93,7 +108,9 @@ def run_metrics(
         "patch_sizes": {size: gain for size, gain in job.trials.items() if size.isdigit()},
         "seconds": {"train": sum(stages.seconds.values()), **stages.seconds},
         "sketch": None if sketch is None else _sketch_facts(sketch),
-        "denoiser": method + (f", quality={job.config.denoiser.quality}" if is_of_images else ""),
+        "denoiser": method
+        + (f", quality={job.config.denoiser.quality}" if is_of_images else "")
+        + _mixing(stages, final),
         "fit": {name: history[-1] for name, history in stages.histories.items() if name in finished},
         "validation_snr_gain_db": results.validation_gains.get(final),
         "packaged_validation_snr_gain_db": results.packaged_gain,
@@ -140,7 +157,7 @@ def publish(
     )
     snapshots = snapshots_in(job.directory)
     if snapshots:
-        caption = "The image that CL-SGD fits to the sketch, as it forms"
+        caption = "The signal that CL-SGD fits to the sketch, as it forms"
         media.append(Media("synthesis.png", caption, figures.png(figures.side_by_side(snapshots))))
     media.append(Media("curves.png", "Training curves", figures.png(figures.curves(stages.histories))))
     write_report(job.directory, metrics, media, OmegaConf.to_yaml(job.config))

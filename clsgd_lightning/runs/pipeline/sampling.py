@@ -11,15 +11,17 @@ from clsgd_lightning.formats.folders import suffix_of
 from clsgd_lightning.formats.images.picture import picture_of
 from clsgd_lightning.formats.images.writing import check_format, write_image
 from clsgd_lightning.formats.levels import from_unit
+from clsgd_lightning.formats.tables import writing as table_writing
 from clsgd_lightning.priors.convolutional import ConvolutionalPrior
 from clsgd_lightning.priors.prior import Prior
+from clsgd_lightning.signals.planes import as_colours
 from clsgd_lightning.sketching.sketch import Sketch
 
 _HOLD_FLOATS = (".tif", ".tiff", ".npy", ".pfm")
 
 
 def synthesise(sketch: Sketch, seed: int, device: torch.device) -> np.ndarray:
-    """An image (H, W), with the settings of recipe=synthesis."""
+    """A signal, with the settings of recipe=synthesis."""
     from clsgd_lightning.runs.pipeline.trainers import pilot_trainer, quiet_lightning  # Lightning is slow to import
     from clsgd_lightning.training.datamodule import SketchDataModule
     from clsgd_lightning.training.synthesis import Synthesis
@@ -35,7 +37,11 @@ def synthesise(sketch: Sketch, seed: int, device: torch.device) -> np.ndarray:
 def write_sampled_images(source: Sketch | Prior, count: int, seed: int, device: torch.device, path: Path) -> None:
     """Several are a stack. Formats without floats get 8 bits."""
     dtype = np.dtype(np.float32 if suffix_of(path) in _HOLD_FLOATS else np.uint8)
-    check_format(path, [picture_of(np.zeros((count, 8, 8), dtype), "SYX", None)])
+    is_of_traces = source.layout.signal == "traces"
+    if is_of_traces:
+        table_writing.check_format(path)
+    else:
+        check_format(path, [picture_of(np.zeros((count, 8, 8), dtype), "SYX", None)])
     if isinstance(source, Sketch):
         images = [synthesise(source, seed + index, device) for index in range(count)]
     elif isinstance(source, ConvolutionalPrior) and source.image.numel() and count == 1:
@@ -45,9 +51,12 @@ def write_sampled_images(source: Sketch | Prior, count: int, seed: int, device: 
             "A prior from recipe=synthesis holds one image, and other priors of images none. "
             "To synthesise images, give the run's sketch.safetensors."
         )
-    stack = np.stack(images)
+    if is_of_traces:  # a column for each, with a deviation of about 1
+        table_writing.write_table(path, source.layout.unit * np.vstack(images).T.astype(float), [])
+        return
+    stack = np.stack([as_colours(image) for image in images])
     if dtype == np.uint8:  # dim images of more than 8 bits were amplified as they were sketched
         low, high = min(0, stack.min()), max(1, stack.max())
         stack = (stack - low) / (high - low)
     stack = from_unit(stack, dtype)
-    write_image(path, [picture_of(stack, "SYX", None) if count > 1 else picture_of(stack[0], "YX", None)])
+    write_image(path, [picture_of(stack, "SYXC"[: stack.ndim], None) if count > 1 else picture_of(stack[0], None, -1)])

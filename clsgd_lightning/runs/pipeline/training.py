@@ -149,7 +149,11 @@ def _check_settings(job: Job, layout: Layout, device: torch.device) -> None:
     if config.frequencies is not None:
         build(config.frequencies)
     vectors, frequencies = torch.randn(2, 16, layout.dimension, dtype=torch.float64)
-    stages = Recipe(config, Sketch.of(vectors, frequencies, layout), raw_images=[torch.rand(8, 8)]).check()
+    stages = Recipe(
+        config,
+        Sketch.of(vectors, frequencies, layout),
+        raw_images=[torch.rand(layout.channels, 8 if layout.window[0] > 1 else 1, 8)],
+    ).check()
     Trainers(job, device).check(stages)
     check_logger(config.logger)
 

@@ -45,11 +45,20 @@ def fill(config: DictConfig, values: Mapping[Any, Any]) -> None:
                     del config[key]
 
 
+def class_of(node: DictConfig | None) -> Any:
+    """None while it is open."""
+    return None if node is None or node.get("_target_") in (AUTO, None) else target_of(node)
+
+
+def _defaults_of(node: DictConfig) -> dict[str, Any]:
+    parameters = inspect.signature(target_of(node)).parameters
+    return {name: entry.default for name, entry in parameters.items() if entry.default is not entry.empty}
+
+
 def _fill_dataset(config: DictConfig) -> None:
     """From the kind of its vectors, and then from its class."""
     fill(config.dataset, {"hold_out": True, "noise_sigma": PER_FILE})
-    parameters = inspect.signature(target_of(config.dataset)).parameters
-    usual = {name: entry.default for name, entry in parameters.items() if entry.default is not entry.empty}
+    usual = _defaults_of(config.dataset)
     if "vectors" in config.dataset and "vectors" in usual:
         fill(config.dataset, {"vectors": usual["vectors"]})
         with suppress(UserError):  # the dataset has the better message
@@ -62,7 +71,9 @@ def fill_usual(config: DictConfig) -> None:
     """Whatever a recipe and its trials have left, and does not depend on the data."""
     _fill_dataset(config)
     fill(config, {"objective": "gain", "frequencies": defaults("frequencies/multiscale")})
-    fill(config, {group: defaults(f"{group}/{name}") for group, name in _USUAL_OPTIONS.items()})
+    for group, name in _USUAL_OPTIONS.items():
+        if not getattr(class_of(config[group]), "convolutional", False):  # whose size follows the kind of signal
+            fill(config[group], defaults(f"{group}/{name}"))
     fill(config.synthesis, {"estimator": "unbiased" if "second_grid" in config.algorithm else "naive"})
     for section in schema.SECTIONS:
         for entry in fields(section):
@@ -74,6 +85,7 @@ def fill_from_layout(config: DictConfig, layout: Layout) -> None:
     """The rest, once it is known what the vectors are."""
     fill(config, kind_of(layout).usual)
     fill(config.sketch, {"size": schema.Sketch.size})
+    fill(config.network, _defaults_of(config.network))
     shape = {key: config.mixture[key] for key in ("components", "scales", "means")}
     fill(config.mixture, asdict(suited_to(layout, schema.Mixture(**shape))))
     network = target_of(config.network)

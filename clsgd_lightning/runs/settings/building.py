@@ -1,5 +1,6 @@
 """Objects from a job's settings."""
 
+import inspect
 from collections.abc import Callable
 from dataclasses import fields
 from functools import partial
@@ -16,6 +17,7 @@ from clsgd_lightning import schema
 from clsgd_lightning.errors import UserError, require_positive
 from clsgd_lightning.evaluation.validation import Validator
 from clsgd_lightning.priors.convolutional import ConvolutionalPrior
+from clsgd_lightning.priors.gauge import Traits
 from clsgd_lightning.priors.network_prior import NetworkPrior
 from clsgd_lightning.priors.networks import ConditionalNetwork, ReluNetwork
 from clsgd_lightning.priors.prior import Estimator, Prior, SigmaRange, checked_range
@@ -115,13 +117,13 @@ def estimator(config: DictConfig, prior: Prior) -> Estimator:
     return Estimator(method, fixed, bool(settings.whiten_bands), settings.quality)
 
 
-def _network(config: DictConfig, *arguments: Any) -> Any:
+def _network(config: DictConfig, *arguments: Any, **more: Any) -> Any:
     torch.manual_seed(schema.checked_seed(config.seed))
-    network = build(config.network, *arguments)
+    network = build(config.network, *arguments, **more)
     if not hasattr(network, "arguments"):
         settings = OmegaConf.to_container(config.network, resolve=True)
         assert isinstance(settings, dict)
-        network.arguments = {key: value for key, value in settings.items() if key != "_target_"}
+        network.arguments = {key: value for key, value in settings.items() if key != "_target_"} | more
     return network
 
 
@@ -134,7 +136,14 @@ def network_prior(config: DictConfig, sketch: Sketch) -> NetworkPrior:
 def convolutional_prior(config: DictConfig, layout: Layout) -> ConvolutionalPrior:
     if target_of(config.network) in (ConditionalNetwork, ReluNetwork):
         raise UserError(f"recipe={config.recipe} needs network=convolutional, or such a network of your own.")
-    return ConvolutionalPrior(_network(config), Layout("pixels", layout.size), sigma_range(config, layout))
+    layout = layout if kind_of(layout).is_convolutional else Layout("pixels", layout.size)
+    real_noise = bool(config.score_matching.real_noise) and layout.signal == "images"
+    facts = {"channels": layout.channels, "axes": kind_of(layout).axes, "traits": len(Traits._fields) * real_noise}
+    wanted = inspect.signature(target_of(config.network)).parameters
+    network = _network(
+        config, **{name: fact for name, fact in facts.items() if name in wanted and name not in config.network}
+    )
+    return ConvolutionalPrior(network, layout, sigma_range(config, layout), knows_real_noise=real_noise)
 
 
 def validator(config: DictConfig, validation: list[Example], noisy: list[np.ndarray], sigma: float) -> Validator:

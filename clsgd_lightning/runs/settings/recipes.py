@@ -7,7 +7,7 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 
 from clsgd_lightning.errors import UserError, require_choice
-from clsgd_lightning.runs.settings.auto import fill, fill_usual, plain
+from clsgd_lightning.runs.settings.auto import class_of, fill, fill_usual, plain
 from clsgd_lightning.runs.settings.building import target_of
 from clsgd_lightning.runs.settings.files import composed, defaults
 from clsgd_lightning.runs.settings.privacy import settle_privacy
@@ -26,13 +26,13 @@ SETTINGS_OF_THE_MIXTURE_ROUTE = (
 )
 
 
-def _class_of(node: DictConfig | None) -> Any:
-    return None if node is None or node.get("_target_") == AUTO else target_of(node)
+def _is_of_traces(config: DictConfig) -> bool:
+    return "taps" in config.dataset
 
 
 def uses_proposal(config: DictConfig) -> bool:
     """Whether CL-SGD draws its grids from the mixture."""
-    is_regular = getattr(_class_of(config.algorithm), "regular_grid", False)
+    is_regular = getattr(class_of(config.algorithm), "regular_grid", False)
     return not is_regular and getattr(target_of(config.sampler), "needs_proposal", False)
 
 
@@ -42,9 +42,11 @@ def implied_recipe(config: DictConfig) -> tuple[str, str]:
         return "mixture", "algorithm=mixture"
     if config.dataset.get("vectors") == "pixels":
         return "synthesis", "dataset.vectors=pixels"
-    if _class_of(config.frequencies) is Windowed:
+    if _is_of_traces(config):
+        return "synthesis", "dataset=traces"
+    if class_of(config.frequencies) is Windowed:
         return "synthesis", "frequencies=windowed"
-    if getattr(_class_of(config.network), "convolutional", False):
+    if getattr(class_of(config.network), "convolutional", False):
         return "synthesis", "a convolutional network"
     if config.warm_start.steps == 0:
         return "scratch", "warm_start.steps=0"
@@ -98,12 +100,13 @@ def take_recipe(config: DictConfig, name: str) -> None:
     """Its stages, and its defaults for whatever is `auto`."""
     config.recipe = name
     if name in CONVOLUTIONAL:
-        if "patch_size" not in config.dataset or config.dataset.get("vectors") == "cubes":
-            raise UserError(f"recipe={name} is for flat images. Use recipe=auto.")
+        is_flat = "patch_size" in config.dataset and config.dataset.get("vectors") != "cubes"
+        if not is_flat and not _is_of_traces(config):
+            raise UserError(f"recipe={name} is for flat images and traces. Use recipe=auto.")
         fill(config.dataset, {"vectors": "pixels"})
     else:
-        if config.dataset.get("vectors") == "pixels":
-            raise UserError(f"A sketch of pixels is for recipe=synthesis, and not for recipe={name}.")
+        if config.dataset.get("vectors") == "pixels" or _is_of_traces(config):
+            raise UserError(f"A sketch of pixels or traces is for recipe=synthesis, and not for recipe={name}.")
         fill(config, plain(config.mixture_route))
     fill(config, defaults(f"recipe/{name}"))
 
@@ -130,7 +133,7 @@ def settle(config: DictConfig, given: Layout | None = None, may_try: bool = True
         _check_named(config)
     if name in RECIPES:
         take_recipe(config, name)
-    elif getattr(_class_of(config.network), "convolutional", False):
+    elif getattr(class_of(config.network), "convolutional", False):
         fill(config.dataset, {"vectors": "pixels"})
     is_tried = may_try and not is_private and has_open_patches(config)
     frequencies = copy.deepcopy(config.frequencies)

@@ -1,0 +1,103 @@
+"""Which columns of a table are traces: not its time, nor its labels, and none at all if its rows are in no order."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from clsgd_lightning.errors import UserError
+from clsgd_lightning.formats.traces.channel import Channel
+from clsgd_lightning.formats.traces.order import is_ordered
+
+_TIME_NAME = re.compile(r"(t|time|times|timestamp|date|datetime|zeit|temps|elapsed|sec|secs|seconds|ms)(\b|_).*", re.I)
+_AXIS_NAME = re.compile(
+    r"(x|wave|raman|shift|freq|lambda|energy|ppm|m/z|depth|dist|angle|2 ?theta|sample|index).*", re.I
+)
+_SECONDS_IN = {"ns": 1e-9, "us": 1e-6, "µs": 1e-6, "ms": 1e-3, "msec": 1e-3, "min": 60, "minutes": 60, "h": 3600}
+_SECONDS_IN |= {"milliseconds": 1e-3, "millis": 1e-3, "hours": 3600, "d": 86_400, "days": 86_400}
+_GAP = 1.75  # in usual steps
+_UNEVEN = 0.2  # of the usual step
+_MOST_LEVELS_OF_A_FLAG = 3
+
+
+def is_named_time(name: str) -> bool:
+    return _TIME_NAME.fullmatch(name.strip("'\" ")) is not None
+
+
+def _steps(values: np.ndarray) -> np.ndarray:
+    steps = np.diff(values[np.isfinite(values)].astype(np.float64))
+    return steps * (np.sign(np.median(steps)) or np.sign(steps.sum()) or 1) if len(steps) else steps
+
+
+def _is_axis(column: Channel, is_first: bool) -> bool:
+    """Rising or falling. Without a name that says so, it must also be nearly even, which sorted measurements are not."""
+    steps = _steps(column.samples[:100_000])
+    if not len(steps) or not steps.any():
+        return False
+    if is_named_time(column.name):
+        return bool((steps >= 0).mean() > 0.98)
+    if not (steps > 0).all():
+        return False
+    is_even = (
+        np.median(np.abs(np.diff(steps))) < (0.3 if is_first else 0.02) * np.median(steps) if len(steps) > 1 else False
+    )
+    return bool(is_even or (is_first and _AXIS_NAME.fullmatch(column.name)))
+
+
+def _is_flag(samples: np.ndarray) -> bool:
+    some = samples[:: max(1, len(samples) // 100_000)]
+    levels = np.unique(some[np.isfinite(some)])
+    return len(levels) <= 1 or (len(levels) <= _MOST_LEVELS_OF_A_FLAG and bool((levels % 1 == 0).all()))
+
+
+def _rate(axis: Channel, step: float) -> float | None:
+    if is_named_time(axis.name):
+        units = (_SECONDS_IN[word] for word in re.findall(r"[^\W_]+", axis.name.lower()) if word in _SECONDS_IN)
+        if (unit := next(units, None)) or step < 1 or re.search(r"(\b|_)s(ec|econds)?\b", axis.name):
+            return 1 / (step * (unit or 1.0))
+    return None
+
+
+def _timed(channels: list[Channel], axis: Channel, doubts: list[str]) -> list[Channel]:
+    times = axis.samples.astype(np.float64)
+    steps = _steps(times)
+    usual = float(np.median(steps)) or float(steps.mean())
+    resolution = steps[steps > 0].min() if (steps == 0).any() else 0.0  # of stamps that are coarser than the sampling
+    is_gap = (steps > max(_GAP * usual, 1.01 * resolution)) | (steps < 0)
+    if is_gap.mean() > 0.02:  # no longer gaps in an even trace
+        is_gap = (steps > 10 * usual) | (steps < 0)
+    within = steps[~is_gap]
+    if not resolution and np.abs(np.diff(within)).mean() > _UNEVEN * usual and len(np.unique(within.round(9))) > 2:
+        doubts.append(
+            f"The steps of {axis.name} are uneven, and the samples are taken as evenly spaced. Resample it if that matters."
+        )
+    breaks = np.flatnonzero(np.isfinite(times))[1:][is_gap].tolist()
+    return [replace(channel, rate=_rate(axis, float(within.mean())), breaks=breaks) for channel in channels]
+
+
+def traces_among(
+    columns: list[Channel], path: Path, is_certain: bool, dates: Channel | None = None
+) -> tuple[list[Channel], list[str]]:
+    """The channels, and the doubts. Unless it `is_certain` that they are traces, the rows must show their order."""
+    axes = [column for index, column in enumerate(columns) if len(columns) > 1 and _is_axis(column, index == 0)]
+    axis = dates or next((column for column in axes if is_named_time(column.name)), axes[0] if axes else None)
+    others = [column for column in columns if all(column is not other for other in axes)]
+    channels = [column for column in others if not _is_flag(column.samples)]
+    doubts: list[str] = []
+    if not is_certain and channels:
+        is_timed = axis is not None and (axis is dates or is_named_time(axis.name))
+        ordered = [is_ordered(channel.samples, strictly=not is_timed and len(channels) > 1) for channel in channels]
+        is_sorted = not is_timed and any((_steps(channel.samples[:100_000]) >= 0).all() for channel in channels)
+        if is_sorted or not (any(ordered) if is_timed else all(ordered)):
+            raise UserError(
+                f"{path} may be a table of unordered points, and not a trace, so it is not smoothed. If its rows follow "
+                "each other in time, give --axes TC (T for one column). For points, pass --prior; "
+                "`clsgd train dataset=array dataset.path=…` learns one."
+            )
+        if copied := [channel.name for channel, has_order in zip(channels, ordered, strict=True) if not has_order]:
+            doubts.append(f"{', '.join(copied)} shows no order in time, and is copied. To denoise it, give --axes TC.")
+        channels = [channel for channel, has_order in zip(channels, ordered, strict=True) if has_order]
+    if not channels:
+        raise UserError(f"{path} has no column that varies like a trace.")
+    return (_timed(channels, axis, doubts) if axis else channels), doubts

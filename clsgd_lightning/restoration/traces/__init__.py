@@ -1,0 +1,9 @@
+"""Denoising traces. Samples pass through these modules in this order:
+
+files      arrays and files → channels
+channels   each channel's noise and hum, its gaps and blocks, and the doubts about the result
+learned    a convolutional prior, or without one:
+classical  a mix of `wavelets` and of the mean of similar stretches, which `repeats` finds
+"""
+
+__all__: list[str] = []  # reached through `denoise`

@@ -1,0 +1,80 @@
+"""Shrinking a trace in undecimated wavelets: a threshold in one basis guides a Wiener filter in another."""
+
+from typing import Any
+
+import numpy as np
+
+from clsgd_lightning.compute.jit import kernel
+
+_LEVELS = 7
+_THRESHOLD = 3.5  # in σ
+# Daubechies' low-pass filters with 1, 2 and 4 vanishing moments, the last being the most symmetric one.
+HAAR = np.array([1, 1]) / np.sqrt(2)
+DB2 = np.array([1 + np.sqrt(3), 3 + np.sqrt(3), 3 - np.sqrt(3), 1 - np.sqrt(3)]) / np.sqrt(32)
+SYM4 = np.array(
+    [0.0322231006, -0.0126039673, -0.0992195436, 0.2978577956, 0.8037387518, 0.4976186676, -0.0296355276, -0.0757657148]
+)
+REACH = 7 * 2**_LEVELS
+
+
+@kernel
+def _add_filtered(source: Any, weights: Any, step: int, out: Any) -> None:
+    """out[t] += Σ_k weights[k] · source[t + k·step], round the ends."""
+    length = len(source)
+    for k in range(len(weights)):
+        shift, weight = (k * step) % length, weights[k]
+        head, tail, late = out[: length - shift], out[length - shift :], source[shift:]
+        for t in range(length - shift):
+            head[t] += weight * late[t]
+        for t in range(shift):
+            tail[t] += weight * source[t]
+
+
+def _pair(low: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return low.astype(np.float32), (low[::-1] * (-1) ** np.arange(len(low))).astype(np.float32)
+
+
+def analysed(trace: np.ndarray, low: np.ndarray) -> np.ndarray:
+    """(levels + 1, T): the details from fine to coarse, and the rest. White noise keeps its variance in each."""
+    bands = np.zeros((_LEVELS + 1, len(trace)), np.float32)
+    for level in range(_LEVELS):
+        smooth = np.zeros(len(trace), np.float32)
+        for weights, out in zip(_pair(low), (smooth, bands[level]), strict=True):
+            _add_filtered(trace, weights, 2**level, out)
+        trace = smooth
+    bands[-1] = trace
+    return bands
+
+
+def synthesised(bands: np.ndarray, low: np.ndarray) -> np.ndarray:
+    trace = bands[-1]
+    for level in reversed(range(_LEVELS)):
+        finer = np.zeros_like(trace)
+        for weights, band in zip(_pair(low / 2), (trace, bands[level]), strict=True):
+            _add_filtered(band, weights, -(2**level), finer)
+        trace = finer
+    return trace
+
+
+def wiener_filtered(noisy: np.ndarray, first: np.ndarray = DB2, second: np.ndarray = SYM4) -> np.ndarray:
+    """A float32 trace with white noise of σ = 1, whose `REACH` samples at each end are spoiled."""
+    bands = analysed(noisy, first)
+    bands[:-1] *= np.abs(bands[:-1]) > _THRESHOLD
+    powers = np.square(analysed(synthesised(bands, first), second)[:-1])
+    bands = analysed(noisy, second)
+    bands[:-1] *= powers / (powers + 1)
+    return synthesised(bands, second)
+
+
+def band_filtered(noisy: np.ndarray) -> np.ndarray:
+    """With a gain for each band that changes only slowly, which suits a trace that is itself like coloured noise."""
+    bands = analysed(noisy, SYM4)
+    for level, band in enumerate(bands[:-1]):
+        band *= 1 - 1 / np.maximum(moving_mean(band**2, 64 * 2 ** min(level, 4) + 1), 1)
+    return synthesised(bands, SYM4)
+
+
+def moving_mean(trace: np.ndarray, length: int) -> np.ndarray:
+    """Over an odd length."""
+    sums = np.cumsum(np.pad(trace, (length // 2 + 1, length // 2), "edge"), dtype=np.float64)
+    return ((sums[length:] - sums[:-length]) / length).astype(np.float32)

@@ -1,0 +1,228 @@
+"""Traces, such as ECGs, spectra and sensor logs, as a stream of windows."""
+
+import math
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.ndimage import uniform_filter1d
+from torch import Tensor
+
+from clsgd_lightning import schema
+from clsgd_lightning.compute.ranks import map_over_ranks
+from clsgd_lightning.errors import UserError
+from clsgd_lightning.formats.folders import TRACE_SUFFIXES, find_files
+from clsgd_lightning.formats.traces.channel import Channel, channels_of
+from clsgd_lightning.formats.traces.recording import read_recording
+from clsgd_lightning.noise.collection import evenly
+from clsgd_lightning.noise.traces import contrast_of_trace, noise_of_trace
+from clsgd_lightning.signals.dataset import (
+    Dataset,
+    Example,
+    Split,
+    Survey,
+    arrays_in,
+    digest_of,
+    hold_out_files,
+    parse_noise_setting,
+    seeded,
+)
+from clsgd_lightning.signals.layout import Layout
+from clsgd_lightning.signals.taps import as_signal, tap_vectors
+
+Source = Path | np.ndarray
+CONTRAST = 0.2  # of the vectors; examples have 1, so that σ is a share of a trace's deviation
+BASELINE_SAMPLES = 1025
+_NOISE_LEVEL = 0.05  # that noisy traces are brought to
+_RATE_TOLERANCE = 0.02
+_HELD_OUT_FILES = 4
+_EXAMPLE_SAMPLES = 1 << 15
+_BLOCK = 1 << 20
+
+
+def bridged(trace: np.ndarray) -> np.ndarray:
+    """With straight lines across its gaps."""
+    known = np.isfinite(trace)
+    if known.all():
+        return trace
+    places = np.arange(len(trace))
+    return np.interp(places, places[known], trace[known]) if known.any() else np.zeros(len(trace))
+
+
+def without_baseline(trace: np.ndarray) -> np.ndarray:
+    """Less its offset and slow drift, which hold next to no noise."""
+    baseline = bridged(trace.astype(np.float64))
+    for _ in range(2):
+        baseline = uniform_filter1d(baseline, BASELINE_SAMPLES, mode="reflect")
+    return trace - baseline
+
+
+def rates_differ(first: float | None, second: float | None) -> bool:
+    return bool(first and second and abs(math.log(first / second)) > _RATE_TOLERANCE)
+
+
+class TraceDataset(Dataset):
+    """Windows of traces. Each channel is freed of its offset and brought to one deviation, so units do not matter.
+
+    Parameters
+    ----------
+    path
+        A file or a folder of .npy, .csv, .tsv, .txt, .edf or .bdf files.
+    taps, strides
+        How many samples a window has, and how far apart they lie at each scale.
+    channels
+        1 takes each channel as a trace of its own. More learns how that many move together.
+    windows
+        About how many to sketch. None takes them all.
+    rate
+        In Hz. None is that of the first file, if it says.
+    validation_path, test_path
+        Clean data to choose settings on, and to score.
+    hold_out
+        Keep up to eight files (a fifth at most) out of the sketch, to validate and test on.
+    noise_sigma
+        The deviation of white noise that the data already holds, in its units, or "auto".
+    axes
+        "CT" for arrays with a row for each channel.
+    data
+        In place of `path`: an array (T,) or (T, C), a sequence of them, or a list of Paths.
+
+    Examples
+    --------
+    >>> TraceDataset(data=np.sin(np.arange(500) / 9)).survey().vectors
+    488
+    """
+
+    def __init__(
+        self,
+        path: str | Path | None = None,
+        taps: int = schema.Traces.taps,
+        strides: Sequence[int] = schema.Traces.strides,
+        channels: int = 1,
+        windows: int | None = schema.Traces.windows,
+        rate: float | None = None,
+        validation_path: str | Path | None = None,
+        test_path: str | Path | None = None,
+        hold_out: bool = False,
+        noise_sigma: float | str = 0.0,
+        axes: str | None = None,
+        data: Any = None,
+    ) -> None:
+        if path is None and data is None:
+            raise UserError("dataset=traces needs dataset.path: a .npy, .csv, .txt or .edf file, or a folder of them.")
+        settings = schema.Traces(taps, strides, windows, rate)
+        self.windows, self.hold_out, self.axes = settings.windows, hold_out, axes
+        self.noise_sigma = parse_noise_setting(noise_sigma)
+        self.path = path if data is None else "a list"
+        self.given = {"validation": validation_path, "test": test_path}
+        self.files: list[Source] = []
+        if isinstance(data, list) and data and all(isinstance(item, Path) for item in data):
+            self.files += data
+        elif data is not None:
+            self.files += arrays_in(
+                data, lambda x: x.ndim == 1 or (x.ndim == 2 and (bool(axes) or x.shape[1] < len(x)))
+            )
+        else:
+            self.files += find_files(str(path), TRACE_SUFFIXES)
+        rate = settings.rate or self._channels(self.files[0])[0].rate
+        self.layout = Layout("traces", settings.taps, rate, unit=1 / CONTRAST, channels=channels, strides=strides)  # type: ignore[arg-type]
+        count = min(_HELD_OUT_FILES, len(self.files) // 10) if hold_out and not self.noise_sigma else 0
+        self.files, self.held_out = hold_out_files(self.files, count)
+
+    def describe(self) -> str:
+        return f"{len(self.files)} recordings from {Path(str(self.path)).name}"
+
+    def _channels(self, source: Source) -> list[Channel]:
+        if isinstance(source, Path):
+            return read_recording(source, self.axes, is_certain=True).channels
+        return channels_of(source, self.axes)
+
+    def _normalised(self, samples: np.ndarray, is_noisy: bool) -> np.ndarray:
+        scale = contrast_of_trace(samples) / CONTRAST
+        if is_noisy:  # by its own noise: a sketch must not depend on a file's neighbours
+            scale = (noise_of_trace(samples) if self.noise_sigma == "auto" else float(self.noise_sigma)) / _NOISE_LEVEL
+        return (without_baseline(samples) / scale if scale else np.full(len(samples), np.nan)).astype(np.float32)
+
+    def _signals(self, source: Source, is_noisy: bool = False) -> Iterator[np.ndarray]:
+        """(C, 1, T), a block at a time."""
+        name = source if isinstance(source, Path) else "A trace"
+        channels = self._channels(source)
+        together = self.layout.channels
+        for channel in channels:
+            if rates_differ(channel.rate, self.layout.rate):
+                raise UserError(
+                    f"{name} has a channel at {channel.rate:g} Hz, and the prior is to be for {self.layout.rate:g} Hz. "
+                    "Resample it, or learn a prior for each rate."
+                )
+        if together > 1 and len(channels) != together:
+            raise UserError(f"{name} has {len(channels)} channels, and dataset.channels is {together}.")
+        for group in (channels[first : first + together] for first in range(0, len(channels), together)):
+            length = len(group[0].samples)
+            for block in (
+                np.array_split(np.arange(length), math.ceil(length / _BLOCK)) if length >= self.layout.size else ()
+            ):
+                parts = (channel.physical(slice(block[0], block[-1] + 1)) for channel in group)
+                yield np.stack([self._normalised(part, is_noisy) for part in parts])[:, None]
+
+    def _inspect(self, source: Source) -> tuple[str, int]:
+        counts = []
+
+        def counted(signal: np.ndarray) -> np.ndarray:
+            counts.append(signal.shape[-1] - self.layout.size + 1)
+            return signal
+
+        content = digest_of(map(counted, self._signals(source, bool(self.noise_sigma))))
+        if not counts:
+            raise UserError(
+                f"{source if isinstance(source, Path) else 'A trace'} is shorter than dataset.taps. Remove it."
+            )
+        return content, sum(counts)
+
+    def survey(self) -> Survey:
+        parts, counts = zip(*map_over_ranks(self._inspect, self.files), strict=True)
+        keep = min(1.0, self.windows / sum(counts)) if self.windows else 1.0
+        return Survey(self.layout, parts, sum(counts), keep, counts=counts)
+
+    def read(self, part: int, survey: Survey, seed: int) -> Iterator[Tensor]:
+        rng = seeded(survey.parts[part], seed)
+        for signal in self._signals(self.files[part], bool(self.noise_sigma)):
+            yield from (taps.flatten(1) for taps in tap_vectors(signal, survey.layout, survey.keep, rng))
+
+    def noise_level(self, survey: Survey | None = None) -> float:
+        return _NOISE_LEVEL if self.noise_sigma else 0.0
+
+    def given_noise_level(self) -> float:
+        return self.noise_level()
+
+    def _excerpts(self, sources: Sequence[Source], is_noisy: bool = False) -> list[Example]:
+        """The start of each, as (T,) or (T, C)."""
+        examples = []
+        for source in sources:
+            signal = next(
+                (x[:, 0, :_EXAMPLE_SAMPLES] for x in self._signals(source, is_noisy) if np.isfinite(x).any()), None
+            )
+            if signal is not None:
+                clean = np.stack([bridged(trace) for trace in signal], axis=1).astype(np.float32) / CONTRAST
+                name = source.name if isinstance(source, Path) else f"a trace of shape {source.shape}"
+                examples.append(Example(name, clean[:, 0] if len(signal) == 1 else clean))
+        return examples
+
+    def noisy_examples(self) -> tuple[list[np.ndarray], float]:
+        if not self.noise_sigma or self.given["validation"] is not None:
+            return [], 0.0
+        examples = self._excerpts(evenly(self.files, _HELD_OUT_FILES), is_noisy=True)
+        return [example.clean for example in examples], _NOISE_LEVEL / CONTRAST
+
+    def planes(self) -> list[Tensor]:
+        signals = (signal for file in evenly(self.files, 256) for signal in self._signals(file))
+        whole = (np.stack([bridged(trace[0]) for trace in signal])[:, None] for signal in signals)
+        return [as_signal(torch.from_numpy(signal).float(), self.layout) for signal in whole]
+
+    def examples(self, split: Split) -> list[Example]:
+        if (path := self.given[split]) is not None:
+            return self._excerpts(find_files(path, TRACE_SUFFIXES))
+        if not self.held_out[split] and split == "validation" and self.hold_out and not self.noise_sigma:
+            return self._excerpts(evenly(self.files, _HELD_OUT_FILES))  # too few to spare, and a sketch remembers none
+        return self._excerpts(self.held_out[split])

@@ -1,0 +1,20 @@
+# @package _global_
+dataset:
+  _target_: clsgd_lightning.signals.traces.TraceDataset
+  path: null
+  validation_path: null
+  test_path: null
+  hold_out: auto  # unless the sketch is private
+  noise_sigma: 0
+  axes: null      # T, TC or CT
+  rate: auto      # in Hz; a given sketch's, or the first file's
+  channels: auto  # 1: each channel is a trace of its own
+  taps: auto
+  strides: auto
+  windows: auto   # null: all
+# For traces, σ is a share of the deviation: 1 is an SNR of 0 dB, and 0.316 one of 10 dB.
+prior:
+  scale_invariant: true
+  sigma_range: [0.02, 1.6]
+evaluation:
+  sigmas: [1, 0.316]
