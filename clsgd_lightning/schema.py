@@ -161,6 +161,9 @@ class ScoreMatching(Section):
     learning_rate: float = number(0.03)
     matrix_rate: float | None = number(0.02, also=(None,), note="twice this can collapse on smooth images")
     real_noise: bool = setting(True, _switch, note="for images: also correlated and signal-dependent noise, and JPEG's")
+    pretrained: bool = setting(
+        True, _switch, note="for images: start from a packaged network, if its sizes are the same"
+    )
 
 
 @dataclass(frozen=True)

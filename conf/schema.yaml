@@ -56,6 +56,7 @@ score_matching:  # Of the convolutional prior.
   learning_rate: 0.03
   matrix_rate: 0.02  # twice this can collapse on smooth images
   real_noise: true  # for images: also correlated and signal-dependent noise, and JPEG's
+  pretrained: true  # for images: start from a packaged network, if its sizes are the same
 
 batch:
   points: 1024  # P, over all ranks

@@ -50,7 +50,9 @@ def _add_overwrite_option(parser: argparse.ArgumentParser) -> None:
 
 def _add_axes_option(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--axes", metavar="TZCYX", help="of an image whose file does not say, where S is for unrelated samples; T, TC or CT for traces"
+        "--axes",
+        metavar="TZCYX",
+        help="of an image whose file does not say, where S is for unrelated samples; T, TC or CT for traces",
     )
 
 

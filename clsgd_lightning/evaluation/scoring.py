@@ -40,9 +40,12 @@ def score_stages(
         results.packaged_gain = validator.gain_of(reference, last.layout, side)
     for name, prior in priors.items():
         validator.tune(prior, refinement)
-        if (share := validator.best_share(prior)) < 1 and test:
+        final = replace(prior.estimator, share=validator.best_share(prior))
+        alone = replace(final, share=1.0, refinement="fine")
+        if kind_of(prior.layout).is_convolutional and final != alone and test and baselines:
+            prior.estimator = alone
             results.baselines["network_alone"] = [score_prior(prior, test, sigma) for sigma in sigmas]
-        prior.estimator = replace(prior.estimator, share=share)
+        prior.estimator = final
         if validator.has_data:
             results.validation_gains[name] = validator.gain(prior, side, "default")
         if test:

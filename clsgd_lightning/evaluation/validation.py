@@ -11,7 +11,7 @@ from clsgd_lightning.evaluation.metrics import Denoiser, add_noise, denoiser_of,
 from clsgd_lightning.evaluation.sure import estimated_gain
 from clsgd_lightning.evaluation.tuning import VALIDATION_SEED, trimmed, tune_strength
 from clsgd_lightning.noise.invalid_pixels import contrast_of
-from clsgd_lightning.priors.prior import REFINEMENTS, Estimator, Prior
+from clsgd_lightning.priors.prior import Estimator, Prior
 from clsgd_lightning.restoration.noise_choice import NoiseRangeWarning
 from clsgd_lightning.signals.dataset import Example
 from clsgd_lightning.signals.kind import kind_of
@@ -66,24 +66,35 @@ class Validator:
             scores = [score(denoiser, examples, x, layout.signal, VALIDATION_SEED) for x in self.sigmas_for(layout)]
         return float(np.mean([item.figures["snr_gain_db"] for item in scores]))
 
-    def best_share(self, prior: Prior) -> float:
-        """Of a prior's result, in a mean with the one that no prior of one's own gives. So it cannot lose to that."""
-        kind = kind_of(prior.layout)
-        reference = kind.reference()
-        if reference is None or not kind.is_convolutional or not self.has_data:
-            return 1.0
+    def _gains_by_share(self, prior: Prior, side: int) -> dict[float, float]:
+        """Of the mean of a prior's result and the one that no prior of one's own gives."""
+        reference = kind_of(prior.layout).reference()
+        assert reference is not None
         own, other = _remembering(denoiser_of(prior, "default")), _remembering(reference)
 
         def gain_with(share: float) -> float:
             def mean(noisy: np.ndarray, sigma: float) -> np.ndarray:
                 return share * own(noisy, sigma) + (1 - share) * other(noisy, sigma)
 
-            return self.gain_of(mean, prior.layout, kind.ranking_side)
+            return self.gain_of(mean, prior.layout, side)
 
-        gains = {tenths / 10: gain_with(tenths / 10) for tenths in range(11)}
+        return {tenths / 10: gain_with(tenths / 10) for tenths in range(11)}
+
+    def best_share(self, prior: Prior) -> float:
+        """So that a convolutional prior cannot lose to having none."""
+        kind = kind_of(prior.layout)
+        if not kind.is_convolutional or not self.has_data:
+            return 1.0
+        gains = self._gains_by_share(prior, kind.ranking_side)
         best = max(gains, key=gains.__getitem__)
         is_worth_the_time = gains[best] > gains[1.0] + _WORTH_A_SECOND_PASS_DB or gains[0.0] > gains[1.0]
         return best if is_worth_the_time and gains[1.0] > 0 else 1.0  # a network that does harm must not be hidden
+
+    def quick_lead(self, prior: Prior) -> float:
+        """Over having no prior, at its best share."""
+        self._equip(prior, "fine")
+        gains = self._gains_by_share(prior, _QUICK_SIDE)
+        return max(gains.values()) - gains[0.0]
 
     def _equip(self, prior: Prior, refinement: str) -> None:
         prior.estimator = replace(self.estimator_for(prior), refinement=refinement, contrast=prior.estimator.contrast)
@@ -101,14 +112,15 @@ class Validator:
         return self.gain(prior, _QUICK_SIDE, "fast")
 
     def best_refinement(self, prior: Prior) -> str:
-        if prior.layout.signal != "images" or prior.layout.channels > 1 or not self.has_data:
+        refinements = kind_of(prior.layout).refinements
+        if not refinements or prior.layout.channels > 1 or not self.has_data:
             return prior.estimator.refinement
 
         def gain_with(refinement: str) -> float:
             self._equip(prior, refinement)
             return self.gain(prior, _QUICK_SIDE, "default")
 
-        return max(REFINEMENTS, key=gain_with)
+        return max(refinements, key=gain_with)
 
     def tune(self, prior: Prior, refinement: str) -> None:
         """Gives the prior its final estimator."""

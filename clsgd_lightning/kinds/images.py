@@ -23,6 +23,7 @@ class Patches(Kind):
     smallest = 2
     axes = 2
     is_centred = True
+    refinements = ("pooling", "passes", "fine")
     ranking_side = 192
 
     def describe(self, layout: Layout) -> str:
@@ -123,7 +124,9 @@ class Pixels(Patches):
 
     name = "pixels"
     # Not symmetric, since text, for one, is not.
-    usual = {"dataset.patch_size": 9, "dataset.patches": 400_000, "dataset.symmetric": False, "sketch.size": 20_000}
+    usual: dict[str, Any] = {"dataset.patches": 400_000, "dataset.symmetric": False, "sketch.size": 20_000}
+    usual |= {"network.widths": [24] * 8, "network.dilations": [1, 2, 1, 3, 1, 2, 1]}
+    left_to_the_data = ("patch_size", "channels", "strides")
     is_centred = False
     is_convolutional = True
 

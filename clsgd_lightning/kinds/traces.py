@@ -19,11 +19,12 @@ class Traces(Kind):
     signal = "traces"
     dataset = "traces"
     suffixes = TRACE_SUFFIXES
-    usual = {"sketch.size": 12_000, "network.widths": [24] * 9, "network.dilations": [1, 2, 4, 8, 16, 32, 4, 1]}
+    usual = {"sketch.size": 12_000, "network.widths": [16] * 8, "network.dilations": [1, 2, 4, 8, 16, 4, 1]}
     smallest = 3
     is_convolutional = True
     has_full_scale = False
     usual_contrast = 0.2
+    refinements = ("pooling", "fine")
     ranking_side = 128
 
     def describe(self, layout: Layout) -> str:

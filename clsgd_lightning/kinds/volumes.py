@@ -14,7 +14,7 @@ from clsgd_lightning.signals.layout import Layout
 
 class Cubes(Patches):
     name = "cubes"
-    usual = Patches.usual | {"dataset.patch_size": 4}
+    left_to_the_data = ("patch_size",)
 
     def describe(self, layout: Layout) -> str:
         return f"{layout.size}×{layout.size}×{layout.size} volume patches"

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import cycle, islice, pairwise
+from pathlib import Path
 from typing import Any, Self
 
 import torch
@@ -11,10 +12,15 @@ from torch.nn.functional import conv2d, pad, silu
 from clsgd_lightning.errors import UserError, require_count
 from clsgd_lightning.priors.gauge import Gauge, Traits
 from clsgd_lightning.priors.networks import checked_widths, describe_network, require_room
-from clsgd_lightning.priors.prior import Estimator, Prior, SigmaRange
+from clsgd_lightning.priors.prior import NON_LOCAL, Estimator, Prior, SigmaRange
 from clsgd_lightning.signals.kind import kind_of
 from clsgd_lightning.signals.layout import MAX_DIMENSION, Layout
 
+# By the number of channels: priors of photographs that training starts from. See scripts/starting_networks.py.
+STARTS = {
+    1: Path(__file__).with_name("start_grey.safetensors"),
+    3: Path(__file__).with_name("start_colour.safetensors"),
+}
 _USUAL_SIGMA = 0.07
 _USUAL_STEP = 0.2  # between neighbouring pixels at an edge; the first filters see multiples of it, or of the noise
 _UNKNOWN_REACH = 32
@@ -139,7 +145,7 @@ class ConvolutionalPrior(Prior):
     ) -> None:
         super().__init__(layout, sigma_range)
         self.network = network
-        self.estimator = Estimator(refinement="fine")
+        self.estimator = Estimator(refinement="fine" if layout.signal == "images" else NON_LOCAL)
         self.gauge = Gauge(layout.channels) if knows_real_noise else None
         self.register_buffer("image", torch.zeros(0, 0) if image is None else image)
 

@@ -88,7 +88,8 @@ class Estimator:
         The effort spent on images, unless the caller asks for another.
     refinement
         What follows the first pass over an image. "pooling" is non-local filtering, which suits photographs; "passes"
-        is more passes; "fine" is more passes at full size alone, for images that look different at half size.
+        is more passes; "fine" is more passes at full size alone, for images that look different at half size. For
+        traces, "pooling" also takes the mean of what repeats, and "fine" is the network alone.
     contrast
         The range of the training images. Each image is brought to it, so that its own units do not matter.
     share

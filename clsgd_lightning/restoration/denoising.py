@@ -47,8 +47,8 @@ def denoise(
     Parameters
     ----------
     noisy
-        An array or a tensor. It is an image, a sound or traces (T,) or (T, C), or, for a prior of points, (n, d). Points may also
-        be a data frame, whose columns are matched by name.
+        An array or a tensor. It is an image, a sound or traces (T,) or (T, C), or, for a prior of points, (n, d).
+        Points may also be a data frame, whose columns are matched by name.
     prior
         By default the packaged one for images, and none for sounds and traces.
     sigma

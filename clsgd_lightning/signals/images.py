@@ -21,6 +21,7 @@ from clsgd_lightning.formats.images.axes import is_volume
 from clsgd_lightning.formats.levels import grey_planes
 from clsgd_lightning.noise.blocks import bin_2x2
 from clsgd_lightning.noise.collection import evenly, with_white_noise
+from clsgd_lightning.noise.model import colour_basis
 from clsgd_lightning.noise.stabilisation import filled
 from clsgd_lightning.signals.dataset import (
     Dataset,
@@ -35,13 +36,15 @@ from clsgd_lightning.signals.dataset import (
     seeded,
     typical_noise,
 )
-from clsgd_lightning.signals.kind import kind_named, kind_of
+from clsgd_lightning.signals.kind import kind_of
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.signals.photographs import bundled_photographs
-from clsgd_lightning.signals.planes import Source, as_colours, pictures_in, read_blocks
+from clsgd_lightning.signals.planes import Source, as_colours, has_colour, pictures_in, read_blocks
 from clsgd_lightning.signals.planes import central_crop as central_crop
 from clsgd_lightning.signals.taps import tap_vectors
 
+_USUAL_SIZES = {"patches": schema.Images.patch_size, "cubes": 4, "pixels": 9}
+_IN_COLOUR = 7, (1, 2)
 _MOST_WHOLE_PIXELS = 1 << 26  # that `planes` keeps in memory
 _HELD_OUT_FILES = 4
 _HELD_OUT_SIDE = 512
@@ -91,6 +94,15 @@ def _taps(block: np.ndarray, survey: Survey, keep: float, rng: np.random.Generat
         yield taps.flatten(1)
 
 
+def _with_white_noise_in_colour(planes: np.ndarray) -> tuple[np.ndarray, float]:
+    """Each colour is stabilised and brought to the level of the green, and the opponent planes are formed anew."""
+    colours = [with_white_noise(colour[None]) for colour in np.moveaxis(as_colours(planes), 2, 0)]
+    level = colours[1][1]
+    if len({colour.shape for colour, _ in colours}) > 1 or not all(own for _, own in colours):
+        return planes, 0.0  # which leaves the image out
+    return np.tensordot(colour_basis(3), [colour[0] * (level / own) for colour, own in colours], 1), level
+
+
 def _fits(block: np.ndarray, patch: tuple[int, ...]) -> bool:
     return all(length >= side for length, side in zip(block.shape, patch, strict=True))
 
@@ -123,7 +135,8 @@ class ImageDataset(Dataset):
     axes
         Of files that do not name theirs.
     channels, strides
-        Of "pixels", as for `Layout`. Three channels keep the colours. Everything else is sketched in grey.
+        Of "pixels", as for `Layout`. Three channels keep the colours. "auto" does if the files have colour, and then
+        takes smaller windows at two strides. Everything else is sketched in grey.
 
     Examples
     --------
@@ -145,18 +158,12 @@ class ImageDataset(Dataset):
         scales: int = schema.Images.scales,
         vectors: str = schema.Images.vectors,
         axes: str | None = None,
-        channels: int = 1,
-        strides: Sequence[int] = (1,),
+        channels: int | str = 1,
+        strides: Sequence[int] | str = (1,),
     ) -> None:
         settings = schema.Images(vectors, patch_size, patches, scales)
-        usual_size = kind_named(vectors).usual.get(
-            "dataset.patch_size", schema.Images.patch_size
-        )  # only a run has the means to choose
-        size = usual_size if patch_size == "auto" else settings.patch_size
-        self.layout = Layout(vectors, size, channels=channels, strides=strides)  # type: ignore[arg-type]
-        self.colour = self.layout.channels == 3
         self.scales, self.patches, self.axes = settings.scales, settings.patches, axes
-        cubes = self.layout.patch[0] > 1
+        cubes = vectors == "cubes"
         self.symmetric = symmetric
         self.hold_out = hold_out
         self.noise_sigma = parse_noise_setting(noise_sigma)
@@ -178,6 +185,14 @@ class ImageDataset(Dataset):
             )
         else:
             self.files += bundled_photographs("sketch") if path is None else find_files(path, IMAGE_SUFFIXES)
+        if channels == "auto":
+            may_keep = vectors == "pixels" and self.noise_sigma != "auto"  # whose estimate is of one plane
+            channels = 3 if may_keep and all(has_colour(file, axes) for file in evenly(self.files, 16)) else 1
+        self.colour = channels == 3
+        usual_size, usual_strides = _IN_COLOUR if self.colour else (_USUAL_SIZES[vectors], (1,))
+        size = usual_size if patch_size == "auto" else settings.patch_size  # only a run has the means to choose
+        strides = usual_strides if strides == "auto" else strides
+        self.layout = Layout(vectors, size, channels=channels, strides=strides)  # type: ignore[arg-type]
         # Noisy images cannot stand for the truth, so none is held out.
         count = min(_HELD_OUT_FILES, len(self.files) // 10) if hold_out and not self.noise_sigma else 0
         self.files, self.held_out = hold_out_files(self.files, count)
@@ -239,7 +254,7 @@ class ImageDataset(Dataset):
     def _stabiliser(self, source: Source, gain: float) -> Callable[[np.ndarray], tuple[np.ndarray, float]]:
         """From a block of the file to that block with white noise of one level, and that level."""
         if isinstance(self.noise_sigma, str):
-            return with_white_noise
+            return _with_white_noise_in_colour if self.colour else with_white_noise
         with pictures_in(source, self.axes) as pictures:
             # Of independent noise on each colour, less is left in their grey.
             is_rgb = pictures[0].may_be_colour and pictures[0].colour != "CMYK" and not self.colour

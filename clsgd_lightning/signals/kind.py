@@ -25,6 +25,7 @@ class Kind:
     dataset: ClassVar[str]  # the option of the config group
     suffixes: ClassVar[tuple[str, ...]]
     usual: Mapping[str, Any] = {}  # for settings that are `auto`, where the schema's default does not suit
+    left_to_the_data: tuple[str, ...] = ()  # settings of the dataset that it fills in itself
     smallest = 1  # size
     is_centred = False  # DCT coefficients, whose density is about symmetric round zero
     is_convolutional = False  # made for synthesis, and for no other recipe
@@ -32,6 +33,7 @@ class Kind:
     scales_noise = True  # each noisy file is brought to the σ of the sketch
     has_full_scale = True  # σ is a fraction of it
     usual_contrast: float | None = None  # that a convolutional prior is trained at; None is the data's own
+    refinements: tuple[str, ...] = ()  # of an `Estimator`, among which validation data chooses
     ranking_side = 256  # of the validation crops that rank a run's stages
     tuned_figure = "snr_gain_db"
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -96,7 +96,10 @@ class Patches:
 def _exactly(device: torch.device) -> Iterator[None]:
     """A phase has no digits to spare for TF32 or autocast, and cuDNN's fastest gradients are not deterministic."""
     cudnn = torch.backends.cudnn
-    with cudnn.flags(cudnn.enabled, deterministic=True, allow_tf32=False), torch.autocast(device.type, enabled=False):
+    plain = (
+        torch.autocast(device.type, enabled=False) if torch.amp.is_autocast_available(device.type) else nullcontext()
+    )
+    with cudnn.flags(cudnn.enabled, deterministic=True, allow_tf32=False), plain:
         yield
 
 

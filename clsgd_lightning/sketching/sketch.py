@@ -245,7 +245,7 @@ def sketch_from(tensors: dict[str, Tensor], description: dict[str, Any], path: s
         d = layout.dimension
         if "used" in tensors:
             tensors = dict(tensors)
-            require_shapes({"used": tensors["used"]}, {"used": (len(tensors["values"]), -(-d // 8))})
+            require_shapes({"used": tensors["used"].float()}, {"used": (len(tensors["values"]), -(-d // 8))})
             used = torch.from_numpy(np.unpackbits(tensors.pop("used").numpy(), 1, d)).bool()
             require_shapes({"frequencies": tensors["frequencies"]}, {"frequencies": (int(used.sum()),)})
             tensors["frequencies"] = torch.zeros(used.shape).masked_scatter_(used, tensors["frequencies"].float())

@@ -22,7 +22,7 @@ from clsgd_lightning.training.real_noise import with_real_noise
 from clsgd_lightning.training.stage import Stage
 from clsgd_lightning.training.steps import generator_for, step_loader
 
-# In its logarithm, by the number of axes. Contrast is only estimated when a signal is denoised, and varies along a trace.
+# In its logarithm, by the number of axes. A denoiser can only estimate the contrast, which varies along a trace.
 _CONTRAST_JITTER = {1: 0.25, 2: 0.05}
 _GAUGE_WEIGHT = 0.1
 _GREY = 0.08  # the share of crops that lose their colour, so that a prior of colours can take one plane too
@@ -102,7 +102,7 @@ class ScoreMatching(Stage):
         self.areas = torch.tensor([float(windows[0, ..., 0, 0].numel()) for windows in self.windows])
 
     def _draw(self, step: int) -> tuple[Tensor, ...]:
-        """Clean crops, noisy ones, their σ (B, C), whose root is spread evenly over the prior's range, and their traits."""
+        """Clean crops, noisy ones, their σ (B, C) and their traits. The root of σ is even over the prior's range."""
         generator = generator_for(self.seed, "crops", step)
         crops = []
         for index in torch.multinomial(self.areas, self.crops, replacement=True, generator=generator).tolist():

@@ -127,7 +127,7 @@ class Synthesis(Stage):
 
     @property
     def image(self) -> Tensor:
-        """In the units of the sketch: (side, side), or (side²,) for a trace, after an axis of channels if it has several."""
+        """In the units of the sketch: (side, side), or (side²,) for a trace, after any axis of channels."""
         return self.unit * self.pixels
 
     def _coloured(self, field: Tensor) -> Tensor:

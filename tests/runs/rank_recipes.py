@@ -29,7 +29,7 @@ RUNS = {
     "mixture": (["dataset=array", "sketch.size=200", "mixture.steps=12", "callbacks=device_stats"], ROWS),
     "warm_start": (["algorithm=unbiased", "+trainer.strategy=ddp_spawn", *SPIRAL, "correction.widths=null"], None),
     "scratch": (["sampler=sobol", "network=relu", *SPIRAL, "warm_start.steps=0"], None),
-    "synthesis": (PIXELS, IMAGES),
+    "synthesis": (PIXELS, [np.dstack(IMAGES[first:][:3]) for first in range(8)]),
     "direct": (PIXELS, IMAGES),
 }
 

@@ -4,7 +4,10 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from torch.utils._python_dispatch import TorchDispatchMode
 
+from clsgd_lightning.signals import Layout
+from clsgd_lightning.signals.taps import noise_covariance, tap_vectors
 from clsgd_lightning.sketching import Sketch, Windowed, fourier_gradient
 from clsgd_lightning.sketching.image_sketch import patch_sums
 
@@ -66,3 +69,57 @@ def test_windowed_frequencies_are_local_and_keep_the_spread_of_their_phase():
     torch.testing.assert_close(
         Sketch.of(points, frequencies).values, sums(points, frequencies) / 4000, atol=1e-5, rtol=0
     )
+
+
+LAYOUTS = [Layout("pixels", 5, channels=3, strides=(1, 2, 4)), Layout("traces", 7, channels=2, strides=(1, 4, 16))]
+
+
+def windows_of(signal, layout):
+    """By the definition: binomial filters one after another, and taps that share their centre."""
+    planes = signal if layout.kind == "pixels" else signal.flatten(1)[:, None]
+    axes = (1, 2) if layout.kind == "pixels" else (2,)
+    middle, taps = layout.size // 2, []
+    for stride in layout.strides:
+        smooth = planes
+        for step, axis in ((2**level, axis) for level in range(stride.bit_length() - 1) for axis in axes):
+            smooth = (smooth.roll(step, axis) + 2 * smooth + smooth.roll(-step, axis)) / 4
+        offsets = [middle + stride * (tap - middle) for tap in range(layout.size)]
+        rows = offsets if layout.kind == "pixels" else [0]
+        taps += [plane.roll((-y, -x), (0, 1)).flatten() for plane in smooth for y in rows for x in offsets]
+    return torch.stack(taps, dim=1)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("layout", LAYOUTS, ids=str)
+def test_channels_and_strides_by_the_kernel_and_by_convolutions(layout, dtype):
+    exact = torch.rand(layout.channels, 32, 32, dtype=torch.float64, requires_grad=True)
+    signal = exact.detach().to(dtype).requires_grad_()
+    frequencies = Windowed().draw(90, torch.eye(layout.dimension), torch.Generator(), layout)
+    residual = torch.randn(90, dtype=torch.complex128)
+    wanted = sums(windows_of(exact, layout), frequencies)
+    wanted.vdot(residual).real.backward()
+    found = patch_sums(signal, frequencies, layout=layout).to(wanted.dtype)
+    found.vdot(residual).real.backward()
+    torch.testing.assert_close(found, wanted, atol=5e-3, rtol=0)
+    torch.testing.assert_close(signal.grad.double(), exact.grad, atol=2e-3, rtol=0)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS, ids=str)
+def test_the_vectors_of_white_noise_have_the_stated_covariance(layout, rng):
+    shape = (layout.channels, 300, 300) if layout.kind == "pixels" else (layout.channels, 1, 90_000)
+    vectors = torch.cat(list(tap_vectors(rng.standard_normal(shape), layout, 1.0, rng))).flatten(1)
+    torch.testing.assert_close(vectors.T.cov().double(), noise_covariance(layout), atol=0.025, rtol=0)
+
+
+def test_off_the_cpu_a_step_is_a_few_convolutions_with_no_wait():
+    class Recording(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
+            calls.append((str(function), torch.backends.cudnn.allow_tf32, torch.backends.cudnn.deterministic))
+            return function(*arguments, **keywords or {})
+
+    calls, layout = [], LAYOUTS[0]
+    signal = torch.empty(3, 64, 64, device="meta", requires_grad=True)  # which has no values to wait for
+    with Recording():
+        patch_sums(signal, torch.empty(96, layout.dimension, device="meta"), layout=layout).abs().sum().backward()
+    assert [call[1:] for call in calls if "convolution" in call[0]] == [(False, True)] * 6
+    assert len(calls) < 200 and not any("index" in name for name, *_ in calls)

@@ -1,7 +1,10 @@
 """From a sketch to an image to a convolutional prior, and what that prior can do."""
 
+import copy
 import json
 import signal
+import warnings
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
@@ -27,6 +30,7 @@ from clsgd_lightning import (
     sketch_dataset,
     train,
 )
+from clsgd_lightning.errors import DoubtfulResultWarning
 from clsgd_lightning.restoration import NoiseRangeWarning
 from clsgd_lightning.restoration.image import convolution
 from clsgd_lightning.runs.pipeline import sampling, trials
@@ -49,7 +53,7 @@ NOISY = np.float32(CLEAN + 0.1 * np.random.default_rng(1).standard_normal(CLEAN.
 
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
-    steps = ["synthesis.side=64", "synthesis.steps=400", "score_matching.steps=350", "network.widths=[16,16,16,16]"]
+    steps = ["synthesis.side=64", "synthesis.steps=400", "score_matching.steps=200"]
     return train("recipe=synthesis", *QUICK, *steps, data=IMAGES, directory=tmp_path_factory.mktemp("run"))
 
 
@@ -79,10 +83,41 @@ def test_any_units_sizes_colours_and_stacks(run, rng):
         assert psnr(clean, denoise(noisy, run.prior, axes=axes)) > psnr(CLEAN, result)
 
 
-def test_correlated_noise_goes_to_the_packaged_prior(run, rng):
+def test_under_correlated_noise_and_jpeg_it_still_beats_the_packaged_prior(run, rng):
+    clean = np.tile(CLEAN, (2, 2))
+    correlated = clean + gaussian_filter(0.2 * rng.standard_normal(clean.shape), 0.7)
+    Image.fromarray(np.uint8(255 * clean + 0.5)).save("dashes.jpg", quality=30)
+    for noisy in (correlated, np.array(Image.open("dashes.jpg")) / 255):
+        with warnings.catch_warnings(action="ignore", category=DoubtfulResultWarning):
+            packaged = psnr(clean, denoise(noisy))
+        assert psnr(clean, denoise(noisy, run.prior)) > max(packaged, psnr(clean, noisy)) + 1.5
+
+
+def test_a_released_prior_leaves_correlated_noise_to_the_packaged_one(rng):
     noisy = np.tile(CLEAN, (2, 2)) + gaussian_filter(0.5 * rng.standard_normal((128, 128)), 1)
     with pytest.warns(NoiseRangeWarning, match="packaged prior"):
-        assert np.array_equal(denoise(noisy, run.prior), denoise(noisy))
+        assert np.array_equal(denoise(noisy, load_prior(FIXTURES / "v3" / "convolutional.safetensors")), denoise(noisy))
+
+
+def test_a_share_mixes_the_result_with_the_packaged_priors(run):
+    prior = copy.deepcopy(run.prior)
+    prior.estimator = replace(prior.estimator, share=0.3)
+    wanted = 0.3 * denoise(NOISY, run.prior, 0.1) + 0.7 * denoise(NOISY, sigma=0.1)
+    np.testing.assert_allclose(denoise(NOISY, prior, 0.1), wanted, atol=1e-5)
+
+
+def test_colour_images_give_a_prior_of_colours_that_cannot_lose(photos, clsgd, rng):
+    run = train("recipe=synthesis", *BRIEF, data=photos)
+    assert (run.prior.layout.channels, run.prior.layout.strides) == (3, (1, 2))
+    assert run.metrics["validation_snr_gain_db"] >= run.metrics["packaged_validation_snr_gain_db"] - 1e-3
+    clean = np.array(Image.open(photos / "0.png")) / 255
+    for image in (clean, clean.mean(axis=2)):
+        noisy = image + 0.1 * rng.standard_normal(image.shape)
+        assert psnr(image, denoise(noisy, run.prior, 0.1)) > psnr(image, noisy) + 6
+    clsgd("sample", run.directory / "prior.safetensors", "-o", "image.png")
+    drawn = np.array(Image.open("image.png")).mean(axis=(0, 1))
+    means = np.mean([np.mean(Image.open(file), axis=(0, 1)) for file in photos.iterdir()], axis=0)
+    np.testing.assert_allclose(drawn, means, atol=25)
 
 
 def test_restoring(run, rng):
@@ -165,9 +200,9 @@ def test_a_sketch_of_patches_without_means_can_be_synthesised_too():
 
 
 @pytest.mark.parametrize(
-    ("mixture", "synthesis", "recipe"), [(30, 31, "synthesis"), (30, 29, "correction"), (-20, 31, "correction")]
+    ("mixture", "synthesis", "recipe"), [(30, 31, "synthesis"), (30, 29, "correction"), (-20, 31, "synthesis")]
 )
-def test_auto_follows_validation_data_and_spares_photographs_the_trial(monkeypatch, mixture, synthesis, recipe):
+def test_auto_follows_validation_data(monkeypatch, mixture, synthesis, recipe):
     def stop(job):
         raise UserError(job.config.recipe)
 

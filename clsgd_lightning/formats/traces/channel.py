@@ -45,7 +45,7 @@ def channels_of(array: np.ndarray, axes: str | None = None, rate: float | None =
     axes = (axes or "TC"[: array.ndim]).upper()
     if axes not in TRACE_AXES or len(axes) != array.ndim or array.dtype.kind not in "uif" or not array.size:
         raise UserError(
-            f"Traces are real numbers with axes T, TC or CT, and these are {array.dtype} of shape {array.shape}, as {axes}."
+            f"Traces are real numbers with the axes T, TC or CT. This is {array.dtype} of shape {array.shape}."
         )
     columns = array.T if axes == "CT" else array.reshape(len(array), -1)
     if columns.shape[1] > max(len(columns), 8):

@@ -31,7 +31,7 @@ def _steps(values: np.ndarray) -> np.ndarray:
 
 
 def _is_axis(column: Channel, is_first: bool) -> bool:
-    """Rising or falling. Without a name that says so, it must also be nearly even, which sorted measurements are not."""
+    """Rising or falling. Unless its name says so, it must be nearly even, which sorted measurements are not."""
     steps = _steps(column.samples[:100_000])
     if not len(steps) or not steps.any():
         return False
@@ -69,9 +69,7 @@ def _timed(channels: list[Channel], axis: Channel, doubts: list[str]) -> list[Ch
         is_gap = (steps > 10 * usual) | (steps < 0)
     within = steps[~is_gap]
     if not resolution and np.abs(np.diff(within)).mean() > _UNEVEN * usual and len(np.unique(within.round(9))) > 2:
-        doubts.append(
-            f"The steps of {axis.name} are uneven, and the samples are taken as evenly spaced. Resample it if that matters."
-        )
+        doubts.append(f"The steps of {axis.name} are uneven, and the samples are taken as evenly spaced.")
     breaks = np.flatnonzero(np.isfinite(times))[1:][is_gap].tolist()
     return [replace(channel, rate=_rate(axis, float(within.mean())), breaks=breaks) for channel in channels]
 
@@ -91,9 +89,9 @@ def traces_among(
         is_sorted = not is_timed and any((_steps(channel.samples[:100_000]) >= 0).all() for channel in channels)
         if is_sorted or not (any(ordered) if is_timed else all(ordered)):
             raise UserError(
-                f"{path} may be a table of unordered points, and not a trace, so it is not smoothed. If its rows follow "
-                "each other in time, give --axes TC (T for one column). For points, pass --prior; "
-                "`clsgd train dataset=array dataset.path=…` learns one."
+                f"{path} may be a table of points in no order, and not a trace, so it is not smoothed. "
+                "If its rows follow each other in time, give --axes TC (T for one column). "
+                "For points, pass --prior; `clsgd train dataset=array dataset.path=…` learns one."
             )
         if copied := [channel.name for channel, has_order in zip(channels, ordered, strict=True) if not has_order]:
             doubts.append(f"{', '.join(copied)} shows no order in time, and is copied. To denoise it, give --axes TC.")

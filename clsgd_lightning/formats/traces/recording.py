@@ -57,7 +57,11 @@ def _read_sound(path: Path) -> Recording:
 
 
 def read_recording(
-    path: Path, axes: str | None = None, decimal: str | None = None, header: bool | None = None, is_certain: bool = False
+    path: Path,
+    axes: str | None = None,
+    decimal: str | None = None,
+    header: bool | None = None,
+    is_certain: bool = False,
 ) -> Recording:
     """With `axes`, it `is_certain` that the rows are in order. Otherwise they must show it."""
     is_certain = is_certain or axes is not None

@@ -2,8 +2,8 @@
 
 files      arrays and files → channels
 channels   each channel's noise and hum, its gaps and blocks, and the doubts about the result
-learned    a convolutional prior, or without one:
-classical  a mix of `wavelets` and of the mean of similar stretches, which `repeats` finds
+learned    a convolutional prior, if there is one
+mixing     a mix of that prior, of `wavelets` and of the mean of similar stretches, which `repeats` finds
 """
 
 __all__: list[str] = []  # reached through `denoise`

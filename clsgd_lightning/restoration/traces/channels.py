@@ -16,9 +16,11 @@ from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.traces.channel import Channel
 from clsgd_lightning.noise.traces import hum_in, noise_of_trace
 from clsgd_lightning.priors.convolutional import ConvolutionalPrior
+from clsgd_lightning.priors.prior import NON_LOCAL
 from clsgd_lightning.restoration.options import Options
-from clsgd_lightning.restoration.traces.classical import MARGIN, best_mix, mixed
 from clsgd_lightning.restoration.traces.learned import with_prior
+from clsgd_lightning.restoration.traces.mixing import MARGIN, best_mix, mixed
+from clsgd_lightning.restoration.traces.repeats import Filter
 from clsgd_lightning.restoration.traces.wavelets import moving_mean
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.signals.traces import bridged, rates_differ
@@ -29,7 +31,7 @@ _TRIAL = 1 << 15
 _SHORTEST = 16
 _HUM_SECONDS = 1.0  # over which its amplitude and phase are taken as steady
 _TOO_MUCH_REMOVED = 1.2  # in σ
-_TOO_LITTLE_REMOVED = 0.2
+_MOST_DISAGREEMENT = 3.0  # between a given σ and the one that is found
 
 
 @dataclass
@@ -96,8 +98,17 @@ class _Group:
     def __init__(self, channels: list[Channel], prior: ConvolutionalPrior | None, options: Options) -> None:
         self.channels, self.prior, self.options = channels, prior, options
         self.share = prior.estimator.share if prior else 0.0
+        is_pooled = prior and prior.estimator.refinement == NON_LOCAL and len(channels) == 1
+        # Each way has its share of the result. A `learned` of None is the mix without a prior.
+        self.ways: list[tuple[float, Filter | None]] = [
+            (1 - self.share, None),
+            (self.share * bool(is_pooled), self._learned),
+        ]
+        self.ways = [way for way in self.ways if way[0]]
+        self.alone = 0.0 if is_pooled else self.share
         is_blind = options.sigma is None
         self.hums = [hum_in(x.samples, x.rate) if is_blind and x.rate else [] for x in channels]
+        self.found = [noise_of_trace(channel.samples) for channel in channels]
         self.sigmas: list[np.ndarray] = []
         self.removed: list[np.ndarray] = []
 
@@ -111,25 +122,33 @@ class _Group:
             given = self.options.sigma
             sigma = noise_of_trace(np.where(is_known, trace, np.nan)) if given is None else given / channel.step
             traces.append(trace)
-            sigmas.append(sigma * max(1.0, self.options.strength) * (sigma > 1e-7 * np.ptp(trace)))
+            sigmas.append(sigma * max(1.0, self.options.strength) * (sigma > 1e-7 * np.ptp(trace) > 0))
         levelled, deviations = np.stack(traces), np.array(sigmas)[:, None]
         noisy = (levelled - levelled.mean(axis=1, keepdims=True)) / np.where(deviations, deviations, np.inf)
         missing = ((0, 0), (MARGIN - block.inner.start, MARGIN - known.shape[1] + block.inner.stop))
         padded = np.pad(noisy.astype(np.float32), missing, "reflect")
         return _Whitened(padded, np.pad(known, missing), levelled[:, block.inner], deviations)
 
-    def _mixes(self, blocks: list[_Whitened]) -> list[np.ndarray]:
+    def _learned(self, noisy: np.ndarray) -> np.ndarray:
+        assert self.prior is not None
+        return with_prior(noisy[None], self.prior, MARGIN)[0]
+
+    def _mixes(self, blocks: list[_Whitened]) -> list[list[np.ndarray]]:
+        """For each way and each channel."""
         block = max(blocks, key=lambda block: block.known[:, MARGIN:-MARGIN].sum() * block.sigmas.all())
         start = min(int(block.known[0, MARGIN:].argmax()), max(0, block.noisy.shape[1] - 2 * MARGIN - _TRIAL))
         trial = slice(start, start + _TRIAL + 2 * MARGIN)
-        return [best_mix(noisy[trial], known[trial]) for noisy, known in zip(block.noisy, block.known, strict=True)]
+        return [
+            list(map(partial(best_mix, learned=learned), block.noisy[:, trial], block.known[:, trial]))
+            for _, learned in self.ways
+        ]
 
-    def _denoised(self, block: _Whitened, mixes: list[np.ndarray]) -> np.ndarray:
+    def _denoised(self, block: _Whitened, mixes: list[list[np.ndarray]]) -> np.ndarray:
         estimate = np.zeros_like(block.noisy)
-        if self.prior is not None and self.share:
-            estimate += self.share * with_prior(block.noisy, self.prior, MARGIN)
-        if mixes:
-            estimate += (1 - self.share) * np.stack(list(map(mixed, block.noisy, block.known, mixes)))
+        if self.prior is not None and self.alone:
+            estimate += self.alone * with_prior(block.noisy, self.prior, MARGIN)
+        for (share, learned), shares in zip(self.ways, mixes, strict=True):
+            estimate += share * np.stack(list(map(partial(mixed, learned=learned), block.noisy, block.known, shares)))
         change = (estimate - block.noisy)[:, MARGIN:-MARGIN]
         known = block.known[:, MARGIN:-MARGIN]
         if known.any(axis=1).all():
@@ -158,7 +177,7 @@ class _Group:
             for done in finished:  # only now, since these blocks have read their margins
                 self._store(*done)
             whitened = on_threads(self._whitened, blocks)
-            mixes = self._mixes(whitened) if self.share < 1 else []
+            mixes = self._mixes(whitened)
             results = on_threads(partial(self._denoised, mixes=mixes), whitened)
             finished = list(zip(blocks, results, strict=True))
             if progress:
@@ -176,10 +195,10 @@ class _Group:
             lines = f", and hum at {', '.join(f'{line:.0f}' for line in hum)} Hz" if hum else ""
             findings.found.append(f"{channel.name}: σ = {sigma * channel.step:.3g}{lines}")
             findings.changed |= bool(sigma or hum)
-            if doubt := self._doubt(channel, sigma, removed):
+            if doubt := self._doubt(channel, sigma, removed, self.found[index]):
                 findings.doubts.append(f"{channel.name} {doubt}")
 
-    def _doubt(self, channel: Channel, sigma: float, removed: float) -> str | None:
+    def _doubt(self, channel: Channel, sigma: float, removed: float, found: float) -> str | None:
         if not sigma:
             return "is too short or shows no noise, and is unchanged. If you see some, give --sigma."
         if channel.samples.dtype.kind != "f" and sigma < 0.5:
@@ -193,9 +212,11 @@ class _Group:
                 if is_faint
                 else None
             )
-        found = noise_of_trace(channel.samples)  # that is left
-        if removed < _TOO_LITTLE_REMOVED or found > sigma:
-            return "has more noise than --sigma says, which is in the channel's own unit."
+        given = self.options.sigma / channel.step
+        if found and not 1 / _MOST_DISAGREEMENT < given / found < _MOST_DISAGREEMENT:
+            return (
+                f"seems to have σ = {found * channel.step:.3g}, far from --sigma, which is in the channel's own unit."
+            )
         return None
 
 
@@ -210,12 +231,6 @@ def denoise_channels(
     together = prior.layout.channels if prior else 1
     for first in range(0, len(channels), together):
         group = _Group(channels[first : first + together], prior, options)
-        before = [noise_of_trace(channel.samples) * channel.step for channel in group.channels]
         group.denoise(part_of(progress, together / len(channels)))
         group.tell(findings)
-        for channel, found in zip(group.channels, before, strict=True):
-            if options.sigma and options.sigma > 4 * found > 0:
-                findings.doubts.append(
-                    f"{channel.name} seems to have σ = {found:.3g}, far less than --sigma. Detail may be lost."
-                )
     return findings

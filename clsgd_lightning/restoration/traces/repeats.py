@@ -1,9 +1,10 @@
-"""Denoising a trace without a prior, by what repeats in it.
+"""Denoising a trace by what repeats in it.
 
-Each stretch is predicted by the mean of similar ones nearby. Wavelets then clean both the prediction and what it
-leaves, so an event that happens once stays in the second part, and none is made up by the first.
+Each stretch is predicted by the mean of similar ones nearby. A prior or wavelets clean the prediction, and
+wavelets what it leaves. So an event that happens once stays in the second part, and none is made up by the first.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,8 @@ _TOLERANCE = 0.3  # the mean square difference, in σ², at which a stretch coun
 _DRIFT = 129  # samples; what is slower than this need not match
 _CELL = 32  # offsets, of which only the best may join a group
 MARGIN = _SEARCH + wavelets.REACH
+
+Filter = Callable[[np.ndarray], np.ndarray]
 
 
 @kernel
@@ -82,10 +85,11 @@ def _predict(
         shares[hop] = square_sum / weight_sum**2
 
 
-def from_repeats(noisy: np.ndarray, local: np.ndarray, known: np.ndarray) -> np.ndarray:
+def from_repeats(noisy: np.ndarray, local: np.ndarray, known: np.ndarray, clean: Filter) -> np.ndarray:
     """A float32 trace with white noise of σ = 1, of which `MARGIN` samples at each end only serve as context.
 
     local: a first estimate. known: where it holds samples of its own, since mirror images are no repeats.
+    clean: what made `local` of `noisy`.
     """
     drift = wavelets.moving_mean(wavelets.moving_mean(local, _DRIFT), _DRIFT)
     guide = local - drift
@@ -98,5 +102,5 @@ def from_repeats(noisy: np.ndarray, local: np.ndarray, known: np.ndarray) -> np.
     scratch = squares[0].copy(), np.zeros(_GROUP, np.float32), np.zeros(_GROUP, np.int64)
     _predict(noisy - drift, guide, window, squares, *scratch, prediction, shares)
     level = np.float32(np.sqrt(np.median(shares)))
-    prediction = level * wavelets.wiener_filtered(prediction / level)
+    prediction = level * clean(prediction / level)
     return prediction + wavelets.wiener_filtered(noisy - prediction)

@@ -45,7 +45,7 @@ def _from_version_2(settings: dict[str, Any]) -> dict[str, Any]:
 def _from_version_3(settings: dict[str, Any]) -> dict[str, Any]:
     """That release did not list the stages, and those before it may not name every setting."""
     added: dict[str, Any] = {"mixture": {"means": False, "widening": 0}, "batch": {"background": 0}}
-    added["score_matching"] = {"real_noise": False}
+    added["score_matching"] = {"real_noise": False, "pretrained": False}
     sections = {key: values | settings[key] for key, values in added.items()}
     config = OmegaConf.create(settings | sections | {"stages": "auto", "mixture_route": {}})
     if "_target_" in config.logger:

@@ -43,7 +43,8 @@ def job_from(
     with open_dict(config):  # a config that an earlier release composed lacks these
         config.setdefault("stages", AUTO)
         config.setdefault("mixture_route", {})
-        config.score_matching.setdefault("real_noise", False)
+        for key in ("real_noise", "pretrained"):
+            config.score_matching.setdefault(key, False)
     if config.stages != AUTO and "recipe" in choices:  # the file that listed the stages, whatever else names one
         config.recipe = choices["recipe"]
     elif config.stages != AUTO:

@@ -141,7 +141,7 @@ def publish(
 ) -> None:
     collapsed = metrics["status"] == "collapsed"
     for name, prior in stages.priors.items():
-        prior.notes = {"data": metrics["data"], "recipe": job.config.recipe, "stage": name}
+        prior.notes |= {"data": metrics["data"], "recipe": job.config.recipe, "stage": name}
         if "privacy" in metrics:
             prior.notes["privacy"] = metrics["privacy"]
         if job.config.recipe != "direct":

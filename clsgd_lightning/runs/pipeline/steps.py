@@ -130,7 +130,9 @@ def score_matching(recipe: Recipe) -> Step:
         if is_synthetic:
             prior.image = earlier["synthesis"]
         images = [prior.image] if is_synthetic else recipe.raw_images
-        return ScoreMatching(prior, images, is_synthetic, **_arguments(recipe, settings, "real_noise")), None
+        return ScoreMatching(
+            prior, images, is_synthetic, **_arguments(recipe, settings, "real_noise", "pretrained")
+        ), None
 
     pixels = settings.crops * settings.crop_side**2
     return Step("score_matching", settings.steps, pixels, build, precision=recipe.trainer.precision)

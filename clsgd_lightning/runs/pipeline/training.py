@@ -15,6 +15,7 @@ from clsgd_lightning.compute import ranks
 from clsgd_lightning.compute.cores import usable_cores
 from clsgd_lightning.errors import TrainingError, UserError
 from clsgd_lightning.evaluation.scoring import score_stages
+from clsgd_lightning.evaluation.validation import Validator
 from clsgd_lightning.formats.atomic import write_atomically
 from clsgd_lightning.runs.console import also_logging_to, log
 from clsgd_lightning.runs.directory.record import prepare_directory, save_job, save_resolved
@@ -42,14 +43,11 @@ def run(job: Job, device: torch.device) -> Run:
         raise UserError("output= is for `clsgd sketch`. Choose a run's directory with hydra.run.dir=.")
     usual = job.using(with_patch_size(job, schema.Images.patch_size)) if needs_trials(job) else job
     inputs = inputs_of(usual)
+    if needs_trials(job) and inputs.sketch:  # a resumed run of an earlier release did not record its trials
+        usual = job.using(with_patch_size(job, inputs.layout.size))
     usual = _resolved(usual, inputs, device)
     _check_settings(usual, inputs.layout, device)
-    validation = inputs.validation(usual.config)
-    test = inputs.examples("test")
-    may_look = job.config.privacy.epsilon is None
-    noisy, sigma = inputs.dataset.noisy_examples() if inputs.dataset and may_look else ([], 0.0)
-    validates_on_data = bool(noisy) or (bool(validation) and inputs.validation_is_users(usual.config))
-    validator = building.validator(usual.config, validation, noisy, sigma)
+    validator, test = _validator(usual, inputs), inputs.examples("test")
     ranks.on_first_rank(lambda: prepare_directory(job))
 
     with _logging(job), _explaining_stops(job):
@@ -57,8 +55,10 @@ def run(job: Job, device: torch.device) -> Run:
         if needs_trials(job) and inputs.sketch is None:
             job = after_trials(job, inputs.data, validator, device)
             inputs = inputs_of(job)
-        job = _resolved(job, inputs, device)
-        validator = building.validator(job.config, validation, noisy, sigma)
+            job = _resolved(job, inputs, device)
+            validator, test = _validator(job, inputs), inputs.examples("test")
+        else:
+            job = usual
         ranks.on_first_rank(lambda: _announce(job))
 
         with tracking(job) as tracker:
@@ -79,6 +79,9 @@ def run(job: Job, device: torch.device) -> Run:
             metrics["data"] = inputs.description
             metrics["seconds"]["sketch"] = sketch_seconds
             if sketch is not None and sketch.guarantee is not None:
+                validates_on_data = bool(validator.noisy) or (
+                    validator.has_data and inputs.validation_is_users(job.config)
+                )
                 metrics["privacy"] = claim_for(sketch.guarantee, validates_on_data)
                 if validates_on_data:
                     log.warning("Warning: %s", NOT_COVERED)
@@ -86,11 +89,15 @@ def run(job: Job, device: torch.device) -> Run:
             return Run(job.directory, metrics, recipe.network_class)
 
 
+def _validator(job: Job, inputs: Inputs) -> Validator:
+    may_look = job.config.privacy.epsilon is None
+    noisy, sigma = inputs.dataset.noisy_examples() if inputs.dataset and may_look else ([], 0.0)
+    return building.validator(job.config, inputs.validation(job.config), noisy, sigma)
+
+
 def _resolved(job: Job, inputs: Inputs, device: torch.device) -> Job:
     """With no `auto` left. The settings say how a given sketch was made, and not how one would have been."""
     config = job.config
-    if needs_trials(job):  # a resumed run of an earlier release did not record its trials
-        config = with_patch_size(job, inputs.layout.size)
     fill_from_layout(config, inputs.layout)
     fill(config.trainer, {"accelerator": device.type, "devices": ranks.world_size()})
     if config.sketch.file or config.sketch.like or isinstance(job.data, Sketch):

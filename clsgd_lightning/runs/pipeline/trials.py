@@ -32,14 +32,14 @@ from clsgd_lightning.schema import AUTO
 _CANDIDATES: dict[int, dict[str, float]] = {4: {"low": 1, "high": 10, "whitened": 0.5}, 7: {}}
 # The most that a trial takes of each.
 _PILOT = {
-    "dataset.patches": 150_000,
+    "dataset.patches": 100_000,
     "sketch.size": 10_000,
     "mixture.steps": 300,
-    "synthesis.steps": 400,
+    "synthesis.steps": 300,
     "synthesis.side": 96,
-    "score_matching.steps": 300,
+    "score_matching.steps": 150,
 }
-_UNLIKE_PHOTOGRAPHS_DB = 0.3  # a mixture's lead over the packaged prior, from which synthesis is worth a trial
+_UNLIKE_PHOTOGRAPHS_DB = 0.3  # a mixture's lead over the packaged prior, from which images count as such
 
 
 def needs_trials(job: Job) -> bool:
@@ -55,10 +55,14 @@ def with_patch_size(job: Job, size: int) -> DictConfig:
     return config
 
 
-def _for_synthesis(job: Job) -> DictConfig:
+def _for_synthesis(job: Job, is_unlike_photographs: bool) -> DictConfig:
     config = job.config
+    if not is_unlike_photographs:  # what there is to learn then lies at coarser scales too
+        fill(config.dataset, {"strides": [1, 2]})
     config.recipe = "synthesis"
     settle(config)
+    if not is_unlike_photographs:
+        fill(config.dataset, {"patch_size": 7})
     return config
 
 
@@ -79,7 +83,12 @@ def _pilot_gain(config: DictConfig, data: Any, validator: Validator, device: tor
         with quiet_lightning(), threads_for_steps_of(step.points), suppress(TrainingError):  # a poor fit simply loses
             pilot_trainer(step.steps, device).fit(stage, datamodule=datamodule)
         results[step.name] = step.result(stage)
-    return ranks.on_first_rank(partial(validator.quick_gain, results[step.name].to(device)))
+    prior = results[step.name].to(device)
+    if config.recipe != "synthesis" or not validator.validation:
+        return ranks.on_first_rank(partial(validator.quick_gain, prior))
+    # It may be in colour, and is mixed with the packaged prior. So it is judged by its lead over that.
+    own = replace(validator, validation=dataset.examples("validation") or validator.validation)
+    return ranks.on_first_rank(lambda: validator.quick_gain(load_prior().to(device)) + own.quick_lead(prior))
 
 
 def after_trials(job: Job, data: Any, validator: Validator, device: torch.device) -> Job:
@@ -92,8 +101,10 @@ def after_trials(job: Job, data: Any, validator: Validator, device: torch.device
     if may_synthesise(job.config):
         packaged = ranks.on_first_rank(lambda: validator.quick_gain(load_prior().to(device)))
         log.info("The packaged prior gains %.2f dB.", packaged)
-        if max(gains.values()) > packaged + _UNLIKE_PHOTOGRAPHS_DB:
-            candidates["synthesis"] = job.using(_for_synthesis(job))
+        is_unlike = max(gains.values()) > packaged + _UNLIKE_PHOTOGRAPHS_DB
+        is_own_and_clean = bool(validator.validation) and (data is not None or job.config.dataset.path is not None)
+        if is_unlike or is_own_and_clean:
+            candidates["synthesis"] = job.using(_for_synthesis(job, is_unlike))
             gains["synthesis"] = _pilot_gain(candidates["synthesis"].config, data, validator, device)
             log.info("A short synthesis gains %.2f dB.", gains["synthesis"])
     return replace(candidates[max(gains, key=gains.__getitem__)], trials=gains)

@@ -64,6 +64,7 @@ def _fill_dataset(config: DictConfig) -> None:
         with suppress(UserError):  # the dataset has the better message
             kind = kind_named(config.dataset.vectors)
             fill(config, {key: value for key, value in kind.usual.items() if key.startswith("dataset.")})
+            usual = {key: value for key, value in usual.items() if key not in kind.left_to_the_data}
     fill(config.dataset, usual)
 
 
@@ -84,6 +85,7 @@ def fill_usual(config: DictConfig) -> None:
 def fill_from_layout(config: DictConfig, layout: Layout) -> None:
     """The rest, once it is known what the vectors are."""
     fill(config, kind_of(layout).usual)
+    fill(config.dataset, kind_of(layout).settings_like(layout))
     fill(config.sketch, {"size": schema.Sketch.size})
     fill(config.network, _defaults_of(config.network))
     shape = {key: config.mixture[key] for key in ("components", "scales", "means")}

@@ -16,7 +16,8 @@ from omegaconf import DictConfig, ListConfig, OmegaConf
 from clsgd_lightning import schema
 from clsgd_lightning.errors import UserError, require_positive
 from clsgd_lightning.evaluation.validation import Validator
-from clsgd_lightning.priors.convolutional import ConvolutionalPrior
+from clsgd_lightning.priors.convolutional import STARTS, ConvolutionalPrior
+from clsgd_lightning.priors.file import load_prior
 from clsgd_lightning.priors.gauge import Traits
 from clsgd_lightning.priors.network_prior import NetworkPrior
 from clsgd_lightning.priors.networks import ConditionalNetwork, ReluNetwork
@@ -143,7 +144,13 @@ def convolutional_prior(config: DictConfig, layout: Layout) -> ConvolutionalPrio
     network = _network(
         config, **{name: fact for name, fact in facts.items() if name in wanted and name not in config.network}
     )
-    return ConvolutionalPrior(network, layout, sigma_range(config, layout), knows_real_noise=real_noise)
+    prior = ConvolutionalPrior(network, layout, sigma_range(config, layout), knows_real_noise=real_noise)
+    if config.score_matching.pretrained and real_noise:
+        start = load_prior(STARTS[layout.channels])
+        if start.describe() == prior.describe():
+            prior.load_state_dict(start.state_dict())
+            prior.notes["start"] = "a packaged network, which has seen photographs"
+    return prior
 
 
 def validator(config: DictConfig, validation: list[Example], noisy: list[np.ndarray], sigma: float) -> Validator:

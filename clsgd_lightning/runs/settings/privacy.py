@@ -27,7 +27,7 @@ def settle_privacy(config: DictConfig) -> None:
         raise UserError("recipe=direct trains on the data itself, and cannot be private.")
     if config.sketch.file is not None:
         raise UserError("privacy.epsilon is for making a sketch. With sketch.file, leave it out.")
-    fill(config, {"dataset.hold_out": False, "sketch.size": None})
+    fill(config, {"dataset.hold_out": False, "dataset.channels": 1, "sketch.size": None})
 
 
 def claim_for(guarantee: Guarantee, validated_on_data: bool) -> str:

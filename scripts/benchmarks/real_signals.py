@@ -1,0 +1,190 @@
+"""Priors of one's own on real traces and images, with no options. Finished runs are reused."""
+
+import argparse
+import io
+import warnings
+from dataclasses import replace
+from functools import cache, partial
+from pathlib import Path
+
+import numpy as np
+from measuring import CLSGD, hardware, markdown, publish, run_measured, train
+from PIL import Image
+from scipy.ndimage import gaussian_filter
+from scipy.signal import find_peaks
+from skimage.restoration import denoise_wavelet
+
+from clsgd_lightning import denoise, load_prior
+from clsgd_lightning.evaluation.metrics import add_noise, psnr, snr_gain
+from clsgd_lightning.priors.convolutional import STARTS
+from clsgd_lightning.reporting import figures
+
+SNRS = (0, 10)
+RATE = 360
+
+
+@cache
+def learned(name, *settings):
+    directory = options.output / " ".join([name, *settings]).replace("=", "-").replace(" ", "_")
+    kind = ["dataset=traces"] if name == "ecg" else []
+    train(directory, *kind, f"dataset.path={options.data / name / 'train'}", f"sketch.cache={directory}", *settings)
+    return load_prior(directory / "prior.safetensors")
+
+
+def alone(prior):
+    """Its network, with no other filter beside it."""
+    settings = prior.estimator
+
+    def run(noisy, sigma):
+        prior.estimator = replace(settings, share=1, refinement="fine")
+        try:
+            return denoise(noisy, prior, sigma)
+        finally:
+            prior.estimator = settings
+
+    return run
+
+
+def wavelets(noisy, sigma):
+    """BayesShrink on sym4, over 16 shifts."""
+    shifted = (denoise_wavelet(np.roll(noisy, k), sigma, "sym4", rescale_sigma=False) for k in range(16))
+    return np.mean([np.roll(result, -k) for k, result in enumerate(shifted)], axis=0)
+
+
+def ecg_cases(snr):
+    for seed, file in enumerate(sorted((options.data / "ecg" / "test").iterdir())):
+        clean = np.load(file).astype(float)
+        sigma = clean.std() / 10 ** (snr / 20)
+        yield file, clean, add_noise(clean, sigma, seed), sigma
+
+
+def peaks_kept(clean, result):
+    sign = np.sign(np.mean((clean - np.median(clean)) ** 3))
+    before, after = (sign * (x - np.median(clean)) for x in (clean, result))
+    peaks = find_peaks(before, 0.5 * before.max(), distance=RATE // 4)[0]
+    return after[peaks].mean() / before[peaks].mean()
+
+
+def learned_from_noisy(snr):
+    folder = options.output / f"noisy {snr}"
+    if not (folder / "clean").exists():
+        (folder / "noisy").mkdir(parents=True, exist_ok=True)
+        for file, _, noisy, _ in ecg_cases(snr):
+            np.save(folder / "noisy" / file.name, noisy)
+        run_measured(["env", "-C", folder, *CLSGD, "denoise", "noisy", "-o", "clean", "--learn"])
+    return [np.load(folder / "clean" / file.name) for file, *_ in ecg_cases(snr)]
+
+
+def traces_table():
+    own, direct = learned("ecg"), learned("ecg", "recipe=direct")
+    methods = {
+        "cycle-spun wavelets, given σ": wavelets,
+        "no prior, blind": lambda noisy, _: denoise(noisy, axes="T"),
+        "a prior from a sketch of 40 other records, blind": lambda noisy, _: denoise(noisy, own),
+        "its network alone, given σ": alone(own),
+        "`recipe=direct`, blind": lambda noisy, _: denoise(noisy, direct),
+        "that network alone, given σ": alone(direct),
+        "`--learn`, on the four noisy records alone": None,
+    }
+    rows = []
+    for name, method in methods.items():
+        row = [name]
+        for snr in SNRS:
+            cases = list(ecg_cases(snr))
+            results = [method(noisy, sigma) for *_, noisy, sigma in cases] if method else learned_from_noisy(snr)
+            row.append(f"{np.mean([snr_gain(*case[1:3], x) for case, x in zip(cases, results, strict=True)]):.2f}")
+        rows.append([*row, f"{np.mean([peaks_kept(case[1], x) for case, x in zip(cases, results, strict=True)]):.1%}"])
+    return markdown(["gain on `ecg`, dB", "SNR 0 dB", "SNR 10 dB", "height of the peaks, at 10 dB"], rows)
+
+
+def day_table():
+    clean = np.resize(next(ecg_cases(10))[1], 86_400 * RATE)
+    np.save(options.output / "day.npy", add_noise(clean, 0.06))
+    command = [*CLSGD, "denoise", options.output / "day.npy", "-o", options.output / "day out.npy", "--overwrite"]
+    ways = {"no prior": [], "a prior": ["--prior", options.output / "ecg" / "prior.safetensors"]}
+    learned("ecg")
+    rows = [[name, *map("{:.2g}".format, run_measured([*command, *words]))] for name, words in ways.items()]
+    return f"{markdown(['a day of one lead at 360 Hz, in float64', 'seconds', 'GB'], rows)}\n{hardware()}.\n"
+
+
+def images_of(name):
+    return [np.array(Image.open(file))[:192, :192] / 255 for file in sorted((options.data / name / "test").iterdir())]
+
+
+def images_table():
+    rows = []
+    for name in ("print", "histology", "handwriting"):
+        own, images = learned(name), images_of(name)
+        start = load_prior(STARTS[own.layout.channels])
+        methods = [lambda x, s: denoise(x, None, s), alone(start), alone(own), partial(denoise_with, own)]
+        noisy = [add_noise(image, 25 / 255, seed) for seed, image in enumerate(images)]
+        scores = [
+            np.mean([psnr(x, method(y, 25 / 255)) for x, y in zip(images, noisy, strict=True)]) for method in methods
+        ]
+        rows.append([f"`{name}`", *(f"{score:.2f}" for score in scores), f"{own.estimator.share:.0%}"])
+    header = ["PSNR at σ = 25/255", "packaged prior", "starting network", "after learning", "the run's prior"]
+    return markdown([*header, "the network's share"], rows)
+
+
+def denoise_with(prior, noisy, sigma):
+    return denoise(noisy, prior, sigma)
+
+
+def degraded(image, kind, rng):
+    white = rng.standard_normal(image.shape)
+    if kind == "white, σ = 0.07":
+        return image + 0.07 * white
+    if kind == "the same σ, correlated":
+        smooth = gaussian_filter(white, (0.7, 0.7, 0)[: image.ndim])
+        return image + 0.07 * smooth / smooth.std()
+    if kind == "100 photons at white":
+        return rng.poisson(100 * image) / 100
+    file = io.BytesIO()
+    Image.fromarray(np.uint8(np.rint(255 * (image + 0.03 * white).clip(0, 1)))).save(file, "JPEG", quality=40)
+    return np.array(Image.open(file)) / 255
+
+
+def noise_table():
+    rows = []
+    for kind in (
+        "white, σ = 0.07",
+        "the same σ, correlated",
+        "100 photons at white",
+        "σ = 0.03, then JPEG at quality 40",
+    ):
+        row = [kind]
+        for name in ("print", "histology"):
+            images, rng = [0.15 + 0.7 * image for image in images_of(name)], np.random.default_rng(0)
+            pairs = [(image, degraded(image, kind, rng)) for image in images]
+            scores = [[psnr(x, z) for z in (y, denoise(y), denoise(y, learned(name)))] for x, y in pairs]
+            row.append(" / ".join(f"{score:.1f}" for score in np.mean(scores, axis=0)))
+        rows.append(row)
+    return markdown(["blind: noisy / packaged / own, dB", "`print`", "`histology`"], rows)
+
+
+def write_picture(path):
+    """Record 119 has ectopic beats. It is in the training set, so this shows the denoiser that needs no prior."""
+    clean = np.load(options.data / "ecg" / "train" / "119.npy")[:10_800].astype(float)
+    noisy = add_noise(clean, clean.std() / 10**0.5)
+    lines = {"MIT-BIH record 119": clean, "At an SNR of 10 dB": noisy, "Denoised": denoise(noisy, axes="T")}
+    figures.traces({title: line[:2400] for title, line in lines.items()}, RATE).savefig(path, dpi=70)
+
+
+if __name__ == "__main__":
+    tables = {"traces": traces_table, "day": day_table, "real images": images_table, "own noise": noise_table}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--data", type=Path, required=True, help="the folder with ecg, print, histology and handwriting"
+    )
+    parser.add_argument("--only", nargs="*", choices=tables, default=list(tables))
+    parser.add_argument("--output", type=Path, default=Path("outputs/real_signals"))
+    parser.add_argument("--picture", type=Path, help="for docs/traces.md")
+    parser.add_argument("--page", help="a docs page to update")
+    options = parser.parse_args()
+    options.output = options.output.resolve()
+    options.output.mkdir(parents=True, exist_ok=True)
+    warnings.simplefilter("ignore")
+    for name in options.only:
+        publish(options.page, name, tables[name]())
+    if options.picture:
+        write_picture(options.picture)
