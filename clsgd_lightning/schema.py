@@ -19,11 +19,11 @@ _PRECISIONS = ("32", "32-true", "bf16", "bf16-mixed", "16", "16-mixed")
 Check = Callable[[str, Any], Any]
 
 
-def setting(default: Any, check: Check | None = None, *, also: tuple[Any, ...] = (), **config: str) -> Any:
+def setting(default: Any, check: Check | None = None, *, also: tuple[Any, ...] = (), **config: Any) -> Any:
     """`also` lists values that need no check.
 
     `config` may give a `note` for conf/, and the value to `start` from there: a reference, or "auto" for a default
-    that a recipe or the data may replace.
+    that a recipe or the data may replace. A setting `by_kind` stays "auto" until the kind of signal is known.
     """
     return field(default=default, metadata={"check": check, "also": (default, *also), **config})
 
@@ -68,7 +68,7 @@ class Section:
 class Sketch(Section):
     key = "sketch"
     size: int = count(
-        10_000, 1, MAX_SKETCH_SIZE, also=(None,), start=AUTO, note="m; what suits the data, or the budget"
+        10_000, 1, MAX_SKETCH_SIZE, also=(None,), start=AUTO, by_kind=True, note="m; what suits the data, or the budget"
     )
     seed: int = setting(0, lambda name, value: checked_seed(value, name), start="${seed}")
     file: str | None = setting(None, note="train on this sketch, instead of sketching the dataset")
@@ -142,8 +142,8 @@ class Synthesis(Section):
     """CL-SGD on the samples of one signal."""
 
     key = "synthesis"
-    steps: int = count(1800, start="${trainer.max_steps}")
-    side: int = count(192, 32, 4096, note="of the image; a trace has side² samples")
+    steps: int = count(1400, start="${trainer.max_steps}")
+    side: int = count(192, 32, 4096, start=AUTO, by_kind=True, note="of the image; a trace has side² samples")
     frequencies: int = count(96, note="fitted at each step")
     learning_rate: float = number(0.25, note="as a share of the range of the samples; less for a steep spectrum")
     estimator: str = choice("unbiased", "naive", start=AUTO, note="unbiased or naive, as `algorithm` is")
@@ -155,11 +155,13 @@ class ScoreMatching(Section):
     """Of the convolutional prior."""
 
     key = "score_matching"
-    steps: int = count(2000, start=AUTO)
+    steps: int = count(2000, start=AUTO, by_kind=True)
     crops: int = count(4)
     crop_side: int = count(32, 4)
-    learning_rate: float = number(0.03)
-    matrix_rate: float | None = number(0.02, also=(None,), note="twice this can collapse on smooth images")
+    learning_rate: float = number(0.03, start=AUTO, by_kind=True)
+    matrix_rate: float | None = number(
+        0.02, also=(None,), start=AUTO, by_kind=True, note="twice this can collapse on smooth images"
+    )
     real_noise: bool = setting(True, _switch, note="for images: also correlated and signal-dependent noise, and JPEG's")
     pretrained: bool = setting(
         True, _switch, note="for images: start from a packaged network, if its sizes are the same"

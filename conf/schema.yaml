@@ -43,7 +43,7 @@ distillation:  # The same for the corrected mixture. It follows `warm_start` unl
 
 synthesis:  # CL-SGD on the samples of one signal.
   steps: ${trainer.max_steps}
-  side: 192  # of the image; a trace has side² samples
+  side: auto  # of the image; a trace has side² samples; usually 192
   frequencies: 96  # fitted at each step
   learning_rate: 0.25  # as a share of the range of the samples; less for a steep spectrum
   estimator: auto  # unbiased or naive, as `algorithm` is; usually unbiased
@@ -53,8 +53,8 @@ score_matching:  # Of the convolutional prior.
   steps: auto  # usually 2000
   crops: 4
   crop_side: 32
-  learning_rate: 0.03
-  matrix_rate: 0.02  # twice this can collapse on smooth images
+  learning_rate: auto  # usually 0.03
+  matrix_rate: auto  # twice this can collapse on smooth images; usually 0.02
   real_noise: true  # for images: also correlated and signal-dependent noise, and JPEG's
   pretrained: true  # for images: start from a packaged network, if its sizes are the same
 

@@ -13,6 +13,16 @@ from clsgd_lightning.formats.images.axes import is_volume
 from clsgd_lightning.signals.kind import Kind
 from clsgd_lightning.signals.layout import Layout, described_strides
 
+# Print and drawings have much to teach the starting network, which would learn a smaller image by heart.
+_UNLIKE_PHOTOGRAPHS = {"synthesis.side": 256, "score_matching.learning_rate": 0.01, "score_matching.matrix_rate": 0.015}
+# Images that are sketched at several strides have less, and it must not forget what it knows.
+_LIKE_PHOTOGRAPHS = {
+    "sketch.size": 12_000,
+    "score_matching.steps": 500,
+    "score_matching.learning_rate": 0.0007,
+    "score_matching.matrix_rate": 0.0013,
+}
+
 
 class Patches(Kind):
     name = "patches"
@@ -129,6 +139,9 @@ class Pixels(Patches):
     left_to_the_data = ("patch_size", "channels", "strides")
     is_centred = False
     is_convolutional = True
+
+    def usual_for(self, layout: Layout) -> dict[str, Any]:
+        return self.usual | (_LIKE_PHOTOGRAPHS if len(layout.strides) > 1 else _UNLIKE_PHOTOGRAPHS)
 
     def describe(self, layout: Layout) -> str:
         colour = ", in colour" if layout.channels == 3 else ""

@@ -96,7 +96,7 @@ def signal_for(path: Path, prior: Prior, axes: str | None = None) -> str:
     if own == "audio":
         from clsgd_lightning.formats.traces.recording import is_slow_sound
 
-        return "traces" if wanted == "traces" or is_slow_sound(path) else own
+        return "traces" if wanted == "traces" or (wanted == "images" and is_slow_sound(path)) else own
     if own != "points" or wanted == "points" or suffix_of(path) not in TRACE_SUFFIXES:
         return own
     if suffix_of(path) == ".npy" and wanted == "images":

@@ -41,6 +41,9 @@ class Kind:
         if "name" in vars(cls):
             _KINDS[cls.name] = cls()
 
+    def usual_for(self, layout: Any) -> Mapping[str, Any]:
+        return self.usual
+
     # Reading and cutting
 
     def describe(self, layout: Any) -> str:

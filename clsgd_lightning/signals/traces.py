@@ -127,12 +127,18 @@ class TraceDataset(Dataset):
         else:
             self.files += find_files(str(path), TRACE_SUFFIXES)
         rate = settings.rate or self._channels(self.files[0])[0].rate
+        self.has_own_rate = settings.rate is None and rate is not None
         self.layout = Layout("traces", settings.taps, rate, unit=1 / CONTRAST, channels=channels, strides=strides)  # type: ignore[arg-type]
         count = min(_HELD_OUT_FILES, len(self.files) // 10) if hold_out and not self.noise_sigma else 0
         self.files, self.held_out = hold_out_files(self.files, count)
 
     def describe(self) -> str:
         return f"{len(self.files)} recordings from {Path(str(self.path)).name}"
+
+    def obstacle_to_privacy(self) -> str | None:
+        if self.has_own_rate:
+            return "the first file would decide the rate of all. Give dataset.rate."
+        return super().obstacle_to_privacy()
 
     def _channels(self, source: Source) -> list[Channel]:
         if isinstance(source, Path):

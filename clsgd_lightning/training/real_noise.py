@@ -2,7 +2,6 @@
 
 import io
 import math
-import os
 
 import numpy as np
 from PIL import Image
@@ -11,7 +10,7 @@ from scipy.ndimage import gaussian_filter
 from clsgd_lightning.noise.model import colour_basis
 from clsgd_lightning.priors.gauge import Traits
 
-_WHITE = float(os.environ.get("WHITE", 0.5))  # the share of the crops. The rest are divided evenly
+WHITE = 0.7  # the share of the crops. The rest are divided evenly
 _WIDTHS = (0.35, 1.2)  # of the Gaussian that correlates the noise, in pixels
 _UNEVEN = 0.4  # the share of the correlated and JPEG crops whose noise follows the brightness
 _QUALITIES = (20, 95)
@@ -46,7 +45,7 @@ def with_real_noise(
 ) -> tuple[np.ndarray, np.ndarray, Traits]:
     """A crop (C, H, W) → the noisy one, and the σ (C,) and the traits that describe its noise."""
     sigmas = np.full(len(clean), sigma, np.float32)
-    if rng.random() < _WHITE:
+    if rng.random() < WHITE:
         return clean + sigma * _field(clean.shape, 0, rng), sigmas, Traits()
     is_jpeg = rng.random() < 0.5
     width = rng.uniform(*_WIDTHS) if rng.random() < (0.25 if is_jpeg else 0.85) else 0.0

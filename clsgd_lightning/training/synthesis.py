@@ -5,7 +5,6 @@ whose patches have the data's sketch comes to look like the data.
 """
 
 import math
-import os
 from typing import Any
 
 import torch
@@ -36,7 +35,7 @@ _INDEPENDENT_PATCHES = 1000  # what an image's overlapping ones are worth, again
 _COOLING = 0.7
 _LAST_RATE = 0.02
 _LOWEST_FREQUENCY = 0.02  # in cycles a sample; below it, L amplifies no further
-_SLOWER_IF_STEEP = float(os.environ.get("SLOW", 0.2))  # the share of the rate for the steepest spectra
+_SLOWER_IF_STEEP = 0.1  # the share of the rate for the steepest spectra
 _NORM_EXPONENT = 1.5  # on 1/‖ω‖; at 1 every frequency pulls the pixels equally, and more favours broad shapes
 
 
@@ -226,8 +225,6 @@ def _whitening(sketch: Sketch) -> tuple[float, Tensor]:
     twice_h = math.log2(max(1.0, float(of_differences(2 * near).trace() / of_differences(near).trace())))
     variances, axes = torch.linalg.eigh(of_differences(near))
     mixing = (axes * (variances / variances.max()).clamp_min(1e-4).sqrt()) @ axes.T
-    if "STEEP" in os.environ:
-        return float(os.environ["STEEP"]), mixing
     return min(1.0, max(0.0, 1.5 * (twice_h - 1.1))), mixing
 
 

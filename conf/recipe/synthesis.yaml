@@ -11,4 +11,4 @@ stages:
   score_matching:
     _target_: clsgd_lightning.runs.pipeline.steps.score_matching
 trainer:
-  max_steps: 1800
+  max_steps: 1400

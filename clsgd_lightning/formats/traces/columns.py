@@ -16,6 +16,7 @@ _AXIS_NAME = re.compile(
 )
 _SECONDS_IN = {"ns": 1e-9, "us": 1e-6, "µs": 1e-6, "ms": 1e-3, "msec": 1e-3, "min": 60, "minutes": 60, "h": 3600}
 _SECONDS_IN |= {"milliseconds": 1e-3, "millis": 1e-3, "hours": 3600, "d": 86_400, "days": 86_400}
+_POINTS = "`clsgd train dataset=array dataset.path=…` learns one."
 _GAP = 1.75  # in usual steps
 _UNEVEN = 0.2  # of the usual step
 _MOST_LEVELS_OF_A_FLAG = 3
@@ -91,11 +92,11 @@ def traces_among(
             raise UserError(
                 f"{path} may be a table of points in no order, and not a trace, so it is not smoothed. "
                 "If its rows follow each other in time, give --axes TC (T for one column). "
-                "For points, pass --prior; `clsgd train dataset=array dataset.path=…` learns one."
+                f"For points, pass --prior; {_POINTS}"
             )
         if copied := [channel.name for channel, has_order in zip(channels, ordered, strict=True) if not has_order]:
             doubts.append(f"{', '.join(copied)} shows no order in time, and is copied. To denoise it, give --axes TC.")
         channels = [channel for channel, has_order in zip(channels, ordered, strict=True) if has_order]
     if not channels:
-        raise UserError(f"{path} has no column that varies like a trace.")
+        raise UserError(f"{path} has no column that varies like a trace. For points, pass --prior; {_POINTS}")
     return (_timed(channels, axis, doubts) if axis else channels), doubts

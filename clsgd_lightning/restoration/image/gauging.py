@@ -1,7 +1,6 @@
 """The noise as a prior's own gauge reads it, where that differs from the blind estimate."""
 
 import copy
-import os
 from dataclasses import replace
 
 import numpy as np
@@ -17,7 +16,7 @@ from clsgd_lightning.restoration.image.preparation import PreparedImage
 
 _SIDE = 32
 _MOST_CROPS = 20  # along each axis
-_AGREEMENT = float(os.environ.get("AGREE", 1.25))  # the ratio of two readings of σ
+_AGREEMENT = 1.25  # the ratio of two readings of σ
 _AGREEMENT_OF_CORRELATIONS = 0.25
 _LEAST_CORRELATION = 0.15
 
@@ -67,8 +66,6 @@ def gauged(image: PreparedImage, model: NoiseModel, prior: ConvolutionalPrior) -
     is_below_its_range = gain * max(sigmas[0], blind) < 2 * prior.smoothing(None)
     agrees = 1 / _AGREEMENT < blind / sigmas[0] < _AGREEMENT
     agrees &= abs(correlation - model.spectra[0].correlation) < _AGREEMENT_OF_CORRELATIONS
-    if "DEBUG" in os.environ:
-        print(f"   blind {blind:.4g} {model.spectra[0].correlation:.2f} gauge {sigmas.round(4)} {traits} {agrees}")
     if (agrees and not is_jpeg) or is_below_its_range:
         return model, prior
     spectra = [

@@ -68,6 +68,14 @@ def _fill_dataset(config: DictConfig) -> None:
     fill(config.dataset, usual)
 
 
+def _fill_from_schema(config: DictConfig, by_kind: bool) -> None:
+    for section in schema.SECTIONS:
+        entries = (entry for entry in fields(section) if entry.metadata.get("by_kind", False) == by_kind)
+        fill(
+            config[section.key], {entry.name: entry.default for entry in entries if AUTO not in entry.metadata["also"]}
+        )
+
+
 def fill_usual(config: DictConfig) -> None:
     """Whatever a recipe and its trials have left, and does not depend on the data."""
     _fill_dataset(config)
@@ -76,17 +84,14 @@ def fill_usual(config: DictConfig) -> None:
         if not getattr(class_of(config[group]), "convolutional", False):  # whose size follows the kind of signal
             fill(config[group], defaults(f"{group}/{name}"))
     fill(config.synthesis, {"estimator": "unbiased" if "second_grid" in config.algorithm else "naive"})
-    for section in schema.SECTIONS:
-        for entry in fields(section):
-            if AUTO not in entry.metadata["also"] and (section, entry.name) != (schema.Sketch, "size"):
-                fill(config[section.key], {entry.name: entry.default})
+    _fill_from_schema(config, by_kind=False)
 
 
 def fill_from_layout(config: DictConfig, layout: Layout) -> None:
     """The rest, once it is known what the vectors are."""
-    fill(config, kind_of(layout).usual)
+    fill(config, kind_of(layout).usual_for(layout))
     fill(config.dataset, kind_of(layout).settings_like(layout))
-    fill(config.sketch, {"size": schema.Sketch.size})
+    _fill_from_schema(config, by_kind=True)
     fill(config.network, _defaults_of(config.network))
     shape = {key: config.mixture[key] for key in ("components", "scales", "means")}
     fill(config.mixture, asdict(suited_to(layout, schema.Mixture(**shape))))
