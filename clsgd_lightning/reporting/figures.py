@@ -50,8 +50,9 @@ def curves(histories: Mapping[str, Sequence[Mapping[str, float]]]) -> Figure:
 
 
 def images(panels: Mapping[str, np.ndarray]) -> Figure:
-    """Grey images side by side, above zooms on the first one's busiest spot."""
-    clean = next(iter(panels.values()))
+    """Images side by side, above zooms on the first one's busiest spot."""
+    first = next(iter(panels.values()))
+    clean = first if first.ndim == 2 else first.mean(axis=2)
     side = min(64, *clean.shape)
     detail = uniform_filter(np.abs(clean - uniform_filter(clean, 7)), side)
     centre = np.unravel_index(detail.argmax(), clean.shape)
@@ -63,6 +64,7 @@ def images(panels: Mapping[str, np.ndarray]) -> Figure:
     grid = figure.subplots(2, len(panels), squeeze=False, height_ratios=[aspect, 1])
     limits = {"cmap": "gray", "vmin": min(0, clean.min()), "vmax": max(1, clean.max())}
     for (title, image), (whole, zoom) in zip(panels.items(), grid.T, strict=True):
+        image = image if image.ndim == 2 else image.clip(0, 1)
         whole.imshow(image, **limits)
         whole.add_patch(Rectangle((left, top), side, side, fill=False, color="tab:orange"))
         whole.set_title(title)
@@ -73,7 +75,7 @@ def images(panels: Mapping[str, np.ndarray]) -> Figure:
 
 
 def side_by_side(panels: Mapping[str, np.ndarray]) -> Figure:
-    """Grey images from 0 to 1."""
+    """Images from 0 to 1."""
     figure = Figure((2.8 * len(panels), 3.1), layout="constrained")
     for axes, (title, image) in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True):
         axes.imshow(image, cmap="gray", vmin=0, vmax=1)
