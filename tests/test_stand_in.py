@@ -31,7 +31,8 @@ def two_ranks(*recipes, before=""):
         for rank in "01":
             with open(f"{rank}.log", "w") as log:
                 ranks.append(subprocess.Popen(command, env=shared | {"RANK": rank, "LOCAL_RANK": rank}, stderr=log))
-        return [rank.wait(400) for rank in ranks], Path("0.log").read_text() + Path("1.log").read_text()
+        codes = [ranks[0].wait(400), ranks[1].wait(30)]  # the second must not wait for a first that failed
+        return codes, Path("0.log").read_text() + Path("1.log").read_text()
     finally:
         for rank in ranks:
             rank.kill()

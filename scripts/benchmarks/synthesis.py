@@ -47,36 +47,13 @@ def score(prior, images, sigma=25):
 def quality_table():
     rows = []
     for kind, (folder, test) in kinds().items():
-        own = [learned(f"{kind}-{seed}", folder, f"seed={seed}") for seed in range(3)]
+        own = [learned(f"{kind}-{seed}", folder, f"seed={seed}") for seed in range(options.seeds)]
         correction, direct = (learned(f"{kind}-{name}", folder, f"recipe={name}") for name in ("correction", "direct"))
         for sigma in SIGMAS if kind == "pages" else SIGMAS[:1]:
             others = [f"{score(prior, test, sigma):.2f}" for prior in (None, correction, direct)]
             default = spread([score(prior, test, sigma) for prior in own])
             rows.append([kind, f"{sigma}/255", *others[:2], default, others[2]])
     return markdown(["PSNR, dB", "σ", "packaged", "`correction`", "no options: `synthesis`", "`direct`"], rows)
-
-
-def other_data_table():
-    folder, pages = kinds()["pages"]
-    noisy, cells = options.output / "noisy pages", options.output / "cells"
-    noisy.mkdir(exist_ok=True)
-    cells.mkdir(exist_ok=True)
-    for index, page in enumerate(read(folder.iterdir())):
-        np.save(noisy / f"{index}.npy", add_noise(page, 25 / 255, 100 + index))
-    truths = read((options.data / "microscopy" / "truth").iterdir())
-    for index, image in enumerate(truths[:-6]):
-        Image.fromarray(np.uint8(255 * image + 0.5)).save(cells / f"{index}.png")
-    photographs = read((options.data / "Set12").iterdir())
-    tasks = {
-        "pages with noise of 25/255, `experiment=noisy`": ("noisy", f"'{noisy}'", pages, "experiment=noisy"),
-        "clean fluorescence, `recipe=synthesis`": ("cells", cells, truths[-6:], "recipe=synthesis"),
-        "photographs, `recipe=synthesis`": ("photos", options.data / "Train400", photographs, "recipe=synthesis"),
-    }
-    rows = [
-        [title, f"{score(None, test):.2f}", f"{score(learned(name, source, setting), test):.2f}"]
-        for title, (name, source, test, setting) in tasks.items()
-    ]
-    return markdown(["PSNR at σ = 25/255, learned from", "packaged", "synthesis"], rows)
 
 
 def time_table():
@@ -106,9 +83,10 @@ def write_picture(path):
 
 
 if __name__ == "__main__":
-    tables = {"synthesis": quality_table, "other data": other_data_table, "synthesis time": time_table}
+    tables = {"synthesis": quality_table, "synthesis time": time_table}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, required=True, help="the folder with pages, microscopy and photographs")
+    parser.add_argument("--data", type=Path, required=True, help="the folder with pages")
+    parser.add_argument("--seeds", type=int, default=1)
     parser.add_argument("--only", nargs="*", choices=tables, default=list(tables))
     parser.add_argument("--output", type=Path, default=Path("outputs/synthesis"), help="empty it to time a run")
     parser.add_argument("--picture", type=Path, help="for the README")

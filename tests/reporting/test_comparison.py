@@ -11,11 +11,12 @@ from conftest import TINY_SPIRAL
 from clsgd_lightning.cli.main import main
 
 
-def test_a_sweep_with_seeds_and_failures(clsgd, refused, capsys):
+def test_a_sweep_with_seeds_and_failures(clsgd, refused, capsys, monkeypatch):
     settings = ["experiment=paper_spiral", *TINY_SPIRAL, "denoiser.method=posterior", "logger=csv"]
     settings = [word for word in settings if not word.startswith("batch.points")]
     swept = ["algorithm=paper_1,paper_2", "batch.points=1,64", "seed=0,1"]
-    with pytest.raises(SystemExit):
+    with pytest.raises(SystemExit), monkeypatch.context() as patch:
+        patch.setattr("clsgd_lightning.reporting.figures.png", lambda figure: b"")  # the comparison draws its own
         main(["train", "-m", *settings, *swept, "hydra.sweep.dir=s"])
     assert capsys.readouterr().err.count("Warning: job") == 4
 

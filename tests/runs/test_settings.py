@@ -128,7 +128,7 @@ def test_cfg_job_shows_what_the_run_uses(resolved, clsgd, recipe):
     shown = leaves(OmegaConf.to_container(OmegaConf.create(clsgd("train", f"recipe={recipe}", "--cfg", "job"))))
     used = leaves(resolved(f"recipe={recipe}"))
     settled = {key: value for key, value in shown.items() if value != "auto"}
-    assert settled == {key: used[key] for key in settled} and len(settled) > len(shown) - 12
+    assert settled == {key: used[key] for key in settled} and len(settled) > 0.8 * len(shown)
 
 
 def test_a_run_repeats_bit_for_bit_from_either_of_its_configs(clsgd):

@@ -90,6 +90,7 @@ def read(path: Path, is_certain: bool, decimal: str | None = None, header: bool 
     before = np.frombuffer(numbers).reshape(len(lines), -1)
     values = before.copy()
     names = [" ".join(cells[index] for cells in table.heading).strip() or f"column {index + 1}" for index in places]
+    names = [re.sub("[\udc80-\udcff]", lambda byte: chr(ord(byte[0]) - 0xDC00), name) for name in names]  # as Latin-1
     columns = [Channel(name, values[:, n]) for n, name in enumerate(names) if places[n] in dialect.measured]
     joined = [[f"{day} {time}".strip() for day, time in zip(*words, strict=True)]] if len(words) == 2 else []
     seconds = next((found for cells in (*joined, *words) if (found := _seconds(cells)) is not None), None)

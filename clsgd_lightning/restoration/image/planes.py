@@ -162,7 +162,7 @@ def denoise_planes(
     if colour and isinstance(prior, ConvolutionalPrior) and prior.layout.channels == len(planes) > 1:
         scaled = (planes * gains[0]).view(len(planes), -1, *planes.shape[-2:]).to(prior.device)
         estimate = joint_pass(scaled, prior, [noise.scaled(gains[0]) for noise in spectra], progress)
-        planes.copy_(estimate.sub_(scaled).div_(gains[0]).view_as(planes))
+        planes.copy_(estimate.sub_(scaled).div_(gains[0]).view(planes.shape))
         return
     efforts = [0.3 if colour and index in (1, 2) and not quality.full_colour else 1 for index in range(len(planes))]
 

@@ -41,7 +41,7 @@ class Inputs:
         if self.sketch is not None or self.dataset is None:
             raise UserError("recipe=direct trains on the data itself. For a sketch, use recipe=synthesis.")
         if self.dataset.noise_sigma:
-            raise UserError("recipe=direct needs clean data. For noisy data, use recipe=synthesis.")
+            raise UserError("recipe=direct needs clean images or traces. For noisy ones, use recipe=synthesis.")
         if self.stream and next(self.stream.rest(), None) is not None:
             log.warning("Warning: recipe=direct keeps its images in memory, and uses only the start of this stream.")
         return self.dataset.planes()
