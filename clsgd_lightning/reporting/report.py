@@ -101,6 +101,7 @@ def write_report(run_dir: Path, metrics: Mapping[str, Any], media: list[Media], 
     )
     kept = metrics["kept_stage"]
     packaged = metrics["packaged_validation_snr_gain_db"]
+    usual = "the packaged prior" if "quality=" in metrics["denoiser"] else "no prior"  # only images have a quality
     facts = {"Data": metrics["data"]}
     if sketch:
         facts["Sketch"] = f"{sketch['count']:,} vectors ({sketch['vectors']}) in {sketch['size']:,} moments"
@@ -111,9 +112,7 @@ def write_report(run_dir: Path, metrics: Mapping[str, Any], media: list[Media], 
     facts["Prior"] = f"from the stage {label(kept)}" if kept else "none"
     facts["Denoiser"] = metrics["denoiser"]
     if packaged is not None and kept:
-        facts["Gain on validation data"] = (
-            f"{metrics['validation_snr_gain_db']:.2f} dB; without a prior of one's own {packaged:.2f} dB"
-        )
+        facts["Gain on validation data"] = f"{metrics['validation_snr_gain_db']:.2f} dB; {usual} {packaged:.2f} dB"
     tables = stage_tables(metrics)
     for entry in (entry for entry in metrics["evaluation"] if len(entry["examples"]) > 1):
         title = f"The final prior on each example, σ = {entry['sigma']:.4g}"

@@ -1,5 +1,6 @@
 """Traces, from file to report. The heartbeats are generated."""
 
+import shutil
 import warnings
 from dataclasses import replace
 from pathlib import Path
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import soundfile
+from conftest import FIXTURES
 from scipy.signal import savgol_filter
 
 from clsgd_lightning import UserError, denoise, load_prior, load_sketch, merge, sketch_dataset, train
@@ -130,6 +132,13 @@ def test_a_spectrum_keeps_its_axis_and_uneven_steps_get_a_warning(clsgd, caplog,
     assert "uneven" in caplog.text
 
 
+def test_cells_that_are_no_numbers_are_copied_with_a_warning(clsgd, caplog):
+    cells = [f"({-value:.3f})" if value < -0.02 else f"{value:.3f}" for value in NOISY[:900]]
+    Path("in.csv").write_text("\n".join(["mV", *cells]))
+    clsgd("denoise", "in.csv", "-o", "out.csv")
+    assert "is no number" in caplog.text and Path("out.csv").read_text().count("(") == "".join(cells).count("(")
+
+
 def test_samples_are_not_smoothed_across_a_jump_in_time(clsgd, rng):
     level = np.repeat([0.0, 0.2], 500)
     time = np.arange(1000) + 5000 * (level > 0)
@@ -207,3 +216,10 @@ def test_noisy_and_private_traces_in_several_channels(words, rng):
     data = [heartbeat(3, seed)[0][:, None] * [1, -2] + 0.03 * rng.standard_normal((3 * RATE, 2)) for seed in range(12)]
     prior = train(*BRIEF, "synthesis.steps=60", "score_matching.steps=60", *words, data=data).prior
     assert gain(denoise(np.c_[NOISY, -2 * NOISY[::-1]], prior, SIGMA)[:, 0]) > 3
+
+
+def test_version_4_files():
+    shutil.copytree(FIXTURES / "v4" / "run", "run")
+    assert load_sketch("run/sketch.safetensors").layout.rate == RATE
+    prior = train("resume=run").prior
+    assert prior.image.shape == (1024,) and gain(denoise(NOISY, prior)) > 8

@@ -35,6 +35,7 @@ from clsgd_lightning.restoration import NoiseRangeWarning
 from clsgd_lightning.restoration.image import convolution
 from clsgd_lightning.runs.pipeline import sampling, trials
 from clsgd_lightning.signals import ImageDataset
+from clsgd_lightning.training import ScoreMatching
 
 QUICK = ["sketch.size=1500", "dataset.patches=20000", "logger=csv", "evaluation.baselines=false"]
 BRIEF = [*QUICK, "synthesis.side=32", "synthesis.steps=30", "score_matching.steps=30"]
@@ -225,3 +226,9 @@ def test_version_3_files():
         > sketch.count
     )
     assert psnr(CLEAN, denoise(NOISY, prior, 0.1)) > 28
+
+
+def test_each_of_eight_ranks_gets_a_crop(run, monkeypatch):
+    monkeypatch.setattr("clsgd_lightning.compute.ranks.world_size", lambda: 8)
+    clean, *_ = ScoreMatching(copy.deepcopy(run.prior), [torch.from_numpy(CLEAN)])._draw(0)
+    assert clean.shape == (1, 1, 32, 32)

@@ -1,5 +1,6 @@
 """Traces in CSV and other text. Only the cells of their samples are rewritten: every other byte stays."""
 
+import math
 import re
 from array import array
 from collections.abc import Iterator
@@ -22,6 +23,7 @@ _DATE_FORMATS = [
     for day in ("%d.%m.%Y ", "%d/%m/%Y ", "%m/%d/%Y ", "%Y/%m/%d ", "")
     for time in ("%H:%M:%S.%f", "%H:%M:%S", "%H:%M", "%M:%S.%f", "")
 ]
+_GAP = re.compile(r"|-+|nan|null|none|#?n/?a", re.I)
 _DIGITS_BELOW_THE_STEPS = 3  # beyond those of the usual step between two samples
 
 
@@ -76,6 +78,7 @@ def read(path: Path, is_certain: bool, decimal: str | None = None, header: bool 
     # A date is in the first column of text, or in two where a day and a time stand apart.
     texts = [index for index in range(dialect.margin, dialect.width) if index not in places][:2]
     lines, numbers = array("q"), array("d")
+    strays: dict[int, str] = {}
     words: list[list[str]] = [[] for _ in texts]
     for row in table.data_rows():
         if len(row.cells) > dialect.width or "\n" in row.text:
@@ -85,6 +88,9 @@ def read(path: Path, is_certain: bool, decimal: str | None = None, header: bool 
         cells = row.cells + [""] * (dialect.width - len(row.cells))
         lines.append(row.line)
         numbers.extend(number_in(cells[index], dialect.decimal) for index in places)
+        for index, value in zip(places, numbers[-len(places) :], strict=True):
+            if math.isnan(value) and not _GAP.fullmatch(cells[index]):
+                strays.setdefault(index, f"line {row.line}: {cells[index][:40]!r} is no number")
         for column, index in zip(words, texts, strict=True):
             column.append(cells[index])
     before = np.frombuffer(numbers).reshape(len(lines), -1)
@@ -96,6 +102,7 @@ def read(path: Path, is_certain: bool, decimal: str | None = None, header: bool 
     seconds = next((found for cells in (*joined, *words) if (found := _seconds(cells)) is not None), None)
     dates = None if seconds is None else Channel("time (s)", seconds)
     channels, doubts = traces_among(columns, path, is_certain, dates)
+    doubts += [f"{stray}. Such cells are copied, and count as gaps." for stray in strays.values()]
 
     def rewritten(source: Iterator[str]) -> Iterator[str]:
         changed = np.isfinite(before) & (values != before)
