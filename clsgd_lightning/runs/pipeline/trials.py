@@ -39,6 +39,8 @@ _PILOT = {
     "synthesis.side": 96,
     "score_matching.steps": 150,
 }
+# A short synthesis is further from its end than a short mixture, and only its prior copes with real noise.
+_SYNTHESIS_GROWS_DB = 0.75
 _UNLIKE_PHOTOGRAPHS_DB = 0.3  # a mixture's lead over the packaged prior, from which images count as such
 
 
@@ -107,4 +109,5 @@ def after_trials(job: Job, data: Any, validator: Validator, device: torch.device
             candidates["synthesis"] = job.using(_for_synthesis(job, is_unlike))
             gains["synthesis"] = _pilot_gain(candidates["synthesis"].config, data, validator, device)
             log.info("A short synthesis gains %.2f dB.", gains["synthesis"])
-    return replace(candidates[max(gains, key=gains.__getitem__)], trials=gains)
+    best = max(gains, key=lambda name: gains[name] + _SYNTHESIS_GROWS_DB * (name == "synthesis"))
+    return replace(candidates[best], trials=gains)
