@@ -164,10 +164,11 @@ def noise_table():
 
 def write_picture(path):
     """Record 119 has ectopic beats. It is in the training set, so this shows the denoiser that needs no prior."""
-    clean = np.load(options.data / "ecg" / "train" / "119.npy")[:10_800].astype(float)
+    clean = np.load(options.data / "ecg" / "train" / "119.npy").astype(float)
+    start = max(0, int(np.argmax(clean - gaussian_filter(clean, RATE))) - 1200)  # the tallest beat is an ectopic one
     noisy = add_noise(clean, clean.std() / 10**0.5)
     lines = {"MIT-BIH record 119": clean, "At an SNR of 10 dB": noisy, "Denoised": denoise(noisy, axes="T")}
-    figures.traces({title: line[:2400] for title, line in lines.items()}, RATE).savefig(path, dpi=70)
+    figures.traces({title: line[start : start + 2400] for title, line in lines.items()}, RATE).savefig(path, dpi=70)
 
 
 if __name__ == "__main__":

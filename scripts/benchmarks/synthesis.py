@@ -76,7 +76,7 @@ def write_picture(path):
     folder, pages = kinds()["pages"]
     prior = learned("pages-0", folder, "seed=0")
     noisy = add_noise(pages[0], 25 / 255)
-    panels = {"A real page": central_crop(pages[0], 192), "From the sketch alone": prior.image.numpy()}
+    panels = {"A page": central_crop(pages[0], 192), "From the sketch alone": prior.image.numpy()}
     results = {"Noisy": noisy, "Packaged prior": denoise(noisy), "Prior from the sketch": denoise(noisy, prior)}
     panels |= {title: central_crop(image, 72) for title, image in results.items()}
     figures.side_by_side(panels).savefig(path, dpi=90)

@@ -26,7 +26,8 @@ from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.signals.traces import bridged, rates_differ
 
 _BLOCK = 1 << 17  # samples; the noise is estimated anew in each
-_BLOCKS_AT_ONCE = 16  # which share their mix of filters
+_BLOCKS_AT_ONCE = 16
+_BLOCKS_WITH_ONE_MIX = 64
 _TRIAL = 1 << 15
 _SHORTEST = 16
 _HUM_SECONDS = 1.0  # over which its amplitude and phase are taken as steady
@@ -177,7 +178,8 @@ class _Group:
             for done in finished:  # only now, since these blocks have read their margins
                 self._store(*done)
             whitened = on_threads(self._whitened, blocks)
-            mixes = self._mixes(whitened)
+            if first % _BLOCKS_WITH_ONE_MIX == 0:
+                mixes = self._mixes(whitened)
             results = on_threads(partial(self._denoised, mixes=mixes), whitened)
             finished = list(zip(blocks, results, strict=True))
             if progress:
