@@ -83,7 +83,7 @@ class Privacy(Section):
     key = "privacy"
     epsilon: float | None = number(None, note="null: an exact sketch")
     delta: float = number(1e-6)
-    bounds: Any = setting(None, note="for tables: [LOW, HIGH], or such a pair for each column")
+    bounds: Any = setting(None, note="for tables: {age: [18, 90], sex: [f, m]}, or [LOW, HIGH], or a list of pairs")
 
 
 @dataclass(frozen=True)
@@ -210,7 +210,7 @@ class Denoiser(Section):
 @dataclass(frozen=True)
 class Evaluation(Section):
     key = "evaluation"
-    sigmas: Any = setting(None, note="null, for points: 0.3 and 0.4 of the data's standard deviation")
+    sigmas: Any = setting(None, note="null, for points: 0.3 and 0.4 of each column's standard deviation")
     baselines: bool = setting(True)
 
 

@@ -11,7 +11,7 @@ sketch:
 privacy:  # Of the sketch; docs/privacy.md.
   epsilon: null  # null: an exact sketch
   delta: 1e-06
-  bounds: null  # for tables: [LOW, HIGH], or such a pair for each column
+  bounds: null  # for tables: {age: [18, 90], sex: [f, m]}, or [LOW, HIGH], or a list of pairs
 
 prior:
   sigma_range: null  # [lowest, highest]; null: a third of the lowest evaluated σ to twice the highest
@@ -82,5 +82,5 @@ denoiser:
   whiten_bands: true  # the data term knows that noise in audio bands is correlated
 
 evaluation:
-  sigmas: null  # null, for points: 0.3 and 0.4 of the data's standard deviation
+  sigmas: null  # null, for points: 0.3 and 0.4 of each column's standard deviation
   baselines: true

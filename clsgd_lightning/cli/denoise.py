@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import torch
 
-from clsgd_lightning.cli.priors import prior_from, sigma_from
+from clsgd_lightning.cli.priors import prior_from
 from clsgd_lightning.compute import ranks
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.atomic import refuse_overwriting
@@ -20,6 +20,7 @@ from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.restoration.batches import denoise_files
 from clsgd_lightning.restoration.files import FileTask, warn_of
 from clsgd_lightning.restoration.options import Options, Request, checked_options
+from clsgd_lightning.restoration.points import checked_sigma
 from clsgd_lightning.runs.console import log
 from clsgd_lightning.runs.launching.file_ranks import shares_of, sharing_files
 
@@ -78,8 +79,9 @@ def _denoise(arguments: argparse.Namespace) -> None:
 
 
 def _options(arguments: argparse.Namespace) -> Options:
-    sigma = sigma_from(arguments)
-    options = checked_options(prior_from(arguments), sigma, arguments.noise, arguments.strength, arguments.quality)
+    prior = prior_from(arguments)
+    sigma = None if arguments.sigma is None else checked_sigma(arguments.sigma, prior.layout, "--sigma")
+    options = checked_options(prior, sigma, arguments.noise, arguments.strength, arguments.quality)
     return replace(options, dtype=np.dtype(arguments.dtype)) if arguments.dtype else options
 
 

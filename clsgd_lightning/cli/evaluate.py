@@ -35,8 +35,11 @@ def run(arguments: argparse.Namespace) -> None:
         raise UserError("The clean files hold NaN or infinity, which cannot be scored. Fill those values first.")
     if prior.layout.signal == "images" and max(example.clean.max() for example in examples) > 3:
         raise UserError("PSNR is taken with peak 1, and these images go far beyond it. Scale them to [0, 1].")
-    if prior.layout.signal in ("images", "points"):  # the range of others depends on their level
+    if prior.layout.signal in ("images", "points") and not prior.layout.marginals:  # others take any σ
         check_sigma(prior, sigma, 1 / prior.layout.unit)
+    examples = kind_of(prior.layout).to_score(prior.layout, [x for x in examples if x.clean.size], is_relative=False)
+    if not examples:
+        raise UserError("There are no whole rows with numbers to score.")
     figures = score_prior(prior, examples, sigma, arguments.quality, arguments.seed).figures
     if arguments.json:
         print(json.dumps(figures, indent=2))

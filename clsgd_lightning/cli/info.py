@@ -10,6 +10,14 @@ from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.sketching.sketch import load_sketch
 
 
+def _column_facts(layout: Layout) -> dict[str, object]:
+    words = layout.words
+    names = [
+        f"{name} ({len(words[index])} words)" if index in words else name for index, name in enumerate(layout.columns)
+    ]
+    return {"columns": ", ".join(names)} if names else {}
+
+
 def _sketch_facts(path: Path) -> dict[str, object]:
     sketch = load_sketch(path)
     guarantee = sketch.guarantee
@@ -20,11 +28,12 @@ def _sketch_facts(path: Path) -> dict[str, object]:
         privacy = {"privacy": str(guarantee), "privacy's noise": f"{guarantee.noise:.2g} in each number"}
     return {
         "vectors": sketch.layout,
+        **_column_facts(sketch.layout),
         "dimension d": sketch.dimension,
         "count n": count,
         "size m": f"{sketch.size:,}",
         "compression": f"{sketch.compression_ratio:,.1f} (n·d / m)",
-        "noise in the data": f"σ = {sketch.noise_sigma * sketch.layout.unit:.4g}",
+        "noise in the data": f"σ = {sketch.noise_sigma * sketch.layout.typical_unit:.4g}",
         "seed": sketch.seed,
         "datasets merged": len(sketch.sources),
         **privacy,
@@ -42,7 +51,10 @@ def _prior_facts(path: Path) -> dict[str, object]:
             "vectors": layout,
             "model": f"{description['model']} {description.get('arguments', '')}",
             "parameters": f"{sum(tensor.numel() for tensor in tensors.values()):,}",
-            "σ": "any" if sigmas is None else f"{sigmas[0] * layout.unit:.4g} to {sigmas[1] * layout.unit:.4g}",
+            **_column_facts(layout),
+            "σ": "any"
+            if sigmas is None or layout.marginals
+            else f"{sigmas[0] * layout.unit:.4g} to {sigmas[1] * layout.unit:.4g}",
             "denoiser": description["estimator"]["method"],
             "quality": Estimator(**description["estimator"]).quality,
             **description["notes"],

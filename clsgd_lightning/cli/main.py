@@ -76,7 +76,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     denoise = command("denoise", "denoise images, sounds or point tables, or folders of them", "INPUT")
     denoise.add_argument("-o", "--output", required=True, help="a file for one input, or else a folder")
-    _add_prior_options(denoise, "white noise of this standard deviation (default: the noise is estimated)")
+    _add_prior_options(denoise, "white noise of this deviation (default: estimated; for columns also a=2,b=0.1)")
     _add_noise_option(denoise)
     denoise.add_argument("--strength", default="1", metavar="X", help="1 is the estimate; less keeps more grain")
     denoise.add_argument("--learn", action="store_true", help="first learn a prior from these noisy images (minutes)")

@@ -15,6 +15,7 @@ from clsgd_lightning.formats.images.axes import is_volume
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.restoration.audio.frames import denoise_bands
 from clsgd_lightning.restoration.denoising import NoiseRangeWarning, denoise
+from clsgd_lightning.restoration.points import denoise_points
 from clsgd_lightning.signals.bands import split_bands
 from clsgd_lightning.signals.dataset import Example, seeded
 from clsgd_lightning.signals.kind import kind_of, usual_kind
@@ -122,9 +123,11 @@ def score(
     kept_noisy = []
     kept_estimates = []
     for index, example in enumerate(examples):
-        noisy = add_noise(example.clean, sigma, index, seed)
-        estimate = denoiser(noisy, sigma).astype(noisy.dtype)
-        row = {"snr_gain_db": snr_gain(example.clean, noisy, estimate)}
+        scales = example.noise_scales
+        noisy = add_noise(example.clean, sigma * scales, index, seed)
+        estimate = denoiser(noisy, sigma * scales).astype(noisy.dtype)
+        weights = 1 / np.where(scales, scales, np.inf) if np.ndim(scales) else 1  # every noisy column counts alike
+        row = {"snr_gain_db": snr_gain(*(signal * weights for signal in (example.clean, noisy, estimate)))}
         row |= usual_kind(signal).figures(example.clean, noisy, estimate)
         rows.append(row | (more(example.clean, noisy) if more else {}))
         if index < 3:
@@ -132,13 +135,17 @@ def score(
             kept_estimates.append(estimate)
     means = {key: float(np.mean([row[key] for row in rows if key in row])) for key in rows[0]}
     named = [{"name": example.name, **row} for example, row in zip(examples, rows, strict=True)]
-    return Score({"sigma": sigma, **means, "examples": named}, kept_noisy, kept_estimates)
+    scales = examples[0].noise_scales
+    by_column = {"column_sigmas": (sigma * scales).tolist()} if np.ndim(scales) else {}
+    return Score({"sigma": sigma, **by_column, **means, "examples": named}, kept_noisy, kept_estimates)
 
 
 def denoiser_of(prior: Prior, quality: str | None = None) -> Denoiser:
     kind = kind_of(prior.layout)
 
     def denoiser(noisy: np.ndarray, sigma: float) -> np.ndarray:
+        if prior.layout.words:  # examples hold their codes
+            return denoise_points(noisy, prior, sigma)
         with warnings.catch_warnings(action="ignore", category=DoubtfulResultWarning):  # the score says more
             return denoise(noisy, prior, sigma, quality=quality, axes=kind.axes_of(noisy))
 
@@ -153,6 +160,6 @@ def score_prior(
         warnings.simplefilter("ignore", NoiseRangeWarning)  # callers say it once, not for every example
         result = score(denoiser_of(prior, quality), examples, sigma, prior.layout.signal, seed, more)
     if prior.estimator.method == "variational":
-        level = sigma / prior.layout.unit
+        level = sigma / prior.layout.typical_unit
         result.figures["lambda"] = 2 * sigma**2 * prior.estimator.strength(level)
     return result

@@ -53,5 +53,5 @@ def tune_strength(prior: Prior, validation: Sequence[Example], sigmas: Sequence[
         found = [best_log_strength(sigma) for sigma in sigmas]
     finally:
         prior.estimator = original
-    levels = [sigma / prior.layout.unit for sigma in sigmas]
+    levels = [sigma / prior.layout.typical_unit for sigma in sigmas]
     return replace(original, strengths=tuple(zip(levels, np.exp(found).tolist(), strict=True)))

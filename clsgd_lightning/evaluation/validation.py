@@ -56,7 +56,8 @@ class Validator:
 
     def gain(self, prior: Prior, side: int = 256, quality: str | None = None) -> float:
         """The SNR gain in dB, on crops of that side."""
-        return self.gain_of(denoiser_of(prior, quality), prior.layout, side)
+        prior, examples = kind_of(prior.layout).as_sketched(prior, self.validation)
+        return replace(self, validation=examples).gain_of(denoiser_of(prior, quality), prior.layout, side)
 
     def gain_of(self, denoiser: Denoiser, layout: Layout, side: int) -> float:
         with warnings.catch_warnings(action="ignore", category=NoiseRangeWarning):

@@ -4,23 +4,28 @@ from typing import TypeVar
 
 import numpy as np
 import torch
+from PIL.Image import Image
 from torch import Tensor
 
 from clsgd_lightning.errors import UserError
 
 Signal = TypeVar("Signal", np.ndarray, Tensor)
+# The modes of Pillow's images whose numbers are not the brightness or the colours.
+_SHOWN_AS = {"1": "L"} | dict.fromkeys(("P", "PA", "CMYK", "YCbCr", "HSV"), "RGB")
 
 
 def as_array(signal: np.ndarray | Tensor) -> np.ndarray:
     if isinstance(signal, Tensor):
         signal = signal.detach().cpu()
         signal = (signal.float() if signal.dtype == torch.bfloat16 else signal).numpy()
+    if isinstance(signal, Image) and signal.mode in _SHOWN_AS:
+        signal = signal.convert(_SHOWN_AS[signal.mode])
     array = np.asarray(signal)
     if array.dtype.kind not in "uif" or not array.size:
         raise UserError(f"The signal must hold real numbers; this one is {array.dtype} of shape {array.shape}.")
     mask = mask_of(signal)
-    if mask is not None and not mask.all():  # so that what the mask hides has no effect
-        array = np.where(mask, np.median(array[~mask]).astype(array.dtype), array)
+    if mask is not None:  # so that what the mask hides has no effect
+        array = np.where(mask, np.median([0] if mask.all() else array[~mask]).astype(array.dtype), array)
     return array
 
 

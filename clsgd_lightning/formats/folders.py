@@ -1,7 +1,7 @@
 """Finding a user's files, and telling their kind by their names."""
 
 import os
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from pathlib import Path
 
 from clsgd_lightning.errors import UserError
@@ -79,7 +79,7 @@ def signal_of(path: Path) -> str:
     raise UserError(f"{path} has no known extension. Use one of: {known}.")
 
 
-def files_below(root: Path) -> list[Path]:
+def files_below(root: Path, is_one_image: Callable[[Path], bool] = is_store) -> list[Path]:
     """In name order, without hidden ones. A Zarr store counts as a file."""
 
     def refuse(error: OSError) -> None:
@@ -93,7 +93,7 @@ def files_below(root: Path) -> list[Path]:
             children.clear()
             continue
         visited.add(real)
-        stores = [name for name in children if is_store(Path(folder, name))]
+        stores = [name for name in children if is_one_image(Path(folder, name))]
         children[:] = sorted(name for name in children if name[0] != "." and name not in ("__MACOSX", *stores))
         found += [Path(folder, name) for name in names + stores if not name.startswith(".")]
     return sorted(found)
@@ -107,6 +107,18 @@ def find_files(path: str | Path, suffixes: Collection[str]) -> list[Path]:
     if not root.is_dir():
         raise UserError(f"{root} does not exist. Check the path.")
     return with_suffixes(root, files_below(root), suffixes)
+
+
+def files_by_name(path: str | Path, suffixes: Collection[str]) -> list[Path]:
+    """As `find_files`, but each file's own name alone says whether it counts."""
+
+    def is_named_as_store(folder: Path) -> bool:
+        return folder.suffix.lower() == ".zarr"
+
+    root = Path(str(path)).expanduser()
+    if not root.is_dir() or is_named_as_store(root):
+        return find_files(root, suffixes)
+    return [file for file in files_below(root, is_named_as_store) if suffix_of(file) in suffixes]
 
 
 def with_suffixes(root: Path, candidates: list[Path], suffixes: Collection[str]) -> list[Path]:

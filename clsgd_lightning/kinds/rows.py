@@ -1,11 +1,14 @@
 """The rows of tables, which are vectors already."""
 
+import copy
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from clsgd_lightning.formats.folders import TABLE_SUFFIXES
+from clsgd_lightning.signals.dataset import Example
 from clsgd_lightning.signals.kind import Kind
 from clsgd_lightning.signals.layout import Layout
 
@@ -27,12 +30,14 @@ class Points(Kind):
     def dataset_of(self, data: Any, layout: Layout | None = None, noise_sigma: float = 0.0) -> Any:
         from clsgd_lightning.signals.arrays import ArrayDataset
 
-        return ArrayDataset(None, noise_sigma=noise_sigma * (layout.unit if layout else 1), data=data)
+        return ArrayDataset(None, noise_sigma=noise_sigma * (layout.typical_unit if layout else 1), data=data)
 
     def clean_signals(self, path: Path, layout: Layout, request: Any) -> list[np.ndarray]:
         from clsgd_lightning.formats.tables.frames import open_table
 
-        return [open_table(path, request.decimal, request.header).select(layout.columns, layout.size).all_rows()]
+        table = open_table(path, request.decimal, request.header, gaps=True)
+        rows = table.select(layout.columns, layout.size, layout.words).all_rows()
+        return [rows[np.isfinite(rows).all(axis=1)]]
 
     def denoise(self, array: np.ndarray, mask: np.ndarray | None, request: Any) -> tuple[np.ndarray, list[str]]:
         from clsgd_lightning.restoration.points import denoise_points
@@ -50,10 +55,34 @@ class Points(Kind):
         """A few rows are judged under several draws of the noise."""
         return super().trimmed(np.tile(clean, (max(1, _FEWEST_SCORED // len(clean)), 1)), side)
 
+    def to_score(self, layout: Layout, examples: list[Example], is_relative: bool) -> list[Example]:
+        """Words and constants get no noise."""
+        if not layout.marginals:
+            return examples
+        varies = [not marginal.words and marginal.bins[0][0] < marginal.bins[-1][1] for marginal in layout.marginals]
+        scales = np.where(varies, layout.unit / layout.typical_unit if is_relative else 1.0, 0.0)
+        return [replace(example, noise_scales=scales) for example in examples] if any(varies) else []
+
+    def as_sketched(self, prior: Any, examples: list[Example]) -> tuple[Any, list[Example]]:
+        layout = prior.layout
+        if not layout.marginals:
+            return prior, examples
+        plain = copy.copy(prior)
+        plain.layout = Layout("points", layout.size, unit=layout.typical_unit)
+        return plain, [Example(x.name, plain.layout.to_points(layout.to_vectors(x.clean))) for x in examples]
+
+    def checked_draws(self, prior: Any, sketch: Any, examples: list[Example]) -> Any:
+        from clsgd_lightning.evaluation.draws import checked_draws
+
+        is_a_table = bool(prior.layout.offset)  # the spiral has none
+        return checked_draws(prior, sketch, examples) if is_a_table else None
+
     def seen_points(self, layout: Layout, clean: np.ndarray) -> np.ndarray | None:
-        return clean if layout.size in (2, 3) else None
+        return clean if layout.size in (2, 3) and layout.is_linear and not layout.words else None
 
     def media(self, layout: Layout, shown: Any) -> list[Any]:
         from clsgd_lightning.reporting.figures import point_clouds
 
-        return [shown.picture(point_clouds(shown.clean, shown.noisy, shown.estimates[shown.final]))]
+        noisy = (shown.noisy != shown.clean).any(axis=0)
+        clouds = (points[:, noisy] for points in (shown.clean, shown.noisy, shown.estimates[shown.final]))
+        return [shown.picture(point_clouds(*clouds))]

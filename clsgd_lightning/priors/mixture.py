@@ -122,6 +122,13 @@ class MixturePrior(Prior):
         tensors = (torch.cat([old, new[None]]) for old, new in zip(own, added, strict=True))
         return MixturePrior(self.layout, self.sigma_range, *tensors)
 
+    def rescaled(self, factors: Tensor) -> "MixturePrior":
+        """The mixture of the vectors times `factors` (d,), in float64 on the CPU."""
+        weights, scales, means, axes, variances = (tensor.cpu().double() for tensor in self.buffers())
+        axes, roots, _ = torch.linalg.svd(factors[:, None] * axes * variances[:, None].sqrt())
+        assert self.sigma_range is not None
+        return MixturePrior(self.layout, self.sigma_range, weights, scales, means * factors, axes, roots**2)
+
     def sample_groups(self, sigma: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
         """Points of the mixture plus noise, and ∇R of the Gaussian that each came from.
 

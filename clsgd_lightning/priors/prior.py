@@ -14,11 +14,10 @@ import torch
 from torch import Generator, Tensor, nn
 
 from clsgd_lightning.errors import UserError, require_choice, require_count, require_positive
-from clsgd_lightning.formats.arrays import as_array
 from clsgd_lightning.formats.container import require_shapes
-from clsgd_lightning.formats.tables.frames import is_frame
 from clsgd_lightning.priors.choices import QUALITY_NAMES
-from clsgd_lightning.signals.layout import Layout, table_of
+from clsgd_lightning.priors.tables import drawn_points, vectors_and_log_slopes
+from clsgd_lightning.signals.layout import Layout, points_in
 
 NON_LOCAL = "pooling"  # as prior files spell it
 REFINEMENTS = (NON_LOCAL, "passes", "fine")
@@ -229,20 +228,26 @@ class Prior(nn.Module):
 
     @torch.no_grad()
     def sample(self, count: int, seed: int | None = None) -> np.ndarray:
-        """Rows (count, d) in the data's units, with the columns of `layout.columns`. Without a seed they differ."""
+        """Rows (count, d) in the data's units, with the columns of `layout.columns`. Without a seed they differ.
+
+        They are floats, or objects if some columns hold words.
+        """
         self._require_points("sample")
         seed = int(torch.randint(2**62, ())) if seed is None else require_count("seed", seed, 0, 2**63 - 1)
-        return self.layout.to_points(self.draw(require_count("count", count), torch.Generator().manual_seed(seed)))
+        generator = torch.Generator().manual_seed(seed)
+        return self.layout.with_words(drawn_points(self.draw, self.layout, require_count("count", count), generator))
 
     @torch.no_grad()
     def log_prob(self, rows: Any) -> np.ndarray:
         """The log-density (n,) at rows (n, d) or a data frame, in the data's units.
 
-        It is normalised, unless an `UnnormalisedWarning` says otherwise.
+        It is normalised, unless an `UnnormalisedWarning` says otherwise. A row with a gap or an unknown word gets NaN.
         """
         self._require_points("log_prob")
-        points = table_of(rows, self.layout).all_rows() if is_frame(rows) else np.atleast_2d(as_array(rows))
-        if points.ndim != 2 or points.shape[1] != self.layout.size:
-            raise UserError(f"This prior is for {self.layout}, shaped (n, {self.layout.size}), not {points.shape}.")
-        values = self.log_density(self.layout.to_vectors(points).to(self.device))
-        return values.cpu().double().numpy() - self.layout.size * math.log(self.layout.unit)
+        points = points_in(rows, self.layout)
+        whole = np.isfinite(points).all(axis=1)
+        values = np.full(len(points), np.nan)
+        if whole.any():
+            vectors, log_slopes = vectors_and_log_slopes(self.draw, self.layout, points[whole])
+            values[whole] = self.log_density(vectors.to(self.device)).cpu().double().numpy() + log_slopes
+        return values

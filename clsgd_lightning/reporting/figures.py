@@ -205,6 +205,6 @@ def densities(data: np.ndarray | None, priors: Mapping[str, Prior], corners: np.
         tiles = prior.layout.to_vectors(nodes).to(prior.device).split(_DENSITY_POINTS)
         density = torch.cat([-prior(tile, sigma) for tile in tiles]).softmax(0).view(side, side, -1).sum(2)
         axes.pcolormesh(ticks[0], ticks[1], density.cpu().numpy().T, cmap="magma", rasterized=True)
-        smoothing = f" at σ = {sigma * prior.layout.unit:.3g}" if sigma else ""
+        smoothing = f" at σ = {sigma * prior.layout.typical_unit:.3g}" if sigma else ""
         axes.set_title(name if data is None else f"{label(name)}: exp(−R){smoothing}", parse_math=False)
     return figure

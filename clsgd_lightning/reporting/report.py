@@ -27,6 +27,7 @@ COLUMNS = {
     "lambda": ("λ", ".3g"),
 }
 _PLAYED_SECONDS = 10
+_MOST_SIGMAS = 6
 
 
 def score_table(title: str, rows: Sequence[tuple[str, Mapping[str, Any]]]) -> Table:
@@ -35,12 +36,17 @@ def score_table(title: str, rows: Sequence[tuple[str, Mapping[str, Any]]]) -> Ta
     return Table(title, ["", *(COLUMNS[key][0] for key in keys)], cells)
 
 
+def _noise_of(entry: Mapping[str, Any]) -> str:
+    sigmas = [f"{sigma:.3g}" for sigma in entry.get("column_sigmas", ())]
+    if len(set(sigmas)) < 2:
+        return f"σ = {entry['sigma']:.4g}"
+    return f"σ = {', '.join(sigmas[:_MOST_SIGMAS])}{', …' * (len(sigmas) > _MOST_SIGMAS)} in the columns"
+
+
 def stage_tables(metrics: Mapping[str, Any]) -> list[Table]:
     methods = metrics["baselines"] | metrics["stages"]
     return [
-        score_table(
-            f"Test data at σ = {entry['sigma']:.4g}", [(label(name), rows[index]) for name, rows in methods.items()]
-        )
+        score_table(f"Test data at {_noise_of(entry)}", [(label(name), rows[index]) for name, rows in methods.items()])
         for index, entry in enumerate(metrics["evaluation"])
     ]
 
@@ -83,7 +89,7 @@ def showcase(
         media.append(Media("density.png", "The data, and the learned density", density))
     for level, result in enumerate(scores[final]):
         for index, (example, noisy) in enumerate(zip(test, result.noisy, strict=False)):
-            caption = f"{example.name} at σ = {result.figures['sigma']:.4g}"
+            caption = f"{example.name} at {_noise_of(result.figures)}"
             estimates = {method: rows[level].estimates[index] for method, rows in scores.items()}
             scored = {method: rows[level].figures["examples"][index] for method, rows in scores.items()}
             shown = Shown(f"denoised_{level}_{index}", caption, example.clean, noisy, estimates, scored, final)
@@ -108,14 +114,22 @@ def write_report(run_dir: Path, metrics: Mapping[str, Any], media: list[Media], 
         facts["Compression ratio"] = f"{sketch['compression_ratio']:,.1f} (n·d / m)"
     else:
         facts["Sketch"] = "none: the prior was trained on the data itself"
-    facts["Time"] = f"sketch {seconds['sketch']:.0f} s, training {seconds['train']:.0f} s ({stages})"
+    sketching = f"sketch {seconds['sketch']:.0f} s, " if "privacy" not in metrics else ""
+    facts["Time"] = f"{sketching}training {seconds['train']:.0f} s ({stages})"
+    if metrics.get("left_out"):
+        facts["Left out"] = " ".join(metrics["left_out"])
+    if "privacy" in metrics:
+        facts["Privacy"] = metrics["privacy"]
+    if samples := metrics.get("samples"):
+        distance = f"Kolmogorov–Smirnov distance {samples['ks_distance']:.3f}, " if "ks_distance" in samples else ""
+        facts["Drawn rows"] = f"{distance}error of the correlations {samples['correlation_error']:.3f}, as means"
     facts["Prior"] = f"from the stage {label(kept)}" if kept else "none"
     facts["Denoiser"] = metrics["denoiser"]
     if packaged is not None and kept:
         facts["Gain on validation data"] = f"{metrics['validation_snr_gain_db']:.2f} dB; {usual} {packaged:.2f} dB"
     tables = stage_tables(metrics)
     for entry in (entry for entry in metrics["evaluation"] if len(entry["examples"]) > 1):
-        title = f"The final prior on each example, σ = {entry['sigma']:.4g}"
+        title = f"The final prior on each example, {_noise_of(entry)}"
         tables.append(score_table(title, [(row["name"], row) for row in entry["examples"]]))
     title = "{experiment}, recipe={recipe}, algorithm={algorithm}".format_map(metrics["settings"])
     write_page(

@@ -3,6 +3,8 @@
 from numbers import Real
 from typing import Any
 
+import numpy as np
+
 from clsgd_lightning.compute.progress import Progress
 from clsgd_lightning.errors import warn_of_doubts
 from clsgd_lightning.formats.arrays import Signal, as_array, like, mask_of
@@ -17,7 +19,7 @@ from clsgd_lightning.restoration.options import Request, checked_options
 from clsgd_lightning.restoration.points import denoise_points
 from clsgd_lightning.restoration.vectors import TILE
 from clsgd_lightning.signals.kind import Kind, kind_of, usual_kind
-from clsgd_lightning.signals.layout import Layout, table_of
+from clsgd_lightning.signals.layout import Layout, points_in, table_of
 
 
 def _kind_for(layout: Layout, axes: str | None, rate: Any) -> Kind:
@@ -31,7 +33,7 @@ def _kind_for(layout: Layout, axes: str | None, rate: Any) -> Kind:
 def denoise(
     noisy: Signal,
     prior: Prior | None = None,
-    sigma: float | str | None = None,
+    sigma: Any = None,
     *,
     noise: Noise = "auto",
     strength: float = 1.0,
@@ -53,7 +55,8 @@ def denoise(
         By default the packaged one for images, and none for sounds and traces.
     sigma
         The standard deviation of white noise, as a fraction of full scale for integers and in the array's own units for
-        floats, traces and points. Points need it.
+        floats, traces and points. Points need it, and take one for each column too: as a sequence, or by name, where a
+        column that is not named has none.
     noise
         For images without `sigma`. "auto" estimates how the noise depends on brightness and frequency, and "white" only
         its level. A `NoiseModel`, or its file, is used as it is.
@@ -94,6 +97,13 @@ def denoise(
     if is_frame(noisy):
         table = table_of(noisy, layout)
         return table.with_rows(denoise_points(table.all_rows(), options.prior, options.sigma, options.strength))
+    if layout.words and axes is None and rate is None:
+        rows = np.array(noisy, object)
+        numeric = [index for index in range(layout.size) if index not in layout.words]
+        rows[:, numeric] = denoise_points(points_in(rows, layout), options.prior, options.sigma, options.strength)[
+            :, numeric
+        ]
+        return rows if noisy.dtype == object else like(rows.astype(np.float64), noisy)  # type: ignore[return-value]
     request = Request(options, prior is not None, axes, channel_axis=channel_axis, rate=rate, progress=progress)
     result, doubts = _kind_for(layout, axes, rate).denoise(as_array(noisy), mask_of(noisy), request)
     warn_of_doubts(doubts)

@@ -63,7 +63,12 @@ class FileTask:
         if options.dtype and self.signal != "images":
             warn_of([f"--dtype is for images, so {self.source} keeps its type."])
         self.work.denoise()
-        if options.strength and options.sigma != 0 and not self.changed and not self.doubts:
+        if (
+            options.strength
+            and not self.changed
+            and (options.sigma is None or np.any(options.sigma))
+            and not self.doubts
+        ):
             advice = "If you see some, give --sigma." if options.sigma is None else "Check --sigma."
             self.doubts.append(f"no noise was found in {self.source}, so it is unchanged. {advice}")
         else:

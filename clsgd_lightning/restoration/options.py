@@ -1,6 +1,7 @@
 """What a call of `denoise` asks for, once it is checked."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from clsgd_lightning.noise.model import NoiseModel
 from clsgd_lightning.priors.choices import QUALITY_NAMES
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.restoration.noise_choice import Noise, checked_noise
+from clsgd_lightning.restoration.points import checked_sigma
 from clsgd_lightning.restoration.vectors import TILE
 
 _MOST_STRENGTH = 4
@@ -20,7 +22,7 @@ class Options:
     """The checked arguments of `denoise`."""
 
     prior: Prior
-    sigma: float | None = None
+    sigma: Any = None  # a float, or for a table an array
     noise: NoiseModel | str = "auto"
     strength: float = 1.0
     quality: str | None = None
@@ -29,9 +31,9 @@ class Options:
 
 
 def checked_options(
-    prior: Prior, sigma: float | str | None, noise: Noise, strength: float | str, quality: str | None, tile: int = TILE
+    prior: Prior, sigma: Any, noise: Noise, strength: float | str, quality: str | None, tile: int = TILE
 ) -> Options:
-    level = None if sigma is None else require_positive("sigma", sigma, allow_zero=True)
+    level = None if sigma is None else checked_sigma(sigma, prior.layout)
     share = require_positive("strength", strength, allow_zero=True)
     if share > _MOST_STRENGTH:
         raise UserError(f"strength must be at most {_MOST_STRENGTH}, not {share:g}. 1 removes the noise found.")

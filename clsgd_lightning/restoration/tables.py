@@ -17,11 +17,11 @@ class TableWork(FileWork):
         request = task.request
         table_writing.check_format(task.target)
         table = open_table(task.source, request.decimal, request.header, gaps=True)
-        table.select(prior.layout.columns, prior.layout.dimension)
+        table.select(prior.layout.columns, prior.layout.dimension, prior.layout.words)
         rows = tables.without_unlabelled_total(table.all_rows())
         whole = np.isfinite(rows).all(axis=1)
-        if not whole.any():
-            raise UserError(f"{task.source} has no row with a number in every column that the prior needs.")
+        if len(rows) and not whole.any():
+            raise UserError(f"{task.source} has no row with a value in every column that the prior needs.")
         points = denoise_points(rows, prior, task.options.sigma, task.options.strength)
         warn_of(table_writing.write_like(task.target, table, points))
         task.sample = lambda: Sample(rows[whole], points[whole], "white noise")

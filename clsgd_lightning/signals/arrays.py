@@ -1,7 +1,8 @@
-"""A user's own vectors, in any units and offset."""
+"""A user's own tables, with each column in its own units or words."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -9,17 +10,44 @@ import numpy as np
 from torch import Tensor
 
 from clsgd_lightning.errors import UserError
+from clsgd_lightning.formats.arrays import as_array
 from clsgd_lightning.formats.folders import TABLE_SUFFIXES, find_files
+from clsgd_lightning.formats.tables.cells import Words
 from clsgd_lightning.formats.tables.frames import FrameTable, is_frame, open_table
-from clsgd_lightning.formats.tables.reading import Table
-from clsgd_lightning.signals.dataset import Dataset, Example, Split, Survey, arrays_in, digest, parse_noise_setting
-from clsgd_lightning.signals.layout import Layout
+from clsgd_lightning.formats.tables.reading import Table, places_of
+from clsgd_lightning.signals.census import Census, complete, lots
+from clsgd_lightning.signals.dataset import Dataset, Example, Split, Survey, parse_noise_setting
+from clsgd_lightning.signals.layout import Layout, layout_of_table
+from clsgd_lightning.signals.marginals import Marginal
 
-_HELD_OUT_ROWS = 5000
+_MOST_WORDS = 1000
+_MOST_GAPS = 0.5  # of a column's cells; it would cost the other columns more rows than it is worth
+
+
+def _sources_in(data: Any) -> list[Any]:
+    """Data frames and arrays. A mask and objects stay, to be read cell by cell."""
+    is_several = isinstance(data, list | tuple) and len(data) > 0 and (is_frame(data[0]) or np.ndim(data[0]) == 2)
+    sources = []
+    for part in data if is_several else [data]:
+        is_as_read = is_frame(part) or (isinstance(part, np.ndarray) and part.ndim < 3)
+        array = part if is_as_read else as_array(part)
+        sources += list(array) if len(array.shape) == 3 else [array]
+    return sources
+
+
+def _order_of_words(codes: np.ndarray, count: int, others: np.ndarray) -> np.ndarray:
+    """Words whose rows are alike become neighbours, so that one coordinate can follow them."""
+    counts = np.bincount(codes, minlength=count)
+    if count < 3 or not others.size:
+        return np.arange(count)
+    means = np.stack([np.bincount(codes, column, count) for column in others.T], axis=1) / (counts[:, None] + 5)
+    direction = np.linalg.svd(means * np.sqrt(counts)[:, None], full_matrices=False)[2][0]
+    direction *= np.sign(direction[np.abs(direction).argmax()])
+    return np.argsort((means @ direction).round(6), kind="stable")
 
 
 class ArrayDataset(Dataset):
-    """One vector a row, in any units and offset. Files are streamed.
+    """One vector a row. Each column has its own units, rows with gaps are skipped, and files are streamed.
 
     Parameters
     ----------
@@ -28,13 +56,15 @@ class ArrayDataset(Dataset):
     validation_path, test_path
         Clean data to choose settings on, and to score.
     noise_sigma
-        The deviation of white noise that the data already holds.
+        The deviation of white noise that the data already holds. All columns then share one unit.
     hold_out
-        Keep a tenth of the rows, 10,000 at most, out of the sketch, to validate and test on.
+        Keep a tenth of the rows, about 10,000 at most, out of the sketch, to validate and test on.
     decimal, header
         "point" or "comma", and whether the first row names the columns. None detects them.
     data
         Rows or data frames in memory, in place of `path`.
+    categorical
+        The columns that hold words or codes: their names, or without a header their places from 0.
 
     Examples
     --------
@@ -52,6 +82,7 @@ class ArrayDataset(Dataset):
         decimal: str | None = None,
         header: bool | None = None,
         data: Any = None,
+        categorical: Sequence[str | int] | str | None = (),
     ) -> None:
         if path is None and data is None:
             raise UserError("dataset=array needs dataset.path: a .npy, .csv or .tsv file with one vector a row.")
@@ -61,89 +92,161 @@ class ArrayDataset(Dataset):
         self.path = Path(str(path or "the array"))
         self.decimal = decimal
         self.header = header
-        if data is None:
-            self.tables = [open_table(file, decimal, header) for file in find_files(self.path, TABLE_SUFFIXES)]
-        elif is_frame(data) or (isinstance(data, list) and data and all(map(is_frame, data))):
-            self.tables = [FrameTable(self.path, frame) for frame in ([data] if is_frame(data) else data)]
-        else:
-            parts = arrays_in(
-                [data] if isinstance(data, list) and np.ndim(data[:1]) < 3 else data, lambda x: x.ndim in (1, 2)
-            )
-            self.tables = [Table(self.path, rows=rows) for rows in parts]
-        self.follow(Layout("points", len(self.tables[0].first_row), columns=self.tables[0].columns))
+        named = [categorical] if isinstance(categorical, str | int) else categorical or ()
+        self.categorical = list(dict.fromkeys(map(str, named)))
+        # Nothing is read yet: a private sketch has a reader of its own.
+        self.sources = find_files(self.path, TABLE_SUFFIXES) if data is None else _sources_in(data)
         self.given = {"validation": validation_path, "test": test_path}
         self.hold_out = hold_out and not self.noise_sigma
-        self._rows: list[int] = []
-        self._parts: list[tuple[int, int | None]] = []
+        self._followed: Layout | None = None
+        self._left_out: list[str] = []
+        self._too_empty: list[str] = []
+
+    @property
+    def layout(self) -> Layout:  # type: ignore[override]
+        return self._followed or self._found[1]
+
+    @property
+    def public_layout(self) -> Layout:
+        return Layout("points", 4)  # in which no recipe counts on few dimensions
 
     def follow(self, layout: Layout) -> None:
-        if layout.signal == "points":
-            for table in self.tables:
-                table.select(layout.columns, layout.size)
-        self.layout = Layout("points", len(self.tables[0].first_row), columns=self.tables[0].columns)
+        if layout.signal == "points" and layout is not self._followed:
+            self._followed = layout
+            for name in ("tables", "_found"):
+                vars(self).pop(name, None)
 
     def describe(self) -> str:
         return self.path.name
 
-    def _blocks(self, table: int, only: int | None = None) -> Iterator[dict[str, np.ndarray]]:
-        """Blocks of a table's rows, each divided among the sketch and the two splits."""
-        period = max(20, sum(self._rows) // _HELD_OUT_ROWS)
-        for start, block in self.tables[table].blocks(only):
-            phase = (start + np.arange(len(block))) % period if self.hold_out else np.zeros(len(block))
-            held_out = {"validation": phase == period // 3, "test": phase == 2 * period // 3}
-            sketched = ~(held_out["validation"] | held_out["test"])
-            yield {"sketch": block[sketched]} | {split: block[rows] for split, rows in held_out.items()}
+    def _opened(self, source: Any, named: Sequence[str]) -> Table:
+        if isinstance(source, Path):
+            return open_table(source, self.decimal, self.header, gaps=True, named=named)
+        return (
+            FrameTable(self.path, source, gaps=True) if is_frame(source) else Table(self.path, rows=source, gaps=True)
+        )
 
-    def _count_rows(self) -> None:
-        self._rows = self._rows or [table.count_rows() for table in self.tables]
+    def _opened_like(self, source: Any, layout: Layout) -> Table:
+        named = [layout.columns[index] for index in layout.words] if layout.columns else []
+        table = self._opened(source, named).select(layout.columns, layout.size, layout.words)
+        if len(table.used) != layout.size:
+            raise UserError(f"{table.path} has {len(table.used)} columns, and the sketch is of {layout}.")
+        return table
+
+    @cached_property
+    def tables(self) -> list[Table]:
+        """With the same columns in the same order. Those of words share their codes."""
+        if self._followed:
+            return [self._opened_like(source, self._followed) for source in self.sources]
+        first, *others = (self._opened(source, self.categorical) for source in self.sources)
+        worded = places_of(self.categorical, first.labels, first.path)
+        first.used = sorted({*first.used, *worded})
+        first.words = {place: Words() for place in worded}
+        self._left_out = first.left_out
+        for table in others:
+            table.select(first.columns, len(first.used))
+            if len(table.used) != len(first.used):
+                raise UserError(f"{table.path} has {len(table.used)} columns, and {first.path} has {len(first.used)}.")
+            pairs = zip(table.used, first.used, strict=True)
+            table.words = {own: first.words[place] for own, place in pairs if place in worded}
+        return [first, *others]
+
+    def _census(self) -> Census:
+        census = Census(self.tables, self.hold_out)
+        first = self.tables[0]
+        is_filled = census.gaps <= _MOST_GAPS * census.rows
+        if self._followed or is_filled.all() or not is_filled.any():
+            return census
+        self._too_empty = [first.labels[place] for place in np.array(first.used)[~is_filled]]
+        for table in self.tables:
+            table.used = np.array(table.used)[is_filled].tolist()
+        return Census(self.tables, self.hold_out)
+
+    @cached_property
+    def _found(self) -> tuple[Census, Layout]:
+        census = self._census()
+        if (layout := self._followed) is not None:
+            columns = zip(layout.marginals, census.sample.T, strict=False) if len(census.sample) else ()
+            counted = tuple(marginal.counting(values) for marginal, values in columns)
+            return census, replace(layout, marginals=counted or layout.marginals)
+        if not len(census.sample):
+            raise UserError(f"{self.path} holds no row with a value in every column. Fill or remove the emptiest.")
+        return census, layout_of_table(self._marginals(census), self.tables[0].columns, float(self.noise_sigma))
+
+    def _marginals(self, census: Census) -> list[Marginal]:
+        """Also settles the order of each column's words, in the tables and in the rows that were kept."""
+        first = self.tables[0]
+        words = {
+            index: list(first.words[place].codes) for index, place in enumerate(first.used) if place in first.words
+        }
+        for index, known in words.items():
+            if len(known) > _MOST_WORDS:
+                name = first.labels[first.used[index]]
+                raise UserError(
+                    f"{name!r} has over {_MOST_WORDS:,} words. Group them, or take it out of dataset.categorical."
+                )
+        marginals = [Marginal.of(values, tuple(words.get(index, ()))) for index, values in enumerate(census.sample.T)]
+        if not words:
+            return marginals
+        vectors = layout_of_table(marginals, ()).to_vectors(census.sample).double().numpy()
+        for index, known in words.items():
+            order = _order_of_words(census.sample[:, index].astype(int), len(known), np.delete(vectors, index, axis=1))
+            for rows in (census.sample, *census.held_out.values()):
+                rows[:, index] = np.argsort(order)[rows[:, index].astype(int)]
+            marginals[index] = Marginal.of(census.sample[:, index], tuple(known[code] for code in order))
+            for table in self.tables:
+                table.words[table.used[index]] = Words(marginals[index].words)
+        return marginals
 
     def survey(self) -> Survey:
-        self._count_rows()
-        self._parts = []
-        hashes = []
-        count = 0
-        origin = self.tables[0].first_row
-        sums = np.zeros((2, len(self.tables[0].first_row)))
-        for index, table in enumerate(self.tables):
-            self._require_columns(table.path, len(table.first_row))
-            block_hashes = []
-            for block in self._blocks(index):
-                rows = block["sketch"] - origin
-                sums += rows.sum(axis=0), (rows**2).sum(axis=0)
-                count += len(rows)
-                block_hashes.append(digest(block["sketch"]))
-            # Only an array can be entered at any block; a text file is one part.
-            self._parts += [(index, block) for block in range(len(block_hashes))] if table.is_array else [(index, None)]
-            hashes += block_hashes if table.is_array else [digest(*block_hashes)]
-        mean, square = sums / count
-        spread = float(np.sqrt((square - mean**2).clip(0).mean()))
-        # A unit of twice the spread makes a cloud about as large as the spiral, which the defaults suit.
-        return Survey(replace(self.layout, offset=tuple(origin + mean), unit=2 * spread or 1.0), hashes, count)
+        census, layout = self._found
+        return Survey(layout, census.hashes, census.sketched, skipped=census.skipped)
 
-    def _require_columns(self, path: Path, columns: int) -> None:
-        if columns != (expected := len(self.tables[0].first_row)):
-            raise UserError(f"{path} has {columns} columns, and {self.tables[0].path} has {expected}.")
+    def remarks(self) -> list[str]:
+        census = self._found[0]
+        remarks = []
+        if self._left_out and not self._followed:
+            advice = "To learn a column of words, name it in dataset.categorical."
+            remarks.append(f"Columns of text or ids are left out: {', '.join(self._left_out)}. {advice}")
+        if self._too_empty and not self._followed:
+            remarks.append(f"Columns that are mostly empty are left out: {', '.join(self._too_empty)}.")
+        if census.skipped:
+            first = self.tables[0]
+            name = first.labels[first.used[int(census.gaps.argmax())]]
+            remarks.append(f"{census.skipped:,} of {census.rows:,} rows have gaps, most in {name!r}, and are skipped.")
+        for table in self.tables:
+            if table.first_stray:
+                remarks.append(f"{table.first_stray} is no number, and counts as a gap.")
+            for place, words in table.words.items():
+                if words.first_unknown:
+                    remarks.append(
+                        f"The sketch does not know {words.first_unknown[:40]!r} in {table.labels[place]!r}, "
+                        "so it is a gap. Make the first sketch from rows that have every word."
+                    )
+        return remarks
 
     def read(self, part: int, survey: Survey, seed: int) -> Iterator[Tensor]:
-        for block in self._blocks(*self._parts[part]):
-            if len(block["sketch"]):
-                yield survey.layout.to_vectors(block["sketch"])
+        census = self._found[0]
+        table, only, first = census.parts[part]
+        for _, block in self.tables[table].blocks(only):
+            rows = block[complete(block) & (lots(first, len(block)) >= census.level)]
+            first += len(block)
+            if len(rows):
+                yield survey.layout.to_vectors(rows)
+
+    def pilot(self, survey: Survey, seed: int) -> Tensor:
+        return survey.layout.to_vectors(self._found[0].sample)
 
     def noise_level(self, survey: Survey) -> float:
-        return float(self.noise_sigma) / survey.layout.unit
+        if self.noise_sigma and survey.layout.marginals:
+            raise UserError("sketch.like is of clean rows, so dataset.noise_sigma must be 0.")
+        return float(self.noise_sigma) / survey.layout.typical_unit
 
     def examples(self, split: Split) -> list[Example]:
         if (path := self.given[split]) is not None:
-            examples = []
-            for file in find_files(path, TABLE_SUFFIXES):
-                table = open_table(file, self.decimal, self.header).select(self.layout.columns, self.layout.size)
-                examples.append(Example(file.name, table.all_rows()))
-                self._require_columns(file, examples[-1].clean.shape[1])
-            return examples
-        if not self.hold_out:
-            return []
-        self._count_rows()
-        for table in self.tables:
-            self._require_columns(table.path, len(table.first_row))
-        rows = np.concatenate([block[split] for index in range(len(self.tables)) for block in self._blocks(index)])
-        return [Example(f"held-out rows of {self.path.name}", rows)] if len(rows) else []
+            files = find_files(path, TABLE_SUFFIXES)
+            parts = (self._opened_like(file, self.layout).all_rows() for file in files)
+            named = [(file.name, rows[complete(rows)]) for file, rows in zip(files, parts, strict=True)]
+        else:
+            named = [(f"held-out rows of {self.path.name}", self._found[0].held_out[split])] if self.hold_out else []
+        return [Example(name, rows) for name, rows in named if len(rows)]

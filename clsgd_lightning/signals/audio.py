@@ -12,9 +12,8 @@ from torch import Tensor
 
 from clsgd_lightning import schema
 from clsgd_lightning.compute.dct import frame_basis
-from clsgd_lightning.compute.ranks import map_over_ranks
 from clsgd_lightning.errors import UserError, require_count
-from clsgd_lightning.formats.folders import SOUND_SUFFIXES, find_files
+from clsgd_lightning.formats.folders import SOUND_SUFFIXES, files_by_name, find_files
 from clsgd_lightning.formats.levels import to_unit
 from clsgd_lightning.formats.sounds.reading import Sound, read_sound
 from clsgd_lightning.noise.sounds import clicks, estimate_sound_noise
@@ -112,6 +111,7 @@ class AudioDataset(Dataset):
         if self.noise_sigma and kind == "bands":
             raise UserError("Noise in the bands is not white, so dataset.noise_sigma needs dataset.vectors=frames.")
         self.path = path if data is None else "memory"
+        self.folder = path if data is None else None
         self.clips = {
             "sketch": _clip_slice("clip", clip),
             "validation": _clip_slice("validation_clip", validation_clip),
@@ -152,6 +152,11 @@ class AudioDataset(Dataset):
         if self.has_own_rate:
             return "the sample rate would be that of the first file. Give dataset.rate."
         return super().obstacle_to_privacy()
+
+    def each_by_itself(self) -> None:
+        super().each_by_itself()
+        if self.folder is not None:
+            self.sources = list(files_by_name(self.folder, SOUND_SUFFIXES))
 
     @staticmethod
     def _sound(source: Source) -> Sound:
@@ -195,8 +200,8 @@ class AudioDataset(Dataset):
         return digest(*pieces), sum(len(piece) - self.span + 1 for piece in pieces)
 
     def survey(self) -> Survey:
-        parts, counts = zip(*map_over_ranks(self._inspect, range(len(self.sources))), strict=True)
-        keep = min(1.0, self.frames / sum(counts)) if self.frames else 1.0
+        parts, counts = self.inspected(self._inspect, range(len(self.sources)))
+        keep = min(1.0, self.frames / max(1, sum(counts))) if self.frames else 1.0
         return Survey(self.layout, parts, sum(counts), keep, counts=counts)
 
     def read(self, part: int, survey: Survey, seed: int) -> Iterator[Tensor]:

@@ -2,14 +2,17 @@
 
 import hashlib
 import json
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeVar
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from clsgd_lightning.compute.ranks import map_over_ranks
 from clsgd_lightning.errors import UserError, require_positive
 from clsgd_lightning.formats.arrays import as_array
 from clsgd_lightning.formats.tables.reading import CHUNK as CHUNK
@@ -18,6 +21,18 @@ from clsgd_lightning.signals.layout import Layout
 Split = Literal["validation", "test"]
 File = TypeVar("File")
 PER_FILE = "per_file"  # what `dataset.noise_sigma=auto` comes to
+_PILOT_PARTS = 64
+_PILOT_VECTORS_PER_PART = 2048
+
+
+class SkippedDataWarning(UserWarning):
+    """Some rows, columns or files are not in the sketch. The message says which, and why.
+
+    Examples
+    --------
+    >>> issubclass(SkippedDataWarning, UserWarning)
+    True
+    """
 
 
 @dataclass(frozen=True)
@@ -26,6 +41,7 @@ class Example:
 
     name: str
     clean: np.ndarray
+    noise_scales: Any = 1.0  # of a table: each column's σ, over the σ that is scored
 
 
 @dataclass(frozen=True)
@@ -36,6 +52,7 @@ class Survey:
     keep: the fraction of the vectors that is sketched.
     noise_sigma: the noise in the vectors. Noisy images and sounds are all scaled to carry this much.
     counts: the vectors in each part, where parts are files.
+    skipped: the rows of a table that have gaps.
     """
 
     layout: Layout
@@ -45,6 +62,7 @@ class Survey:
     symmetric: bool = False
     noise_sigma: float = 0.0
     counts: Sequence[int] = ()
+    skipped: int = 0
 
 
 class Dataset(ABC):
@@ -62,6 +80,7 @@ class Dataset(ABC):
     layout: Layout
     noise_sigma: float | str = 0.0
     hold_out = False
+    skips_bad_files = False
 
     @abstractmethod
     def survey(self) -> Survey:
@@ -79,12 +98,50 @@ class Dataset(ABC):
     def noise_level(self, survey: Survey) -> float:
         """`noise_sigma` as a number, in the units of the vectors."""
 
+    def pilot(self, survey: Survey, seed: int) -> Tensor:
+        """Some vectors from all over the data, whose covariance sets the frequencies."""
+        chunks = []
+        count = len(survey.parts)
+        for part in range(0, count, -(-count // _PILOT_PARTS)):
+            for chunk in self.read(part, replace(survey, keep=max(survey.keep, 0.01)), seed):
+                chunks.append(chunk[:: -(-len(chunk) // _PILOT_VECTORS_PER_PART)].clone())
+                break
+        return torch.cat(chunks) if chunks else torch.zeros(1, 1)
+
+    def remarks(self) -> list[str]:
+        """What the survey left out."""
+        return []
+
+    @property
+    def public_layout(self) -> Layout:
+        """As far as the settings tell it, with no look at the data."""
+        return self.layout
+
+    def each_by_itself(self) -> None:
+        """For a private sketch: no file may change which others are read, or how, or stop the sketch."""
+        self.skips_bad_files = True
+
+    def inspected(self, inspect: Callable[[File], tuple[str, int]], files: Sequence[File]) -> tuple[Any, Any]:
+        """The hash of each file, and how many vectors it has."""
+
+        def tolerant(file: File) -> tuple[str, int]:
+            try:
+                return inspect(file)
+            except Exception as error:
+                warnings.warn(f"A file is skipped: {error}", SkippedDataWarning, stacklevel=2)
+                return "", 0
+
+        if not files:
+            raise UserError("The folder holds no files of this kind. Check dataset.path.")
+        parts, counts = zip(*map_over_ranks(tolerant if self.skips_bad_files else inspect, files), strict=True)
+        return parts, counts
+
     def given_noise_level(self) -> float:
         """The same, without a look at the data."""
         return float(self.noise_sigma)
 
     def follow(self, layout: Layout) -> None:  # noqa: B027
-        """Takes over from an existing sketch what no setting states: the order of named columns."""
+        """Takes over from an existing sketch what no setting states: a table's columns, words and scales."""
 
     def obstacle_to_privacy(self) -> str | None:
         """A setting under which one row or file changes how the others are read, with its remedy."""
@@ -163,7 +220,9 @@ def arrays_in(data: Any, dimensions: Callable[[np.ndarray], bool]) -> list[np.nd
         arrays = [as_array(item) for item in data]
     else:
         array = as_array(data)
-        arrays = [array] if dimensions(array) or not array.ndim else list(array)
+        is_single = dimensions(array) or not array.ndim
+        # One at a time, so that what fills a signal's masked samples does not depend on the others.
+        arrays = [array] if is_single else [as_array(item) for item in (data if np.ma.isMaskedArray(data) else array)]
     if not arrays or not all(map(dimensions, arrays)):
         shape = next((array.shape for array in arrays if not dimensions(array)), "()")
         raise UserError(f"Data of shape {shape} does not suit this dataset. Choose dataset=images, audio or array.")

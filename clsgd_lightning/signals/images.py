@@ -13,10 +13,9 @@ from torch import Tensor
 
 from clsgd_lightning import schema
 from clsgd_lightning.compute.dct import patch_basis, patch_symmetries
-from clsgd_lightning.compute.ranks import map_over_ranks
 from clsgd_lightning.compute.spans import even_cuts, overlapping_tiles
 from clsgd_lightning.errors import UserError
-from clsgd_lightning.formats.folders import IMAGE_SUFFIXES, find_files
+from clsgd_lightning.formats.folders import IMAGE_SUFFIXES, files_by_name, find_files
 from clsgd_lightning.formats.images.axes import is_volume
 from clsgd_lightning.formats.levels import grey_planes
 from clsgd_lightning.noise.blocks import bin_2x2
@@ -185,6 +184,8 @@ class ImageDataset(Dataset):
             )
         else:
             self.files += bundled_photographs("sketch") if path is None else find_files(path, IMAGE_SUFFIXES)
+        self.folder = path if data is None else None
+        self.has_own_channels = channels == "auto" and vectors == "pixels"
         if channels == "auto":
             may_keep = vectors == "pixels" and self.noise_sigma != "auto"  # whose estimate is of one plane
             channels = 3 if may_keep and all(has_colour(file, axes) for file in evenly(self.files, 16)) else 1
@@ -200,6 +201,16 @@ class ImageDataset(Dataset):
     def describe(self) -> str:
         source = "that ship with scikit-image" if self.path is None else f"from {Path(str(self.path)).name}"
         return f"{len(self.files)} images {source}"
+
+    def obstacle_to_privacy(self) -> str | None:
+        if self.has_own_channels:
+            return "some files would decide whether all keep their colours. Give dataset.channels."
+        return super().obstacle_to_privacy()
+
+    def each_by_itself(self) -> None:
+        super().each_by_itself()
+        if self.folder is not None:
+            self.files = list(files_by_name(self.folder, (*IMAGE_SUFFIXES, ".npy")))
 
     def _blocks(self, source: Source) -> tuple[Iterator[np.ndarray], float]:
         return read_blocks(source, self.layout.patch[0], self.axes, self.colour)
@@ -228,10 +239,10 @@ class ImageDataset(Dataset):
         return digest_of(chain(map(checked, blocks), settings)), sum(counts)
 
     def survey(self) -> Survey:
-        parts, counts = zip(*map_over_ranks(self._inspect, self.files), strict=True)
+        parts, counts = self.inspected(self._inspect, self.files)
         for path in self.held_out["validation"] + self.held_out["test"]:
             self._inspect(path)
-        keep = min(1.0, self.patches / self.scales / sum(counts)) if self.patches else 1.0
+        keep = min(1.0, self.patches / self.scales / max(1, sum(counts))) if self.patches else 1.0
         return Survey(self.layout, parts, sum(counts), keep, self.symmetric, counts=counts)
 
     def read(self, part: int, survey: Survey, seed: int) -> Iterator[Tensor]:

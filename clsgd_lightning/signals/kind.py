@@ -91,6 +91,18 @@ class Kind:
         """About side² samples of it, so that a search stays quick."""
         return clean[: side**2]
 
+    def to_score(self, layout: Any, examples: list[Any], is_relative: bool) -> list[Any]:
+        """The examples, each with how its noise is shared out. A σ that `is_relative` is not the user's own."""
+        return examples
+
+    def as_sketched(self, prior: Any, examples: list[Any]) -> tuple[Any, list[Any]]:
+        """The two in the form in which the denoiser is the prior's own, to choose among priors."""
+        return prior, examples
+
+    def checked_draws(self, prior: Any, sketch: Any, examples: list[Any]) -> Any:
+        """How a prior's samples compare with the data, as `Draws`. None if that is not its use."""
+        return None
+
     def axes_of(self, clean: np.ndarray) -> str | None:
         """Of an example, as `denoise` takes them."""
         return None

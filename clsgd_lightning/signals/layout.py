@@ -1,7 +1,8 @@
 """How a signal is cut into vectors. A sketch records it, and its priors inherit it."""
 
 import math
-from dataclasses import asdict, dataclass, field
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +11,14 @@ import torch
 from torch import Tensor
 
 from clsgd_lightning.errors import UserError, require_count, require_positive
-from clsgd_lightning.formats.tables.frames import FrameTable
+from clsgd_lightning.formats.arrays import as_array
+from clsgd_lightning.formats.tables.frames import FrameTable, is_frame
+from clsgd_lightning.formats.tables.reading import Table
 from clsgd_lightning.signals.kind import kind_of
+from clsgd_lightning.signals.marginals import Marginal
 
 MAX_DIMENSION = 1024
+_STEPS_IN_A_UNIT = 1 << 20
 
 
 def _checked_strides(strides: Any) -> tuple[int, ...]:
@@ -42,13 +47,15 @@ class Layout:
     rate
         Of a sound or a trace, in Hz.
     offset, unit
-        A point x is stored as (x − offset) / unit.
+        A point x is stored as (x − offset) / unit. With `marginals`, the unit is an array, with one for each column.
     columns
         The names of a point's coordinates, if they had any.
     channels
         Of pixels and traces. Three channels of pixels are the brightness and two differences of the colours.
     strides
         How far apart the taps lie, at each scale. Beyond 1 they read a smoothed copy of the signal.
+    marginals
+        Of a table: each column's histogram and words. One with heavy tails is stored on a scale that follows its ranks.
 
     Examples
     --------
@@ -60,15 +67,21 @@ class Layout:
     size: int
     rate: Any = None
     offset: tuple[float, ...] = ()
-    unit: float = 1.0
+    unit: Any = field(default=1.0, compare=False)
     columns: tuple[str, ...] = field(default=(), compare=False)
     channels: int = 1
     strides: tuple[int, ...] = (1,)
+    marginals: tuple[Marginal, ...] = field(default=(), repr=False)
+    typical_unit: float = field(default=1.0, init=False, repr=False)  # their geometric mean, if there are several
 
     def __post_init__(self) -> None:
         kind = kind_of(self)
         object.__setattr__(self, "size", require_count(f"The size of {self.kind}", self.size, kind.smallest))
-        object.__setattr__(self, "unit", require_positive("The unit", self.unit))
+        if self.marginals:
+            self._take_marginals()
+        else:
+            object.__setattr__(self, "unit", require_positive("The unit", self.unit))
+            object.__setattr__(self, "typical_unit", self.unit)
         object.__setattr__(self, "offset", tuple(float(value) for value in self.offset))
         object.__setattr__(self, "channels", require_count("The number of channels", self.channels))
         object.__setattr__(self, "strides", _checked_strides(self.strides))
@@ -82,6 +95,16 @@ class Layout:
             raise UserError(f"{self} need {self.size} names of columns, or none.")
         if len(self.offset) not in (0, self.size) or not all(map(math.isfinite, self.offset)):
             raise UserError(f"The offset must be {self.size} finite numbers.")
+
+    def _take_marginals(self) -> None:
+        marginals = tuple(entry if isinstance(entry, Marginal) else Marginal(**entry) for entry in self.marginals)
+        if len(marginals) != self.size or not all(marginal.bins for marginal in marginals):
+            raise UserError(f"{self} need {self.size} histograms, or none.")
+        unit = np.array([2 * marginal.deviation for marginal in marginals])
+        object.__setattr__(self, "marginals", marginals)
+        object.__setattr__(self, "offset", [marginal.mean for marginal in marginals])
+        object.__setattr__(self, "unit", unit)
+        object.__setattr__(self, "typical_unit", math.exp(np.log(unit).mean()))
 
     def __str__(self) -> str:
         return kind_of(self).describe(self)
@@ -109,15 +132,65 @@ class Layout:
     def dimension(self) -> int:
         return kind_of(self).dimension(self)
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether noise that is added to a point is added to its vector too."""
+        return not any(marginal.knots for marginal in self.marginals)
+
+    @property
+    def words(self) -> dict[int, tuple[str, ...]]:
+        """Of the columns that have them, by their place."""
+        return {index: marginal.words for index, marginal in enumerate(self.marginals) if marginal.words}
+
     def to_vectors(self, points: np.ndarray) -> Tensor:
         """Points (n, d) → float32 vectors. The offset goes first, in float64, to keep precision."""
-        return torch.from_numpy((np.asarray(points, np.float64) - (self.offset or 0.0)) / self.unit).float()
+        points = np.asarray(points, np.float64)
+        vectors = (points - (self.offset or 0.0)) / self.unit
+        for index, marginal in enumerate(self.marginals):
+            if marginal.knots:
+                vectors[..., index] = marginal.coordinates(points[..., index])[0]
+        if self.marginals:  # so that a change of a column's units leaves not even a rounding error
+            vectors = np.rint(vectors * _STEPS_IN_A_UNIT) / _STEPS_IN_A_UNIT
+        return torch.from_numpy(vectors).float()
 
     def to_points(self, vectors: Tensor) -> np.ndarray:
-        return vectors.cpu().double().numpy() * self.unit + (self.offset or 0.0)
+        coordinates = vectors.cpu().double().numpy()
+        points = coordinates * self.unit + (self.offset or 0.0)
+        for index, marginal in enumerate(self.marginals):
+            if marginal.knots:
+                points[..., index] = marginal.values(coordinates[..., index])
+        return points
+
+    def with_words(self, points: np.ndarray) -> np.ndarray:
+        """As objects, with words in place of their codes, if there are any."""
+        rows = points.astype(object) if self.words else points
+        for index, words in self.words.items():
+            rows[:, index] = np.array(words, object)[points[:, index].astype(int)]
+        return rows
+
+    def plus(self, other: "Layout", share: float) -> "Layout":
+        """With the histograms of both tables, of which the other has that share."""
+        if not self.marginals or other is self:
+            return self
+        return replace(
+            self, marginals=tuple(a.plus(b, share) for a, b in zip(self.marginals, other.marginals, strict=True))
+        )
 
     def as_dict(self) -> dict[str, Any]:
-        return asdict(self)
+        described = {name: value for name, value in asdict(self).items() if name != "typical_unit"}
+        if self.marginals:
+            return described | {"unit": self.unit.tolist()}
+        return {name: value for name, value in described.items() if name != "marginals"}
+
+
+def layout_of_table(marginals: Sequence[Marginal], columns: tuple[str, ...], noise_sigma: float = 0.0) -> Layout:
+    """Noise that the rows already hold is of one σ in all columns, and stays so only if they share a linear unit."""
+    if not noise_sigma:
+        return Layout("points", len(marginals), columns=columns, marginals=tuple(marginals))
+    if any(marginal.words for marginal in marginals):
+        raise UserError("dataset.noise_sigma is for tables of numbers alone. Leave it out, or the columns of words.")
+    spread = math.sqrt(np.mean([marginal.deviation**2 for marginal in marginals]))
+    return Layout("points", len(marginals), None, tuple(marginal.mean for marginal in marginals), 2 * spread, columns)
 
 
 def described_strides(layout: Layout) -> str:
@@ -128,4 +201,20 @@ def table_of(frame: Any, layout: Layout) -> FrameTable:
     """The columns of a data frame that a layout names."""
     if layout.signal != "points":
         raise UserError(f"A data frame holds points, and the prior is for {layout}. Train one with dataset=array.")
-    return FrameTable(Path("The data frame"), frame, gaps=True).select(layout.columns, layout.size)
+    table = FrameTable(Path("The data frame"), frame, gaps=True)
+    table.select(layout.columns, layout.size, layout.words)
+    return table
+
+
+def points_in(rows: Any, layout: Layout) -> np.ndarray:
+    """(n, d) in floats, from an array or a data frame. A word becomes its code, and an unknown one NaN."""
+    if is_frame(rows):
+        points = table_of(rows, layout).all_rows()
+    elif layout.words or getattr(rows, "dtype", 0) == "O":
+        table = Table(Path("The array"), rows=np.atleast_2d(np.asarray(rows, object)), gaps=True)
+        points = table.select((), layout.size, layout.words).all_rows()
+    else:
+        points = np.atleast_2d(as_array(rows)).astype(np.float64)
+    if points.ndim != 2 or points.shape[1] != layout.size:
+        raise UserError(f"This prior is for {layout}, shaped (n, {layout.size}), not {points.shape}.")
+    return points

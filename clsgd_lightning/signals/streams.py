@@ -19,6 +19,7 @@ from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.arrays import as_array
 from clsgd_lightning.formats.tables.frames import FrameTable, is_frame
 from clsgd_lightning.signals.dataset import digest_of
+from clsgd_lightning.signals.layout import MAX_DIMENSION
 
 # The first chunk settles the frequencies and gives the validation data. A larger one is fairer, and takes more memory.
 _NUMBERS_IN_A_CHUNK = {"points": 1 << 21, "images": 1 << 24, "audio": 1 << 23}
@@ -35,6 +36,22 @@ def _is_array(thing: object) -> bool:
     return isinstance(thing, np.ndarray | Tensor | Image) or is_frame(thing)
 
 
+def is_labelled(batch: Any) -> bool:
+    """Whether a list is [X, y]: arrays of one length, which are not two signals of one kind."""
+    if not isinstance(batch, list | tuple) or not 2 <= len(batch) <= 3 or not all(map(_is_array, batch)):
+        return False
+    data, labels = batch[:2]
+    shape, other = np.shape(data), np.shape(labels)
+    if isinstance(data, Image) or shape[:1] != other[:1] or len(shape) < 2:
+        return False
+    if is_frame(data):
+        return not is_frame(labels) or not set(data.columns) & set(labels.columns)
+    if len(shape) != len(other) or is_frame(labels):
+        return True
+    is_narrow = len(shape) == 2 and min(shape[1], other[1]) < _SMALLEST_IMAGE
+    return (is_narrow and shape != other) or len(shape) > 3
+
+
 def _signals_in(batch: Any, is_collated: bool) -> list[Any]:
     """A batch without its labels."""
     if isinstance(batch, Mapping):
@@ -44,10 +61,22 @@ def _signals_in(batch: Any, is_collated: bool) -> list[Any]:
         return largest[-1:]
     if not isinstance(batch, list | tuple) or not batch or not _is_array(batch[0]):
         return [batch]
-    has_labels = len({np.ndim(item) for item in batch}) > 1
+    is_like_a_loaders = len(batch) == 2 and np.ndim(batch[0]) > 1 and np.shape(batch[0])[:1] == np.shape(batch[1])[:1]
+    types = {getattr(item, "dtype", None) for item in batch}
+    has_labels = is_labelled(batch) or len({np.ndim(item) for item in batch}) > 1
+    has_labels |= is_like_a_loaders and (isinstance(batch[0], Tensor) or len(types) > 1)
     if is_collated and len(batch) > 1 and np.ndim(batch[0]) == 1:
         raise UserError("A batch is a list of columns. Let the dataset give each row as one array or tensor.")
     return list(batch[:1] if has_labels or is_collated or isinstance(batch, tuple) else batch)
+
+
+def _copied(signal: Any) -> Any:
+    """A mask stays, so that what it hides is a gap in a table."""
+    if is_frame(signal):
+        return signal
+    return (
+        signal.copy() if np.ma.isMaskedArray(signal) or getattr(signal, "dtype", 0) == "O" else as_array(signal).copy()
+    )
 
 
 def images_in(array: np.ndarray) -> list[np.ndarray]:
@@ -70,10 +99,14 @@ def _joined_rows(batches: list[Any]) -> list[Any]:
         return batches
     if any(map(is_frame, batches)) or any(batch.ndim > 2 for batch in batches):
         raise UserError("A stream of points holds rows (d,) or batches (n, d), or else data frames alone.")
+    # No row is so long, so such a batch is one column.
+    batches = [
+        batch.reshape(-1, 1) if batch.ndim < 2 and not 1 < batch.size <= MAX_DIMENSION else batch for batch in batches
+    ]
     widths = sorted({batch.shape[-1] for batch in batches})
     if len(widths) > 1:
         raise UserError(f"The stream has rows of {widths[0]} and of {widths[-1]} columns.")
-    return [np.vstack(batches)]
+    return [np.ma.vstack(batches) if any(map(np.ma.isMaskedArray, batches)) else np.vstack(batches)]
 
 
 class Stream:
@@ -96,7 +129,7 @@ class Stream:
         is_collated = isinstance(source, DataLoader)
         signals = (signal for batch in source for signal in _signals_in(batch, is_collated))
         filled = (signal for signal in signals if 0 not in np.shape(signal))
-        return (signal if is_frame(signal) else as_array(signal).copy() for signal in filled)
+        return map(_copied, filled)
 
     def first(self) -> Any:
         """The first item, which stays in the stream."""
@@ -155,4 +188,7 @@ class Stream:
 
 
 def _fingerprint(item: Any) -> Any:
-    return FrameTable(Path("The stream"), item).all_rows() if is_frame(item) else item
+    if not is_frame(item):
+        return item.astype(str) if item.dtype == object else item
+    table = FrameTable(Path("The stream"), item, gaps=True)
+    return table.all_rows() if table.used else np.asarray(item).astype(str)

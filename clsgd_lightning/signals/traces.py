@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +13,8 @@ from scipy.ndimage import uniform_filter1d
 from torch import Tensor
 
 from clsgd_lightning import schema
-from clsgd_lightning.compute.ranks import map_over_ranks
 from clsgd_lightning.errors import UserError
-from clsgd_lightning.formats.folders import TRACE_SUFFIXES, find_files
+from clsgd_lightning.formats.folders import TRACE_SUFFIXES, files_by_name, find_files
 from clsgd_lightning.formats.traces.channel import Channel, channels_of
 from clsgd_lightning.formats.traces.recording import read_recording
 from clsgd_lightning.noise.collection import evenly
@@ -126,19 +127,29 @@ class TraceDataset(Dataset):
             )
         else:
             self.files += find_files(str(path), TRACE_SUFFIXES)
-        rate = settings.rate or self._channels(self.files[0])[0].rate
-        self.has_own_rate = settings.rate is None and rate is not None
-        self.layout = Layout("traces", settings.taps, rate, unit=1 / CONTRAST, channels=channels, strides=strides)  # type: ignore[arg-type]
+        self.folder = path if data is None else None
+        self._given_layout = Layout(
+            "traces", settings.taps, settings.rate, unit=1 / CONTRAST, channels=channels, strides=settings.strides
+        )
         count = min(_HELD_OUT_FILES, len(self.files) // 10) if hold_out and not self.noise_sigma else 0
         self.files, self.held_out = hold_out_files(self.files, count)
 
     def describe(self) -> str:
         return f"{len(self.files)} recordings from {Path(str(self.path)).name}"
 
-    def obstacle_to_privacy(self) -> str | None:
-        if self.has_own_rate:
-            return "the first file would decide the rate of all. Give dataset.rate."
-        return super().obstacle_to_privacy()
+    @cached_property
+    def layout(self) -> Layout:  # type: ignore[override]
+        return replace(self._given_layout, rate=self._given_layout.rate or self._channels(self.files[0])[0].rate)
+
+    @property
+    def public_layout(self) -> Layout:
+        return self._given_layout
+
+    def each_by_itself(self) -> None:
+        super().each_by_itself()
+        vars(self)["layout"] = self._given_layout  # or the first file would decide the rate of all
+        if self.folder is not None:
+            self.files = list(files_by_name(self.folder, TRACE_SUFFIXES))
 
     def _channels(self, source: Source) -> list[Channel]:
         if isinstance(source, Path):
@@ -187,8 +198,8 @@ class TraceDataset(Dataset):
         return content, sum(counts)
 
     def survey(self) -> Survey:
-        parts, counts = zip(*map_over_ranks(self._inspect, self.files), strict=True)
-        keep = min(1.0, self.windows / sum(counts)) if self.windows else 1.0
+        parts, counts = self.inspected(self._inspect, self.files)
+        keep = min(1.0, self.windows / max(1, sum(counts))) if self.windows else 1.0
         return Survey(self.layout, parts, sum(counts), keep, counts=counts)
 
     def read(self, part: int, survey: Survey, seed: int) -> Iterator[Tensor]:

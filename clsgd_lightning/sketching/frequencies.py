@@ -218,4 +218,4 @@ def drawn(law: FrequencyLaw, count: int, covariance: Tensor, seed: int, layout: 
 
 
 # A table's mean and covariance are in the sketch, so low frequencies add little. High ones drown in many dimensions.
-FOR_TABLES = MultiScale(1.5, 4.5, 0.1)
+FOR_TABLES = MultiScale(1.5, 4.5, 0.5)

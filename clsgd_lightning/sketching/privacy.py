@@ -5,7 +5,7 @@ over releases (Bun and Steinke, 2016, doi:10.1007/978-3-662-53641-4_24). docs/pr
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -41,8 +41,8 @@ class Privacy:
     epsilon, delta
         The budget. Keep δ well below one over the number of units.
     bounds
-        For tables: (low, high), or such a pair for each column, known without looking at the data. Rows are clipped to
-        them.
+        For tables, known without looking at the data: {name: (low, high), or a list of words} for each column. Or
+        else one pair for all columns, or a list of pairs. Rows are clipped to them.
 
     Examples
     --------
@@ -53,7 +53,7 @@ class Privacy:
 
     epsilon: float
     delta: float = schema.Privacy.delta
-    bounds: Sequence[Any] | None = None
+    bounds: Sequence[Any] | Mapping[Any, Any] | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "epsilon", require_positive("privacy.epsilon", self.epsilon))
@@ -61,16 +61,23 @@ class Privacy:
         if not 1e-4 <= self.epsilon <= _MOST_EPSILON or not 1e-30 <= self.delta <= 0.01:
             raise UserError("privacy.epsilon must be from 1e-4 to 1000, and privacy.delta from 1e-30 to 0.01.")
 
+    @property
+    def columns(self) -> int | None:
+        """How many a list of bounds is for. None if one pair serves for all."""
+        is_listed = isinstance(self.bounds, Sequence | np.ndarray) and len(self.bounds) > 1
+        return len(self.bounds) if is_listed and np.iterable(self.bounds[0]) else None  # type: ignore[arg-type,index]
+
     def box(self, columns: int) -> tuple[np.ndarray, np.ndarray]:
         """The lowest and the highest value of each column."""
-        form = f"'privacy.bounds=[LOW,HIGH]', or a list of {columns} such pairs"
+        pairs_for = f"a list of {columns} such pairs" if columns > 1 else "a list of such pairs"
+        form = f"'privacy.bounds={{age:[18,90],sex:[f,m]}}' by name, or one [LOW,HIGH], or {pairs_for}"
         if self.bounds is None:
             raise UserError(f"A private table needs bounds that are known without looking at it: {form}.")
         try:
             pairs = np.array(self.bounds, float)
         except (TypeError, ValueError):
             pairs = np.empty(0)
-        if pairs.shape not in ((2,), (1, 2), (columns, 2)) or not np.isfinite(pairs).all():
+        if pairs.shape not in ((2,), (1, 2), (columns, 2)) or not (np.abs(pairs) < 1e100).all():
             raise UserError(f"The bounds must be finite numbers: {form}.")
         low, high = np.broadcast_to(pairs, (columns, 2)).T
         if (low >= high).any():
@@ -92,6 +99,8 @@ class Guarantee:
         About how many there were.
     noise
         The deviation of the noise in the real and in the imaginary part of each value.
+    borrowed
+        (label, ε, δ) of each private sketch that gave this one its frequencies and scales, and is not merged into it.
 
     Examples
     --------
@@ -103,6 +112,7 @@ class Guarantee:
     unit: str
     units: float
     noise: float
+    borrowed: tuple[tuple[str, float, float], ...] = ()
 
     def __post_init__(self) -> None:
         budgets = tuple(
@@ -111,6 +121,8 @@ class Guarantee:
         if not budgets:
             raise ValueError("a guarantee needs a budget")
         object.__setattr__(self, "budgets", budgets)
+        borrowed = ((str(label), require_positive("ε", x), require_positive("δ", y)) for label, x, y in self.borrowed)
+        object.__setattr__(self, "borrowed", tuple(borrowed))
         require_choice("The unit of privacy", self.unit, ("row", "file"))
         object.__setattr__(self, "units", require_positive("The number of units", self.units))
         object.__setattr__(self, "noise", require_positive("The noise", self.noise))
@@ -118,10 +130,14 @@ class Guarantee:
     def __str__(self) -> str:
         epsilons, deltas = zip(*self.budgets, strict=True)
         text = f"ε = {max(epsilons):g}, δ = {max(deltas):g} for each {self.unit}"
-        if len(self.budgets) == 1:
-            return text
-        together = f"ε = {sum(epsilons):g}, δ = {sum(deltas):g}"
-        return f"{text} that is in one of its {len(self.budgets)} sketches; {together} for one that is in all"
+        if len(self.budgets) > 1:
+            together = f"ε = {sum(epsilons):g}, δ = {sum(deltas):g}"
+            text += f" that is in one of its {len(self.budgets)} sketches; {together} for one that is in all"
+        if self.borrowed:
+            _, epsilons, deltas = zip(*self.borrowed, strict=True)
+            more = f"ε = {sum(epsilons):g}, δ = {sum(deltas):g}"
+            text += f"; and {more} more for each {self.unit} of the sketch that it follows"
+        return text
 
 
 def _gaussian(scale: float) -> Any:

@@ -1,6 +1,7 @@
 """The private moments and sketch of images or sounds, whose unit is a file. Every file counts alike."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
@@ -11,12 +12,12 @@ from torch import Tensor
 from clsgd_lightning.compute import ranks
 from clsgd_lightning.compute.dct import frame_basis
 from clsgd_lightning.errors import UserError
-from clsgd_lightning.signals.dataset import Dataset, Survey
+from clsgd_lightning.signals.dataset import Dataset, SkippedDataWarning
 from clsgd_lightning.signals.kind import kind_of
 from clsgd_lightning.signals.layout import Layout
-from clsgd_lightning.sketching.privacy import Privacy
+from clsgd_lightning.sketching.privacy import Accountant, Privacy
 from clsgd_lightning.sketching.private_mean import Batches, MeanEstimator, Round, replayed
-from clsgd_lightning.sketching.sketch import Moments, Sketch, mean_features
+from clsgd_lightning.sketching.sketch import Moments, Sketch, mean_features, require_like
 
 _VECTORS_IN_A_FILE = 2048  # with fewer, files' sketches would lie further apart by chance, and need more noise
 _FOR_MOMENTS = (Round(0.02, 0.02, 0.5), Round(0.02, 0.03, 0.8))
@@ -69,12 +70,28 @@ class Files:
     fewest = 150  # units, likewise
     share_for_count = 0.02
 
-    def __init__(self, dataset: Dataset, survey: Survey, privacy: Privacy, device: torch.device) -> None:
+    def __init__(self, dataset: Dataset, privacy: Privacy, like: Sketch | None, device: torch.device) -> None:
         if privacy.bounds is not None:
             raise UserError("privacy.bounds is for tables. Images and sounds need none.")
+        dataset.each_by_itself()
+        survey = dataset.survey()
+        if like is not None:
+            require_like(like, survey.layout)
         self.dataset = dataset
-        self.survey = replace(survey, noise_sigma=dataset.given_noise_level())
+        self.symmetric = like.symmetric if like else survey.symmetric
+        self.survey = replace(survey, noise_sigma=dataset.given_noise_level(), symmetric=self.symmetric)
         self.device = device
+
+    def _vectors_of(self, part: int) -> list[Tensor]:
+        survey = self.survey
+        if survey.counts and not survey.counts[part]:
+            return []
+        keep = min(1.0, _VECTORS_IN_A_FILE / survey.counts[part]) if survey.counts else 1.0
+        try:
+            return [chunk for chunk in self.dataset.read(part, replace(survey, keep=keep), 0) if len(chunk)]
+        except Exception as error:  # whatever one file does, the others' sketch must come out
+            warnings.warn(f"A file is skipped: {error}", SkippedDataWarning, stacklevel=2)
+            return []
 
     def _each(self, describe: Callable[[Tensor], Tensor]) -> Batches:
         """One vector for each file, which depends on that file alone."""
@@ -82,14 +99,14 @@ class Files:
 
         def batches() -> Iterator[Tensor]:
             for part in range(ranks.rank(), len(survey.parts), ranks.world_size()):
-                keep = min(1.0, _VECTORS_IN_A_FILE / survey.counts[part]) if survey.counts else 1.0
-                if chunks := list(self.dataset.read(part, replace(survey, keep=keep), 0)):
+                if chunks := self._vectors_of(part):
                     yield describe(torch.cat(chunks))[None]
 
         return replayed(batches)
 
-    def count(self) -> Tensor:
-        return torch.tensor([float(len(self.survey.parts))])
+    def count(self, accountant: Accountant) -> float:
+        readable = np.count_nonzero(self.survey.counts) if self.survey.counts else len(self.survey.parts)
+        return float(accountant.release(torch.tensor([float(readable)]), 1, self.share_for_count))
 
     def vectors_in(self, units: float) -> int:
         return round(units) * _VECTORS_IN_A_FILE

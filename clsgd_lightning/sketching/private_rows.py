@@ -1,80 +1,103 @@
 """The private moments and sketch of a table, whose unit is a row."""
 
 import math
+import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from clsgd_lightning.compute import ranks
-from clsgd_lightning.signals.dataset import Dataset, Survey
-from clsgd_lightning.signals.layout import Layout
+from clsgd_lightning.errors import UserError
+from clsgd_lightning.signals.dataset import Dataset, SkippedDataWarning
+from clsgd_lightning.signals.layout import Layout, layout_of_table
 from clsgd_lightning.sketching.kernel import fourier_sum
-from clsgd_lightning.sketching.privacy import Privacy
+from clsgd_lightning.sketching.privacy import Accountant, Privacy
+from clsgd_lightning.sketching.private_marginals import private_marginals
 from clsgd_lightning.sketching.private_mean import MeanEstimator, Round, replayed, total_of
-from clsgd_lightning.sketching.sketch import Moments, Sketch
+from clsgd_lightning.sketching.private_tables import private_table
+from clsgd_lightning.sketching.sketch import Moments, Sketch, require_like
 
-_FOR_THE_MEAN = (Round(0.003, 0.007, 0.99), Round(0.003, 0.012, 0.995))
-_FOR_THE_COVARIANCE = (Round(0.01, 0.12, 0.995),)
+_FOR_THE_MEAN = (Round(0.003, 0.012, 0.995),)
+_FOR_THE_COVARIANCE = (Round(0.01, 0.09, 0.99),)
 _ENTRIES_AT_ONCE = 1 << 22
+_FURTHEST = 8.0  # that a coordinate is from zero, in its unit, as a root mean square over a row
 
 
 class Rows:
-    """Rows are held as fractions of their bounds, from −1 to 1."""
-
     unit = "row"
     frequencies_for_each = 1.5  # unit, at a noise multiplier of 1
     fewest = 600  # units, likewise
     share_for_count = 0.005
+    symmetric = False
 
-    def __init__(self, dataset: Dataset, survey: Survey, privacy: Privacy, device: torch.device) -> None:
-        low, high = map(torch.tensor, privacy.box(survey.layout.size))
-        self.centre = (low + high) / 2
-        self.reach = (high - low) / 2
+    def __init__(
+        self, dataset: Dataset, privacy: Privacy, like: Sketch | None, accountant: Accountant, device: torch.device
+    ) -> None:
+        if like is not None and like.layout.signal != "points":
+            require_like(like, Layout("points", like.dimension))
+        self.schema, read = private_table(dataset, privacy, like.layout if like else None, accountant)
+        self.read = replayed(read)
         self.device = device
-        self.dataset = dataset
-        self.layout = replace(survey.layout, offset=tuple(self.centre.tolist()), unit=float(self.reach.max()))
-        public = replace(survey, layout=self.layout)
-        scale = self.reach / self.layout.unit
+        self.given_noise = float(dataset.noise_sigma)
+        if self.given_noise and like is not None and like.layout.marginals:
+            raise UserError("sketch.like is of clean rows, so dataset.noise_sigma must be 0.")
 
-        def rows() -> Iterator[Tensor]:
-            for part in range(ranks.rank(), len(survey.parts), ranks.world_size()):
-                for chunk in dataset.read(part, public, 0):
-                    yield (chunk.double() / scale).nan_to_num().clamp(-1, 1)
+    def rows(self) -> Iterator[Tensor]:
+        """Those without gaps, in the data's units."""
+        return (batch[batch.isfinite().all(dim=1)] for batch in self.read())
 
-        self.rows = replayed(rows)
+    def vectors(self, layout: Layout) -> Iterator[Tensor]:
+        clipped = (batch.numpy().clip(self.schema.low, self.schema.high) for batch in self.rows() if len(batch))
+        return map(layout.to_vectors, clipped)
 
-    def count(self) -> Tensor:
-        return total_of(self.rows, lambda rows: torch.tensor([len(rows)]), 1)
+    def count(self, accountant: Accountant) -> float:
+        """Each row is either kept or skipped, so one release gives both counts."""
+        exact = total_of(self.read, lambda batch: torch.bincount(batch.isfinite().all(dim=1).long(), minlength=2), 2)
+        skipped, kept = accountant.release(exact, 1, self.share_for_count).tolist()
+        noise = accountant.deviation(1, self.share_for_count)
+        if skipped > 5 * noise:
+            cause = f"About {skipped:,.0f} rows have gaps, or words that privacy.bounds does not list"
+            if kept < 3 * noise:
+                raise UserError(f"{cause}, and next to none is left. Check the names, words and dataset.decimal.")
+            warnings.warn(f"{cause}, and are skipped.", SkippedDataWarning, stacklevel=5)
+        return kept
 
     def vectors_in(self, units: float) -> int:
         return round(units)
 
     def noise_sigma(self, layout: Layout) -> float:
-        return float(self.dataset.noise_sigma) / layout.unit
+        return self.given_noise / layout.typical_unit
+
+    def _layout(self, estimator: MeanEstimator, like: Sketch | None) -> Layout:
+        if like is not None and not like.layout.marginals:
+            return like.layout
+        marginals = private_marginals(self.rows, self.schema, estimator, like.layout.marginals if like else ())
+        if like is not None:
+            return replace(like.layout, marginals=tuple(marginals))
+        return layout_of_table(marginals, self.schema.names, self.given_noise)
 
     def moments(self, estimator: MeanEstimator, like: Sketch | None) -> tuple[Layout, Moments]:
-        d = len(self.centre)
-        mean = estimator.mean(self.rows, torch.zeros(d).double(), 2 * math.sqrt(d), _FOR_THE_MEAN)[0].clamp(-1, 1)
+        layout = self._layout(estimator, like)
+        d = layout.size
+        origin = torch.zeros(d).double()
+        mean = estimator.mean(lambda: self.vectors(layout), origin, _FURTHEST * math.sqrt(d), _FOR_THE_MEAN)[0]
+        lowest, highest = (
+            layout.to_vectors(corner[None])[0].double() for corner in (self.schema.low, self.schema.high)
+        )
+        mean = mean.clamp(lowest, highest)
 
         def products() -> Iterator[Tensor]:
-            for rows in self.rows():
-                for part in (rows - mean).split(_ENTRIES_AT_ONCE // d**2):
+            for vectors in self.vectors(layout):
+                for part in (vectors - mean).split(max(1, _ENTRIES_AT_ONCE // d**2)):
                     yield (part[:, :, None] * part[:, None]).flatten(1)
 
-        noisy, deviation = estimator.mean(products, torch.zeros(d * d).double(), 4 * d, _FOR_THE_COVARIANCE)
+        usual = torch.eye(d).double().flatten() / 4
+        noisy, deviation = estimator.mean(products, usual, _FURTHEST**2 * d, _FOR_THE_COVARIANCE)
         variances, axes = torch.linalg.eigh((noisy.view(d, d) + noisy.view(d, d).T) / 2)
-        covariance = (axes * variances.clamp(deviation, max(d, deviation))) @ axes.T * self.reach.outer(self.reach)
-        mean = self.centre + self.reach * mean
-        unit = 2 * float(covariance.diag().mean().sqrt())
-        layout = like.layout if like else replace(self.layout, offset=tuple(mean.tolist()), unit=unit)
-        offset = torch.tensor(layout.offset or [0.0] * d, dtype=torch.float64)
-        # Bounds may be far too wide, and grids are drawn between these.
-        low = (self.centre - self.reach).maximum(mean - 6 * covariance.diag().sqrt())
-        high = (self.centre + self.reach).minimum(mean + 6 * covariance.diag().sqrt())
-        mean, low, high = ((point - offset) / layout.unit for point in (mean, low, high))
-        return layout, Moments(mean, covariance / layout.unit**2, low, high)
+        covariance = (axes * variances.clamp(deviation, max(_FURTHEST**2 * d, deviation))) @ axes.T
+        reach = 6 * covariance.diag().sqrt()  # bounds may be far too wide, and grids are drawn between these
+        return layout, Moments(mean, covariance, lowest.maximum(mean - reach), highest.minimum(mean + reach))
 
     def values(
         self, estimator: MeanEstimator, frequencies: Tensor, layout: Layout, moments: Moments, like: Sketch | None
@@ -82,12 +105,13 @@ class Rows:
         """Each row adds m numbers of modulus 1, so there is nothing to clip."""
         own_frequencies = frequencies.to(self.device)
 
-        def summed(rows: Tensor) -> Tensor:
-            vectors = layout.to_vectors((self.centre + self.reach * rows).numpy()).to(self.device)
-            return torch.view_as_real(fourier_sum(vectors, own_frequencies).cpu()).flatten()
+        def summed(vectors: Tensor) -> Tensor:
+            bounded = vectors.clamp(-1e4, 1e4).to(self.device)  # so that no phase overflows
+            return torch.view_as_real(fourier_sum(bounded, own_frequencies).cpu()).flatten()
 
         accountant = estimator.accountant
         sensitivity = math.sqrt(len(frequencies))
         share = accountant.left
-        total = accountant.release(total_of(self.rows, summed, 2 * len(frequencies)), sensitivity, share)
+        exact = total_of(lambda: self.vectors(layout), summed, 2 * len(frequencies))
+        total = accountant.release(exact, sensitivity, share)
         return total / estimator.count, accountant.deviation(sensitivity, share) / estimator.count

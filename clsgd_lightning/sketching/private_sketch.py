@@ -14,7 +14,7 @@ from clsgd_lightning.sketching.privacy import Accountant, Guarantee, Privacy, Pr
 from clsgd_lightning.sketching.private_files import Files
 from clsgd_lightning.sketching.private_mean import MeanEstimator
 from clsgd_lightning.sketching.private_rows import Rows
-from clsgd_lightning.sketching.sketch import Sketch, require_like
+from clsgd_lightning.sketching.sketch import Sketch
 
 log = logging.getLogger(__name__)
 
@@ -22,14 +22,21 @@ _SIZES = (64, 20_000)  # that the budget may choose
 
 
 def _released_count(units: Rows | Files, accountant: Accountant, privacy: Privacy) -> float:
-    noisy = float(accountant.release(units.count(), 1, units.share_for_count))
-    count = max(noisy, accountant.deviation(1, units.share_for_count), 1.0)
+    count = max(units.count(accountant), accountant.deviation(1, units.share_for_count), 1.0)
     needed = float(f"{units.fewest * accountant.multiplier:.1g}")
     if count < needed:
         cause = f"There are too few {units.unit}s for ε = {privacy.epsilon:g}, so noise will hide much of the sketch."
         remedy = f"It takes about {needed:,.0f}. Give more data, or raise privacy.epsilon."
         warnings.warn(f"{cause} {remedy}", PrivacyWarning, stacklevel=4)
     return count
+
+
+def _borrowed_from(like: Sketch | None) -> tuple[tuple[str, float, float], ...]:
+    """The budgets that paid for the frequencies and scales which a sketch takes over."""
+    if like is None or like.guarantee is None:
+        return ()
+    own = ((source, *budget) for source, budget in zip(like.sources, like.guarantee.budgets, strict=False))
+    return (*like.guarantee.borrowed, *own)
 
 
 def private_sketch(
@@ -45,15 +52,14 @@ def private_sketch(
     accountant = Accountant(privacy)
     if reason := dataset.obstacle_to_privacy():
         raise UserError(f"A private sketch cannot be made: {reason}")
-    if like is not None:
-        dataset.follow(like.layout)
-        if like.guarantee is None:
-            message = "sketch.like is not private. Its frequencies, offset and unit tell of its own data, and pass on."
-            warnings.warn(message, PrivacyWarning, stacklevel=3)
-    survey = dataset.survey()
-    if like is not None:
-        require_like(like, survey.layout)
-    units = (Rows if survey.layout.signal == "points" else Files)(dataset, survey, privacy, device)
+    if like is not None and like.guarantee is None:
+        message = "sketch.like is not private. Its frequencies, scales and words tell of its own data, and pass on."
+        warnings.warn(message, PrivacyWarning, stacklevel=3)
+    units: Rows | Files
+    if dataset.public_layout.signal == "points":
+        units = Rows(dataset, privacy, like, accountant, device)
+    else:
+        units = Files(dataset, privacy, like, device)
     estimator = MeanEstimator(accountant, _released_count(units, accountant, privacy))
     layout, moments = units.moments(estimator, like)
 
@@ -75,8 +81,10 @@ def private_sketch(
         moments.high,
         layout,
         units.noise_sigma(layout),
-        symmetric=survey.symmetric,
+        symmetric=units.symmetric,
         seed=like.seed if like else seed,
         sources=(ranks.on_first_rank(lambda: secrets.token_hex(16)),),  # a hash would confirm a guess of the data
-        guarantee=Guarantee(((privacy.epsilon, privacy.delta),), units.unit, round(estimator.count), noise),
+        guarantee=Guarantee(
+            ((privacy.epsilon, privacy.delta),), units.unit, round(estimator.count), noise, _borrowed_from(like)
+        ),
     )

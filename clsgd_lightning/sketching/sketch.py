@@ -1,6 +1,7 @@
 """A sketch, its file, and the exact sum of sketches."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
@@ -13,7 +14,7 @@ from torch import Tensor
 from clsgd_lightning.errors import UserError, require_count, require_positive
 from clsgd_lightning.formats.container import read_file, reporting_damage, require_shapes, write_file
 from clsgd_lightning.formats.provenance import require_same_kind
-from clsgd_lightning.signals.dataset import Dataset, Survey, digest
+from clsgd_lightning.signals.dataset import Dataset, SkippedDataWarning, Survey, digest
 from clsgd_lightning.signals.in_memory import datasets_in
 from clsgd_lightning.signals.kind import kind_of
 from clsgd_lightning.signals.layout import Layout
@@ -151,10 +152,15 @@ class Sketch:
             errors = [sketch.noise_variance + 1 / sketch.count for sketch in (self, other)]
             own, others = errors[1] / sum(errors), errors[0] / sum(errors)
             noise = math.hypot(own * first.noise, others * second.noise)
-            guarantee = Guarantee(first.budgets + second.budgets, first.unit, first.units + second.units, noise)
+            borrowed = {
+                entry for entry in first.borrowed + second.borrowed if entry[0] not in self.sources + other.sources
+            }
+            units = first.units + second.units
+            guarantee = Guarantee(first.budgets + second.budgets, first.unit, units, noise, tuple(sorted(borrowed)))
         return replace(
             self,
             count=count,
+            layout=self.layout.plus(other.layout, others),
             guarantee=guarantee,
             values=own * self.values + others * other.values,
             mean=own * self.mean + others * other.mean,
@@ -174,7 +180,9 @@ class Sketch:
             survey = self.survey_of(dataset)
             for part in range(len(survey.parts)):
                 for chunk in dataset.read(part, survey, self.seed):
-                    total = total.plus(Sketch.of(chunk, self.frequencies, self.layout))
+                    total = total.plus(Sketch.of(chunk, self.frequencies, survey.layout))
+            for remark in dataset.remarks():
+                warnings.warn(remark, SkippedDataWarning, stacklevel=2)
             own = digest(sorted(survey.parts))
             source = own if source is None else digest((source,), (own,))
         if total is self:
@@ -186,7 +194,9 @@ class Sketch:
         dataset.follow(self.layout)
         survey = dataset.survey()
         require_like(self, survey.layout)
-        survey = replace(survey, layout=self.layout, keep=self.keep, symmetric=self.symmetric)
+        # A table that follows this one has its scales, and histograms of its own.
+        layout = survey.layout if survey.layout.marginals and survey.layout == self.layout else self.layout
+        survey = replace(survey, layout=layout, keep=self.keep, symmetric=self.symmetric)
         is_rescaled = dataset.noise_sigma and self.noise_sigma and kind_of(self.layout).scales_noise
         return replace(survey, noise_sigma=self.noise_sigma if is_rescaled else dataset.noise_level(survey))
 
@@ -294,7 +304,7 @@ def _mismatch(first: Sketch, other: Sketch) -> str | None:
     if not torch.equal(first.frequencies, other.frequencies):
         return "its frequencies differ"
     if first.layout != other.layout:
-        return "its points have another offset or unit"
+        return "its columns have other scales or words"
     if first.noise_sigma != other.noise_sigma:
         return f"its data has noise σ = {other.noise_sigma:.4g}, not {first.noise_sigma:.4g}"
     if first.symmetric != other.symmetric:

@@ -19,13 +19,13 @@ from clsgd_lightning.compute import ranks
 from clsgd_lightning.compute.progress import progress_bar
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.container import FORMAT_VERSIONS
-from clsgd_lightning.signals.dataset import Dataset, Survey, digest
+from clsgd_lightning.signals.dataset import Dataset, SkippedDataWarning, Survey, digest
 from clsgd_lightning.signals.in_memory import dataset_of, datasets_in
 from clsgd_lightning.signals.kind import kind_of
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.signals.streams import is_stream
 from clsgd_lightning.sketching.frequencies import FOR_TABLES, FrequencyLaw, MultiScale, Windowed, drawn
-from clsgd_lightning.sketching.privacy import Privacy
+from clsgd_lightning.sketching.privacy import Privacy, PrivacyWarning
 from clsgd_lightning.sketching.private_sketch import private_sketch
 from clsgd_lightning.sketching.sketch import Sketch, load_sketch
 
@@ -33,9 +33,7 @@ log = logging.getLogger(__name__)
 
 MAX_FREQUENCY_ENTRIES = 500_000_000
 ONE_PASS_IS_NOT_PRIVATE = "A private sketch reads its data several times, so give files or arrays, and not a stream."
-_READING = 3  # rises when the same files give other vectors, so that the cache does not serve the old ones
-_PILOT_PARTS = 64
-_PILOT_VECTORS_PER_PART = 2048
+_READING = 4  # rises when the same files give other vectors, so that the cache does not serve the old ones
 _SECONDS_BETWEEN_SAVES = 30.0
 _MOST_DRIFT = 2.0  # in the data's deviation
 
@@ -127,13 +125,14 @@ def sketch_dataset(
         joined = (like.layout, like.noise_sigma) if like else (None, 0.0)
         datasets = datasets_in(dataset, *joined)
         first = next(datasets)
-        frequencies = frequencies or (FOR_TABLES if first.layout.signal == "points" else None)
+        frequencies = frequencies or (FOR_TABLES if first.public_layout.signal == "points" else None)
         if privacy is None:
             start = sketch_dataset(first, size, frequencies, seed, like, cache, device, progress)
             return continued(start, datasets, device, progress)
-        dataset = dataset_of(dataset, first.layout.signal, *joined)
+        dataset = dataset_of(dataset, first.public_layout.signal, *joined)
     if privacy is not None:
-        law = frequencies or (FOR_TABLES if dataset.layout.signal == "points" else _usual_law(dataset.layout))
+        layout = dataset.public_layout
+        law = frequencies or (FOR_TABLES if layout.signal == "points" else _usual_law(layout))
         return private_sketch(dataset, privacy, size, law, seed, like, torch.device(device))
 
     if like is None:
@@ -142,6 +141,10 @@ def sketch_dataset(
         plan = ranks.on_first_rank(lambda: _fresh_plan(dataset, survey, size or schema.Sketch.size, law, seed))
     else:
         plan = _plan_like(dataset, like)
+    if like is not None and like.guarantee is not None:
+        warnings.warn("like= is private, but this sketch is exact. Give privacy= too.", PrivacyWarning, stacklevel=2)
+    for remark in dataset.remarks():
+        warnings.warn(remark, SkippedDataWarning, stacklevel=2)
     if cache is None:
         return _whole(dataset, plan, device, progress, None)
 
@@ -166,12 +169,20 @@ def _usual_law(layout: Layout) -> FrequencyLaw:
 def continued(sketch: Sketch, datasets: Iterable[Dataset], device: str | torch.device, progress: bool) -> Sketch:
     """With the later chunks of a stream, at the frequencies that its first chunk has settled."""
     total = sketch
+    skipped = 0
+    remarks: list[str] = []
     with progress_bar("stream", None, progress and ranks.rank() == 0, unit="vec", unit_scale=True, delay=2) as bar:
         for dataset in datasets:
-            part = _compute(dataset, _plan_like(dataset, sketch), device, False, None)
+            plan = _plan_like(dataset, sketch)
+            part = _compute(dataset, plan, device, False, None)
+            skipped += plan.survey.skipped
+            remarks = dataset.remarks()[1:] or remarks  # the first is the count
             if part is not None:
                 total = replace(total.plus(part), sources=(digest(total.sources, part.sources),))
             bar.update(total.count - bar.n)
+    if skipped:
+        message = " ".join([f"{skipped:,} later rows of the stream have gaps, and are skipped.", *remarks])
+        warnings.warn(message, SkippedDataWarning, stacklevel=3)
     growth = float(total.covariance.trace() / sketch.covariance.trace()) ** 0.5
     if not 1 / _MOST_DRIFT < growth < _MOST_DRIFT:
         warnings.warn(
@@ -211,13 +222,7 @@ def _fresh_plan(dataset: Dataset, survey: Survey, size: int, law: FrequencyLaw, 
         limit = MAX_FREQUENCY_ENTRIES // survey.layout.dimension
         raise UserError(f"sketch.size must be at most {limit:,} for {survey.layout}, not {size:,}.")
     survey = replace(survey, noise_sigma=dataset.noise_level(survey))
-    pilot = []
-    count = len(survey.parts)
-    for part in range(0, count, -(-count // _PILOT_PARTS)):
-        for chunk in dataset.read(part, replace(survey, keep=max(survey.keep, 0.01)), seed):
-            pilot.append(chunk[:: -(-len(chunk) // _PILOT_VECTORS_PER_PART)].clone())
-            break
-    vectors = torch.cat(pilot).double() if pilot else torch.zeros(1, 1)
+    vectors = dataset.pilot(survey, seed).double()
     centred = vectors.sub_(vectors.mean(0))
     covariance = centred.T @ centred / len(centred)
     if covariance.trace() < 1e-14:

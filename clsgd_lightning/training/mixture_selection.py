@@ -1,12 +1,12 @@
 """A Gaussian mixture of some points, with the size and the floor that denoise held-back points best."""
 
 import math
-import warnings
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from clsgd_lightning.priors.em import averaged, fitted
 from clsgd_lightning.priors.mixture import MixturePrior
 from clsgd_lightning.priors.prior import SigmaRange
 from clsgd_lightning.signals.layout import Layout
@@ -21,27 +21,6 @@ _ENOUGH_HELD_BACK = 1000  # points, after which no more folds are tried
 _NEGLIGIBLE_DB = 0.02
 _CLEARLY_WORSE_DB = 0.25  # than a smaller mixture, which ends the search
 _MOST_AVERAGED = 8  # EM ends in a local optimum, and the mean of several is better than any
-
-Parameters = tuple[Tensor, Tensor, Tensor]  # weights (K,), means (K, d), covariances (K, d, d)
-
-
-def _fitted(points: Tensor, size: int, floor: float, seed: int) -> Parameters:
-    from sklearn.exceptions import ConvergenceWarning  # slow to import, and only tables need it
-    from sklearn.mixture import GaussianMixture
-
-    model = GaussianMixture(size, reg_covar=floor, max_iter=15, tol=0.01, random_state=seed % 2**32)
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        model.fit(points.double().numpy())
-    covariances = model.covariances_ - floor * np.eye(points.shape[1])
-    return torch.from_numpy(model.weights_), torch.from_numpy(model.means_), torch.from_numpy(covariances)
-
-
-def _averaged(fits: list[Parameters], floor: float, layout: Layout, sigma_range: SigmaRange) -> MixturePrior:
-    weights, means, covariances = (torch.cat(parts) for parts in zip(*fits, strict=True))
-    variances, axes = torch.linalg.eigh(covariances)
-    weights = (weights / len(fits)).clamp_min(1e-12).float()[:, None]
-    variances = (variances.clamp_min(0) + floor).float()
-    return MixturePrior(layout, sigma_range, weights, torch.ones_like(weights), means.float(), axes.float(), variances)
 
 
 def _scores(prior: MixturePrior, clean: Tensor, sigma: float) -> tuple[float, float]:
@@ -64,9 +43,9 @@ def cross_validated_mixture(points: Tensor, layout: Layout, sigma_range: SigmaRa
     gains: dict[tuple[int, float], float] = {}
     likelihoods = {}
     for size in (size for size in _SIZES if size <= largest):
-        fits = [_fitted(points[~held], size, _FLOOR_WHILE_FITTING * variance, seed) for held in held_back]
+        fits = [fitted(points[~held], size, _FLOOR_WHILE_FITTING * variance, seed) for held in held_back]
         for floor in _FLOORS:
-            priors = (_averaged([fit], floor * variance, layout, sigma_range) for fit in fits)
+            priors = (averaged([fit], floor * variance, layout, sigma_range) for fit in fits)
             scores = [_scores(prior, points[held], sigma) for prior, held in zip(priors, held_back, strict=True)]
             error, likelihoods[size, floor] = np.mean(scores, axis=0)
             gains[size, floor] = -10 * math.log10(error)
@@ -76,5 +55,5 @@ def cross_validated_mixture(points: Tensor, layout: Layout, sigma_range: SigmaRa
     good = [choice for choice, gain in gains.items() if gain >= max(gains.values()) - _NEGLIGIBLE_DB]
     size, floor = max(good, key=likelihoods.__getitem__)
     repeats = max(1, min(_MOST_AVERAGED, _SIZES[-1] // size, _MOST_ENTRIES // (size * dimension**2))) if size > 1 else 1
-    fits = [_fitted(points, size, _FLOOR_WHILE_FITTING * variance, seed + index) for index in range(repeats)]
-    return _averaged(fits, floor * variance, layout, sigma_range)
+    fits = [fitted(points, size, _FLOOR_WHILE_FITTING * variance, seed + index) for index in range(repeats)]
+    return averaged(fits, floor * variance, layout, sigma_range)

@@ -22,7 +22,8 @@ from clsgd_lightning.training.stage import Stage
 from clsgd_lightning.training.steps import generator_for, step_loader
 from clsgd_lightning.training.targets import Target, Targets, relative_error
 
-_MOST_PARTICLES = 5000  # more resolve finer shapes in many dimensions; the time grows with them
+_MOST_PARTICLES = 5000  # more resolve finer shapes, and the time grows with them
+_WORTH_TWICE_AS_MANY = range(5, 13)  # dimensions: fewer have no need, and more take too long
 _FEWEST_PARTICLES = 10
 _STEPS_BETWEEN_WHITENINGS = 5
 _VARIANCE_FLOOR = 0.02  # on 1 − |z|²
@@ -37,7 +38,7 @@ def _whitened(points: Tensor) -> Tensor:
 
 
 class ParticleFit(Stage):
-    """Descends ‖Sμ − z‖² in the places of as many points as the table had rows, 5,000 at most.
+    """Descends ‖Sμ − z‖² in the places of as many points as the table had rows, up to 5,000 or 10,000.
 
     The points keep the sketch's mean and covariance exactly. `to_prior` fits a Gaussian mixture to them.
 
@@ -74,7 +75,8 @@ class ParticleFit(Stage):
         variances, axes = torch.linalg.eigh(sketch.covariance.double())
         self.register_buffer("root", ((axes * variances.clamp_min(0).sqrt()) @ axes.T).float())
         self.register_buffer("centre", sketch.mean.float())
-        count = max(_FEWEST_PARTICLES, min(sketch.count, _MOST_PARTICLES))
+        is_fine = sketch.dimension in _WORTH_TWICE_AS_MANY and sketch.guarantee is None
+        count = max(_FEWEST_PARTICLES, min(sketch.count, _MOST_PARTICLES * (1 + is_fine)))
         start = torch.randn(count, sketch.dimension, generator=generator_for(self.seed, "particles", -1))
         self.standardised = nn.Parameter(_whitened(start))
 

@@ -7,6 +7,7 @@ dataset:
   validation_path: null
   test_path: null
   hold_out: auto  # unless the sketch is private
+  categorical: []  # the names of columns that hold words
   noise_sigma: 0
   decimal: null  # point or comma; null: detected
   header: null   # true or false; null: detected

@@ -2,4 +2,4 @@
 _target_: clsgd_lightning.sketching.frequencies.MultiScale
 low: 1.5
 high: 4.5
-whitened: 0.1
+whitened: 0.5

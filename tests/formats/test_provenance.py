@@ -130,3 +130,16 @@ def test_sigterm_leaves_no_partial_store():
     """
     assert subprocess.run([sys.executable, "-c", program], timeout=120).returncode == 128 + signal.SIGTERM
     assert os.listdir("out") == []
+
+
+@pytest.mark.parametrize("name", ["kept.csv", "elsewhere/rows.csv", "rows.csv"])
+def test_a_copy_of_a_result_and_a_read_only_one_are_the_users(name, clsgd, refused):
+    command = "sample", FIXTURES / "v1" / "mixture.safetensors", "-o"
+    clsgd(*command, "rows.csv")
+    Path("elsewhere").mkdir()
+    if name == "rows.csv":
+        Path(name).chmod(0o444)
+    else:
+        subprocess.run(["cp", "-a", "rows.csv", name], check=True)
+    assert "--overwrite" in refused(*command, name)
+    clsgd(*command, name, "--overwrite")

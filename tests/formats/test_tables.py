@@ -1,14 +1,18 @@
 from dataclasses import replace
+from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 import torch
 from conftest import FIXTURES
 from hypothesis import given
 from hypothesis import strategies as st
 
-from clsgd_lightning import UserError, load_prior, save_prior, sketch_dataset
+from clsgd_lightning import UserError, denoise, load_prior, save_prior, sketch_dataset
 from clsgd_lightning.formats.tables.frames import read_table
 from clsgd_lightning.signals.arrays import ArrayDataset
 
@@ -156,3 +160,56 @@ def test_copied_rows_are_named_and_totals_are_not_learned(denoised, caplog):
     denoised("name,x,y\nA,0.5,0.8\nB,n/a,0.9\nC,0.1,0.2\nTotal,0.6,1.9\n")
     assert "lines 3, 5" in caplog.text
     assert read("name,x\nA,0.5\nB,0.25\nTotal,0.75\n")[0].tolist() == [[0.5], [0.25]]
+
+
+@pytest.mark.parametrize(
+    "notes", [{1: '"six feet'}, {1: '"six', 3: '5 ft 2"'}, {0: '"a, b" "c'}, {4: '"'}, {2: '"x\ny, 1"'}]
+)
+def test_a_quote_hides_no_row(notes):
+    text = "x,y,note\n" + "".join(f"{index},0.5,{notes.get(index, 'fine')}\n" for index in range(5))
+    assert read(text)[0][:, 0].tolist() == [0, 1, 2, 3, 4]
+
+
+@pytest.mark.parametrize(
+    "cells", [("(3.5)", "(1200.25)"), ("3.5-", "1200.25-"), ("(3,5)", "1.200,25-"), ("−3.5", "(1,200.25)")]
+)
+def test_negatives_as_accountants_write_them(cells):
+    assert read("a;b\n1;{}\n2;{}\n".format(*cells))[0].tolist() == [[1, -3.5], [2, -1200.25]]
+
+
+def frames_as_pandas_has_them():
+    plain = pd.DataFrame({"x": [0.5, 0.1, 0.9], "y": [1.0, 0.0, 1.0]})
+    yield plain.astype({"y": "Int64"}).set_axis(pd.Index(["p", "q", "r"], name="person"))
+    yield plain.assign(y=pd.array([1, None, 0], "UInt8"), x=plain.x.astype("Float32"))
+    yield plain.set_axis(pd.Index([0.5, 1.5, 2.5], name="time"))
+    yield plain.assign(id=[1, None, 3], x=[Decimal("0.50"), Decimal("0.10"), Decimal("0.90")])
+    yield plain.assign(kind=pd.Categorical(["a", "b", "a"])).set_index(["kind", pd.Index([7, 8, 9], name="n")])
+    yield plain[:0]
+
+
+@pytest.mark.parametrize("frame", frames_as_pandas_has_them())
+def test_parquet_comes_back_and_opens_in_pandas(frame, clsgd):
+    prior = FIXTURES / "v1" / "mixture.safetensors"
+    frame.attrs = {"source": "lab"}
+    frame.to_parquet("in.parquet")
+    clsgd("denoise", "in.parquet", "-o", "out.parquet", "--prior", prior, "--sigma", 0.1)
+    rows = frame[["x", "y"]].astype(float).to_numpy()
+    for result in (pd.read_parquet("out.parquet"), denoise(frame, load_prior(prior), 0.1)):
+        pd.testing.assert_frame_equal(result.drop(columns=["x", "y"]), frame.drop(columns=["x", "y"]))
+        assert result.attrs == frame.attrs
+        if len(rows):
+            np.testing.assert_allclose(
+                result[["x", "y"]].astype(float), denoise(rows, load_prior(prior), 0.1), atol=1e-6
+            )
+
+
+def test_parquet_keeps_null_beside_nan_and_its_metadata_and_repeated_names(clsgd):
+    fields = [pa.field("v", pa.float64(), metadata={"unit": "mm"}), pa.field("v", pa.float32())]
+    table = pa.table([[0.5, None, float("nan")], [0.1, 0.2, 0.3]], schema=pa.schema(fields, {"by": "lab"}))
+    pq.write_table(table, "in.parquet")
+    clsgd(
+        "denoise", "in.parquet", "-o", "out.parquet", "--prior", FIXTURES / "v1" / "mixture.safetensors", "--sigma", 0.1
+    )
+    result = pq.ParquetFile("out.parquet").read()
+    assert result.schema.equals(table.schema, check_metadata=True)
+    assert result.column(0)[0].as_py() != 0.5 and str(result.column(0).to_pylist()[1:]) == "[None, nan]"

@@ -24,7 +24,7 @@ def private(data, budget=BUDGET, **options):
 
 
 def exact_values(rows, sketch):
-    vectors = (rows - sketch.layout.offset) / sketch.layout.unit
+    vectors = sketch.layout.to_vectors(rows).double().numpy()
     return np.exp(-1j * vectors @ sketch.frequencies.double().numpy().T).mean(axis=0)
 
 

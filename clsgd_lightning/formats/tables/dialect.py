@@ -1,19 +1,18 @@
 """Working out how a text table is written: its encoding, delimiter, heading, columns and decimal mark."""
 
 import codecs
-import csv
 import re
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import islice, zip_longest
 from pathlib import Path
-from typing import NamedTuple
 
 from clsgd_lightning.errors import UserError
+from clsgd_lightning.formats.tables.cells import is_numeric
+from clsgd_lightning.formats.tables.records import Row, read_rows
 
 _SNIFFED_LINES = 1000
-_DELIMITERS = "\t;|, "
-_NUMERIC = re.compile(r"[-+−]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?|[-+]?(nan|inf|infinity)|#.+[!?]|#?N/?A", re.I)
+DELIMITERS = "\t;|, "
 _GROUPED = re.compile(r"[-+−]?[1-9]\d{0,2},\d{3}")
 ID_NAME = re.compile(r"(?i:|#|id|idx|index|no\.?|nr\.?|.*[ _-]id|unnamed: 0)|.*[a-z](ID|Id)")
 _UNIT = re.compile(r"[(\[].*|.*[/%°^²³].*|[kMGcmµμun]?(m|s|g|l|L|V|A|W|N|J|K|Pa|Hz)|-?|px|deg|rad|dB|min|h|a\.?u\.?")
@@ -23,14 +22,6 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-
-
-class Row(NamedTuple):
-    """`line` is the number of its last line, and `text` is the row as it is written."""
-
-    line: int
-    cells: list[str]
-    text: str
 
 
 @dataclass(frozen=True)
@@ -58,12 +49,10 @@ class Dialect:
             return False
         if row.line < self.first_line or 0 in self.measured or row.cells[0] == "#":
             return True
+        if not self.measured:
+            return len(row.cells) != self.width
         fits = max(self.measured) < len(row.cells) <= self.width
         return not (fits and any(is_numeric(row.cells[index]) for index in self.measured))
-
-
-def is_numeric(cell: str) -> bool:
-    return _NUMERIC.fullmatch(cell) is not None
 
 
 def _has_number(row: Row) -> bool:
@@ -74,33 +63,6 @@ def _starts_with_hash(row: Row, delimiter: str) -> bool:
     first = row.cells[0]
     names_a_column = first == "#" and delimiter != " " and len(row.cells) > 1
     return first.startswith("#") and not is_numeric(first) and not names_a_column
-
-
-def read_rows(path: Path, encoding: str, delimiter: str) -> Iterator[Row]:
-    """Every row that is not empty, without its empty last cells."""
-    written: list[str] = []
-
-    def lines() -> Iterator[str]:
-        for line in file:
-            written.append(line)
-            if line.startswith("#") and line.count('"') % 2:  # a comment's stray quote must not swallow rows
-                line = line.replace('"', "'")
-            yield line.strip() if delimiter == " " else line
-
-    # Bytes of a legacy code page can only be in text, and are written back as they are.
-    errors = "surrogateescape" if encoding == "utf-8-sig" else "replace"
-    with path.open(encoding=encoding, errors=errors) as file:
-        reader = csv.reader(lines(), delimiter=delimiter, skipinitialspace=True)
-        try:
-            for raw_cells in reader:
-                cells = [cell.strip().strip("\ufeff\u200b\x1a") for cell in raw_cells]
-                while cells and not cells[-1]:
-                    cells.pop()
-                if cells:
-                    yield Row(reader.line_num, cells, "".join(written).rstrip("\r\n"))
-                written.clear()
-        except csv.Error as error:
-            raise UserError(f"{path}, line {reader.line_num}: {error}. Save it as CSV text.") from error
 
 
 def _encoding(path: Path) -> str:
@@ -198,7 +160,8 @@ def _decimal_mark(path: Path, data: list[Row], columns: list[int]) -> str:
         (row.line, cell) for row in data for i, cell in enumerate(row.cells) if i in columns and is_numeric(cell)
     ]
     commas = [(line, cell) for line, cell in numbers if "," in cell]
-    if len(commas) <= sum("." in cell for _, cell in numbers):
+    by_comma = sum(cell.rfind(",") > cell.rfind(".") and cell.count(",") == 1 for _, cell in commas)
+    if by_comma <= sum(cell.rfind(".") > cell.rfind(",") and cell.count(".") == 1 for _, cell in numbers):
         return "point"
     if all(_GROUPED.fullmatch(cell) for _, cell in commas):
         line, cell = commas[0]
@@ -219,10 +182,27 @@ def _refuse_counting_row(path: Path, data: list[Row], width: int) -> None:
         )
 
 
-def sniff(path: Path, decimal: str | None, header: bool | None) -> Dialect:
-    """From a file's first thousand rows. `decimal` and `header` are the user's word, where it is given."""
+def _of_words(encoding: str, samples: dict[str, list[Row]], named: Sequence[str]) -> Dialect | None:
+    """Of a table without numbers, whose header is known by the names in it."""
+    wanted = {name.casefold() for name in named}
+    for delimiter, sample in samples.items():
+        for index, row in enumerate(sample[:-1]):
+            rest = sample[index + 1 :]
+            if wanted and wanted <= {cell.casefold() for cell in row.cells} and not any(map(_has_number, rest[:100])):
+                heading, first = [row.cells], rest[0].line
+                return Dialect(encoding, delimiter, "point", len(row.cells), 0, heading, index > 0, first, [], [])
+    return None
+
+
+def sniff(path: Path, decimal: str | None, header: bool | None, named: Sequence[str] = ()) -> Dialect:
+    """From a file's first thousand rows. `decimal` and `header` are the user's word, where it is given.
+
+    `named` are columns of words that the table has.
+    """
     encoding = _encoding(path)
-    samples = {delimiter: _sample(path, encoding, delimiter) for delimiter in _DELIMITERS}
+    samples = {delimiter: _sample(path, encoding, delimiter) for delimiter in DELIMITERS}
+    if dialect := _of_words(encoding, samples, named):
+        return dialect
     delimiter = _delimiter(samples, decimal)
     sample = samples[delimiter]
 

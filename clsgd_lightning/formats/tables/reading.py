@@ -1,19 +1,22 @@
 """Tables of points: .npy arrays, and text as spreadsheets save it."""
 
-import math
 import re
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from clsgd_lightning.errors import UserError, require_choice
-from clsgd_lightning.formats.tables.dialect import Row, read_rows, sniff
+from clsgd_lightning.formats.tables.cells import Words, is_numeric, number_in, word_of
+from clsgd_lightning.formats.tables.dialect import sniff
+from clsgd_lightning.formats.tables.records import Row, read_rows
 
 CHUNK = 16_384
-_SUMMARY_LABEL = re.compile(
+SUMMARY_LABEL = re.compile(
     r"((grand|sub)[ -]?)?(totals?|totale|sum|summe|somme|suma|gesamt|mean|average|avg|mittelwert|moyenne|median"
     r"|std|sd|st\.? ?dev|min|max|minimum|maximum|count)[:.]?|合計|合计|итого",
     re.I,
@@ -23,7 +26,7 @@ _MOST_SUMMARY_ROWS = 8
 
 
 class Table:
-    """Rows of finite numbers, read in blocks.
+    """Rows of numbers, read in blocks. A column of words is read as their codes.
 
     Text may have a byte-order mark, a title, a header, empty rows and empty margins, and commas, semicolons, tabs,
     bars or spaces between cells. Rows of units, closing rows such as "Total", and columns of text or ids are not data.
@@ -31,6 +34,7 @@ class Table:
     header: whether the first full row names the columns; None decides by whether it holds numbers.
     rows: an array in memory, which `path` then only names.
     gaps: give NaN for a cell without a finite number, which is otherwise an error.
+    named: columns of words, which tell the header of a table that has no numbers.
     """
 
     def __init__(
@@ -40,8 +44,11 @@ class Table:
         header: bool | None = None,
         rows: np.ndarray | None = None,
         gaps: bool = False,
+        named: Sequence[str] = (),
     ) -> None:
         self.path, self.rows, self.gaps = path, rows, gaps
+        self.words: dict[int, Words] = {}  # by the place of their column
+        self.first_stray: str | None = None  # text where a number should be
         self.is_array = rows is not None or path.suffix.lower() == ".npy"
         self.heading: list[list[str]] = []
         self.used: list[int] = []
@@ -49,17 +56,31 @@ class Table:
             require_choice("decimal", decimal, ("point", "comma"))
         try:
             if not self.is_array:
-                self.dialect = sniff(path, decimal, header)
+                self.dialect = sniff(path, decimal, header, named)
                 self.heading = self.dialect.heading
                 self.used = self.dialect.measured
-            self.first_row = self._first_row()
+            else:
+                self.used = list(range(self._mapped().shape[1]))
         except OSError as error:
             raise UserError(f"Cannot read {path}: {error.strerror}.") from error
 
-    def _first_row(self) -> np.ndarray:
+    @property
+    def first_row(self) -> np.ndarray:
         for _, block in self.blocks(0):
             return block[0].copy()
         raise UserError(f"{self.path} holds no rows of numbers.")
+
+    @property
+    def labels(self) -> list[str]:
+        """Of all columns: their names, or else their places from 0."""
+        width = self._mapped().shape[1] if self.is_array else self.dialect.width
+        return self.heading[0] if self.heading else [str(index) for index in range(width)]
+
+    @property
+    def left_out(self) -> list[str]:
+        """The columns that hold something, and are not read."""
+        first = 0 if self.is_array else self.dialect.margin
+        return [label or str(index) for index, label in enumerate(self.labels) if index not in self.used][first:]
 
     @property
     def names(self) -> list[str]:
@@ -71,19 +92,24 @@ class Table:
         """`names`, if they tell the columns apart."""
         return tuple(self.names) if all(self.names) and len(set(self.names)) == len(self.names) else ()
 
-    def select(self, columns: Sequence[str], count: int) -> "Table":
-        """Reads the columns of those names, in that order. Where either side has no names, they count by position."""
-        if self.is_array:
-            return self
+    def select(self, columns: Sequence[str], count: int, words: Mapping[int, Sequence[str]] | None = None) -> "Table":
+        """Reads the columns of those names, in that order. Where either side has no names, they count by position.
+
+        `words` are those of some of the columns, by their place among them.
+        """
         if columns and self.heading:
             self.used = places_of(columns, self.heading[0], self.path)
-        elif len(self.used) != count == len(self.dialect.numeric):
-            self.used = self.dialect.numeric
-        self.first_row = self._first_row()
+        elif len(self.used) != count:
+            self.used = next((places for places in self._wider_choices() if len(places) == count), self.used)
+        if len(self.used) == count:
+            self.words = {self.used[index]: Words(known) for index, known in (words or {}).items()}
         return self
 
+    def _wider_choices(self) -> list[list[int]]:
+        return [] if self.is_array else [self.dialect.numeric, list(range(self.dialect.margin, self.dialect.width))]
+
     def all_rows(self) -> np.ndarray:
-        return np.concatenate([block for _, block in self.blocks()])
+        return np.concatenate([np.empty((0, len(self.used))), *(block for _, block in self.blocks())])
 
     def count_rows(self) -> int:
         return len(self._mapped()) if self.is_array else sum(1 for _ in self.data_rows())
@@ -91,16 +117,25 @@ class Table:
     def blocks(self, only: int | None = None) -> Iterator[tuple[int, np.ndarray]]:
         """(index of the first row, float64 rows (n, d)) for every block, or for block `only`."""
         if not self.is_array:
-            rows = map(self._parse, self.data_rows())
+            rows = self.data_rows()
             start = 0
             while block := list(islice(rows, CHUNK)):
                 if only in (None, start // CHUNK):
-                    yield start, np.array(block)
+                    yield start, self._parsed(block)
                 start += CHUNK
             return
         for start in range(0, len(self._mapped()), CHUNK) if only is None else [only * CHUNK]:
-            values = np.array(self._mapped()[start : start + CHUNK], np.float64)  # mapped anew, to free its pages
-            yield start, self._checked(values, start)
+            stored = self._mapped()[start : start + CHUNK]  # mapped anew, to free its pages
+            columns = [self._numbers(stored[:, index], index) for index in self.used]
+            yield start, self._checked(np.stack(columns, axis=1), start)
+
+    def _numbers(self, values: Any, index: int) -> np.ndarray:
+        """Of a column in memory. Each cell is read by itself, and a masked one is a gap."""
+        if index in self.words:
+            return np.array([self.words[index].code(word_of(value)) for value in values.tolist()], float)
+        if values.dtype.kind in "buif":
+            return np.ma.filled(values.astype(np.float64), np.nan)
+        return np.array([number_in(word_of(value), "point") for value in values.tolist()], float)
 
     def _checked(self, rows: np.ndarray, start: int) -> np.ndarray:
         bad = np.flatnonzero(~np.isfinite(rows).all(axis=1))
@@ -113,7 +148,7 @@ class Table:
             array = np.lib.format.open_memmap(self.path, mode="r") if self.rows is None else self.rows
         except (ValueError, EOFError, SyntaxError) as error:
             raise UserError(f"{self.path} is not a whole .npy file of numbers: {error}") from error
-        if array.ndim not in (1, 2) or array.dtype.kind not in "buif" or not array.size:
+        if array.ndim not in (1, 2) or array.dtype.kind not in "buifOU" or 0 in array.shape[1:]:
             raise UserError(f"{self.path} holds {array.dtype} of shape {array.shape}; real rows (n, d) are needed.")
         return array[:, None] if array.ndim == 1 else array
 
@@ -129,7 +164,7 @@ class Table:
             if row.line < self.dialect.first_line or self.dialect.is_comment(row):
                 continue
             label = next(cell for cell in row.cells if cell)
-            label = label.lower() if label[0].isalpha() and _SUMMARY_LABEL.fullmatch(label) else ""
+            label = label.lower() if label[0].isalpha() and SUMMARY_LABEL.fullmatch(label) else ""
             if label.startswith("sub"):
                 continue
             closing.append((row, label))
@@ -141,25 +176,41 @@ class Table:
         if all(label in _ALSO_A_NAME for _, label in closing) and len(closing) == 1:
             yield closing[0][0]
 
-    def _parse(self, row: Row) -> list[float]:
-        line, cells, _ = row
+    def _parsed(self, rows: list[Row]) -> np.ndarray:
         dialect = self.dialect
-        is_short = len(cells) <= max(self.used)
-        if len(cells) > dialect.width or any(cells[: dialect.margin]) or (is_short and not self.gaps):
-            raise UserError(
-                f"{self.path}, line {line}: {len(cells)} cells, where other rows have {dialect.width}. "
-                "Mend or remove it."
-            )
-        values = []
-        for index in self.used:
-            cell = cells[index] if index < len(cells) else ""
-            values.append(number_in(cell, dialect.decimal))
-            if not math.isfinite(values[-1]) and not self.gaps:
+        needed = max(self.used) + 1
+        for line, cells, _ in rows:
+            if len(cells) > dialect.width or any(cells[: dialect.margin]) or (len(cells) < needed and not self.gaps):
                 raise UserError(
-                    f"{self.path}, line {line}: {cell[:40]!r} is not a finite number with a decimal "
-                    f"{dialect.decimal}. Mend or remove it."
+                    f"{self.path}, line {line}: {len(cells)} cells, where other rows have {dialect.width}. "
+                    "Mend or remove it."
                 )
+        padded = [row.cells if len(row.cells) >= needed else row.cells + [""] * needed for row in rows]
+        return np.stack([self._column([cells[index] for cells in padded], index, rows) for index in self.used], axis=1)
+
+    def _column(self, cells: list[str], index: int, rows: list[Row]) -> np.ndarray:
+        if index in self.words:
+            values = np.array([self.words[index].code(cell) for cell in cells], float)
+        else:
+            values = _numbers_in(cells, self.dialect.decimal)
+        for place in np.flatnonzero(~np.isfinite(values)):
+            cell = cells[place]
+            where = f"{self.path}, line {rows[place].line}: {cell[:40]!r}"
+            has_digits = any(map(str.isdigit, cell)) and index not in self.words
+            if not self.gaps or (has_digits and cell[0] != "#" and is_numeric(cell)):
+                raise UserError(
+                    f"{where} is not a finite number with a decimal {self.dialect.decimal}. Mend or remove it."
+                )
+            if has_digits:
+                self.first_stray = self.first_stray or where
         return values
+
+
+def _numbers_in(cells: list[str], decimal: str) -> np.ndarray:
+    if decimal == "point" and "_" not in "".join(cells):
+        with suppress(ValueError):
+            return np.fromiter(map(float, cells), float, len(cells))
+    return np.array([number_in(cell, decimal) for cell in cells])
 
 
 def places_of(columns: Sequence[str], heading: Sequence[str], path: Path) -> list[int]:
@@ -172,22 +223,12 @@ def places_of(columns: Sequence[str], heading: Sequence[str], path: Path) -> lis
     return [places[name if name in places else name.casefold()] for name in columns]
 
 
-def number_in(cell: str, decimal: str) -> float:
-    """NaN if it is none. Python would also take 1_000."""
-    if "_" in cell or (decimal == "comma" and "." in cell):
-        return math.nan
-    if decimal == "comma":
-        cell = cell.replace(",", ".")
-    try:
-        return float(cell.replace("−", "-"))
-    except ValueError:
-        return math.nan
-
-
 def without_unlabelled_total(rows: np.ndarray) -> np.ndarray:
     """With NaN for a last row that is the sum of all those above it."""
+    if len(rows) < 4:
+        return rows
     sums = np.nansum(rows[:-1], axis=0)
     stands_out = (np.abs(sums) > np.nanmax(np.abs(rows[:-1]), axis=0, initial=0)).any()
-    if len(rows) > 3 and stands_out and np.allclose(rows[-1], sums, rtol=1e-4, atol=0):
+    if stands_out and np.allclose(rows[-1], sums, rtol=1e-4, atol=0):
         return np.vstack([rows[:-1], np.full_like(sums, np.nan)])
     return rows

@@ -1,8 +1,8 @@
 """Writing tables of points."""
 
 import csv
-import io
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +11,9 @@ import numpy as np
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.atomic import atomic_path
 from clsgd_lightning.formats.folders import TABLE_SUFFIXES
-from clsgd_lightning.formats.tables.dialect import is_numeric
+from clsgd_lightning.formats.tables.cells import is_numeric, number_in
 from clsgd_lightning.formats.tables.frames import FrameTable, parquet
-from clsgd_lightning.formats.tables.reading import Table
+from clsgd_lightning.formats.tables.reading import CHUNK, Table
 
 _MOST_LISTED = 8
 
@@ -23,17 +23,35 @@ def check_format(path: Path) -> None:
         raise UserError(f"Cannot write points to {path}. Use .npy, .csv, .tsv or .parquet.")
 
 
+def _typed(column: np.ndarray) -> np.ndarray:
+    """Words as text, and numbers as integers if they all are."""
+    if len(column) and isinstance(column[0], str):
+        return column
+    numbers = column.astype(float, copy=False)
+    is_whole = (np.abs(numbers) < 2**53).all() and not (numbers % 1).any()
+    return numbers.astype(np.int64) if is_whole else numbers
+
+
+def _rows_of(columns: list[np.ndarray]) -> Iterator[Sequence[Any]]:
+    for start in range(0, len(columns[0]), CHUNK):
+        yield from zip(*(column[start : start + CHUNK].tolist() for column in columns), strict=True)
+
+
 def write_table(path: Path, rows: np.ndarray, names: list[str]) -> None:
+    """`rows` are floats, or objects if some columns hold words."""
     check_format(path)
     if path.suffix.lower() == ".parquet":
         parquet()
         import pyarrow
 
-        _write_parquet(path, pyarrow.table(list(rows.T), names or [str(index) for index in range(rows.shape[1])]))
+        names = names or [str(index) for index in range(rows.shape[1])]
+        _write_parquet(path, pyarrow.table(list(map(_typed, rows.T)), names))
         return
     if path.suffix.lower() != ".npy":
-        _write_text(path, ([names] if names else []) + rows.tolist())
+        _write_text(path, chain([names] if names else [], _rows_of(list(map(_typed, rows.T)))))
         return
+    if rows.dtype == object:
+        raise UserError(f"{path} cannot hold words. Use .csv, .tsv or .parquet.")
     with atomic_path(path) as partial:
         with partial.open("wb") as file:
             np.save(file, rows)
@@ -46,16 +64,21 @@ def _write_parquet(path: Path, frame: Any) -> None:
         _require_whole(path, parquet().read_metadata(partial).num_rows == frame.num_rows)
 
 
+def _numeric_order(table: Table) -> list[int]:
+    """The columns of numbers among those that were read, as the file has them."""
+    return [int(index) for index in np.argsort(table.used) if table.used[index] not in table.words]
+
+
 def _write_frame(path: Path, table: FrameTable, rows: np.ndarray) -> list[str]:
     """Returns what is lost."""
     frame = table.with_rows(rows)
     if path.suffix.lower() == ".parquet":
         _write_parquet(path, frame)
     elif path.suffix.lower() == ".npy":
-        write_table(path, rows[:, np.argsort(table.used)], [])
+        write_table(path, rows[:, _numeric_order(table)], [])
         return ["names, and any other columns"]
     else:
-        _write_text(path, [frame.column_names, *map(list, zip(*frame.to_pydict().values(), strict=True))])
+        _write_text(path, [frame.column_names, *zip(*(column.to_pylist() for column in frame.columns), strict=True)])
     return []
 
 
@@ -64,19 +87,18 @@ def _require_whole(path: Path, is_whole: bool) -> None:
         raise UserError(f"{path} was not written, since it did not read back whole.")
 
 
-def _write_text(path: Path, rows: Sequence[list[Any] | str]) -> None:
+def _write_text(path: Path, rows: Iterable[Sequence[Any]]) -> None:
     """A row that is a string is a comment, and is written as it is."""
-    text = io.StringIO()
-    writer = csv.writer(text, delimiter="\t" if path.suffix.lower() == ".tsv" else ",", lineterminator="\n")
-    for row in rows:
-        if isinstance(row, str):
-            text.write(row + "\n")
-        else:
-            writer.writerow(row)
-    content = text.getvalue().encode(errors="surrogateescape")
-    with atomic_path(path) as partial:
-        partial.write_bytes(content)
-        _require_whole(path, partial.read_bytes() == content)
+    with (
+        atomic_path(path) as partial,
+        partial.open("w", encoding="utf-8", errors="surrogateescape", newline="") as file,
+    ):
+        writer = csv.writer(file, delimiter="\t" if path.suffix.lower() == ".tsv" else ",", lineterminator="\n")
+        for row in rows:
+            if isinstance(row, str):
+                file.write(row + "\n")
+            else:
+                writer.writerow(row)
 
 
 def _text_rows(table: Table, results: dict[int, list[float]]) -> list[list[Any] | str]:
@@ -90,10 +112,11 @@ def _text_rows(table: Table, results: dict[int, list[float]]) -> list[list[Any] 
         elif row.line >= dialect.first_line:
             cells: list[Any] = row.cells + [""] * (dialect.width - len(row.cells))
             for index in dialect.numeric:
-                if dialect.decimal == "comma" and is_numeric(cells[index]):  # or one file would have both marks
-                    cells[index] = cells[index].replace(",", ".")
+                if dialect.decimal == "comma" and "," in cells[index] and is_numeric(cells[index]):  # or both marks mix
+                    cells[index] = cells[index].replace(".", "").replace(",", ".")
             for index, value in zip(table.used, results.get(row.line, ()), strict=False):
-                cells[index] = value
+                if index not in table.words and value != number_in(row.cells[index], dialect.decimal):
+                    cells[index] = value
             below.append(cells if any(cells[: dialect.margin]) else cells[dialect.margin :])
     return [*above, *(cells[dialect.margin :] for cells in table.heading), *below]
 
@@ -116,7 +139,8 @@ def write_like(path: Path, table: Table, rows: np.ndarray) -> list[str]:
         if isinstance(table, FrameTable):
             messages += [f"{path} does not keep the input's {what}." for what in _write_frame(path, table, rows)]
         else:
-            write_table(path, rows, [])
+            stored = Table(table.path, gaps=True).all_rows()  # whose categories are numbers, and stay
+            write_table(path, np.where([place in table.words for place in table.used], stored, rows), [])
         return messages
 
     dialect = table.dialect
@@ -125,10 +149,10 @@ def write_like(path: Path, table: Table, rows: np.ndarray) -> list[str]:
     body = [row.line for row in table.written_rows() if row.line >= dialect.first_line and not dialect.is_comment(row)]
     losses = {"title": dialect.has_title}
     if path.suffix.lower() in (".npy", ".parquet"):
-        order = np.argsort(table.used)
+        order = _numeric_order(table)
         write_table(path, rows[:, order], [table.names[index] for index in order] if table.names else [])
         losses["names and units"] = len(table.heading) > (1 if path.suffix.lower() == ".parquet" else 0)
-        losses["other columns"] = dialect.width - dialect.margin > len(table.used)
+        losses["other columns"] = dialect.width - dialect.margin > len(order)
         losses["comments"] = any(map(dialect.is_comment, table.written_rows()))
         losses["rows of totals"] = len(body) > len(points)
         body = points

@@ -12,8 +12,9 @@ import numpy as np
 
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.atomic import atomic_path
+from clsgd_lightning.formats.tables.cells import number_in
 from clsgd_lightning.formats.tables.dialect import Dialect
-from clsgd_lightning.formats.tables.reading import Table, number_in
+from clsgd_lightning.formats.tables.reading import Table
 from clsgd_lightning.formats.traces.channel import Channel, Recording
 from clsgd_lightning.formats.traces.columns import traces_among
 

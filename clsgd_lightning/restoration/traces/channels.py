@@ -197,6 +197,12 @@ class _Group:
             lines = f", and hum at {', '.join(f'{line:.0f}' for line in hum)} Hz" if hum else ""
             findings.found.append(f"{channel.name}: σ = {sigma * channel.step:.3g}{lines}")
             findings.changed |= bool(sigma or hum)
+            spans = pairwise([0, *channel.breaks, len(channel.samples)])
+            short = sum(stop - start for start, stop in spans if stop - start < _SHORTEST)
+            if sigma and short:
+                findings.doubts.append(
+                    f"{channel.name} has {short} samples between jumps in time, too few to denoise. They are copied."
+                )
             if doubt := self._doubt(channel, sigma, removed, self.found[index]):
                 findings.doubts.append(f"{channel.name} {doubt}")
 

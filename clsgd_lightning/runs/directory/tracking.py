@@ -135,7 +135,9 @@ class Tracker:
         summary |= {f"seconds/{stage}": seconds for stage, seconds in metrics["seconds"].items()}
         for method, entries in ({"test": metrics["evaluation"]} | metrics["stages"] | metrics["baselines"]).items():
             for entry in entries:
-                scores = {key: value for key, value in entry.items() if key not in ("sigma", "examples")}
+                scores = {
+                    key: value for key, value in entry.items() if key not in ("sigma", "column_sigmas", "examples")
+                }
                 summary |= {f"{method}/{key}@{entry['sigma']:.4g}": value for key, value in scores.items()}
         self.run.summary.update(summary)
         for name in ("sketch", "prior"):

@@ -21,7 +21,7 @@ from clsgd_lightning.runs.settings.files import composed, quoted
 from clsgd_lightning.runs.settings.overrides import completed, given_values
 from clsgd_lightning.runs.settings.unknown_keys import explaining_hydra
 from clsgd_lightning.signals.layout import Layout
-from clsgd_lightning.signals.streams import Stream, is_stream
+from clsgd_lightning.signals.streams import Stream, is_labelled, is_stream
 from clsgd_lightning.sketching.sketch import Sketch
 
 if TYPE_CHECKING:
@@ -120,6 +120,8 @@ def train(
         data = None
     elif is_stream(data):
         data = Stream(data)
+    elif is_labelled(data):
+        data = data[0]
     if not {"dataset", "experiment", "resume", "sketch.like"} & set(given) and _holds_rows(data):
         words.append("dataset=array")
     if directory is not None:

@@ -30,12 +30,14 @@ class Inputs:
     data: Any
     description: str
     stream: Stream | None = None  # whose first chunk is the `data`
+    is_private: bool = False  # the sketch is still to be made, and nothing else may look at the data
 
     @property
     def layout(self) -> Layout:
-        source = self.sketch or self.dataset
-        assert source is not None
-        return source.layout
+        if self.sketch is not None:
+            return self.sketch.layout
+        assert self.dataset is not None
+        return self.dataset.public_layout if self.is_private else self.dataset.layout
 
     def raw_images(self) -> list[Tensor]:
         if self.sketch is not None or self.dataset is None:
@@ -63,7 +65,7 @@ class Inputs:
         return self.examples("validation")
 
     def examples(self, split: Split) -> list[Example]:
-        return self.dataset.examples(split) if self.dataset else []
+        return self.dataset.examples(split) if self.dataset and not self.is_private else []
 
 
 def inputs_of(job: Job) -> Inputs:
@@ -81,8 +83,12 @@ def inputs_of(job: Job) -> Inputs:
             raise UserError(ONE_PASS_IS_NOT_PRIVATE)
         if in_memory:
             raise UserError("privacy.epsilon is for making a sketch. With a sketch as data, leave it out.")
-        return Inputs(sketch, _dataset(config, sketch, data, job.resumed), data, "a private sketch")
+        return Inputs(
+            sketch, _dataset(config, sketch, data, job.resumed), data, "a private sketch", is_private=not sketch
+        )
     dataset = _dataset(config, sketch, data, job.resumed)
+    if dataset is not None and sketch is None and config.sketch.like:
+        dataset.follow(load_sketch(config.sketch.like).layout)
     if dataset is not None and config.sketch.file is None and in_memory is None:
         return Inputs(sketch, dataset, data, "a stream" if stream else dataset.describe(), stream)
     return Inputs(sketch, dataset, data, f"the sketch {Path(file).name}" if file else "a sketch")
@@ -97,7 +103,10 @@ def _dataset(config: DictConfig, sketch: Sketch | None, data: Any, resumed: bool
     if data is not None:
         if "path" not in config.dataset:
             raise UserError("This dataset makes its own data. With data=, choose dataset=images, audio or array.")
-        return build(config.dataset, data=data)
+        dataset = build(config.dataset, data=data)
+        if sketch is not None:
+            dataset.follow(sketch.layout)
+        return dataset
     if sketch is None:
         return build(config.dataset)
     settings = config.dataset.copy()
@@ -119,9 +128,8 @@ def _dataset(config: DictConfig, sketch: Sketch | None, data: Any, resumed: bool
             settings.rate = sketch.layout.rate
     dataset = build(settings)
     dataset.follow(sketch.layout)
-    if dataset.layout.signal != sketch.layout.signal or (
-        dataset.layout.signal == "points" and dataset.layout.size != sketch.layout.size
-    ):
+    layout = dataset.public_layout if sketch.layout.signal == "traces" else dataset.layout
+    if layout.signal != sketch.layout.signal or (layout.signal == "points" and layout.size != sketch.layout.size):
         raise UserError(
             f"The sketch is of {sketch.layout}, and the dataset gives {dataset.layout}. Choose another dataset=."
         )

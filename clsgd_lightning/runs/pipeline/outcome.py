@@ -8,10 +8,12 @@ from typing import Any
 from omegaconf import OmegaConf
 
 from clsgd_lightning.errors import TrainingError, UserError
+from clsgd_lightning.evaluation.draws import Draws
 from clsgd_lightning.evaluation.scoring import Results
 from clsgd_lightning.formats.atomic import write_atomically
 from clsgd_lightning.priors.file import save_prior
 from clsgd_lightning.reporting import figures
+from clsgd_lightning.reporting.draws import media_of
 from clsgd_lightning.reporting.figures import label
 from clsgd_lightning.reporting.html import Media
 from clsgd_lightning.reporting.report import showcase, write_report
@@ -23,6 +25,7 @@ from clsgd_lightning.runs.job import Job
 from clsgd_lightning.runs.pipeline.stages import Stages
 from clsgd_lightning.runs.settings.files import option_named
 from clsgd_lightning.signals.dataset import Example
+from clsgd_lightning.signals.kind import kind_of
 from clsgd_lightning.sketching.sketch import Sketch
 from clsgd_lightning.training.clsgd import POOR_SKETCH_ERROR, STEPS_TO_JUDGE
 
@@ -121,6 +124,20 @@ def run_metrics(
     }
 
 
+def judge_draws(
+    metrics: dict[str, Any], stages: Stages, sketch: Sketch | None, examples: list[Example]
+) -> Draws | None:
+    """Adds to the metrics how the kept prior's samples compare with the data. A run whose samples are off is not ok."""
+    prior = stages.priors.get(metrics["kept_stage"])
+    draws = None if prior is None or sketch is None else kind_of(prior.layout).checked_draws(prior, sketch, examples)
+    if draws is not None:
+        metrics["samples"] = draws.figures
+        if draws.complaint:
+            metrics["status"] = "underfitted" if metrics["status"] == "ok" else metrics["status"]
+            metrics["message"] = " ".join(filter(None, [draws.complaint, metrics["message"]]))
+    return draws
+
+
 def objective_of(metrics: dict[str, Any], name: str) -> float:
     """The figure that a sweeper optimises: a dotted path into metrics.json, or "gain"."""
     if name in ("gain", "auto"):
@@ -137,7 +154,13 @@ def objective_of(metrics: dict[str, Any], name: str) -> float:
 
 
 def publish(
-    job: Job, stages: Stages, results: Results, test: list[Example], metrics: dict[str, Any], tracker: Tracker
+    job: Job,
+    stages: Stages,
+    results: Results,
+    test: list[Example],
+    metrics: dict[str, Any],
+    tracker: Tracker,
+    draws: Draws | None = None,
 ) -> None:
     collapsed = metrics["status"] == "collapsed"
     for name, prior in stages.priors.items():
@@ -155,6 +178,7 @@ def publish(
         if results.stages
         else []
     )
+    media = (media_of(draws) if draws else []) + media
     snapshots = snapshots_in(job.directory)
     if snapshots:
         caption = "The signal that CL-SGD fits to the sketch, as it forms"

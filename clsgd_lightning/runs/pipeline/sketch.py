@@ -1,5 +1,6 @@
 """`clsgd sketch`, and the first stage of `clsgd train`."""
 
+import warnings
 from pathlib import Path
 
 import torch
@@ -9,11 +10,12 @@ from clsgd_lightning.compute import ranks
 from clsgd_lightning.compute.cache import cache_dir
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.atomic import refuse_overwriting
+from clsgd_lightning.runs.console import log
 from clsgd_lightning.runs.job import Job, Run
 from clsgd_lightning.runs.settings.auto import fill_from_layout
 from clsgd_lightning.runs.settings.building import build
 from clsgd_lightning.runs.settings.privacy import privacy_of
-from clsgd_lightning.signals.dataset import Dataset
+from clsgd_lightning.signals.dataset import Dataset, SkippedDataWarning
 from clsgd_lightning.sketching.sketch import Sketch, load_sketch, require_sketch_name
 from clsgd_lightning.sketching.streaming import sketch_dataset
 
@@ -24,7 +26,14 @@ def compute_sketch(config: DictConfig, dataset: Dataset, device: torch.device) -
     cache = Path(settings.cache) if settings.cache else cache_dir() / "sketches"
     law = None if like else build(config.frequencies)
     progress = config.trainer.progress
-    return sketch_dataset(dataset, settings.size, law, settings.seed, like, cache, device, progress, privacy_of(config))
+    privacy = privacy_of(config)
+    with warnings.catch_warnings():
+        if privacy is None:  # they go to the run's log, which must not name a private file
+            warnings.simplefilter("ignore", SkippedDataWarning)
+        sketch = sketch_dataset(dataset, settings.size, law, settings.seed, like, cache, device, progress, privacy)
+    for remark in dataset.remarks() if privacy is None and ranks.rank() == 0 else ():
+        log.warning("Warning: %s", remark)
+    return sketch
 
 
 def run(job: Job, device: torch.device) -> Run:
@@ -38,7 +47,7 @@ def run(job: Job, device: torch.device) -> Run:
     refuse_overwriting([output], [Path(config.sketch.like)] if config.sketch.like else [])
     nothing_to_score = {"hold_out": False} if "hold_out" in config.dataset else {}
     dataset = build(config.dataset, **nothing_to_score)
-    fill_from_layout(config, dataset.layout)
+    fill_from_layout(config, dataset.public_layout)
     sketch = compute_sketch(config, dataset, device)
     ranks.on_first_rank(lambda: sketch.save(output))
     if ranks.rank() == 0:

@@ -107,7 +107,8 @@ def distillation(recipe: Recipe) -> Step:
         teacher = copy.deepcopy(_needed(earlier, "clsgd"))
         return Distillation(recipe.network, teacher, **_arguments(recipe, settings)), None
 
-    return Step("distillation", settings.steps, settings.points, build, _with_teacher)
+    is_of_use = recipe.layout.is_linear and not recipe.layout.words  # or else the network could denoise no row
+    return Step("distillation", settings.steps if is_of_use else 0, settings.points, build, _with_teacher)
 
 
 def synthesis(recipe: Recipe) -> Step:

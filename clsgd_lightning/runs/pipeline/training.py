@@ -6,6 +6,7 @@ import shlex
 import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import replace
 
 import torch
 from omegaconf import OmegaConf
@@ -22,7 +23,7 @@ from clsgd_lightning.runs.directory.record import prepare_directory, save_job, s
 from clsgd_lightning.runs.directory.tracking import check_logger, tracking
 from clsgd_lightning.runs.job import Job, Run
 from clsgd_lightning.runs.pipeline.inputs import Inputs, inputs_of
-from clsgd_lightning.runs.pipeline.outcome import publish, run_metrics
+from clsgd_lightning.runs.pipeline.outcome import judge_draws, publish, run_metrics
 from clsgd_lightning.runs.pipeline.recipe import Recipe
 from clsgd_lightning.runs.pipeline.sketch import compute_sketch
 from clsgd_lightning.runs.pipeline.stages import Stages
@@ -32,6 +33,8 @@ from clsgd_lightning.runs.settings import building
 from clsgd_lightning.runs.settings.auto import fill, fill_from_layout
 from clsgd_lightning.runs.settings.building import build
 from clsgd_lightning.runs.settings.privacy import NOT_COVERED, claim_for
+from clsgd_lightning.signals.dataset import Example
+from clsgd_lightning.signals.kind import kind_of
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.sketching.sketch import Sketch, load_sketch
 from clsgd_lightning.sketching.streaming import continued
@@ -47,7 +50,7 @@ def run(job: Job, device: torch.device) -> Run:
         usual = job.using(with_patch_size(job, inputs.layout.size))
     usual = _resolved(usual, inputs, device)
     _check_settings(usual, inputs.layout, device)
-    validator, test = _validator(usual, inputs), inputs.examples("test")
+    validator, test = _validator(usual, inputs), _to_score(usual, inputs, inputs.examples("test"))
     ranks.on_first_rank(lambda: prepare_directory(job))
 
     with _logging(job), _explaining_stops(job):
@@ -56,10 +59,18 @@ def run(job: Job, device: torch.device) -> Run:
             job = after_trials(job, inputs.data, validator, device)
             inputs = inputs_of(job)
             job = _resolved(job, inputs, device)
-            validator, test = _validator(job, inputs), inputs.examples("test")
+            validator, test = _validator(job, inputs), _to_score(job, inputs, inputs.examples("test"))
         else:
             job = usual
         ranks.on_first_rank(lambda: _announce(job))
+
+        if inputs.is_private:  # before the tracking starts, whose clock would tell how long that took
+            private, _ = _sketch_stage(job, inputs, device, started)
+            assert inputs.dataset is not None
+            inputs.dataset.follow(private.layout)
+            inputs = replace(inputs, sketch=private, is_private=False)
+            validator, test = _validator(job, inputs), _to_score(job, inputs, inputs.examples("test"))
+        is_covered = ranks.on_first_rank(lambda: _is_covered(job, inputs, validator))
 
         with tracking(job) as tracker:
             if job.config.recipe == "direct":
@@ -76,17 +87,32 @@ def run(job: Job, device: torch.device) -> Run:
             priors = {name: prior.to(device) for name, prior in stages.priors.items()}
             results = score_stages(validator, priors, inputs.dataset, test, job.config.evaluation.baselines)
             metrics = run_metrics(job, sketch, stages, results, failure)
+            draws = judge_draws(metrics, stages, sketch, validator.validation + test)
+            metrics["left_out"] = inputs.dataset.remarks() if inputs.dataset and not inputs.sketch else []
             metrics["data"] = inputs.description
             metrics["seconds"]["sketch"] = sketch_seconds
             if sketch is not None and sketch.guarantee is not None:
-                validates_on_data = bool(validator.noisy) or (
-                    validator.has_data and inputs.validation_is_users(job.config)
-                )
-                metrics["privacy"] = claim_for(sketch.guarantee, validates_on_data)
-                if validates_on_data:
+                metrics["privacy"] = claim_for(sketch.guarantee, not is_covered)
+                if not is_covered:
                     log.warning("Warning: %s", NOT_COVERED)
-            publish(job, stages, results, test, metrics, tracker)
+            publish(job, stages, results, test, metrics, tracker, draws)
             return Run(job.directory, metrics, recipe.network_class)
+
+
+def _is_covered(job: Job, inputs: Inputs, validator: Validator) -> bool:
+    """Whether the run has a private sketch, and none of the user's data has ever chosen among its results."""
+    if inputs.sketch is None or inputs.sketch.guarantee is None:
+        return False
+    mark = job.directory / "stages" / "validated_on_data"  # a resumed run may no longer find that data
+    # Earlier releases left no mark.
+    may_have_validated = validator.has_data or (job.resumed and "path" in job.config.dataset)
+    if validator.noisy or (may_have_validated and inputs.validation_is_users(job.config)):
+        write_atomically(mark, "")
+    return not mark.exists()
+
+
+def _to_score(job: Job, inputs: Inputs, examples: list[Example]) -> list[Example]:
+    return kind_of(inputs.layout).to_score(inputs.layout, examples, job.config.evaluation.sigmas is None)
 
 
 def _validator(job: Job, inputs: Inputs) -> Validator:
@@ -182,7 +208,8 @@ def _sketch_stage(job: Job, inputs: Inputs, device: torch.device, started: float
         if not record.exists():
             if str(path) != job.config.sketch.file:
                 sketch.save(path)
-            write_atomically(record, json.dumps({"seconds": time.monotonic() - started}))
-        return json.loads(record.read_text())["seconds"]
+            seconds = 0.0 if sketch.guarantee else time.monotonic() - started  # which would tell the count
+            write_atomically(record, json.dumps({"seconds": seconds}))
+        return 0.0 if sketch.guarantee else json.loads(record.read_text())["seconds"]
 
     return sketch, ranks.on_first_rank(keep)

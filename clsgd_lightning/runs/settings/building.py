@@ -86,7 +86,7 @@ def evaluation_sigmas(config: DictConfig, layout: Layout) -> list[float]:
     """In the signal's own units."""
     given = config.evaluation.sigmas
     if given is None:
-        return [0.15 * layout.unit, 0.2 * layout.unit]
+        return [0.15 * layout.typical_unit, 0.2 * layout.typical_unit]
     sigmas = [
         require_positive("evaluation.sigmas", sigma) for sigma in (given if isinstance(given, ListConfig) else [given])
     ]
@@ -106,7 +106,7 @@ def sigma_range(config: DictConfig, layout: Layout) -> SigmaRange:
         if given is None
         else checked_range(list(given) if isinstance(given, ListConfig) else given)
     )
-    return low / layout.unit, high / layout.unit
+    return low / layout.typical_unit, high / layout.typical_unit
 
 
 def estimator(config: DictConfig, prior: Prior) -> Estimator:

@@ -1,10 +1,14 @@
 """What `privacy.epsilon` changes in a run, and what its prior may claim."""
 
+import os
+
 from omegaconf import DictConfig, OmegaConf
 
 from clsgd_lightning.errors import UserError
+from clsgd_lightning.runs.console import log
 from clsgd_lightning.runs.settings.auto import fill
 from clsgd_lightning.sketching.privacy import Guarantee, Privacy
+from clsgd_lightning.sketching.sketch import load_sketch
 
 NOT_COVERED = "Validation data chose among the results, so the prior is no longer covered, unless that data is public."
 
@@ -16,11 +20,23 @@ def privacy_of(config: DictConfig) -> Privacy | None:
             raise UserError("The other privacy settings need privacy.epsilon. Without it the sketch is not private.")
         return None
     bounds = OmegaConf.to_container(settings.bounds) if OmegaConf.is_config(settings.bounds) else settings.bounds
-    return Privacy(settings.epsilon, settings.delta, bounds)  # type: ignore[arg-type]
+    return Privacy(settings.epsilon, settings.delta, bounds)
+
+
+def _take_over_budget(config: DictConfig) -> None:
+    """A sketch that follows a private one could merge with it only if it is private too."""
+    guarantee = load_sketch(os.path.expanduser(config.sketch.like)).guarantee
+    if guarantee is not None:
+        epsilon, delta = min(guarantee.budgets)
+        config.privacy.epsilon = epsilon
+        config.privacy.delta = delta if config.privacy.delta == Privacy.delta else config.privacy.delta
+        log.warning("Warning: sketch.like is private, so this sketch is too, with its privacy.epsilon=%g.", epsilon)
 
 
 def settle_privacy(config: DictConfig) -> None:
     """Nothing but the sketch may look at the data, so nothing is held out. The budget decides the size."""
+    if config.privacy.epsilon is None and config.sketch.like and not config.sketch.file:
+        _take_over_budget(config)
     if privacy_of(config) is None:
         return
     if config.recipe == "direct":

@@ -1,0 +1,70 @@
+"""What the text of one cell means: a number, a word of a category, or a gap."""
+
+import math
+import re
+from collections.abc import Iterable
+
+_DIGITS = r"(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?"
+_NUMERIC = re.compile(
+    rf"[-+−]?{_DIGITS}|\({_DIGITS}\)|{_DIGITS}[-−]|[-+]?(nan|inf|infinity)|#.+[!?]|#?N/?A",
+    re.I,
+)
+_NEGATIVE = re.compile(rf"\(({_DIGITS})\)|({_DIGITS})-")  # as accountants write them
+_IN_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}((,\d{3})+\.\d*|(,\d{3}){2,})")
+_GAP = re.compile(r"|nan|null|#?n/?a", re.I)
+_SWAPPED_MARKS = str.maketrans(",.", ".,")
+
+
+def is_numeric(cell: str) -> bool:
+    """Also of what stands for a missing number, such as NaN or #DIV/0!."""
+    return _NUMERIC.fullmatch(cell) is not None
+
+
+def number_in(cell: str, decimal: str) -> float:
+    """NaN if it is none. Python would also take 1_000."""
+    if "_" in cell:
+        return math.nan
+    if decimal == "comma":
+        cell = cell.translate(_SWAPPED_MARKS)
+    try:
+        return float(cell)
+    except ValueError:
+        cell = cell.replace("−", "-")
+    if _NEGATIVE.fullmatch(cell):
+        cell = "-" + cell.strip("()-")
+    try:
+        return float(cell.replace(",", "") if _IN_THOUSANDS.fullmatch(cell) else cell)
+    except ValueError:
+        return math.nan
+
+
+def word_of(value: object) -> str:
+    """Of a cell in memory. The code 3 is one word, whether it is held as an int or as a float."""
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    text = str(value).strip()
+    if value is None or text in ("<NA>", "NaT"):
+        return ""
+    return text if isinstance(value, str) else text.removesuffix(".0")
+
+
+class Words:
+    """The codes of one column's words. Without `known` ones, it learns every word that it meets."""
+
+    def __init__(self, known: Iterable[str] | None = None) -> None:
+        self.is_open = known is None
+        self.codes = {word: code for code, word in enumerate(known or ())}
+        self._folded = {word.casefold(): code for word, code in self.codes.items()}
+        self.first_unknown: str | None = None
+
+    def code(self, word: str) -> float:
+        """NaN for a gap, and for a word that is not known."""
+        if word in self.codes:
+            return self.codes[word]
+        if _GAP.fullmatch(word):
+            return math.nan
+        if self.is_open:
+            return self.codes.setdefault(word, len(self.codes))
+        if (code := self._folded.get(word.casefold().removesuffix(".0"))) is None:
+            self.first_unknown = self.first_unknown or word
+        return math.nan if code is None else code
