@@ -150,10 +150,9 @@ class MixturePrior(Prior):
     def draw(self, count: int, generator: Generator) -> Tensor:
         chosen = torch.multinomial(self.weights.flatten().cpu(), count, replacement=True, generator=generator)
         points = torch.randn(count, self.layout.dimension, generator=generator).to(self.device)
-        for index in chosen.unique().tolist():
+        for index, members in enumerate(chosen.argsort(stable=True).split(chosen.bincount().tolist())):
             shape, scale = divmod(index, self.weights.shape[1])
             deviations = (self.scales[shape, scale] * self.variances[shape]).sqrt()
-            members = (chosen == index).nonzero()[:, 0]
             points[members] = (points[members] * deviations) @ self.axes[shape].T + self.means[shape]
         return points
 
