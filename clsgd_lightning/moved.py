@@ -63,6 +63,7 @@ MOVED: dict[str, list[str]] = {
     "restoration.grids": ["restoration.image.aggregation", "compute.progress"],
     "restoration.images": ["restoration.image.planes", "restoration.vectors", "noise.model"],
     "restoration.inverse": ["restoration.inverse.images", "restoration.inverse.admm", "restoration.inverse.operators"],
+    "restoration.inverse.images": ["restoration.inverse.pixels"],
     "restoration.network_kernel": ["restoration.image.patches_kernel"],
     "restoration.operators": ["restoration.inverse.operators"],
     "restoration.patches": ["restoration.image.patches"],

@@ -91,18 +91,20 @@ def build_parser() -> argparse.ArgumentParser:
     noise.add_argument("-o", "--output", type=Path, metavar="FILE.json", help="keep it, for --noise FILE")
     _add_axes_option(noise)
 
-    restore = command("restore", "deblur, inpaint or upscale an image", "INPUT", 1)
+    restore = command("restore", "deblur, inpaint or upscale an image, or deconvolve a stack", "INPUT", 1)
     restore.add_argument("-o", "--output", type=Path, required=True)
     damage = restore.add_mutually_exclusive_group(required=True)
     damage.add_argument(
-        "--blur", metavar="KERNEL", help="a kernel (image, .npy or .csv), or a Gaussian's deviation in pixels"
+        "--blur", metavar="KERNEL", help="a kernel (image, stack, .npy or .csv), or a Gaussian's deviation in pixels"
     )
     damage.add_argument(
-        "--mask", type=Path, help="an image or .npy: white where pixels are known, black where they are lost"
+        "--mask", type=Path, help="an image or .npy: white where pixels are known, black or clear where they are lost"
     )
     damage.add_argument("--upscale", type=int, metavar="N")
     _add_prior_options(restore, "the input's noise (default: estimated)")
     _add_noise_option(restore)
+    restore.add_argument("--report", type=Path, metavar="FILE.html", help="before, after, and what was changed")
+    _add_axes_option(restore)
     _add_overwrite_option(restore)
 
     evaluate = command("evaluate", "add noise to clean files, denoise them and print the scores", "CLEAN")

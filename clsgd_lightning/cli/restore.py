@@ -1,6 +1,7 @@
 """`clsgd restore`."""
 
 import argparse
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,30 +10,44 @@ from clsgd_lightning.cli.priors import prior_from, sigma_from
 from clsgd_lightning.errors import UserError, require_positive
 from clsgd_lightning.formats.atomic import refuse_overwriting
 from clsgd_lightning.formats.provenance import require_replaceable
-from clsgd_lightning.restoration.files import require_signal, signal_for
-from clsgd_lightning.restoration.inverse.files import read_plane, restore_file
+from clsgd_lightning.restoration.files import require_signal, signal_for, warn_of
+from clsgd_lightning.restoration.inverse.files import read_kernel, read_mask, restore_file
 from clsgd_lightning.restoration.options import checked_options
+from clsgd_lightning.runs.console import log
 
 
 def _blur_from(text: str) -> np.ndarray | float:
     is_number = text.lstrip("-").replace(".", "", 1).isdigit()
-    return require_positive("--blur", text) if is_number else read_plane(Path(text))
+    return require_positive("--blur", text) if is_number else read_kernel(Path(text))
 
 
 def run(arguments: argparse.Namespace) -> None:
     (source,) = arguments.inputs
     sigma = sigma_from(arguments)
     prior = prior_from(arguments)
-    if signal_for(source, prior) != "images":
+    if signal_for(source, prior, arguments.axes) != "images":
         raise UserError(f"clsgd restore works on images, and {source} is not one.")
     require_signal(source, "images", prior)
     inputs = (source, arguments.blur, arguments.mask, arguments.prior, arguments.noise)
-    refuse_overwriting([arguments.output], [Path(path) for path in inputs if path])
+    outputs = [path for path in (arguments.output, arguments.report) if path]
+    refuse_overwriting(outputs, [Path(path) for path in inputs if path])
     if not arguments.overwrite:
         require_replaceable([arguments.output])
 
     blur = None if arguments.blur is None else _blur_from(arguments.blur)
-    mask = None if arguments.mask is None else read_plane(arguments.mask)
+    mask = None if arguments.mask is None else read_mask(arguments.mask)
     options = checked_options(prior, sigma, arguments.noise, 1.0, arguments.quality)
-    restore_file(source, arguments.output, options, blur, mask, arguments.upscale)
+    if arguments.report:
+        from clsgd_lightning.reporting.denoising import DenoisingReport  # Matplotlib is slow to import
+
+        report = DenoisingReport(arguments.report, "Restoration report")
+    findings, sample = restore_file(source, arguments.output, options, blur, mask, arguments.upscale, arguments.axes)
+    notes, doubts = list(dict.fromkeys(findings.notes)), list(dict.fromkeys(findings.doubts))
+    for note in notes:
+        log.info("%s", note)
+    warn_of(doubts)
     print(f"{source} -> {arguments.output}")
+    if arguments.report:
+        report.add(str(source), replace(sample, noise=" ".join([f"{sample.noise}.", *notes])), doubts)
+        report.write([])
+        print(f"Report: {report.path}")

@@ -29,6 +29,7 @@ _SCALES = 4
 # and a camera's flat highlights only look free of it.
 _WHITE_SPREAD = 30.0
 _CORRELATED_SPREAD = 3.0
+_SPREAD_IN_COLOUR = 1.4
 _ROUNDING = 0.35  # rounding to integers alone leaves σ = 0.29
 
 
@@ -49,7 +50,7 @@ def _level_functions(channels: list[list[HomogeneousBin]], white: bool) -> list[
     measured = [measure_bins(bins, white) for bins in channels]
     if not all(len(bins.levels) for bins in measured):
         return []
-    spread = _WHITE_SPREAD if white else _CORRELATED_SPREAD
+    spread = _WHITE_SPREAD if white else _CORRELATED_SPREAD if len(channels) == 1 else _SPREAD_IN_COLOUR
     return [fit_level_function(bins, spread) for bins in measured]
 
 

@@ -3,7 +3,9 @@
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from clsgd_lightning.noise.blocks import FINEST, RADIUS, blocks_of
+from clsgd_lightning.compute.dct import patch_basis
+from clsgd_lightning.noise.blocks import FINEST, RADIUS, blocks_of, product
+from clsgd_lightning.noise.power_spectrum import BLOCK_SIDE
 
 _MOST_PIXELS = 1 << 16
 _STRIP = 48
@@ -17,6 +19,9 @@ _PERIODS = (2, 4, 6)  # Bayer, quad Bayer and X-Trans
 _CELL = 24
 _WIDEST = 8 * _CELL
 _PERIODIC_SHARE = 0.05  # of a cell's variance about a plane
+_BAYER_SHARE = 0.015  # strong noise leaves no more, and chance gives a pattern of so few values less
+_LOPSIDED = -0.45  # the skewness of dark strokes on paper
+_INKED = 0.3  # of the blocks
 
 
 def _strips(plane: np.ndarray, most: int = _MOST_PIXELS) -> np.ndarray:
@@ -112,7 +117,25 @@ def mosaic_period(plane: np.ndarray) -> int:
         ratios = ratios[np.isfinite(ratios)]
         shares[period] = float(np.median(ratios)) if ratios.size else 0.0
     best = max(shares.values())
+    if best == shares[2] > _BAYER_SHARE:
+        return 2
     return next(period for period, share in shares.items() if share >= 0.5 * best) if best > _PERIODIC_SHARE else 1
+
+
+@np.errstate(invalid="ignore", divide="ignore")
+def is_like_print(plane: np.ndarray) -> bool:
+    """Whether dark, sharp strokes on an even ground fill so much of a plane (H, W) that few blocks are blank."""
+    means, coefficients, _ = blocks_of(
+        [strip[None] for strip in _strips(plane[:, : 4 * _WIDEST], _MOST_PIXELS // 2)], 500
+    )
+    if means.size < 50:
+        return False
+    pixels = product(coefficients[0], patch_basis(BLOCK_SIDE).numpy())
+    deviations = pixels.std(axis=1)
+    is_inked = (pixels**3).mean(axis=1) / deviations**3 < _LOPSIDED
+    is_strong = deviations > 0.5 * np.quantile(deviations, 0.9)
+    darkens = np.corrcoef(means[0], deviations)[0, 1] < -0.5
+    return bool((is_inked & is_strong).mean() > _INKED and darkens)
 
 
 def phases_of(period: int) -> list[tuple[slice, slice]]:

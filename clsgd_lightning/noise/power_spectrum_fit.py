@@ -10,6 +10,7 @@ holds the value at which it begins to count, and that at which it counts fully.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -39,9 +40,14 @@ _FAINT = 0.016
 _FAINT_CHROMA = 0.06
 # Above white noise that can be seen, a coarse plateau is the scene, such as blotches of tissue, however high it is.
 _STRONGEST_UNSEEN = 0.1
-# JPEG wipes faint noise, and most colour noise, from just the blocks that are picked as homogeneous.
+# JPEG wipes faint noise from just the blocks that are picked as homogeneous.
 _FAINT_MARGIN = 1.6
-_CHROMA_MARGIN = 1.2
+# A camera's noise in brightness rises past the middle frequencies, with no plateau in sight. It is taken to reach this
+# many times their deviation, but no more than this share of the variance of its noise in colour.
+_CAMERA_MARGIN = 1.2
+_CAMERA_REACH = 2.3
+_SHARE_OF_CHROMA = 0.35
+_RISE_IN_COLOUR = 0.55
 
 
 class _Power(NamedTuple):
@@ -138,10 +144,10 @@ def _plausible_plateau(power: np.ndarray, is_chroma: bool, variance: float) -> P
     return Plateau(variance if variance > _CLEARLY_MORE * _white_variance(power) else 0.0, scale)
 
 
-def _capped(power: np.ndarray, plateau: Plateau) -> NoisePowerSpectrum:
+def _capped(power: np.ndarray, plateau: Plateau, exponent: float) -> NoisePowerSpectrum:
     """The measured power, but nowhere above the plateau's continuation."""
     radii = RADIUS / 2.0 ** np.arange(len(power))[:, None]
-    rise = np.maximum(_PLATEAU_RADIUS / 2**plateau.scale / radii, 1) ** _PLATEAU_RISE
+    rise = np.maximum(_PLATEAU_RADIUS / 2**plateau.scale / radii, 1) ** exponent
     tables = np.minimum(power, plateau.variance * rise)
     # The two lowest frequencies hold every gradient of light, and the constant one is not measured.
     lowest = RADIUS == 1
@@ -160,21 +166,23 @@ def white_level(power: np.ndarray) -> float:
     return math.sqrt(max(fine - np.clip(2 * fall, 0, texture), fine / 4))
 
 
-def _spectrum_under(candidates: list[tuple[Plateau, np.ndarray]], power: _Power, margin: float) -> NoisePowerSpectrum:
+def _spectrum_under(candidates: list[tuple[Plateau, np.ndarray]], power: _Power, exponent: float) -> NoisePowerSpectrum:
     """From the highest of the plateaus, each with the power that it caps. Without any, the noise is white."""
     plateau, measured = max(candidates, key=lambda candidate: candidate[0])
     if plateau.variance:
-        return _capped(measured, plateau).scaled(margin)
+        return _capped(measured, plateau, exponent)
     return NoisePowerSpectrum.white(white_level(power.strict[0]))
 
 
 def _chroma_spectrum(power: _Power, plateau: Plateau, contrast: float) -> NoisePowerSpectrum:
     faint = _plausible_plateau(power.lenient, True, (_FAINT_CHROMA * contrast) ** 2)
-    return _spectrum_under([(plateau, power.lenient), (faint, power.lenient)], power, _CHROMA_MARGIN)
+    return _spectrum_under([(plateau, power.lenient), (faint, power.lenient)], power, _RISE_IN_COLOUR)
 
 
-def _brightness_spectrum(power: _Power, plateau: Plateau, contrast: float, in_chroma: float) -> NoisePowerSpectrum:
-    """`in_chroma` is the variance of the plateau in the colour differences, or 0."""
+def _brightness_spectrum(
+    power: _Power, plateau: Plateau, contrast: float, in_chroma: float = 0.0, chroma: Sequence[NoisePowerSpectrum] = ()
+) -> NoisePowerSpectrum:
+    """`in_chroma` is the variance of the plateau in the colour differences, whose spectra are `chroma`."""
     generous = power.lenient * _FAINT_MARGIN**2
     candidates = [
         (_unless_texture(plateau, power), power.usual),
@@ -182,7 +190,12 @@ def _brightness_spectrum(power: _Power, plateau: Plateau, contrast: float, in_ch
         # Demosaicing leaves about as much noise in brightness as in colour.
         (_plausible_plateau(power.usual, False, 0.5 * in_chroma), power.usual),
     ]
-    return _spectrum_under(candidates, power, 1.0)
+    if chroma:
+        coarse = np.mean([spectrum.tables[:3][-1].ravel()[1:][_RINGS[0]] for spectrum in chroma])
+        reach = min(_SHARE_OF_CHROMA * float(coarse), _CAMERA_REACH**2 * 4 ** _rings(power.usual)[0, 1])
+        lenient = power.lenient * _CAMERA_MARGIN**2
+        candidates.append((_plausible_plateau(lenient, False, reach), lenient))
+    return _spectrum_under(candidates, power, _RISE_IN_COLOUR if chroma else _PLATEAU_RISE)
 
 
 def fit_spectra(measured: np.ndarray, contrast: float, colour: bool) -> list[NoisePowerSpectrum]:
@@ -193,8 +206,8 @@ def fit_spectra(measured: np.ndarray, contrast: float, colour: bool) -> list[Noi
     powers = [_Power(*plane) for plane in measured.swapaxes(0, 1)]
     if not colour:
         plateaus = [_measured_plateau(power.usual, False, True, contrast) for power in powers]
-        return [_brightness_spectrum(*pair, contrast, 0.0) for pair in zip(powers, plateaus, strict=True)]
+        return [_brightness_spectrum(*pair, contrast) for pair in zip(powers, plateaus, strict=True)]
     plateaus = [_measured_plateau(power.usual, index > 0, False, contrast) for index, power in enumerate(powers)]
     in_chroma = min(plateaus[1].variance, plateaus[2].variance)
-    brightness = _brightness_spectrum(powers[0], plateaus[0], 3**0.5 * contrast, in_chroma)
-    return [brightness, *(_chroma_spectrum(powers[index], plateaus[index], contrast) for index in (1, 2))]
+    chroma = [_chroma_spectrum(powers[index], plateaus[index], contrast) for index in (1, 2)]
+    return [_brightness_spectrum(powers[0], plateaus[0], 3**0.5 * contrast, in_chroma, chroma), *chroma]

@@ -1,5 +1,6 @@
 """Prior files. A file names its network's class, but never causes an import."""
 
+import copy
 from dataclasses import asdict
 from functools import cache
 from pathlib import Path
@@ -110,6 +111,16 @@ def prior_from(
 @cache
 def default_prior() -> Prior:
     return load_prior()
+
+
+def is_packaged(prior: Prior) -> bool:
+    """Also of a copy, on any device."""
+    own, usual = prior.state_dict(), default_prior().state_dict()
+    return own.keys() == usual.keys() and all(torch.equal(own[name].cpu(), usual[name].cpu()) for name in own)
+
+
+def packaged_on(device: torch.device) -> Prior:
+    return default_prior() if default_prior().device == device else copy.deepcopy(default_prior()).to(device)
 
 
 def _imported_class(name: str, path: str | Path) -> type[Prior]:

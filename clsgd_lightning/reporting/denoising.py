@@ -164,6 +164,8 @@ def _media(name: str, sample: Sample, before: np.ndarray, after: np.ndarray) -> 
         if model.level_map is not None:
             media.append(Media("map.png", name, figures.png(_level_map(model.level_map))))
         return media
+    if before.ndim == 3:
+        return [Media("pictures.png", name, figures.png(_pictures(before, after)))]
     if before.ndim == 1:
         lines = {"Before": before, "After": after, "Removed": before - after}
         views = {"start": {title: line[:2000] for title, line in lines.items()}} | (
@@ -190,9 +192,9 @@ class _Entry(NamedTuple):
 class DenoisingReport:
     """A row for each file, and pictures of a few. Doubtful files come first."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, title: str = "Denoising report") -> None:
         require_page_name(path, "--report")
-        self.path = path
+        self.path, self.title = path, title
         self.has_images = False
         self.entries: list[_Entry] = []
 
@@ -217,4 +219,4 @@ class DenoisingReport:
         table = Table("Files", header, [entry.row for entry in entries])
         media = [item for entry in entries[:_MOST_SHOWN] for item in entry.media]
         facts = {"How to read this": _READING} if self.has_images else {}
-        write_page(self.path, "Denoising report", [table], media, facts=facts, warning=" ".join(failures))
+        write_page(self.path, self.title, [table], media, facts=facts, warning=" ".join(failures))

@@ -1,24 +1,25 @@
 """Denoising one image or a few correlated slices: what is noise in them, and whether the result can be trusted."""
 
-import copy
+import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from clsgd_lightning.compute.progress import Progress, part_of
 from clsgd_lightning.formats.arrays import rounded
+from clsgd_lightning.noise.bayer import bayer_pattern, noise_of_bayer
 from clsgd_lightning.noise.impulses import without_impulses
-from clsgd_lightning.noise.invalid_pixels import sample_of
+from clsgd_lightning.noise.invalid_pixels import invalid_pixels, sample_of
 from clsgd_lightning.noise.level_map_fit import with_level_map
 from clsgd_lightning.noise.model import NoiseModel
 from clsgd_lightning.noise.patterns import drawn_kind, mosaic_period, phases_of
 from clsgd_lightning.noise.stripes import row_offsets
 from clsgd_lightning.priors.convolutional import ConvolutionalPrior
-from clsgd_lightning.priors.file import default_prior
+from clsgd_lightning.priors.file import packaged_on
 from clsgd_lightning.restoration.image.channels import Removal, remove_noise
-from clsgd_lightning.restoration.image.gauging import gauged
+from clsgd_lightning.restoration.image.gauging import for_print, gauged
 from clsgd_lightning.restoration.image.preparation import PreparedImage, prepare
-from clsgd_lightning.restoration.noise_choice import fitting_map, noise_of
+from clsgd_lightning.restoration.noise_choice import NoiseRangeWarning, fitting_map, noise_of
 from clsgd_lightning.restoration.options import Options
 
 _MUCH_GIVEN_BACK = 0.12  # of the pixels
@@ -105,7 +106,7 @@ def _mixed_removal(
     share = options.prior.estimator.share
     if share == 1:
         return remove_noise(image, slices, model, options, dtype, progress)
-    packaged = replace(options, prior=copy.deepcopy(default_prior()).to(options.prior.device))
+    packaged = replace(options, prior=packaged_on(options.prior.device))
     if share == 0:
         return remove_noise(image, slices, usual_model, packaged, dtype, progress)
     floats = np.result_type(image.pixels, np.float32)
@@ -113,6 +114,33 @@ def _mixed_removal(
     other = remove_noise(image, slices, usual_model, packaged, floats, part_of(progress, 0.3)).pixels
     mean = np.where(np.isfinite(other) & (other != own.pixels), share * own.pixels + (1 - share) * other, other)
     return own._replace(pixels=rounded(mean, dtype))
+
+
+def _denoise_bayer(plane: np.ndarray, options: Options, progress: Progress | None) -> tuple[np.ndarray, Diagnosis]:
+    """The mean of two results: of its four planes apart, and of the whole without the pattern that those show."""
+    values = plane.astype(np.result_type(plane, np.float32))
+    invalid = invalid_pixels(plane[..., None])
+    if options.sigma is not None or isinstance(options.noise, NoiseModel):
+        model = replace(
+            noise_of(plane[..., None], invalid, options.prior, options.sigma, options.noise, False), level_map=None
+        )
+    else:
+        model = noise_of_bayer(values, invalid[0], plane.dtype.kind != "f")
+    known = replace(options, sigma=None, noise=model, dtype=values.dtype)
+
+    def denoised(image: np.ndarray, share: float) -> tuple[np.ndarray, Diagnosis]:
+        with warnings.catch_warnings(action="ignore", category=NoiseRangeWarning):  # one plane alone misleads
+            result, diagnosis = _denoise(image[None, ..., None], known, False, None, part_of(progress, share), None)
+        return result[0, ..., 0], diagnosis
+
+    apart = np.empty_like(values)
+    for phase in phases_of(2):
+        apart[phase] = denoised(values[phase], 1 / 8)[0]
+    pattern = bayer_pattern(apart, 0.7)
+    whole, diagnosis = denoised(values - pattern, 1 / 2)
+    apart += whole + pattern
+    result = rounded(np.where(invalid[0], values, apart / 2), options.dtype or plane.dtype)
+    return result[None, ..., None], replace(diagnosis, findings=("a 2×2 mosaic",))
 
 
 def _denoise_mosaic(
@@ -128,6 +156,9 @@ def _denoise_mosaic(
     share = part_of(progress, 1 / period**2)
     if isinstance(options.noise, NoiseModel) and options.noise.level_map is not None:
         options = replace(options, noise=replace(options.noise, level_map=None))
+    is_bayer = period == 2 and len(slices) == 1 and missing is None and no_data is None and np.isfinite(slices).all()
+    if is_bayer and options.strength:
+        return _denoise_bayer(slices[0, ..., 0], options, progress)
     for phase in phases_of(period):
         own_missing = None if missing is None else missing[:, *phase]
         result[:, *phase], diagnosis = _denoise(slices[:, *phase], options, False, no_data, share, own_missing)
@@ -163,6 +194,8 @@ def _denoise(
     prior = options.prior
     if is_blind and isinstance(prior, ConvolutionalPrior) and prior.gauge and prior.estimator.share:
         model, prior = gauged(image, model, prior)
+    elif is_blind and len(slices) == 1:
+        model, prior = for_print(image, model, prior)
     artefacts = ("JPEG's artefacts",) if getattr(prior, "jpeg", 0) else ()
 
     doubts: tuple[str, ...] = ()

@@ -87,7 +87,7 @@ class ImageWork(FileWork):
         task.changed = summary.unchanged < summary.planes
         if any(picture.alpha is not None for picture in originals):
             task.found += "; its alpha is left as it is"
-        task.sample = lambda: Sample(_middle_plane(originals), _middle_plane(results), summary.model)
+        task.sample = lambda: Sample(middle_plane(originals), middle_plane(results), summary.model)
 
 
 def _is_tiny(picture: Picture, among: list[Picture]) -> bool:
@@ -99,6 +99,6 @@ def _is_tiny(picture: Picture, among: list[Picture]) -> bool:
     return side(picture) < BLOCK_SIDE <= max(map(side, among))
 
 
-def _middle_plane(pictures: list[Picture]) -> np.ndarray:
+def middle_plane(pictures: list[Picture]) -> np.ndarray:
     places = planes_in(pictures)
     return Page.of(*places[len(places) // 2]).pixels

@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import torch
@@ -9,9 +10,12 @@ import torch
 from clsgd_lightning.noise.invalid_pixels import contrast_of, sample_of
 from clsgd_lightning.noise.level_function import NoiseLevelFunction
 from clsgd_lightning.noise.model import NoiseModel
+from clsgd_lightning.noise.patterns import is_like_print
 from clsgd_lightning.noise.power_spectrum import NoisePowerSpectrum
-from clsgd_lightning.priors.convolutional import ConvolutionalPrior
+from clsgd_lightning.priors.convolutional import STARTS, ConvolutionalPrior
+from clsgd_lightning.priors.file import is_packaged, load_prior
 from clsgd_lightning.priors.gauge import Traits
+from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.restoration.image.preparation import PreparedImage
 
 _SIDE = 32
@@ -45,6 +49,20 @@ def _reading(crops: np.ndarray, prior: ConvolutionalPrior, gain: float) -> tuple
     return np.exp(np.median(log_sigmas, axis=0)) / gain, Traits(
         *np.median(readings[0][1].cpu().numpy(), axis=0).tolist()
     )
+
+
+@cache
+def _packaged_network(device: torch.device) -> ConvolutionalPrior:
+    prior = load_prior(STARTS[1]).to(device)
+    assert isinstance(prior, ConvolutionalPrior)
+    return prior
+
+
+def for_print(image: PreparedImage, model: NoiseModel, prior: Prior) -> tuple[NoiseModel, Prior]:
+    """The packaged network and its gauge, in place of the packaged prior, where that would take strokes for noise."""
+    if not is_like_print(image.pixels[..., image.pixels.shape[2] // 2]) or not is_packaged(prior):
+        return model, prior
+    return gauged(image, model, _packaged_network(prior.device))
 
 
 def gauged(image: PreparedImage, model: NoiseModel, prior: ConvolutionalPrior) -> tuple[NoiseModel, ConvolutionalPrior]:

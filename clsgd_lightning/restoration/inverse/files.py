@@ -1,32 +1,73 @@
 """Restoring one image file into another."""
 
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from clsgd_lightning.compute.progress import file_progress, part_of
 from clsgd_lightning.errors import UserError
-from clsgd_lightning.formats.folders import signal_of
+from clsgd_lightning.formats.arrays import as_array, rounded
+from clsgd_lightning.formats.folders import signal_of, suffix_of
+from clsgd_lightning.formats.images.lazy import Mapped, scratch_array
 from clsgd_lightning.formats.images.reading import open_pictures, read_image
+from clsgd_lightning.formats.images.retyping import holds, retyped
 from clsgd_lightning.formats.images.writing import check_format, write_image
-from clsgd_lightning.formats.levels import grey_planes
+from clsgd_lightning.formats.levels import full_scale, grey_planes
 from clsgd_lightning.formats.provenance import stamp_result
 from clsgd_lightning.formats.tables.frames import read_table
-from clsgd_lightning.restoration.files import warn_of
+from clsgd_lightning.restoration.files import Sample, warn_of
+from clsgd_lightning.restoration.image.files import middle_plane
+from clsgd_lightning.restoration.inverse.checks import Findings
 from clsgd_lightning.restoration.inverse.images import restore_picture
+from clsgd_lightning.restoration.inverse.pixels import enlarged
+from clsgd_lightning.restoration.inverse.volumes import overflows
 from clsgd_lightning.restoration.options import Options
+
+_FLOAT = np.dtype(np.float32)
 
 
 def read_plane(path: Path) -> np.ndarray:
-    """A kernel or a mask, from an image or a table."""
+    """A kernel or a mask, from an image, an array or a table. A stack gives (Z, H, W)."""
     if not path.is_file():
         raise UserError(f"{path} does not exist. Check the path.")
-    if signal_of(path) == "points":
+    if not _is_image(path):
         return read_table(path)[0]
-    page = read_image(path)[0]
-    return grey_planes(page.pixels, page.colour)[0]
+    pages = read_image(path)
+    return np.stack([grey_planes(page.pixels, page.colour)[0] for page in pages])[0 if len(pages) == 1 else slice(None)]
+
+
+def _is_image(path: Path) -> bool:
+    if suffix_of(path) == ".npy":
+        with suppress(ValueError, EOFError, SyntaxError):  # the table's reader has the better message
+            return np.lib.format.open_memmap(path, mode="r").ndim > 2
+    return signal_of(path) != "points"
+
+
+def read_kernel(path: Path) -> np.ndarray:
+    """In its stored units, which messages speak of. The last axis of an array is never one of colours."""
+    if path.is_file() and suffix_of(path) == ".npy" and _is_image(path):
+        return as_array(np.load(path)).astype(float)
+    kernel = read_plane(path).astype(float)
+    return kernel * full_scale(read_image(path)[0].pixels.dtype) if _is_image(path) else kernel
+
+
+def read_mask(path: Path) -> np.ndarray:
+    """A mask that was made with an eraser is in the alpha channel."""
+    mask = read_plane(path)
+    alpha = read_image(path)[0].alpha if _is_image(path) else None
+    return mask if alpha is None or not np.ptp(alpha) else alpha
+
+
+def _in_a_type_that_holds_it(result: Any, dtype: np.dtype, target: Path, findings: Findings) -> Any:
+    if overflows(result, dtype):
+        if holds(target, _FLOAT):
+            findings.doubts.append(f"{target} holds float32, since the brightest voxels are beyond {dtype}.")
+            return result
+        findings.doubts.append(f"The brightest voxels are beyond {dtype}, and are clipped. Write a .tif.")
+    return Mapped(result, lambda values: rounded(values, dtype), dtype)
 
 
 def restore_file(
@@ -36,18 +77,27 @@ def restore_file(
     blur: np.ndarray | float | None,
     mask: np.ndarray | None,
     upscale: int | None,
-) -> None:
+    axes: str | None = None,
+) -> tuple[Findings, Sample]:
+    """Returns what was found, and the middle plane before and after."""
+    findings = Findings()
     with ExitStack() as files, file_progress(source) as progress:
-        pictures = open_pictures(source, files)
+        pictures = [picture.named(axes) for picture in open_pictures(source, files)]
         if upscale:  # their own metadata would state the old size
             pictures = [picture.as_meant() for picture in pictures]
         warn_of(check_format(target, pictures))
         planes = sum(picture.planes for picture in pictures)
         results = []
         for picture in pictures:
-            restored = restore_picture(
-                picture, options, blur, mask, upscale, part_of(progress, picture.planes / planes)
-            )
+            is_3d = isinstance(blur, np.ndarray) and blur.squeeze().ndim == 3
+            out = scratch_array(picture.array.shape, _FLOAT, picture.planes, target.parent, files) if is_3d else None
+            share = part_of(progress, picture.planes / planes)
+            restored = restore_picture(picture, options, blur, mask, upscale, share, findings, out)
+            if is_3d:
+                restored = _in_a_type_that_holds_it(restored, picture.dtype, target, findings)
             results.append(replace(picture, array=restored))
+        results = retyped(results, pictures)
+        sample = Sample(enlarged(middle_plane(pictures), upscale or 1), middle_plane(results), findings.noise)
         write_image(target, results)
     stamp_result(target)
+    return findings, sample

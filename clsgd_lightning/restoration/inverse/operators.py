@@ -72,6 +72,7 @@ class CircularConvolution:
             [-(k // 2) for k in kernel.shape],
             (0, 1),
         )
+        self.kernel = kernel
         self.transfer = rfft2(centred.astype(np.float32))
 
     def forward(self, x: np.ndarray) -> np.ndarray:
@@ -164,12 +165,16 @@ def downscale_operator(factor: int) -> Convolution:
     return Convolution(np.outer(cubic, cubic) / cubic.sum() ** 2, factor)
 
 
+def require_one_degradation(*choices: object) -> None:
+    if sum(choice is not None for choice in choices) != 1:
+        raise UserError("Give exactly one of blur, mask and upscale.")
+
+
 def operator_for(
     pixels: np.ndarray, blur: np.ndarray | float | None, mask: np.ndarray | None, upscale: int | None
 ) -> Operator:
     shape = pixels.shape[:2]
-    if sum(choice is not None for choice in (blur, mask, upscale)) != 1:
-        raise UserError("Give exactly one of blur, mask and upscale.")
+    require_one_degradation(blur, mask, upscale)
     if upscale is not None:
         operator = downscale_operator(upscale)
         require_pixels("The upscaled image", shape[0] * shape[1] * operator.stride**2)
