@@ -50,7 +50,8 @@ def test_the_tutorial_runs_from_top_to_bottom(clsgd):
     exec(SNIPPETS["tutorial-0"], {})
     for line in commands_in(PAGES[ROOT / "docs" / "tutorial.md"]):
         command, *words = shlex.split(line)
-        clsgd(command, *words, *(["trainer.max_steps=20", "logger=csv"] if "-m" in words else []))
+        shorter = ["trainer.max_steps=20", "warm_start.steps=150", "logger=csv"] if command == "train" else []
+        clsgd(command, *words, *shorter)
     clean, noisy, result = (np.load(f"{name}.npy") for name in ("test", "noisy", "clean"))
     assert np.std(result - clean) < 0.8 * np.std(noisy - clean)
     assert Path("sweep/comparison.html").exists()

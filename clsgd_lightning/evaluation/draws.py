@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 import torch
-from scipy import stats
 
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.priors.tables import drawn_points
@@ -41,12 +41,12 @@ def _normalised(covariance: np.ndarray) -> np.ndarray:
 
 
 def rank_correlations(rows: np.ndarray) -> np.ndarray:
-    return _normalised(np.atleast_2d(np.cov(stats.rankdata(rows, axis=0).T)))
+    return _normalised(np.atleast_2d(np.cov(scipy.stats.rankdata(rows, axis=0).T)))
 
 
 def distances(real: np.ndarray, drawn: np.ndarray) -> np.ndarray:
     """Kolmogorov and Smirnov's, of each column."""
-    return stats.ks_2samp(real, drawn, axis=0, method="asymp").statistic
+    return scipy.stats.ks_2samp(real, drawn, axis=0, method="asymp").statistic
 
 
 def checked_draws(prior: Prior, sketch: Sketch, examples: list[Example]) -> Draws | None:

@@ -59,7 +59,7 @@ class Points(Kind):
         """Words and constants get no noise."""
         if not layout.marginals:
             return examples
-        varies = [not marginal.words and marginal.bins[0][0] < marginal.bins[-1][1] for marginal in layout.marginals]
+        varies = [not marginal.words and not marginal.is_constant for marginal in layout.marginals]
         scales = np.where(varies, layout.unit / layout.typical_unit if is_relative else 1.0, 0.0)
         return [replace(example, noise_scales=scales) for example in examples] if any(varies) else []
 

@@ -5,6 +5,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from clsgd_lightning.compute.dct import patch_basis
 from clsgd_lightning.noise.blocks import FINEST, RADIUS, blocks_of, product
+from clsgd_lightning.noise.invalid_pixels import sample_of
 from clsgd_lightning.noise.power_spectrum import BLOCK_SIDE
 
 _MOST_PIXELS = 1 << 16
@@ -134,8 +135,21 @@ def is_like_print(plane: np.ndarray) -> bool:
     deviations = pixels.std(axis=1)
     is_inked = (pixels**3).mean(axis=1) / deviations**3 < _LOPSIDED
     is_strong = deviations > 0.5 * np.quantile(deviations, 0.9)
-    darkens = np.corrcoef(means[0], deviations)[0, 1] < -0.5
-    return bool((is_inked & is_strong).mean() > _INKED and darkens)
+    share = (is_inked & is_strong).mean()
+    darkens = np.corrcoef(means[0], deviations)[0, 1] < -0.5  # unless all blocks hold ink
+    return bool(share > _INKED * (1 if darkens else 2))
+
+
+def noise_of_paper(plane: np.ndarray) -> float:
+    """A bound on σ: what is brighter than the paper's usual value can only be noise. Infinite if that is clipped."""
+    values = np.sort(sample_of(plane))
+    values = values[np.isfinite(values)]
+    if np.mean(values == values[-1]) > 0.02:
+        return np.inf
+    width = len(values) // 4
+    start = int((values[width:] - values[:-width]).argmin())
+    paper = values[start : start + width].mean()
+    return float(np.sqrt(np.square(values[values > paper] - paper).mean()))
 
 
 def phases_of(period: int) -> list[tuple[slice, slice]]:

@@ -1,6 +1,7 @@
 """Denoising rows of a table, with a σ for each column."""
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ from clsgd_lightning.priors.em import averaged, fitted
 from clsgd_lightning.priors.mixture import MixturePrior
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.priors.tables import drawn_points
-from clsgd_lightning.restoration.noise_choice import check_sigma
+from clsgd_lightning.restoration.noise_choice import NoiseRangeWarning, check_sigma
 from clsgd_lightning.restoration.vectors import TILE, VectorDenoiser, vector_denoiser
 from clsgd_lightning.signals.layout import Layout
 
@@ -97,6 +98,15 @@ def _denoiser(prior: Prior, levels: np.ndarray, strength: float) -> VectorDenois
     return lambda vectors: vectors - sigmas * mixture.gradient(vectors / sigmas, 1.0)  # Tweedie's formula
 
 
+def _warn_of_drowned_columns(levels: np.ndarray, layout: Layout) -> None:
+    """One σ for columns in different units is the likely cause."""
+    for index, marginal in enumerate(layout.marginals):
+        if levels[index] > 1 and not marginal.is_constant:
+            name = repr(layout.columns[index]) if layout.columns else index
+            cause = f"σ is {2 * levels[index]:.2g} times the deviation of column {name}, so little of that is kept."
+            warnings.warn(f"{cause} Give a σ for each column.", NoiseRangeWarning, stacklevel=4)
+
+
 def denoise_points(points: np.ndarray, prior: Prior, sigma: Any, strength: float = 1.0) -> np.ndarray:
     """Points (n, d) in the units that the prior was learned in. Integers come back as floats; NaN rows stay.
 
@@ -112,6 +122,7 @@ def denoise_points(points: np.ndarray, prior: Prior, sigma: Any, strength: float
     levels[list(layout.words)] = 0
     if np.any(sigma) and not levels.any():
         raise UserError("Only columns of numbers can be denoised, and none of them has a σ.")
+    _warn_of_drowned_columns(levels, layout)
     whole = np.flatnonzero(np.isfinite(points).all(axis=1))
     if not levels.any() or not len(whole):
         return result

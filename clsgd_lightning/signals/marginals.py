@@ -141,6 +141,10 @@ class Marginal:
         return np.minimum(low[index] + (np.floor(offsets) if self.is_whole else offsets), high[index])
 
     @property
+    def is_constant(self) -> bool:
+        return self.bins[0][0] == self.bins[-1][1]
+
+    @property
     def has_ties(self) -> bool:
         return sum(share for low, high, share in self.bins if low == high) > 0.1
 

@@ -13,5 +13,5 @@ dataset:
   header: null   # true or false; null: detected
 mixture:
   components: auto
-  steps: 900
-  frequencies: 512
+  steps: 1100
+  frequencies: 1024

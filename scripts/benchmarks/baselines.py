@@ -88,7 +88,7 @@ def resized(image, factor):
 
 
 def restoration_table():
-    prior, kernel = load_prior(run("images-0", "images")[0] / "prior.safetensors"), gaussian_kernel(1.6)
+    kernel = gaussian_kernel(1.6)
 
     def known(image):
         return np.random.default_rng(0).random(image.shape) < 0.5
@@ -126,7 +126,7 @@ def restoration_table():
         methods = {
             name: max(candidates, key=partial(quality, examples=validation)) for name, candidates in baselines.items()
         }
-        methods["`images` prior"] = lambda y, arguments=arguments: restore(y, prior, **arguments(y))
+        methods["`restore`"] = lambda y, arguments=arguments: restore(y, **arguments(y))
         for name, method in methods.items():
             started = time.perf_counter()
             rows.append([task, name, f"{quality(method, test):.2f}", f"{time.perf_counter() - started:.1f}"])

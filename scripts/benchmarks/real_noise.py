@@ -42,6 +42,7 @@ def blind_table():
     sets = {
         "widefield microscopy": (pairs("microscopy"), fitted),
         "camera JPEGs": (pairs("camera")[::2], plain),
+        "high ISO": (pairs("high_iso"), plain),
         "Set12, white noise of 25/255": ([(add_noise(x, 25 / 255, i), x) for i, x in enumerate(set12)], psnr),
         "simulated camera, 100 electrons": ([simulated.camera(x / 255, 100) for x in scenes], plain),
         "the same, as JPEG of quality 85": ([simulated.camera(x / 255, 100, 85) for x in scenes], plain),
@@ -103,11 +104,14 @@ def baselines_table():
     def colour_bm3d(noisy, sigma):
         return 255 * bm3d.bm3d_rgb(noisy / 255, sigma / 255)
 
-    validation = pairs("camera", "Canon5D*")[1::14]
-    sigma = max((6, 10, 15), key=lambda s: mean(partial(colour_bm3d, sigma=s), validation, plain))
+    def tuned(validation, sigmas):
+        sigma = max(sigmas, key=lambda s: mean(partial(colour_bm3d, sigma=s), validation, plain))
+        return f"colour BM3D, σ = {sigma}/255", partial(colour_bm3d, sigma=sigma)
+
     tasks = {
         "microscopy": (pairs("microscopy")[::5], fitted, "BM3D in our transform", stabilised_bm3d),
-        "camera": (pairs("camera")[::8], plain, f"colour BM3D, σ = {sigma}/255", partial(colour_bm3d, sigma=sigma)),
+        "camera": (pairs("camera")[::8], plain, *tuned(pairs("camera", "Canon5D*")[1::14], (6, 10, 15))),
+        "high ISO": (pairs("high_iso"), plain, *tuned(pairs("high_iso"), (10, 15, 22))),
     }
     rows = []
     for name, (items, score, baseline_name, baseline) in tasks.items():
@@ -119,7 +123,9 @@ def baselines_table():
 if __name__ == "__main__":
     tables = {"blind": blind_table, "clean": clean_table, "cost": cost_table, "baselines": baselines_table}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, required=True, help="the folder with microscopy, camera and Set12")
+    parser.add_argument(
+        "--data", type=Path, required=True, help="the folder with microscopy, camera, high_iso and Set12"
+    )
     parser.add_argument("--only", nargs="+", choices=tables, default=list(tables))
     parser.add_argument("--crop", type=int, default=192, help="the side of the crops that the baselines are run on")
     parser.add_argument("--page", help="a docs page to update")

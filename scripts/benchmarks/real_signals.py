@@ -14,7 +14,7 @@ from scipy.ndimage import gaussian_filter
 from scipy.signal import find_peaks
 from skimage.restoration import denoise_wavelet
 
-from clsgd_lightning import denoise, load_prior
+from clsgd_lightning import denoise, load_prior, restore
 from clsgd_lightning.evaluation.metrics import add_noise, psnr, snr_gain
 from clsgd_lightning.priors.convolutional import STARTS
 from clsgd_lightning.reporting import figures
@@ -171,8 +171,39 @@ def write_picture(path):
     figures.traces({title: line[start : start + 2400] for title, line in lines.items()}, RATE).savefig(path, dpi=70)
 
 
+def resized(image, factor):
+    planes = np.float32(np.atleast_3d(image)).transpose(2, 0, 1)
+    size = tuple(int(length * factor) for length in image.shape[1::-1])
+    return np.dstack([Image.fromarray(plane).resize(size, Image.Resampling.BICUBIC) for plane in planes]).squeeze()
+
+
+def damaged(image, task, rng):
+    """The observation, and what `restore` is told of it."""
+    if task == "blur":
+        blurred = gaussian_filter(image, (1.6, 1.6, 0)[: image.ndim])
+        return blurred + 0.01 * rng.standard_normal(image.shape), {"blur": 1.6}
+    if task == "70% lost":
+        known = rng.random(image.shape[:2]) > 0.7
+        return (image.T * known.T).T, {"mask": known}
+    return resized(image, 0.5), {"upscale": 2}
+
+
+def restoration_table():
+    tasks = "blur", "70% lost", "2× upscaling"
+    rows = []
+    for name in ("print", "histology", "handwriting"):
+        row, rng = [f"`{name}`"], np.random.default_rng(0)
+        for task in tasks:
+            cases = [(image, *damaged(image, task, rng)) for image in images_of(name)]
+            scores = [[psnr(x, restore(y, prior, **told)) for prior in (None, learned(name))] for x, y, told in cases]
+            row.append("{:.2f} / {:.2f}".format(*np.mean(scores, axis=0)))
+        rows.append(row)
+    return markdown(["packaged / own, dB", *tasks], rows)
+
+
 if __name__ == "__main__":
     tables = {"traces": traces_table, "day": day_table, "real images": images_table, "own noise": noise_table}
+    tables["own restoration"] = restoration_table
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "--data", type=Path, required=True, help="the folder with ecg, print, histology and handwriting"

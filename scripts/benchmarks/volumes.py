@@ -13,9 +13,12 @@ import soundfile
 import tifffile
 import zarr
 from measuring import CLSGD, hardware, markdown, publish, run_measured
+from scipy.ndimage import gaussian_filter
+from scipy.signal import fftconvolve
 from skimage import data
+from skimage.restoration import richardson_lucy
 
-from clsgd_lightning import denoise, train
+from clsgd_lightning import denoise, restore, train
 from clsgd_lightning.evaluation.metrics import add_noise, psnr
 
 SIGMA = 25 / 255
@@ -93,8 +96,57 @@ def memory_table(folder):
     return markdown(["peak memory and time", "as named", "ten times as long"], rows)
 
 
+def microscope_psf():
+    """It widens out of focus."""
+    z, y, x = np.mgrid[-7:8, -10:11, -10:11]
+    widths = 1.2 * np.hypot(1, z / 2)
+    psf = np.exp(-(y**2 + x**2) / (2 * widths**2) - z**2 / 32) / widths**2
+    return psf / psf.sum()
+
+
+def beads(shape, rng):
+    volume = gaussian_filter(np.float32(rng.random(shape) < 5e-4), 1.2)
+    return volume / volume.max()
+
+
+def imaged(scene, psf, rng):
+    """Up to 2,000 photons on an offset of 100. The scene goes on beyond the stack, which is its middle."""
+    inner = tuple(slice(size // 2, -(size // 2)) for size in psf.shape)
+    return 100 + 2000 * scene[inner], 100.0 + rng.poisson(fftconvolve(2000 * scene, psf, "valid").clip(0))
+
+
+def deconvolution_table(folder):
+    psf, rng = microscope_psf(), np.random.default_rng(1)
+    scenes = {"beads": beads((46, 96, 96), rng), "cells": simulated.membranes((46, 96, 96), 7), "brain": brain()}
+    rows = []
+    for name, scene in scenes.items():
+        truth, stack = imaged(scene, psf, rng)
+
+        def score(estimate, truth=truth):
+            return 10 * np.log10(np.ptp(truth) ** 2 / np.mean((estimate - truth) ** 2))
+
+        def lucy(margin, stack=stack):
+            padded, inner = np.float32(np.pad(stack, margin, "symmetric")), (slice(margin, -margin or None),) * 3
+            return max(score(richardson_lucy(padded, psf, n, clip=False)[inner]) for n in (1, 4, 10, 20, 40, 80, 160))
+
+        scores = score(stack), lucy(0), lucy(14), score(restore(stack, blur=psf))
+        rows.append([name, *(f"{value:.2f}" for value in scores)])
+    tifffile.imwrite(
+        folder / "stack.tif",
+        np.uint16(imaged(beads((78, 532, 532), rng), psf, rng)[1]),
+        imagej=True,
+        metadata={"axes": "ZYX"},
+    )
+    np.save(folder / "psf.npy", psf)
+    seconds, peak = run_measured(
+        [*CLSGD, "restore", folder / "stack.tif", "-o", folder / "out.tif", "--blur", folder / "psf.npy"]
+    )
+    table = markdown(["PSNR, dB", "blurred", "Richardson–Lucy", "the same, on a mirrored stack", "`restore`"], rows)
+    return f"{table}\nA stack of 64×512×512 takes {seconds:.0f} s and {peak:.1f} GB. {hardware()}.\n"
+
+
 if __name__ == "__main__":
-    tables = {"volumes": quality_table, "memory": memory_table}
+    tables = {"volumes": quality_table, "memory": memory_table, "deconvolution": deconvolution_table}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=tables, default=list(tables))
     parser.add_argument("--page", help="a docs page to update")

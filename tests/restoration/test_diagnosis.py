@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 import tifffile
 from astropy.io import fits
-from conftest import run_process
+from conftest import psnr, run_process
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage
+from scipy.ndimage import gaussian_filter
 from skimage import data
 
 from clsgd_lightning import DoubtfulResultWarning, denoise, estimate_noise, load_noise
@@ -165,3 +166,27 @@ def test_a_folder_ends_with_its_doubts_and_the_report_starts_with_them(rng, tmp_
     page = (tmp_path / "report.html").read_text()
     assert page.index("z.tif") < page.index("a.tif")
     assert "with position" in page
+
+
+@pytest.mark.parametrize(
+    ("pattern", "sigma", "gain"), [("GRBG", 60, 2), ("RGGB", 500, 7), ("BGGR", 60, 2), ("GBRG", 200, 4)]
+)
+def test_a_bayer_mosaic_with_fine_detail_gains(pattern, sigma, gain, rng):
+    scene = data.coffee()[:144, 100:292] / 255
+    clean = np.empty(scene.shape[:2])
+    for index, colour in enumerate(pattern):
+        phase = np.s_[index // 2 :: 2, index % 2 :: 2]
+        clean[phase] = 256 + 3839 * scene[*phase, "RGB".index(colour)]
+    noisy = np.uint16(np.rint(rng.normal(clean, sigma)).clip(0, 4095))
+    assert psnr(clean, denoise(noisy)) > psnr(clean, noisy) + gain
+
+
+@pytest.mark.parametrize(("sigma", "smoothing"), [(18, 0.7), (8, 1.0), (5, 0)])
+def test_dense_print_is_not_taken_for_noise(sigma, smoothing, rng):
+    page = Image.new("L", (576, 576), 215)
+    words = "\n".join("".join(rng.choice(list("etaoinshrdlu  "), 60)) for _ in range(16))
+    ImageDraw.Draw(page).text((0, 0), words, 40, font_size=34, spacing=4)
+    clean = np.array(page.reduce(3), float)
+    noise = gaussian_filter(rng.standard_normal(clean.shape), smoothing)
+    noisy = np.uint8(np.rint(clean + sigma * noise / noise.std()).clip(0, 255))
+    assert psnr(clean, denoise(noisy)) > psnr(clean, noisy) + 1

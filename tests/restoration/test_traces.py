@@ -133,10 +133,17 @@ def test_a_spectrum_keeps_its_axis_and_uneven_steps_get_a_warning(clsgd, caplog,
 
 
 def test_cells_that_are_no_numbers_are_copied_with_a_warning(clsgd, caplog):
-    cells = [f"({-value:.3f})" if value < -0.02 else f"{value:.3f}" for value in NOISY[:900]]
+    cells = [f"<{value:.3f}" if value < -0.02 else f"{value:.3f}" for value in NOISY[:900]]
     Path("in.csv").write_text("\n".join(["mV", *cells]))
     clsgd("denoise", "in.csv", "-o", "out.csv")
-    assert "is no number" in caplog.text and Path("out.csv").read_text().count("(") == "".join(cells).count("(")
+    assert "is no number" in caplog.text and Path("out.csv").read_text().count("<") == "".join(cells).count("<")
+
+
+def test_a_stretch_that_is_too_short_between_jumps_in_time_is_named(clsgd, caplog, rng):
+    time = np.arange(600) + np.repeat([0, 5000, 9000], [300, 8, 292])
+    pd.DataFrame({"time": time, "x": rng.standard_normal(600)}).to_csv("in.csv", index=False)
+    clsgd("denoise", "in.csv", "-o", "out.csv", "--axes", "TC")
+    assert "8 samples between jumps" in caplog.text
 
 
 def test_samples_are_not_smoothed_across_a_jump_in_time(clsgd, rng):

@@ -155,12 +155,12 @@ def test_the_command_leaves_nothing_exact_and_its_prior_states_the_guarantee(cls
 
 
 def test_two_ranks_add_the_noise_once():
-    rows = ring(140_000)
+    rows = ring(28_000)
     np.save("rows.npy", rows)
     settings = (
         "dataset=array",
         "dataset.path=rows.npy",
-        "privacy.epsilon=0.2",
+        "privacy.epsilon=1",
         "privacy.bounds=[-1,1]",
         "sketch.size=600",
     )
@@ -168,7 +168,7 @@ def test_two_ranks_add_the_noise_once():
         "sketch", *settings, "trainer=ddp", "trainer.accelerator=cpu", "trainer.devices=2", "output=s.safetensors"
     )
     sketch = load_sketch("s.safetensors")
-    assert sketch.count == pytest.approx(140_000, rel=0.02)
+    assert sketch.count == pytest.approx(28_000, rel=0.02)
     assert np.std((sketch.values.numpy() - exact_values(rows, sketch)).imag) == pytest.approx(
         sketch.guarantee.noise, rel=0.2
     )

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from clsgd_lightning.compute.memory import release_after
 from clsgd_lightning.compute.progress import Progress, part_of
 from clsgd_lightning.compute.threads import on_threads
 from clsgd_lightning.noise.invalid_pixels import contrast_of
@@ -27,7 +28,7 @@ from clsgd_lightning.restoration.options import Options
 
 _HIGHEST_RATIO = 150.0  # of contrast to noise; beyond it, the contrast is that of a few very bright parts
 _HIGHEST_SMOOTHED_RATIO = 32.0  # what smoothed the noise smoothed the image too, and took its finest detail
-_MOST_PIXELS_SIDE_BY_SIDE = 4_000_000  # testing a plane takes several copies of it, so larger ones take turns
+_MOST_PIXELS_SIDE_BY_SIDE = 4_000_000  # refitting and maps take whole copies of a plane, so larger ones take turns
 
 
 class Removal(NamedTuple):
@@ -85,6 +86,7 @@ def _stabilised(image: PreparedImage, model: NoiseModel) -> np.ndarray:
 
 def _changed(image: PreparedImage, model: NoiseModel, changes: np.ndarray, dtype: np.dtype) -> np.ndarray:
     """The pixels (H, W, C) after `changes` (C, H, W) to their stabilised values."""
+    release_after(changes.size)
     result = image.pixels.astype(dtype)
     for index, function in enumerate(model.level_functions):
         if model.stabilised_sigma(index):
@@ -109,6 +111,7 @@ def remove_noise(
     prior = _prior_for(slices, options.prior, model)
     quality = quality_named(options.quality or prior.estimator.quality)
     planes = _stabilised(image, model)
+    release_after(planes.size)
     tensor = torch.from_numpy(planes).view(len(planes), slices, -1, planes.shape[2])
     if model.colour:
         _mix(tensor, model.basis)
@@ -148,7 +151,7 @@ def remove_noise(
 
     # Under correlated noise, a colour difference has too few independent values to test.
     indices = [0] if model.colour and not spectra[0].is_white else range(len(planes))
-    side_by_side = planes[0].size <= _MOST_PIXELS_SIDE_BY_SIDE
+    side_by_side = (slices == 1 and model.level_map is None) or planes[0].size <= _MOST_PIXELS_SIDE_BY_SIDE
     indices = [] if getattr(prior, "jpeg", 0) else indices  # its artefacts follow the image, as signal would
     figures = list((on_threads if side_by_side else map)(tested, indices))
     given_back, misfit = np.max(figures or [(0.0, 0.0)], axis=0)

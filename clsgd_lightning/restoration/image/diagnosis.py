@@ -120,12 +120,21 @@ def _denoise_bayer(plane: np.ndarray, options: Options, progress: Progress | Non
     """The mean of two results: of its four planes apart, and of the whole without the pattern that those show."""
     values = plane.astype(np.result_type(plane, np.float32))
     invalid = invalid_pixels(plane[..., None])
+    defects: tuple[str, ...] = ()
+    for phase in phases_of(2) if options.sigma is None and options.noise == "auto" else ():
+        mended, found = _without_defects(prepare(values[phase][..., None], "auto", None), 1, False)
+        values[phase] += min(1.0, options.strength) * (mended[..., 0] - values[phase])
+        defects = found or defects
     if options.sigma is not None or isinstance(options.noise, NoiseModel):
         model = replace(
             noise_of(plane[..., None], invalid, options.prior, options.sigma, options.noise, False), level_map=None
         )
     else:
         model = noise_of_bayer(values, invalid[0], plane.dtype.kind != "f")
+    if model.is_noiseless:
+        if progress:
+            progress(1)
+        return rounded(values, options.dtype or plane.dtype)[None, ..., None], Diagnosis(model, defects)
     known = replace(options, sigma=None, noise=model, dtype=values.dtype)
 
     def denoised(image: np.ndarray, share: float) -> tuple[np.ndarray, Diagnosis]:
@@ -139,8 +148,8 @@ def _denoise_bayer(plane: np.ndarray, options: Options, progress: Progress | Non
     pattern = bayer_pattern(apart, 0.7)
     whole, diagnosis = denoised(values - pattern, 1 / 2)
     apart += whole + pattern
-    result = rounded(np.where(invalid[0], values, apart / 2), options.dtype or plane.dtype)
-    return result[None, ..., None], replace(diagnosis, findings=("a 2×2 mosaic",))
+    result = rounded(np.where(invalid[0], plane, apart / 2), options.dtype or plane.dtype)
+    return result[None, ..., None], replace(diagnosis, findings=("a 2×2 mosaic", *defects))
 
 
 def _denoise_mosaic(

@@ -10,7 +10,7 @@ import torch
 from clsgd_lightning.noise.invalid_pixels import contrast_of, sample_of
 from clsgd_lightning.noise.level_function import NoiseLevelFunction
 from clsgd_lightning.noise.model import NoiseModel
-from clsgd_lightning.noise.patterns import is_like_print
+from clsgd_lightning.noise.patterns import is_like_print, noise_of_paper
 from clsgd_lightning.noise.power_spectrum import NoisePowerSpectrum
 from clsgd_lightning.priors.convolutional import STARTS, ConvolutionalPrior
 from clsgd_lightning.priors.file import is_packaged, load_prior
@@ -60,9 +60,15 @@ def _packaged_network(device: torch.device) -> ConvolutionalPrior:
 
 def for_print(image: PreparedImage, model: NoiseModel, prior: Prior) -> tuple[NoiseModel, Prior]:
     """The packaged network and its gauge, in place of the packaged prior, where that would take strokes for noise."""
-    if not is_like_print(image.pixels[..., image.pixels.shape[2] // 2]) or not is_packaged(prior):
+    channel = image.pixels.shape[2] // 2
+    plane = image.pixels[..., channel]
+    if not is_like_print(plane) or not is_packaged(prior):
         return model, prior
-    return gauged(image, model, _packaged_network(prior.device))
+    model, network = gauged(image, model, _packaged_network(prior.device))
+    # The gauge has seen photographs and shapes, and reads too much in the densest print.
+    found = float(np.sqrt(np.nanmean(model.deviation(channel, sample_of(plane)) ** 2)))
+    factor = 1.0 if network.jpeg else min(1.0, noise_of_paper(plane) / (found or 1.0))
+    return replace(model, spectra=tuple(spectrum.scaled(factor) for spectrum in model.spectra)), network
 
 
 def gauged(image: PreparedImage, model: NoiseModel, prior: ConvolutionalPrior) -> tuple[NoiseModel, ConvolutionalPrior]:

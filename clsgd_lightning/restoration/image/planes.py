@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from clsgd_lightning.compute.dct import frame_basis
+from clsgd_lightning.compute.memory import release_after
 from clsgd_lightning.compute.progress import Progress, part_of
 from clsgd_lightning.compute.spans import Tile, even_cuts, overlapping_tiles
 from clsgd_lightning.compute.threads import on_threads
@@ -121,6 +122,7 @@ def denoise_plane(
         coarse = denoise_plane(downsample(noisy), prior, noise.downsampled(), quality, tile, coarse_progress, scale + 1)
         progress = part_of(progress, 1 - share)
 
+    release_after(noisy.numel())
     result = torch.empty_like(noisy)
     tiles = _tiles(noisy.shape, getattr(prior, "reach", 0))
     tick = part_of(progress, 1 / len(tiles))

@@ -9,6 +9,7 @@ from clsgd_lightning.noise.power_spectrum import NoisePowerSpectrum
 from clsgd_lightning.restoration.image.filters import Filter, filtered
 
 _TAPS = 12
+_PIXELS_AT_ONCE = 1_000_000
 _FAINT_CORRELATED = 0.05  # `faint`, under correlated noise, of which a prior lets more through
 _FROM_COARSE = 0.6  # the share of the low frequencies; more removes blotches, and rings at edges
 _CLEAR = 1.3  # times the noise's variance
@@ -34,7 +35,12 @@ _REPEAT = Filter(((1.0,), (1.0,)), (0, 0), "edge")
 
 def downsample(plane: Tensor, kernel: Filter = _DOWNSAMPLE) -> Tensor:
     """(…, H, W) → (…, ⌈H/2⌉, ⌈W/2⌉)."""
-    return filtered(plane, {-2: kernel, -1: kernel}, {axis: -(-plane.shape[axis] // 2) for axis in (-2, -1)})
+    height, width = (-(-length // 2) for length in plane.shape[-2:])
+    rows = filtered(plane, {-2: kernel}, {-2: height})
+    # Filtering along rows takes copies of them, so a large plane goes in bands.
+    bands = rows.split(max(1, _PIXELS_AT_ONCE // rows[..., 0, :].numel()), dim=-2)
+    halves = [filtered(band, {-1: kernel}, {-1: width}) for band in bands]
+    return halves[0] if len(halves) == 1 else torch.cat(halves, dim=-2)
 
 
 def upsample(plane: Tensor, shape: torch.Size, kernel: Filter = _UPSAMPLE) -> Tensor:

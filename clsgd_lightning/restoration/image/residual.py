@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate
 
+from clsgd_lightning.compute.spans import even_cuts, overlapping_spans
 from clsgd_lightning.noise.invalid_pixels import sample_of
 from clsgd_lightning.noise.power_spectrum import NoisePowerSpectrum
 from clsgd_lightning.restoration.image.filters import Filter, filtered
@@ -14,6 +15,8 @@ from clsgd_lightning.restoration.image.filters import Filter, filtered
 _SOFTEN = Filter(((0.25, 0.5, 0.25),), (-1,), "constant")
 _SOFTEN_GAIN = math.sqrt(0.375)  # on the deviation of white noise, along one axis
 _SCALES = 3
+_PIXELS_AT_ONCE = 2_000_000  # the test takes several copies of them
+_MARGIN = 16
 _CLEAR = (3.9, 4.6)  # in σ: where giving back begins, and where it is whole; noise passes 4.2 once in 40,000
 _CLEAR_IF_CORRELATED = (6.0, 8.0)  # a camera's noise has heavy tails of its own
 
@@ -45,6 +48,18 @@ def give_back_signal(change: Tensor, noise: NoisePowerSpectrum) -> float:
     """Takes what is clearly signal out of a `change` (Z, H, W) with even noise. Returns the share of such pixels."""
     if not noise.sigma or min(change.shape[1:]) < 8:
         return 0.0
+    count = min(math.ceil(change.numel() / _PIXELS_AT_ONCE), change.shape[1] // (4 * _MARGIN))
+    if count < 2:
+        return _give_back(change, noise)
+    shares = []
+    for kept, wide, inner in overlapping_spans(even_cuts(change.shape[1], count, multiple=2**_SCALES), _MARGIN):
+        band = change[:, wide].clone()
+        shares.append(_give_back(band, noise))
+        change[:, kept] = band[:, inner]
+    return float(np.mean(shares))
+
+
+def _give_back(change: Tensor, noise: NoisePowerSpectrum) -> float:
     limits = _CLEAR if noise.is_white else _CLEAR_IF_CORRELATED
     touched = 0.0
     removed = change / noise.sigma

@@ -17,7 +17,7 @@ _NARROWER = (0.85, 0.72, 0.6, 0.5, 0.35, 0.0)
 # How much better another kernel explains the spectrum, in nats a frequency.
 _SUSPICIOUS = 0.02
 _TELLING = 0.04
-_CALMER = 0.93  # times the ringing, under the kernel turned by 180°
+_CALMER = 0.95  # times the ringing, under the kernel turned by 180°
 _RINGING_OF_A_BELL = 2.6  # right kernels give up to 2.2 on photographs and textures, and 2.4 on small text
 _MISFIT = 3.0  # in σ
 _VISIBLE_MISFIT = 0.15  # in the observation's deviation

@@ -10,11 +10,11 @@ _WIDE = 6.0  # pixels to the nearest known one
 _SAMPLE = 100_000
 
 
-def _is_blank(values: np.ndarray) -> bool:
+def _is_blank(values: np.ndarray, colours: int = 2, share: float = 0.97) -> bool:
     """Whether nearly all pixels (n, C) have one or two values, as damage that was painted over has."""
     values = values[:: max(1, len(values) // _SAMPLE)]
     counts = np.sort(np.unique(np.nan_to_num(values.astype(float), nan=np.inf), axis=0, return_counts=True)[1])
-    return bool(counts[-2:].sum() >= 0.97 * len(values))
+    return bool(counts[-colours:].sum() >= share * len(values))
 
 
 def _is_inverted(known: np.ndarray, pixels: np.ndarray) -> bool:
@@ -22,6 +22,8 @@ def _is_inverted(known: np.ndarray, pixels: np.ndarray) -> bool:
     if _is_blank(pixels[~known]):
         return False
     are_strokes = known.mean() < 0.3 and np.quantile(ndimage.distance_transform_edt(~known), 0.9) > _WIDE
+    if known.mean() > 0.5:  # which may be a drawing on blank paper
+        return _is_blank(pixels[known], colours=1, share=0.999)
     return bool(are_strokes or _is_blank(pixels[known]))
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from clsgd_lightning.compute.memory import release_after
 from clsgd_lightning.compute.progress import Progress, part_of
 from clsgd_lightning.compute.spans import Tile, even_cuts, overlapping_spans, overlapping_tiles
 from clsgd_lightning.compute.threads import on_threads, one_at_a_time, serial_torch
@@ -30,13 +31,13 @@ log = logging.getLogger(__name__)
 
 _STEPS = dict(zip(QUALITY_NAMES, (25, 55, 90), strict=True))
 _VOXELS_IN_A_SLAB = 48_000_000  # of whole planes, read at once
-_VOXELS_IN_A_BLOCK = 2_500_000
+_VOXELS_IN_A_BLOCK = 2_000_000
 _SAMPLED_SLICES = 16
 _SAMPLED_SIDE = 512
 _FINEST = np.array([1, -4, 6, -4, 1], np.float32) / 70**0.5  # keeps the variance of white noise
 _BRIGHTNESSES = (0.3, 0.7, 0.9, 0.98, 0.997)  # the quantiles between which the noise is measured
 _LEAST_NOISE = 0.002  # of the contrast
-_MISFIT = 1.6  # in σ, where the stack is bright
+_MISFIT = 1.6  # in σ, where the stack is bright, after the default number of steps. Fewer leave more
 
 
 @dataclass(frozen=True)
@@ -116,6 +117,7 @@ def _slab_restored(
         y = (y - np.float32(channel.floor)) / np.float32(channel.sigma)
         x, seen = deconvolved(y, weights, kernel, steps, options.prior.device)
         result[tile.kept] = channel.floor + channel.sigma * x[tile.inner]
+        release_after(values.size)
         if progress:
             progress(1 / len(tiles))
         is_bright = known & (seen > 0.5 * np.quantile(seen[::2, ::2, ::2], 0.999))
@@ -153,7 +155,7 @@ def deconvolve_picture(
             for index, channel in channels.items():
                 parts = stored[..., index], unknown[..., index]
                 result[..., index], misfit = _slab_restored(*parts, kernel, channel, options, share)
-                if misfit > _MISFIT:
+                if misfit > _MISFIT * (1.5 if options.quality == "fast" else 1):
                     findings.doubts.append(
                         "The result, blurred again, does not match the stack. The PSF may be too wide, upside down, "
                         "or sampled at another spacing."

@@ -25,7 +25,8 @@ def privacy_of(config: DictConfig) -> Privacy | None:
 
 def _take_over_budget(config: DictConfig) -> None:
     """A sketch that follows a private one could merge with it only if it is private too."""
-    guarantee = load_sketch(os.path.expanduser(config.sketch.like)).guarantee
+    path = os.path.expanduser(config.sketch.like)
+    guarantee = load_sketch(path).guarantee if os.path.exists(path) else None  # a resumed run no longer needs it
     if guarantee is not None:
         epsilon, delta = min(guarantee.budgets)
         config.privacy.epsilon = epsilon
