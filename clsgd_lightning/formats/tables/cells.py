@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterable
 
 _DIGITS = r"(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?"
@@ -11,13 +12,20 @@ _NUMERIC = re.compile(
 )
 _NEGATIVE = re.compile(rf"\(({_DIGITS})\)|({_DIGITS})-")  # as accountants write them
 _IN_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}((,\d{3})+\.\d*|(,\d{3}){2,})")
+_SPACED = re.compile(r"[-+(]?[1-9]\d{0,2}([ '’]\d{3})+([.,]\d+)?[-)]?")
 _GAP = re.compile(r"|nan|null|#?n/?a", re.I)
 _SWAPPED_MARKS = str.maketrans(",.", ".,")
 
 
+def _plain(cell: str) -> str:
+    """In ASCII, and without the spaces or apostrophes that group thousands."""
+    cell = unicodedata.normalize("NFKC", cell).replace("−", "-")
+    return re.sub("[ '’]", "", cell) if _SPACED.fullmatch(cell) else cell
+
+
 def is_numeric(cell: str) -> bool:
     """Also of what stands for a missing number, such as NaN or #DIV/0!."""
-    return _NUMERIC.fullmatch(cell) is not None
+    return bool(_NUMERIC.fullmatch(cell) or _NUMERIC.fullmatch(_plain(cell)))
 
 
 def number_in(cell: str, decimal: str) -> float:
@@ -29,7 +37,7 @@ def number_in(cell: str, decimal: str) -> float:
     try:
         return float(cell)
     except ValueError:
-        cell = cell.replace("−", "-")
+        cell = _plain(cell)
     if _NEGATIVE.fullmatch(cell):
         cell = "-" + cell.strip("()-")
     try:
