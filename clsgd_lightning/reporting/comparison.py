@@ -71,11 +71,14 @@ def _line(text: str) -> str:
 
 def _figures(runs: Sequence[Run]) -> dict[str, Figure]:
     """By caption."""
-    groups = groups_of(runs)
+    raw = groups_of([run for run in runs if run.settings.get("recipe") == "direct"])
+    sketched = groups_of([run for run in runs if run.settings.get("recipe") != "direct"])
+    reference = raw[0] if len(raw) == 1 and len(sketched) > 1 else None
+    groups = sketched if reference else groups_of(runs)
     figures = {}
     for score in _score_names(runs):
         figures[f"{score}, as a grid"] = sweep_figures.grids(groups, score)
-        figures[score] = sweep_figures.against_settings(groups, score)
+        figures[score] = sweep_figures.against_settings(groups, score, reference)
     figures["Training curves"] = sweep_figures.overlaid_curves(groups)
     return {caption: figure for caption, figure in figures.items() if figure is not None}
 

@@ -63,18 +63,34 @@ def _spans_decades(values: Sequence[float]) -> bool:
     return min(values) > 0 and max(values) >= 10 * min(values)
 
 
-def against_settings(groups: Sequence[Group], score: str) -> Figure:
-    """Mean ± deviation over the seeds: a panel for each setting, with a line for each choice of the others."""
+def _paired_style(groups: Sequence[Group], keys: Sequence[str], member: Group) -> dict[str, Any]:
+    """One setting's levels are told by colour and the other's by dashes, so that like can be read against like."""
+    colour, dashes = (_levels(groups, key).index(member.settings[key]) for key in keys)
+    return {"color": f"C{colour % 10}", "linestyle": _LINE_STYLES[dashes % len(_LINE_STYLES)]}
+
+
+def _draw_reference(axes: Axes, reference: Group, score: str) -> None:
+    mean, deviation = reference.mean(score), np.nan_to_num(reference.deviation(score))
+    axes.axhline(mean, color="black", linewidth=1, label="from the raw data")
+    axes.axhspan(mean - deviation, mean + deviation, color="black", alpha=0.12, linewidth=0)
+
+
+def against_settings(groups: Sequence[Group], score: str, reference: Group | None = None) -> Figure:
+    """Mean ± deviation over the seeds: a panel for each setting, with a line for each choice of the others.
+
+    `reference` was trained on the raw data. No setting of a sketch applies to it, so it is a level line.
+    """
     keys = swept_keys(groups) if groups[0].settings else []
     is_search = any(len(_levels(groups, key)) > _MOST_LEVELS for key in keys)
     figure, panels = _panels(len(keys) + 1, 4.6, 3.8)
     for key, axes in zip(keys, panels, strict=False):
         levels = _levels(groups, key)
         places = levels if _is_numeric(levels) else list(range(len(levels)))
-        lines = _split(groups, [] if is_search else [other for other in keys if other != key])
+        others = [] if is_search else [other for other in keys if other != key]
+        lines = _split(groups, others)
         for index, (caption, members) in enumerate(lines.items()):
             members = sorted(members, key=lambda group: levels.index(group.settings[key]))
-            style = _style(index)
+            style = _paired_style(groups, others, members[0]) if len(others) == 2 else _style(index)
             if is_search or not _is_numeric(levels):
                 style["linestyle"] = ""
             axes.errorbar(
@@ -91,8 +107,10 @@ def against_settings(groups: Sequence[Group], score: str) -> Figure:
         if len(levels) <= _MOST_LEVELS:
             axes.set_xticks(places, [_plain(level)[-24:] for level in levels])
             axes.minorticks_off()
-        if 1 < len(lines) <= _MOST_LEVELS:
-            axes.legend(fontsize="x-small")
+        if reference is not None and reference.values(score):
+            _draw_reference(axes, reference, score)
+        if len(lines) <= _MOST_LEVELS and axes.get_legend_handles_labels()[0]:
+            axes.legend(fontsize="x-small", handlelength=3.5)
         axes.set_xlabel(_plain(key))
     panels[-1].plot([group.mean(SECONDS) for group in groups], [group.mean(score) for group in groups], "o")
     panels[-1].set_xlabel(SECONDS)

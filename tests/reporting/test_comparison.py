@@ -9,6 +9,8 @@ import pytest
 from conftest import TINY_SPIRAL
 
 from clsgd_lightning.cli.main import main
+from clsgd_lightning.reporting.comparison import _figures
+from clsgd_lightning.reporting.runs import Run
 
 
 def test_a_sweep_with_seeds_and_failures(clsgd, refused, capsys, monkeypatch):
@@ -35,3 +37,19 @@ def test_a_sweep_with_seeds_and_failures(clsgd, refused, capsys, monkeypatch):
     clsgd("compare", "s")
     Path("notes.csv").write_text("mine")
     assert "--overwrite" in refused("compare", "s", "-o", "notes.html")
+
+
+def test_error_bars_over_seeds_and_the_raw_data_as_a_level():
+    def run(score, **settings):
+        return Run(Path("run"), "ok", settings, 1.0, {"gain": score})
+
+    runs = [
+        run(np.log10(size) + seed, recipe="synthesis", size=size, seed=seed) for size in (10, 100) for seed in (0, 1)
+    ]
+    runs += [run(5 + seed, recipe="direct", size=7, seed=seed) for seed in (0, 1)]
+    axes = _figures(runs)["gain"].axes[0]
+    ((line, _, (bars,)),) = axes.containers
+    np.testing.assert_allclose(line.get_xydata(), [[10, 1.5], [100, 2.5]])
+    np.testing.assert_allclose([np.ptp(bar[:, 1]) for bar in bars.get_segments()], 2 * 0.5**0.5)
+    assert [text.get_text() for text in axes.get_legend().texts] == ["from the raw data"]
+    assert list(axes.lines[-1].get_ydata()) == [5.5, 5.5]
