@@ -11,6 +11,7 @@ from clsgd_lightning.priors.prior import SigmaRange
 from clsgd_lightning.signals.layout import Layout
 
 Parameters = tuple[Tensor, Tensor, Tensor]  # weights (K,), means (K, d), covariances (K, d, d)
+_THINNEST = 1e-3  # direction that is whitened, as a share of the mean variance; thinner ones may be rounding
 
 
 def fitted(points: Tensor, size: int, floor: float, seed: int, iterations: int = 15) -> Parameters:
@@ -23,6 +24,15 @@ def fitted(points: Tensor, size: int, floor: float, seed: int, iterations: int =
         model.fit(points.double().numpy())
     covariances = model.covariances_ - floor * np.eye(points.shape[1])
     return torch.from_numpy(model.weights_), torch.from_numpy(model.means_), torch.from_numpy(covariances)
+
+
+def fitted_whitened(points: Tensor, size: int, floor: float, seed: int) -> Parameters:
+    """With a floor that is a share of the points' variance in each direction, so that thin ones keep their detail."""
+    variances, axes = torch.linalg.eigh(torch.atleast_2d(points.double().T.cov()))
+    deviations = variances.clamp_min(_THINNEST * variances.mean()).sqrt()
+    weights, means, covariances = fitted(points.double() @ axes / deviations, size, floor, seed)
+    back = (axes * deviations).T
+    return weights, means @ back, back.T @ covariances @ back
 
 
 def averaged(fits: list[Parameters], floor: float, layout: Layout, sigma_range: SigmaRange) -> MixturePrior:

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from clsgd_lightning.priors.em import averaged, fitted
+from clsgd_lightning.priors.em import Parameters, averaged, fitted, fitted_whitened
 from clsgd_lightning.priors.mixture import MixturePrior
 from clsgd_lightning.priors.prior import SigmaRange
 from clsgd_lightning.signals.layout import Layout
@@ -21,6 +21,10 @@ _ENOUGH_HELD_BACK = 1000  # points, after which no more folds are tried
 _NEGLIGIBLE_DB = 0.02
 _CLEARLY_WORSE_DB = 0.25  # than a smaller mixture, which ends the search
 _MOST_AVERAGED = 8  # EM ends in a local optimum, and the mean of several is better than any
+# Cross-validation judges one fit. The mean of several, of at least this many points, is better at twice its size.
+_MANY_POINTS = 5000
+
+_Choice = tuple[int, bool, float]  # the size, whether EM is whitened, and the floor
 
 
 def _scores(prior: MixturePrior, clean: Tensor, sigma: float) -> tuple[float, float]:
@@ -40,20 +44,36 @@ def cross_validated_mixture(points: Tensor, layout: Layout, sigma_range: SigmaRa
     held_back = [folds == fold for fold in range(min(_FOLDS, math.ceil(_ENOUGH_HELD_BACK * _FOLDS / count)))]
     largest = max(1, min(count // _POINTS_PER_COMPONENT, _MOST_ENTRIES // dimension**2))
 
-    gains: dict[tuple[int, float], float] = {}
+    gains: dict[_Choice, float] = {}
     likelihoods = {}
-    for size in (size for size in _SIZES if size <= largest):
-        fits = [fitted(points[~held], size, _FLOOR_WHILE_FITTING * variance, seed) for held in held_back]
-        for floor in _FLOORS:
-            priors = (averaged([fit], floor * variance, layout, sigma_range) for fit in fits)
-            scores = [_scores(prior, points[held], sigma) for prior, held in zip(priors, held_back, strict=True)]
-            error, likelihoods[size, floor] = np.mean(scores, axis=0)
-            gains[size, floor] = -10 * math.log10(error)
-        if max(gains[size, floor] for floor in _FLOORS) < max(gains.values()) - _CLEARLY_WORSE_DB:
-            break
 
-    good = [choice for choice, gain in gains.items() if gain >= max(gains.values()) - _NEGLIGIBLE_DB]
-    size, floor = max(good, key=likelihoods.__getitem__)
-    repeats = max(1, min(_MOST_AVERAGED, _SIZES[-1] // size, _MOST_ENTRIES // (size * dimension**2))) if size > 1 else 1
-    fits = [fitted(points, size, _FLOOR_WHILE_FITTING * variance, seed + index) for index in range(repeats)]
+    def fit(some: Tensor, size: int, is_whitened: bool, seed: int) -> Parameters:
+        if is_whitened:
+            return fitted_whitened(some, size, _FLOOR_WHILE_FITTING, seed)
+        return fitted(some, size, _FLOOR_WHILE_FITTING * variance, seed)
+
+    def best_gain_of(size: int, is_whitened: bool) -> float:
+        fits = [fit(points[~held], size, is_whitened, seed) for held in held_back]
+        for floor in _FLOORS:
+            priors = (averaged([one], floor * variance, layout, sigma_range) for one in fits)
+            scores = [_scores(prior, points[held], sigma) for prior, held in zip(priors, held_back, strict=True)]
+            error, likelihoods[size, is_whitened, floor] = np.mean(scores, axis=0)
+            gains[size, is_whitened, floor] = -10 * math.log10(error)
+        return max(gains[size, is_whitened, floor] for floor in _FLOORS)
+
+    def best() -> _Choice:
+        good = [choice for choice, gain in gains.items() if gain >= max(gains.values()) - _NEGLIGIBLE_DB]
+        return max(good, key=likelihoods.__getitem__)
+
+    for size in (size for size in _SIZES if size <= largest):
+        if best_gain_of(size, False) < max(gains.values()) - _CLEARLY_WORSE_DB:
+            break
+    best_gain_of(best()[0], True)
+
+    size, is_whitened, floor = best()
+    most_components = min(_SIZES[-1], _MOST_ENTRIES // dimension**2)
+    if count >= _MANY_POINTS and 1 < size <= most_components // 4:
+        size *= 2
+    repeats = max(1, min(_MOST_AVERAGED, most_components // size)) if size > 1 else 1
+    fits = [fit(points, size, is_whitened, seed + index) for index in range(repeats)]
     return averaged(fits, floor * variance, layout, sigma_range)
