@@ -1,6 +1,7 @@
 import io
 import logging
 import os
+import re
 import runpy
 import shutil
 import subprocess
@@ -32,6 +33,7 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 CLSGD = [sys.executable, "-m", "clsgd_lightning"]
+ROOT = Path(__file__).parents[1]
 FIXTURES = Path(__file__).parent / "fixtures"
 TINY = [
     "sketch.size=200",
@@ -115,6 +117,10 @@ def run_process(*arguments, **options):
     result = subprocess.run([*CLSGD, *map(str, arguments)], capture_output=True, text=True, timeout=240, **options)
     assert result.returncode == 0, result.stderr
     return result
+
+
+def commands_in(page):
+    return re.findall(r"^(?:    )?clsgd (.*)", page.replace("\\\n", " "), re.MULTILINE)
 
 
 def psnr(clean, estimate):

@@ -3,20 +3,18 @@
 import re
 import shlex
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pytest
 import pytorch_lightning
 import torch
-from conftest import TINY, import_deepinv
+from conftest import ROOT, TINY, commands_in, import_deepinv
 
 import clsgd_lightning
 from clsgd_lightning.cli.main import build_parser
 from clsgd_lightning.priors.file import DEFAULT_PRIOR
 
-ROOT = Path(__file__).parents[1]
-PAGES = {page: page.read_text() for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
+PAGES = {page: page.read_text() for page in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]}
 SNIPPETS = {
     f"{page.stem}-{index}": code
     for page, text in PAGES.items()
@@ -42,21 +40,6 @@ def test_snippets_run(name, camera, rng, monkeypatch):
     assert "clean" not in names or np.isfinite(names["clean"]).all()
 
 
-def commands_in(text):
-    return re.findall(r"^(?:    )?clsgd (.*)", text.replace("\\\n", " "), re.MULTILINE)
-
-
-def test_the_tutorial_runs_from_top_to_bottom(clsgd):
-    exec(SNIPPETS["tutorial-0"], {})
-    for line in commands_in(PAGES[ROOT / "docs" / "tutorial.md"]):
-        command, *words = shlex.split(line)
-        shorter = ["trainer.max_steps=20", "warm_start.steps=150", "logger=csv"] if command == "train" else []
-        clsgd(command, *words, *shorter)
-    clean, noisy, result = (np.load(f"{name}.npy") for name in ("test", "noisy", "clean"))
-    assert np.std(result - clean) < 0.8 * np.std(noisy - clean)
-    assert Path("sweep/comparison.html").exists()
-
-
 def test_commands_parse(clsgd):
     lines = [line for text in PAGES.values() for line in commands_in(text)]
     assert len(lines) > 25
@@ -73,6 +56,15 @@ def test_links_lead_somewhere():
         for target, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", text):
             assert (path := (page.parent / target).resolve() if target else page).exists(), (page, target)
             headings = [
-                re.sub(r"\W+", "-", x.lower()) for x in re.findall(r"^#+ (.*)", PAGES.get(path, ""), re.MULTILINE)
+                re.sub(r"\W+", "-", x.lower()).strip("-")
+                for x in re.findall(r"^#+ (.*)", PAGES.get(path, ""), re.MULTILINE)
             ]
             assert not anchor or anchor in headings, (page, anchor)
+
+
+def test_the_readme_repeats_only_figures_that_the_benchmarks_wrote():
+    pages = "".join(PAGES[ROOT / "docs" / name] for name in ("quality.md", "performance.md"))
+    tables = "".join(re.findall(r"<!-- [^/].*?<!-- /", pages, re.DOTALL))
+    rows = "".join(re.findall(r"^\|.*", PAGES[ROOT / "README.md"], re.MULTILINE))
+    figures = set(re.findall(r"\d+\.\d+", rows))
+    assert len(figures) > 10 and figures <= set(re.findall(r"\d+\.\d+", tables))

@@ -136,7 +136,7 @@ class Guarantee:
         if self.borrowed:
             _, epsilons, deltas = zip(*self.borrowed, strict=True)
             more = f"ε = {sum(epsilons):g}, δ = {sum(deltas):g}"
-            text += f"; and {more} more for each {self.unit} of the sketch that it follows"
+            text += f"; its scales come from sketch.like, whose {self.unit}s have spent {more}"
         return text
 
 

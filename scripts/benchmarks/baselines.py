@@ -54,10 +54,8 @@ def quality_table():
     )
     rows = []
     for name, (denoiser, cost) in methods.items():
-        started = time.perf_counter()
-        scores = [f"{mean_psnr(denoiser, sigma):.2f}" for sigma in SIGMAS.values()]
-        rows.append([name, *scores, f"{(time.perf_counter() - started) / len(SIGMAS):.1f}", cost])
-    table = markdown(["PSNR, dB, at σ =", *SIGMAS, "seconds for Set12", "sketch + training, s"], rows)
+        rows.append([name, *(f"{mean_psnr(denoiser, sigma):.2f}" for sigma in SIGMAS.values()), cost])
+    table = markdown(["PSNR, dB, at σ =", *SIGMAS, "sketch + training, s"], rows)
     ends = [
         [name, *(f"{mean_psnr(methods[name][0], s / 255):.2f}" for s in (5, 60))]
         for name in ("non-local means", "`images`, quality default")
@@ -75,11 +73,11 @@ def noisy_table():
     )
     found = load_sketch(directory / "sketch.safetensors").noise_sigma
     runs = {"clean images": run("images-0", "images")[1], f"noisy images (σ estimated as {found:.4f})": noisy}
-    rows = [
-        [name, *(f"{entries[0]['psnr_db']:.2f}" for entries in metrics["stages"].values())]
-        for name, metrics in runs.items()
-    ]
-    return markdown(["learned from", "mixture", "CL-SGD", "distillation"], rows)
+    rows = []
+    for name, metrics in runs.items():
+        scores = [entries[0]["psnr_db"] for entries in metrics["stages"].values()]
+        rows.append([name, f"{scores[0]:.2f}", *(f"{step:+.2f}" for step in np.diff(scores))])
+    return markdown(["learned from", "the mixture, dB", "CL-SGD adds", "distillation adds"], rows)
 
 
 def resized(image, factor):

@@ -4,6 +4,7 @@ import argparse
 import json
 import subprocess
 import tempfile
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,8 @@ import pandas as pd
 from measuring import CLSGD, hardware, markdown, publish, run_measured, train
 from scipy import stats
 from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.mixture import GaussianMixture
+from sklearn.preprocessing import QuantileTransformer
 
 from clsgd_lightning import load_prior
 
@@ -37,6 +40,22 @@ def gaussian_copula(real):
     return np.stack([np.quantile(column, levels, method="inverted_cdf") for column, levels in pairs], axis=1)
 
 
+def mixture_of_rows(real):
+    """What the raw rows give: EM on their normal scores, with the size that is best on a fifth of them."""
+    ranks = QuantileTransformer(output_distribution="uniform", random_state=0).fit(real)
+    scores = stats.norm.ppf(stats.rankdata(real, axis=0) / (len(real) + 1))
+    held = np.random.default_rng(0).random(len(real)) < 0.2
+
+    def drawn(size, fitted_to):
+        model = GaussianMixture(size, reg_covar=1e-4, max_iter=50, random_state=0)
+        with warnings.catch_warnings(action="ignore"):
+            normal = model.fit(fitted_to).sample(len(real))[0]
+        return ranks.inverse_transform(stats.rankdata(normal, axis=0) / (len(normal) + 1))
+
+    size = max((32, 64, 128), key=lambda size: figures(drawn(size, scores[~held]), real, real[held])[2])
+    return drawn(size, scores)
+
+
 def peer_rows(python, method, source, folder):
     for index, settings in enumerate(PEER_SETTINGS):
         target = folder / f"{method}-{index}.csv"
@@ -60,6 +79,7 @@ def quality(options):
     rows = {
         "the real rows": figures(real, real, test),
         "a Gaussian copula of the real rows": figures(gaussian_copula(real), real, test),
+        "a Gaussian mixture of the real rows": figures(mixture_of_rows(real), real, test),
         "an exact sketch": ours("exact"),
         "its mixture, before CL-SGD": ours("exact", stage="stages/mixture"),
         "a sketch at ε = 1, the mean of three": np.mean([ours(f"private-{n}", *private) for n in range(3)], axis=0),

@@ -56,10 +56,7 @@ def learn_table():
         metrics["seconds"]["sketch"] + metrics["seconds"]["train"],
         load_prior(options.output / "learn" / "prior.safetensors"),
     )
-    results = {
-        "packaged prior": (0, [denoise(image) for image in noisy]),
-        "prior learned from the 42 noisy frames": (seconds, [denoise(image, prior) for image in noisy]),
-    }
+    results = {"a prior learned from the 42 noisy frames": (seconds, [denoise(image, prior) for image in noisy])}
     for percent in (0.2, 2) if options.careamics else ():  # its default, and one that learns more in a short time
         frames = options.output / "frames.npy"
         np.save(frames, noisy)
@@ -67,11 +64,12 @@ def learn_table():
         if not out.exists():
             subprocess.run([options.careamics, script, frames, str(round(seconds)), out, str(percent)], check=True)
         results[f"CAREamics' Noise2Void, {percent}% masked"] = (seconds, np.load(out))
+    packaged = np.mean(list(map(fitted, truths, map(denoise, noisy))))
     rows = [
-        [name, f"{np.mean(list(map(fitted, truths, images))):.2f}", f"{spent:.0f}"]
+        [name, f"{np.mean(list(map(fitted, truths, images))) - packaged:+.2f}", f"{spent:.0f}"]
         for name, (spent, images) in results.items()
     ]
-    return markdown(["microscopy", "PSNR, dB", "seconds of learning"], rows)
+    return markdown(["microscopy", "dB against the packaged prior", "seconds of learning"], rows)
 
 
 if __name__ == "__main__":

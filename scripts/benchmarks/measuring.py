@@ -15,6 +15,7 @@ CLSGD = [sys.executable, "-m", "clsgd_lightning"]
 
 
 def hardware():
+    """With the speed of a product of matrices, since virtual cores of one name can differ threefold."""
     info = Path("/proc/cpuinfo")
     names = (
         [line.split(":")[1].strip() for line in info.read_text().splitlines() if "model name" in line]
@@ -23,7 +24,9 @@ def hardware():
     )
     name = names[0] if names else platform.processor()
     vectors = torch.backends.cpu.get_cpu_capability()
-    return f"{name}, {torch.get_num_threads()} threads, {vectors}, torch {torch.__version__}"
+    matrix = torch.ones(2048, 2048)
+    speed = 2 * len(matrix) ** 3 / best_times({"product": lambda: matrix @ matrix})["product"] / 1e9
+    return f"{name}, {torch.get_num_threads()} threads, {vectors}, {speed:.0f} GFLOP/s, torch {torch.__version__}"
 
 
 def best_times(jobs, repeats=3):
@@ -54,18 +57,18 @@ def run_measured(command, **environment):
 
 
 def train(directory, *overrides, **environment):
-    """The metrics of `clsgd train`, collapsed or not. A run already in `directory` is reused."""
-    path, peak = Path(directory) / "metrics.json", None
+    """The metrics of `clsgd train`, collapsed or not, and what it cost. A run already in `directory` is reused."""
+    path, cost = Path(directory) / "metrics.json", Path(directory) / "cost.json"
     if not path.exists():
         print("clsgd train", *overrides, file=sys.stderr, flush=True)
+        command = [*CLSGD, "train", *overrides, "logger=csv", f"hydra.run.dir={directory}"]
         try:
-            _, peak = run_measured(
-                [*CLSGD, "train", *overrides, "logger=csv", f"hydra.run.dir={directory}"], **environment
-            )
+            seconds, peak = run_measured(command, **environment)
+            cost.write_text(json.dumps({"all_seconds": seconds, "peak_gb": peak}))
         except RuntimeError:
             if not path.exists():
                 raise
-    return json.loads(path.read_text()) | {"peak_gb": peak}
+    return json.loads(path.read_text()) | (json.loads(cost.read_text()) if cost.exists() else {})
 
 
 def spread(values, digits=2):

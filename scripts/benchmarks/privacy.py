@@ -4,12 +4,11 @@ The noise is fresh each time, so the figures vary.
 """
 
 import argparse
+import runpy
 import warnings
 from pathlib import Path
 
-import drawn
 import numpy as np
-from matplotlib.figure import Figure
 from measuring import CLSGD, markdown, publish, run_measured, spread, train
 from PIL import Image
 from pycle.compressive_learning import CLOMP_CKM
@@ -25,6 +24,7 @@ EPSILONS = (0.3, 1, 3)
 REPEATS = 3
 ROWS = 50_000
 CLUSTERS = 10
+write_pages = runpy.run_path(str(Path(__file__).parents[1] / "example_data.py"))["write_pages"]
 
 
 def table_prior(name, rows, reach, epsilon, seed):
@@ -49,13 +49,13 @@ def surface_gains(count):
 
 
 def pages_prior(epsilon):
-    """Three owners sketch a thousand pages each, as in docs/privacy.md."""
+    """Three owners sketch a thousand pages each."""
     folder = options.output / f"pages-{epsilon}"
     sketches = [folder / f"{owner}.safetensors" for owner in range(3)]
     for owner, sketch in enumerate(sketches):
         pages = options.output / f"owner-{owner}"
         if not pages.exists():
-            drawn.write_images(pages, drawn.page, 1000, seed=owner)
+            write_pages(pages, 1000, seed=owner)
         settings = [f"sketch.like={sketches[0]}" if owner else "recipe=synthesis"]
         settings += [f"privacy.epsilon={epsilon}"] if epsilon else []
         if not sketch.exists():
@@ -81,23 +81,8 @@ def pages_gains():
 def quality_table():
     curves = {f"{count:,} rows: SNR gain": surface_gains(count) for count in (ROWS, ROWS // 10)}
     curves["3,000 pages: PSNR over the packaged prior's"] = pages_gains()
-    if options.picture:
-        plot(curves).savefig(options.picture, dpi=90)
     rows = [[name, *map(spread, gains.values())] for name, gains in curves.items()]
     return markdown(["dB", *(f"ε = {epsilon}" for epsilon in EPSILONS), "exact"], rows)
-
-
-def plot(curves):
-    figure = Figure((11, 3), layout="constrained")
-    for axes, (name, gains) in zip(figure.subplots(1, len(curves)), curves.items(), strict=True):
-        axes.plot(EPSILONS, [np.mean(gains[epsilon]) for epsilon in EPSILONS], "o-", label="private")
-        axes.axhline(np.mean(gains[None]), color="0.4", linestyle="--", label="exact sketch")
-        axes.set(xscale="log", xlabel="ε", ylabel="dB", ylim=(min(0, axes.get_ylim()[0]), 1.1 * axes.get_ylim()[1]))
-        axes.set_title(name, size=10)
-        axes.set_xticks(EPSILONS, map(str, EPSILONS))
-        axes.minorticks_off()
-    axes.legend(loc="lower right")
-    return figure
 
 
 def clusters(seed):
@@ -146,7 +131,6 @@ if __name__ == "__main__":
     parser.add_argument("--pages", type=Path, required=True, help="a folder of clean pages to test on")
     parser.add_argument("--only", nargs="*", choices=tables, default=list(tables))
     parser.add_argument("--output", type=Path, default=Path("outputs/privacy"))
-    parser.add_argument("--picture", type=Path)
     parser.add_argument("--page", help="a docs page to update")
     options = parser.parse_args()
     options.output.mkdir(parents=True, exist_ok=True)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import simulated
-from measuring import best_times, hardware, markdown, publish
+from measuring import hardware, markdown, publish
 from PIL import Image
 from skimage import data
 
@@ -70,16 +70,6 @@ def clean_table():
     return markdown(["clean input", *names], [["dB against it", *(f"{plain(x, denoise(x)):.1f}" for x in images)]])
 
 
-def cost_table():
-    rows = []
-    for name in ("microscopy", "camera"):
-        noisy = pairs(name)[0][0]
-        times = best_times({"estimate": partial(estimate_noise, noisy), "all": partial(denoise, noisy)})
-        added = times["estimate"] / (times["all"] - times["estimate"])
-        rows.append([name, f"{times['estimate']:.3f}", f"{times['all']:.2f}", f"{added:.0%}"])
-    return markdown(["512×512", "estimate, s", "all, s", "the estimate adds"], rows)
-
-
 def stabilised_bm3d(noisy):
     import bm3d
 
@@ -121,7 +111,7 @@ def baselines_table():
 
 
 if __name__ == "__main__":
-    tables = {"blind": blind_table, "clean": clean_table, "cost": cost_table, "baselines": baselines_table}
+    tables = {"blind": blind_table, "clean": clean_table, "baselines": baselines_table}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "--data", type=Path, required=True, help="the folder with microscopy, camera, high_iso and Set12"

@@ -2,13 +2,15 @@
 
 import argparse
 import io
+import sys
 import warnings
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
-from measuring import CLSGD, hardware, markdown, publish, run_measured, train
+from matplotlib.figure import Figure
+from measuring import CLSGD, best_times, hardware, markdown, publish, run_measured, train
 from PIL import Image
 from scipy.ndimage import gaussian_filter
 from scipy.signal import find_peaks
@@ -18,17 +20,25 @@ from clsgd_lightning import denoise, load_prior, restore
 from clsgd_lightning.evaluation.metrics import add_noise, psnr, snr_gain
 from clsgd_lightning.priors.convolutional import STARTS
 from clsgd_lightning.reporting import figures
+from clsgd_lightning.signals.images import central_crop
 
 SNRS = (0, 10)
 RATE = 360
+SIGMA = 25 / 255
+IMAGES = ("print", "histology", "handwriting")
+
+
+def run(name, *settings):
+    """The run's directory, and its metrics."""
+    directory = options.output / "_".join([name, *settings]).replace("=", "-")
+    kind = ["dataset=traces"] if name == "ecg" else []
+    source = f"dataset.path={options.data / name / 'train'}"
+    return directory, train(directory, *kind, source, f"sketch.cache={directory}", *settings)
 
 
 @cache
 def learned(name, *settings):
-    directory = options.output / " ".join([name, *settings]).replace("=", "-").replace(" ", "_")
-    kind = ["dataset=traces"] if name == "ecg" else []
-    train(directory, *kind, f"dataset.path={options.data / name / 'train'}", f"sketch.cache={directory}", *settings)
-    return load_prior(directory / "prior.safetensors")
+    return load_prior(run(name, *settings)[0] / "prior.safetensors")
 
 
 def alone(prior):
@@ -107,27 +117,66 @@ def day_table():
     return f"{markdown(['a day of one lead at 360 Hz, in float64', 'seconds', 'GB'], rows)}\n{hardware()}.\n"
 
 
-def images_of(name):
-    return [np.array(Image.open(file))[:192, :192] / 255 for file in sorted((options.data / name / "test").iterdir())]
+def images_of(name, part="test"):
+    return [np.array(Image.open(file))[:192, :192] / 255 for file in sorted((options.data / name / part).iterdir())]
+
+
+def mean_psnr(method, images):
+    return np.mean([psnr(x, method(add_noise(x, SIGMA, seed), SIGMA)) for seed, x in enumerate(images)])
+
+
+def with_prior(prior, quality=None):
+    return lambda noisy, sigma: denoise(noisy, prior, sigma, quality=quality)
+
+
+@cache
+def tuned_bm3d(name):
+    """In colour if the images are, with the factor on σ that is best on two of the training images."""
+    import bm3d
+
+    def scaled(factor):
+        return lambda noisy, sigma: (bm3d.bm3d_rgb if noisy.ndim == 3 else bm3d.bm3d)(noisy, factor * sigma)
+
+    return max(map(scaled, (0.8, 0.9, 1, 1.1)), key=partial(mean_psnr, images=images_of(name, "train")[:2]))
 
 
 def images_table():
+    methods = {
+        "BM3D, tuned": tuned_bm3d,
+        "the packaged prior": lambda name: with_prior(None),
+        "the same, `--quality best`": lambda name: with_prior(None, "best"),
+        "the starting network alone": lambda name: alone(load_prior(STARTS[learned(name).layout.channels])),
+        "that network after learning from the sketch": lambda name: alone(learned(name)),
+        "**the prior from the sketch**": lambda name: with_prior(learned(name)),
+        "the prior from the raw images (`recipe=direct`)": lambda name: with_prior(learned(name, "recipe=direct")),
+    }
+    rows = [
+        [title, *(f"{mean_psnr(method(name), images_of(name)):.2f}" for name in IMAGES)]
+        for title, method in methods.items()
+    ]
+    return markdown(["PSNR at σ = 25/255, dB", *(f"`{name}`" for name in IMAGES)], rows)
+
+
+def recipes_table():
+    large = add_noise(np.tile(images_of("print")[0], (5, 5)), SIGMA)
+    packaged = mean_psnr(with_prior(None), images_of("print"))
+    runs = {"none": (), "`correction`": ("recipe=correction",), "`direct`": ("recipe=direct",)}
+    priors = {name: learned("print", *settings) for name, settings in runs.items()} | {"packaged": None}
+    times = best_times({name: partial(denoise, large, prior, SIGMA) for name, prior in priors.items()})
     rows = []
-    for name in ("print", "histology", "handwriting"):
-        own, images = learned(name), images_of(name)
-        start = load_prior(STARTS[own.layout.channels])
-        methods = [lambda x, s: denoise(x, None, s), alone(start), alone(own), partial(denoise_with, own)]
-        noisy = [add_noise(image, 25 / 255, seed) for seed, image in enumerate(images)]
-        scores = [
-            np.mean([psnr(x, method(y, 25 / 255)) for x, y in zip(images, noisy, strict=True)]) for method in methods
-        ]
-        rows.append([f"`{name}`", *(f"{score:.2f}" for score in scores), f"{own.estimator.share:.0%}"])
-    header = ["PSNR at σ = 25/255", "packaged prior", "starting network", "after learning", "the run's prior"]
-    return markdown([*header, "the network's share"], rows)
-
-
-def denoise_with(prior, noisy, sigma):
-    return denoise(noisy, prior, sigma)
+    for name, settings in runs.items():
+        metrics = run("print", *settings)[1]
+        rows.append(
+            [
+                name if settings else f"none, which chose `{metrics['settings']['recipe']}`",
+                f"{mean_psnr(with_prior(priors[name]), images_of('print')) - packaged:+.1f}",
+                f"{metrics['all_seconds']:.0f}",
+                f"{metrics['peak_gb']:.2f}",
+                f"{times[name] / times['packaged']:.1f}×",
+            ]
+        )
+    header = ["`recipe=` on `print`", "dB over the packaged prior", "the run, s", "GB", "time to denoise, against it"]
+    return f"{markdown(header, rows)}\n{hardware()}.\n"
 
 
 def degraded(image, kind, rng):
@@ -162,13 +211,53 @@ def noise_table():
     return markdown(["blind: noisy / packaged / own, dB", "`print`", "`histology`"], rows)
 
 
-def write_picture(path):
-    """Record 119 has ectopic beats. It is in the training set, so this shows the denoiser that needs no prior."""
+def draw_ectopic_beats():
+    """Record 119 is in the training set, so this shows the denoiser that needs no prior."""
     clean = np.load(options.data / "ecg" / "train" / "119.npy").astype(float)
     start = max(0, int(np.argmax(clean - gaussian_filter(clean, RATE))) - 1200)  # the tallest beat is an ectopic one
     noisy = add_noise(clean, clean.std() / 10**0.5)
     lines = {"MIT-BIH record 119": clean, "At an SNR of 10 dB": noisy, "Denoised": denoise(noisy, axes="T")}
-    figures.traces({title: line[start : start + 2400] for title, line in lines.items()}, RATE).savefig(path, dpi=70)
+    return figures.traces({title: line[start : start + 2400] for title, line in lines.items()}, RATE)
+
+
+def draw_synthesis():
+    scan, synthesised = images_of("print", "train")[10], learned("print").image.numpy()
+    figure = figures.side_by_side({"One of the scans": scan, "Made from the sketch": synthesised})
+    figure.set_size_inches(9, 4.2)
+    return figure
+
+
+def draw_results():
+    """The first test image and the first test record. The scores are of the whole of each."""
+    page = images_of("print")[0]
+    noisy_page = add_noise(page, SIGMA)
+    pages = {
+        "BM3D": tuned_bm3d("print")(noisy_page, SIGMA),
+        "From the sketch": denoise(noisy_page, learned("print"), SIGMA),
+        "From the raw data": denoise(noisy_page, learned("print", "recipe=direct"), SIGMA),
+    }
+    _, record, noisy_record, sigma = next(ecg_cases(10))
+    records = {
+        "Wavelets": wavelets(noisy_record, sigma),
+        "From the sketch": denoise(noisy_record, learned("ecg")),
+        "From the raw data": denoise(noisy_record, learned("ecg", "recipe=direct")),
+    }
+    figure = Figure((12, 4.7), layout="constrained")
+    above, below = figure.subplots(2, 5, height_ratios=[4, 3])
+    titled = {f"{name}: {psnr(page, result):.1f} dB": result for name, result in pages.items()}
+    for axes, (title, image) in zip(
+        above, ({"Scanned print": page, "With noise": noisy_page} | titled).items(), strict=True
+    ):
+        axes.imshow(central_crop(image, 64), cmap="gray", vmin=0, vmax=1, interpolation="nearest")
+        axes.set_title(title, size=11)
+    titled = {f"{name}: {snr_gain(record, noisy_record, x):+.1f} dB": x for name, x in records.items()}
+    for axes, (title, line) in zip(below, ({"ECG": record, "With noise": noisy_record} | titled).items(), strict=True):
+        axes.sharey(below[0])
+        axes.plot(line[:580], "k", linewidth=0.7)
+        axes.set_title(title, size=11)
+    for axes in figure.axes:
+        axes.axis("off")
+    return figure
 
 
 def resized(image, factor):
@@ -191,26 +280,29 @@ def damaged(image, task, rng):
 def restoration_table():
     tasks = "blur", "70% lost", "2× upscaling"
     rows = []
-    for name in ("print", "histology", "handwriting"):
+    for name in IMAGES:
         row, rng = [f"`{name}`"], np.random.default_rng(0)
         for task in tasks:
-            cases = [(image, *damaged(image, task, rng)) for image in images_of(name)]
+            even = (image[: len(image) // 2 * 2, : image.shape[1] // 2 * 2] for image in images_of(name))
+            cases = [(image, *damaged(image, task, rng)) for image in even]
             scores = [[psnr(x, restore(y, prior, **told)) for prior in (None, learned(name))] for x, y, told in cases]
             row.append("{:.2f} / {:.2f}".format(*np.mean(scores, axis=0)))
+            print(name, task, row[-1], file=sys.stderr, flush=True)
         rows.append(row)
     return markdown(["packaged / own, dB", *tasks], rows)
 
 
 if __name__ == "__main__":
     tables = {"traces": traces_table, "day": day_table, "real images": images_table, "own noise": noise_table}
-    tables["own restoration"] = restoration_table
+    tables |= {"own restoration": restoration_table, "recipes": recipes_table}
+    pictures = {"ectopic": draw_ectopic_beats, "synthesis": draw_synthesis, "results": draw_results}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "--data", type=Path, required=True, help="the folder with ecg, print, histology and handwriting"
     )
     parser.add_argument("--only", nargs="*", choices=tables, default=list(tables))
     parser.add_argument("--output", type=Path, default=Path("outputs/real_signals"))
-    parser.add_argument("--picture", type=Path, help="for docs/traces.md")
+    parser.add_argument("--pictures", type=Path, help="a folder to draw the manual's pictures in")
     parser.add_argument("--page", help="a docs page to update")
     options = parser.parse_args()
     options.output = options.output.resolve()
@@ -218,5 +310,5 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     for name in options.only:
         publish(options.page, name, tables[name]())
-    if options.picture:
-        write_picture(options.picture)
+    for name, draw in pictures.items() if options.pictures else ():
+        draw().savefig(options.pictures / f"{name}.png", dpi=80)

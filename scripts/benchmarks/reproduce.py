@@ -12,7 +12,6 @@ from clsgd_lightning.evaluation.metrics import score_prior
 from clsgd_lightning.evaluation.tuning import tune_strength
 from clsgd_lightning.priors.prior import Estimator
 from clsgd_lightning.signals.audio import AudioDataset
-from clsgd_lightning.signals.images import image_examples
 
 # The paper's own figures, in dB.
 PAPER_SPIRAL = {"grid": "2.07 / 1.61", "naive": "1.95 / 1.58", "unbiased": "2.89 / 2.45"}
@@ -148,20 +147,9 @@ def images_table():
         )
     )
     table = markdown(["experiment", "algorithm", "paper", "cameraman", "pirate", "contrast", "training, s"], rows)
-
-    set12 = image_examples(sorted((options.data / "Set12").iterdir()))
-    rows = []
-    for name, group in results.items():
-        priors = [
-            load_prior(
-                options.output / f"images_3x3-{name}-{seed}" / "stages" / f"{list(run['stages'])[-1]}.safetensors"
-            )
-            for seed, run in enumerate(group)
-        ]
-        rows.append([name, ", ".join(f"{score_prior(prior, set12, 0.07).figures['psnr_db']:.2f}" for prior in priors)])
     step = uniform[0]["seconds"]["clsgd"] / options.paper_steps
     cost = f"A step of `paper_images` takes {step:.1f} s, so 10,000 steps would take {step * 1e4 / 3600:.1f} hours."
-    return f"{table}\n{cost}\n\n" + markdown(["`images_3x3`", "Set12 at σ = 0.07, each seed"], rows)
+    return f"{table}\n{cost}\n"
 
 
 if __name__ == "__main__":

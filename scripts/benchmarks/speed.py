@@ -10,7 +10,7 @@ from itertools import product
 from pathlib import Path
 
 import numpy as np
-from measuring import CLSGD, best_times, hardware, markdown, publish, run_measured, train
+from measuring import CLSGD, best_times, hardware, markdown, publish, run_measured
 from PIL import Image
 from skimage import color, data
 
@@ -20,14 +20,12 @@ from clsgd_lightning.evaluation.metrics import add_noise, psnr
 SIGMA = 0.07
 
 
-def denoiser_table():
-    rows = []
-    for kind, clean in {"grey": data.camera() / 255, "colour": data.stereo_motorcycle()[0] / 255}.items():
-        noisy = np.float32(add_noise(clean, SIGMA))
-        jobs = {quality: partial(denoise, noisy, quality=quality) for quality in ("fast", "default", "best")}
-        for quality, seconds in best_times(jobs).items():
-            rows.append([f"{kind}, {quality}", f"{seconds:.3f}", f"{psnr(clean, jobs[quality]()):.2f}"])
-    return f"{markdown(['σ = 0.07, estimated', 'seconds', 'PSNR, dB'], rows)}\n{hardware()}.\n"
+def colour_table():
+    clean = data.stereo_motorcycle()[0] / 255
+    noisy = np.float32(add_noise(clean, SIGMA))
+    jobs = {quality: partial(denoise, noisy, quality=quality) for quality in ("fast", "default", "best")}
+    rows = [[name, f"{psnr(clean, jobs[name]()):.2f}", f"{seconds:.3f}"] for name, seconds in best_times(jobs).items()]
+    return markdown(["741×500 colour, σ = 0.07", "PSNR, dB", "seconds"], rows)
 
 
 def baselines_table():
@@ -55,7 +53,7 @@ def baselines_table():
         [name, f"{psnr(clean, job() / 255):.2f}", f"{times[name]:.3f}", f"{times['BM3D'] / times[name]:.0f}×"]
         for name, job in jobs.items()
     ]
-    return markdown(["512×512 grey, σ = 0.07", "PSNR, dB", "seconds", "against BM3D"], rows)
+    return f"{markdown(['512×512 grey, σ = 0.07', 'PSNR, dB', 'seconds', 'against BM3D'], rows)}\n{hardware()}.\n"
 
 
 def command_table():
@@ -78,16 +76,7 @@ def command_table():
         command = [*CLSGD, "denoise", source, "-o", target]
         seconds, memory = min(run_measured(command) for _ in range(repeats))
         rows.append([name, f"{seconds:.1f}", f"{memory:.2f}"])
-    return markdown(["`clsgd denoise` on", "seconds", "GB"], rows)
-
-
-def training_table():
-    paths = [f"dataset.path={options.data / 'Train400'}", f"dataset.test_path={options.data / 'Set12'}"]
-    started = time.perf_counter()
-    metrics = train("run", "experiment=images", *paths, "sketch.cache=cache")
-    seconds = [metrics["seconds"]["sketch"], metrics["seconds"]["train"], time.perf_counter() - started]
-    row = ["`experiment=images`", *(f"{x:.0f}" for x in seconds), f"{metrics['peak_gb']:.2f}"]
-    return markdown(["", "sketch, s", "stages, s", "all, with the report, s", "GB"], [row])
+    return f"{markdown(['`clsgd denoise` on', 'seconds', 'GB'], rows)}\n{hardware()}.\n"
 
 
 def sharing_table():
@@ -109,9 +98,8 @@ def sharing_table():
 
 
 if __name__ == "__main__":
-    tables = {name: globals()[f"{name}_table"] for name in ("denoiser", "baselines", "command", "training", "sharing")}
+    tables = {name: globals()[f"{name}_table"] for name in ("baselines", "colour", "command", "sharing")}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=lambda path: Path(path).resolve(), required=True, help="with Train400 and Set12")
     parser.add_argument("--only", nargs="+", choices=tables, default=list(tables))
     parser.add_argument("--page", type=lambda path: Path(path).resolve(), help="a docs page to update")
     options = parser.parse_args()

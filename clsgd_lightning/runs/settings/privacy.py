@@ -31,7 +31,7 @@ def _take_over_budget(config: DictConfig) -> None:
         epsilon, delta = min(guarantee.budgets)
         config.privacy.epsilon = epsilon
         config.privacy.delta = delta if config.privacy.delta == Privacy.delta else config.privacy.delta
-        log.warning("Warning: sketch.like is private, so this sketch is too, with its privacy.epsilon=%g.", epsilon)
+        log.info("sketch.like is private, so this sketch is too, with its privacy.epsilon=%g.", epsilon)
 
 
 def settle_privacy(config: DictConfig) -> None:

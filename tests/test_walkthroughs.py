@@ -1,0 +1,95 @@
+"""Each walk-through's commands run from top to bottom, on small example data, and do what the page says."""
+
+import json
+import re
+import runpy
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import tifffile
+import torch
+from conftest import ROOT, TINY, commands_in
+from PIL import Image
+
+from clsgd_lightning import load_prior
+
+SYNTHESIS = ["synthesis.side=32", "synthesis.steps=30", "score_matching.steps=30", "evaluation.baselines=false"]
+FEW_POINTS = ["dataset.points=4000", "dataset.test_points=100", "evaluation.baselines=false"]
+write_examples = runpy.run_path(str(ROOT / "scripts" / "example_data.py"))["write_examples"]
+
+
+@pytest.fixture
+def follow(clsgd):
+    """Runs a page's commands, with settings that shorten them, and returns what they print."""
+    write_examples(Path.cwd(), small=True)
+
+    def run(page, train=(), sketch=()):
+        printed = ""
+        for line in commands_in((ROOT / "docs" / page).read_text()):
+            command, *words = shlex.split(line)
+            if command == "sketch" or (command == "train" and "resolved" not in words):
+                is_sketched = any(word.startswith(("sketch.file", "sketch.like")) for word in words)
+                words += [*(() if is_sketched else sketch), *([*train, "logger=csv"] if command == "train" else ())]
+            printed += clsgd(command, *words)
+        return printed
+
+    return run
+
+
+def error(clean, other):
+    return np.sqrt(np.mean((np.asarray(clean, float) - np.asarray(other, float)) ** 2))
+
+
+def test_images(follow):
+    printed = follow("walkthroughs/images.md", [*SYNTHESIS, "recipe=synthesis"], ["sketch.size=300"])
+    clean, noisy, result = (Image.open(f"{name}.png") for name in ("page", "noisy_page", "clean_page"))
+    assert error(clean, result) < 0.8 * error(clean, noisy)
+    assert Path("pages_run/figures/synthesis.png").exists() and "page.png" in printed
+
+
+def test_traces(follow):
+    follow("walkthroughs/traces.md", SYNTHESIS, ["sketch.size=300"])
+    clean, noisy, *results = (pd.read_csv(f"{name}ecg.csv") for name in ("", "noisy_", "clean_", "cleaner_"))
+    for result in results:
+        assert result["time"].equals(clean["time"])
+        assert error(clean["lead"], result["lead"]) < 0.4 * error(clean["lead"], noisy["lead"])
+    assert Path("ecg.html").exists()
+
+
+def test_private_table(follow):
+    printed = follow("walkthroughs/private-table.md", ["recipe=mixture", "mixture.steps=100", "mixture.components=4"])
+    real, drawn = pd.read_csv("north.csv"), pd.read_csv("drawn.csv")
+    assert "ε = 1" in printed and list(drawn) == list(real) and len(drawn) == 5000
+    assert set(drawn["work"]) == set(real["work"]) and drawn["age"].between(18, 90).all()
+    ages = drawn.groupby("work")["age"].mean()
+    assert ages["retired"] > ages["full"] + 10  # the privacy's noise is not seeded; the real gap is 27 years
+
+
+def test_sweep(follow, monkeypatch):
+    monkeypatch.setattr("clsgd_lightning.reporting.figures.png", lambda figure: b"")  # the comparison draws its own
+    follow("walkthroughs/sweep.md", [*FEW_POINTS, "sketch.size=100", "trainer.max_steps=10", "network.widths=[8]"])
+    assert len(pd.read_csv("sweep/comparison.csv")) == 8
+    first, again = (load_prior(f"{run}/prior.safetensors").state_dict() for run in ("sweep/0", "again"))
+    torch.testing.assert_close(first, again, rtol=0, atol=0)
+
+
+def test_stack(follow):
+    follow("walkthroughs/stack.md")
+    beads, blurred, sharp = (tifffile.imread(f"{name}.tif") for name in ("beads", "stack", "sharp"))
+    assert error(beads, sharp) < 0.5 * error(beads, blurred)
+    assert Path("stack.html").exists()
+
+
+def test_extending(follow, monkeypatch):
+    for block in re.findall(r"```\w+\n(.*?)```", (ROOT / "docs" / "extending.md").read_text(), re.DOTALL):
+        if named := re.search(r"^# (my_\S+)", block, re.MULTILINE):
+            Path(named[1]).parent.mkdir(parents=True, exist_ok=True)
+            Path(named[1]).write_text(block)
+    monkeypatch.syspath_prepend(Path.cwd())
+    shorter = [setting for setting in TINY if not setting.startswith("network.")]
+    follow("extending.md", [*shorter, *FEW_POINTS])
+    assert np.loadtxt("rows.csv", delimiter=",").shape == (1000, 2)
+    assert list(json.loads(Path("twice/metrics.json").read_text())["stages"]) == ["mixture", "second_fit"]
