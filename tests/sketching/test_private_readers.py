@@ -129,7 +129,7 @@ def test_a_sketch_that_follows_a_private_one_takes_its_budget_schema_and_symmetr
     )
     clsgd("sketch", "dataset.path=b.csv", "sketch.like=a.safetensors", "output=b.safetensors")
     first, second = load_sketch("a.safetensors"), load_sketch("b.safetensors")
-    assert second.guarantee.budgets == ((90, 1e-6),) and "ε = 90, δ = 1e-06 more" in str(second.guarantee)
+    assert second.guarantee.budgets == ((90, 1e-6),) and "spent ε = 90, δ = 1e-06" in str(second.guarantee)
     assert second.layout.marginals[1].quantiles(np.array([0.2])) == 1 and not merge([first, second]).guarantee.borrowed
     with pytest.warns(PrivacyWarning, match="this sketch is exact"):
         sketch_dataset(ArrayDataset("a.csv"), like=first, progress=False)

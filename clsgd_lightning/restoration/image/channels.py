@@ -58,7 +58,7 @@ def _gains(contrasts: list[float], model: NoiseModel, prior: Prior, factor: floa
     return gains
 
 
-def _prior_for(slices: int, prior: Prior, model: NoiseModel) -> Prior:
+def usable_prior(slices: int, prior: Prior, model: NoiseModel) -> Prior:
     if slices < prior.layout.patch[0]:  # a prior of cubes has nothing to say about fewer slices than they span
         return default_prior().to(prior.device)
     if (
@@ -108,7 +108,7 @@ def remove_noise(
     image: PreparedImage, slices: int, model: NoiseModel, options: Options, dtype: np.dtype, progress: Progress | None
 ) -> Removal:
     """The image is `slices` correlated ones, one below the other."""
-    prior = _prior_for(slices, options.prior, model)
+    prior = usable_prior(slices, options.prior, model)
     quality = quality_named(options.quality or prior.estimator.quality)
     planes = _stabilised(image, model)
     release_after(planes.size)

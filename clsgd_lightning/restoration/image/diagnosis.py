@@ -16,7 +16,7 @@ from clsgd_lightning.noise.patterns import drawn_kind, mosaic_period, phases_of
 from clsgd_lightning.noise.stripes import row_offsets
 from clsgd_lightning.priors.convolutional import ConvolutionalPrior
 from clsgd_lightning.priors.file import packaged_on
-from clsgd_lightning.restoration.image.channels import Removal, remove_noise
+from clsgd_lightning.restoration.image.channels import Removal, remove_noise, usable_prior
 from clsgd_lightning.restoration.image.gauging import for_print, gauged
 from clsgd_lightning.restoration.image.preparation import PreparedImage, prepare
 from clsgd_lightning.restoration.noise_choice import NoiseRangeWarning, fitting_map, noise_of
@@ -204,7 +204,7 @@ def _denoise(
     if is_blind and isinstance(prior, ConvolutionalPrior) and prior.gauge and prior.estimator.share:
         model, prior = gauged(image, model, prior)
     elif is_blind and len(slices) == 1:
-        model, prior = for_print(image, model, prior)
+        model, prior = for_print(image, model, usable_prior(1, prior, model))
     artefacts = ("JPEG's artefacts",) if getattr(prior, "jpeg", 0) else ()
 
     doubts: tuple[str, ...] = ()
