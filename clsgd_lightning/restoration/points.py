@@ -100,11 +100,15 @@ def _denoiser(prior: Prior, levels: np.ndarray, strength: float) -> VectorDenois
 
 def _warn_of_drowned_columns(levels: np.ndarray, layout: Layout) -> None:
     """One σ for columns in different units is the likely cause."""
-    for index, marginal in enumerate(layout.marginals):
-        if levels[index] > 1 and not marginal.is_constant:
-            name = repr(layout.columns[index]) if layout.columns else index
-            cause = f"σ is {2 * levels[index]:.2g} times the deviation of column {name}, so little of that is kept."
-            warnings.warn(f"{cause} Give a σ for each column.", NoiseRangeWarning, stacklevel=4)
+    drowned = [
+        index for index, marginal in enumerate(layout.marginals) if levels[index] > 1 and not marginal.is_constant
+    ]
+    if drowned:
+        worst = max(drowned, key=levels.__getitem__)
+        name = repr(layout.columns[worst]) if layout.columns else worst
+        others = f", nor of {len(drowned) - 1} more" if len(drowned) > 1 else ""
+        cause = f"σ is {2 * levels[worst]:.2g} times the deviation of column {name}, so not much of it is kept{others}."
+        warnings.warn(f"{cause} Give a σ for each column.", NoiseRangeWarning, stacklevel=4)
 
 
 def denoise_points(points: np.ndarray, prior: Prior, sigma: Any, strength: float = 1.0) -> np.ndarray:
