@@ -15,7 +15,7 @@ from clsgd_lightning.noise.invalid_pixels import contrast_of
 from clsgd_lightning.noise.model import NoiseModel
 from clsgd_lightning.noise.stabilisation import stabilise, unstabilise
 from clsgd_lightning.priors.convolutional import ConvolutionalPrior
-from clsgd_lightning.priors.file import default_prior
+from clsgd_lightning.priors.file import packaged_on
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.restoration.image.planes import denoise_planes
 from clsgd_lightning.restoration.image.preparation import PreparedImage
@@ -60,7 +60,7 @@ def _gains(contrasts: list[float], model: NoiseModel, prior: Prior, factor: floa
 
 def usable_prior(slices: int, prior: Prior, model: NoiseModel) -> Prior:
     if slices < prior.layout.patch[0]:  # a prior of cubes has nothing to say about fewer slices than they span
-        return default_prior().to(prior.device)
+        return packaged_on(prior.device)
     if (
         isinstance(prior, ConvolutionalPrior)
         and not prior.gauge
@@ -68,7 +68,7 @@ def usable_prior(slices: int, prior: Prior, model: NoiseModel) -> Prior:
     ):
         message = "The noise is correlated, and this prior has learned only white noise, so the packaged prior is used."
         warnings.warn(f"{message} To insist, give --noise white or --sigma.", NoiseRangeWarning, stacklevel=2)
-        return default_prior().to(prior.device)
+        return packaged_on(prior.device)
     return prior
 
 
