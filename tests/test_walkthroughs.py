@@ -60,12 +60,13 @@ def test_traces(follow):
 
 
 def test_private_table(follow):
-    printed = follow("walkthroughs/private-table.md", ["recipe=mixture", "mixture.steps=100", "mixture.components=4"])
+    printed = follow("walkthroughs/private-table.md", ["recipe=mixture", "mixture.steps=150"])
     real, drawn = pd.read_csv("north.csv"), pd.read_csv("drawn.csv")
     assert "ε = 1" in printed and list(drawn) == list(real) and len(drawn) == 5000
     assert set(drawn["work"]) == set(real["work"]) and drawn["age"].between(18, 90).all()
     ages = drawn.groupby("work")["age"].mean()
-    assert ages["retired"] > ages["full"] + 10  # the privacy's noise is not seeded; the real gap is 27 years
+    # The real gap is 27 years. The privacy's noise cannot be seeded, and moves it by about one.
+    assert ages["retired"] > ages["full"] + 18
 
 
 def test_sweep(follow, monkeypatch):
