@@ -23,18 +23,15 @@ from clsgd_lightning.noise.collection import evenly, with_white_noise
 from clsgd_lightning.noise.model import colour_basis
 from clsgd_lightning.noise.stabilisation import filled
 from clsgd_lightning.signals.dataset import (
-    Dataset,
     Example,
     Split,
     Survey,
-    arrays_in,
     digest_of,
-    hold_out_files,
-    parse_noise_setting,
     sample_positions,
     seeded,
     typical_noise,
 )
+from clsgd_lightning.signals.file_dataset import HELD_OUT_FILES, FileDataset, sources_in
 from clsgd_lightning.signals.kind import kind_of
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.signals.photographs import bundled_photographs
@@ -45,7 +42,6 @@ from clsgd_lightning.signals.taps import tap_vectors
 _USUAL_SIZES = {"patches": schema.Images.patch_size, "cubes": 4, "pixels": 9}
 _IN_COLOUR = 7, (1, 2)
 _MOST_WHOLE_PIXELS = 1 << 26  # that `planes` keeps in memory
-_HELD_OUT_FILES = 4
 _HELD_OUT_SIDE = 512
 
 
@@ -106,7 +102,7 @@ def _fits(block: np.ndarray, patch: tuple[int, ...]) -> bool:
     return all(length >= side for length, side in zip(block.shape, patch, strict=True))
 
 
-class ImageDataset(Dataset):
+class ImageDataset(FileDataset):
     """Patches of images.
 
     Parameters
@@ -164,39 +160,26 @@ class ImageDataset(Dataset):
         self.scales, self.patches, self.axes = settings.scales, settings.patches, axes
         cubes = vectors == "cubes"
         self.symmetric = symmetric
-        self.hold_out = hold_out
-        self.noise_sigma = parse_noise_setting(noise_sigma)
-        self.path = path if data is None else "a list"
-        self.given = {"validation": validation_path, "test": test_path}
-        self.files: list[Source] = []
-        if isinstance(data, list) and data and all(isinstance(item, Path) for item in data):
-            self.files += data
-        elif data is not None:
-            self.files += arrays_in(
-                data,
-                lambda x: (
-                    x.ndim == len(axes)
-                    if axes
-                    else is_volume(x)
-                    if cubes
-                    else x.ndim == 2 or (x.ndim == 3 and not is_volume(x))
-                ),
-            )
+
+        def is_one_image(array: np.ndarray) -> bool:
+            if axes:
+                return array.ndim == len(axes)
+            return is_volume(array) if cubes else array.ndim == 2 or (array.ndim == 3 and not is_volume(array))
+
+        if data is not None:
+            files = sources_in(data, is_one_image)
         else:
-            self.files += bundled_photographs("sketch") if path is None else find_files(path, IMAGE_SUFFIXES)
-        self.folder = path if data is None else None
+            files = list(bundled_photographs("sketch") if path is None else find_files(path, IMAGE_SUFFIXES))
+        super().__init__(files, path, data is not None, validation_path, test_path, hold_out, noise_sigma)
         self.has_own_channels = channels == "auto" and vectors == "pixels"
         if channels == "auto":
             may_keep = vectors == "pixels" and self.noise_sigma != "auto"  # whose estimate is of one plane
-            channels = 3 if may_keep and all(has_colour(file, axes) for file in evenly(self.files, 16)) else 1
+            channels = 3 if may_keep and all(has_colour(file, axes) for file in evenly(files, 16)) else 1
         self.colour = channels == 3
         usual_size, usual_strides = _IN_COLOUR if self.colour else (_USUAL_SIZES[vectors], (1,))
         size = usual_size if patch_size == "auto" else settings.patch_size  # only a run has the means to choose
         strides = usual_strides if strides == "auto" else strides
         self.layout = Layout(vectors, size, channels=channels, strides=strides)  # type: ignore[arg-type]
-        # Noisy images cannot stand for the truth, so none is held out.
-        count = min(_HELD_OUT_FILES, len(self.files) // 10) if hold_out and not self.noise_sigma else 0
-        self.files, self.held_out = hold_out_files(self.files, count)
 
     def describe(self) -> str:
         source = "that ship with scikit-image" if self.path is None else f"from {Path(str(self.path)).name}"
@@ -290,8 +273,8 @@ class ImageDataset(Dataset):
         if not self.noise_sigma or self.given["validation"] is not None:
             return [], 0.0
         sigma = self.noise_level()
-        files = evenly(self.files, _HELD_OUT_FILES)
-        blocks = (block for file in files for block in self._sample_blocks(file, _HELD_OUT_FILES // len(files)))
+        files = evenly(self.files, HELD_OUT_FILES)
+        blocks = (block for file in files for block in self._sample_blocks(file, HELD_OUT_FILES // len(files)))
         images = (np.float32(sigma / own) * _whole(block) for block, own in blocks if own)
         return [central_crop(as_colours(x) if self.colour else x, _HELD_OUT_SIDE) for x in images], sigma
 
@@ -316,11 +299,8 @@ class ImageDataset(Dataset):
         depth = self.layout.patch[0]
         if (path := self.given[split]) is not None:
             return image_examples(find_files(path, IMAGE_SUFFIXES), None, depth, self.axes, self.colour)
-        if self.held_out[split]:
-            return image_examples(self.held_out[split], _HELD_OUT_SIDE, depth, self.axes, self.colour)
-        if self.path is not None and split == "validation" and self.hold_out and not self.noise_sigma:
-            # Too few to spare. A sketch remembers no image, so its own choose better than photographs would.
-            return image_examples(evenly(self.files, _HELD_OUT_FILES), _HELD_OUT_SIDE, depth, self.axes, self.colour)
+        if own := self.own_examples(split):
+            return image_examples(own, _HELD_OUT_SIDE, depth, self.axes, self.colour)
         if depth > 1 or (self.path is not None and (self.noise_sigma or self.layout.kind == "pixels")):
             return []  # photographs say nothing about these files
         return image_examples(bundled_photographs(split), _HELD_OUT_SIDE, colour=self.colour)

@@ -20,25 +20,21 @@ from clsgd_lightning.formats.traces.recording import read_recording
 from clsgd_lightning.noise.collection import evenly
 from clsgd_lightning.noise.traces import contrast_of_trace, noise_of_trace
 from clsgd_lightning.signals.dataset import (
-    Dataset,
     Example,
     Split,
     Survey,
-    arrays_in,
     digest_of,
-    hold_out_files,
-    parse_noise_setting,
     seeded,
 )
+from clsgd_lightning.signals.file_dataset import HELD_OUT_FILES, FileDataset, sources_in
 from clsgd_lightning.signals.layout import Layout
+from clsgd_lightning.signals.planes import Source
 from clsgd_lightning.signals.taps import as_signal, tap_vectors
 
-Source = Path | np.ndarray
 CONTRAST = 0.2  # of the vectors; examples have 1, so that σ is a share of a trace's deviation
 BASELINE_SAMPLES = 1025
 _NOISE_LEVEL = 0.05  # that noisy traces are brought to
 _RATE_TOLERANCE = 0.02
-_HELD_OUT_FILES = 4
 _EXAMPLE_SAMPLES = 1 << 15
 _BLOCK = 1 << 20
 
@@ -64,7 +60,7 @@ def rates_differ(first: float | None, second: float | None) -> bool:
     return bool(first and second and abs(math.log(first / second)) > _RATE_TOLERANCE)
 
 
-class TraceDataset(Dataset):
+class TraceDataset(FileDataset):
     """Windows of traces. Each channel is freed of its offset and brought to one deviation, so units do not matter.
 
     Parameters
@@ -114,25 +110,15 @@ class TraceDataset(Dataset):
         if path is None and data is None:
             raise UserError("dataset=traces needs dataset.path: a .npy, .csv, .txt or .edf file, or a folder of them.")
         settings = schema.Traces(taps, strides, windows, rate)
-        self.windows, self.hold_out, self.axes = settings.windows, hold_out, axes
-        self.noise_sigma = parse_noise_setting(noise_sigma)
-        self.path = path if data is None else "a list"
-        self.given = {"validation": validation_path, "test": test_path}
-        self.files: list[Source] = []
-        if isinstance(data, list) and data and all(isinstance(item, Path) for item in data):
-            self.files += data
-        elif data is not None:
-            self.files += arrays_in(
-                data, lambda x: x.ndim == 1 or (x.ndim == 2 and (bool(axes) or x.shape[1] < len(x)))
-            )
+        self.windows, self.axes = settings.windows, axes
+        if data is not None:
+            files = sources_in(data, lambda x: x.ndim == 1 or (x.ndim == 2 and (bool(axes) or x.shape[1] < len(x))))
         else:
-            self.files += find_files(str(path), TRACE_SUFFIXES)
-        self.folder = path if data is None else None
+            files = list(find_files(str(path), TRACE_SUFFIXES))
+        super().__init__(files, path, data is not None, validation_path, test_path, hold_out, noise_sigma)
         self._given_layout = Layout(
             "traces", settings.taps, settings.rate, unit=1 / CONTRAST, channels=channels, strides=settings.strides
         )
-        count = min(_HELD_OUT_FILES, len(self.files) // 10) if hold_out and not self.noise_sigma else 0
-        self.files, self.held_out = hold_out_files(self.files, count)
 
     def describe(self) -> str:
         return f"{len(self.files)} recordings from {Path(str(self.path)).name}"
@@ -229,7 +215,7 @@ class TraceDataset(Dataset):
     def noisy_examples(self) -> tuple[list[np.ndarray], float]:
         if not self.noise_sigma or self.given["validation"] is not None:
             return [], 0.0
-        examples = self._excerpts(evenly(self.files, _HELD_OUT_FILES), is_noisy=True)
+        examples = self._excerpts(evenly(self.files, HELD_OUT_FILES), is_noisy=True)
         return [example.clean for example in examples], _NOISE_LEVEL / CONTRAST
 
     def planes(self) -> list[Tensor]:
@@ -240,6 +226,4 @@ class TraceDataset(Dataset):
     def examples(self, split: Split) -> list[Example]:
         if (path := self.given[split]) is not None:
             return self._excerpts(find_files(path, TRACE_SUFFIXES))
-        if not self.held_out[split] and split == "validation" and self.hold_out and not self.noise_sigma:
-            return self._excerpts(evenly(self.files, _HELD_OUT_FILES))  # too few to spare, and a sketch remembers none
-        return self._excerpts(self.held_out[split])
+        return self._excerpts(self.own_examples(split))
