@@ -61,6 +61,7 @@ MOVED: dict[str, list[str]] = {
         "restoration.audio.recordings",
     ],
     "restoration.grids": ["restoration.image.aggregation", "compute.progress"],
+    "restoration.image.convolution": ["runs.retired"],
     "restoration.images": ["restoration.image.planes", "restoration.vectors", "noise.model"],
     "restoration.inverse": ["restoration.inverse.images", "restoration.inverse.admm", "restoration.inverse.operators"],
     "restoration.inverse.images": ["restoration.inverse.pixels"],

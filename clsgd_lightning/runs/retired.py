@@ -3,7 +3,12 @@
 from collections.abc import Collection
 
 from omegaconf import DictConfig
+from torch import Tensor
 
+from clsgd_lightning.compute.progress import Progress
+from clsgd_lightning.noise.power_spectrum import NoisePowerSpectrum
+from clsgd_lightning.priors.convolutional import ConvolutionalPrior
+from clsgd_lightning.restoration.image.convolution import joint_pass
 from clsgd_lightning.runs.job import Job
 from clsgd_lightning.runs.settings.recipes import SETTINGS_OF_THE_MIXTURE_ROUTE, settle
 from clsgd_lightning.schema import AUTO, MAX_SKETCH_SIZE
@@ -12,6 +17,13 @@ from clsgd_lightning.signals.layout import Layout
 
 DATASETS = {"images": "images", "audio": "audio", "points": "array"}
 MAX_SIZE = MAX_SKETCH_SIZE
+
+
+def convolution_pass(
+    planes: Tensor, prior: ConvolutionalPrior, sigma: float, progress: Progress | None = None
+) -> Tensor:
+    """Planes (Z, H, W) with white noise σ, each on its own."""
+    return joint_pass(planes[None], prior, [NoisePowerSpectrum.white(sigma)], progress)[0]
 
 
 def dataset_like(layout: Layout, given: dict[str, str]) -> list[str]:

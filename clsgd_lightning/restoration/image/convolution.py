@@ -21,14 +21,6 @@ LARGEST_CHANGE = 5.0  # in σ; noise explains no more, whatever a network makes 
 
 
 @torch.no_grad()
-def convolution_pass(
-    planes: Tensor, prior: ConvolutionalPrior, sigma: float, progress: Progress | None = None
-) -> Tensor:
-    """Planes (Z, H, W) with white noise σ, each on its own."""
-    return joint_pass(planes[None], prior, [NoisePowerSpectrum.white(sigma)], progress)[0]
-
-
-@torch.no_grad()
 def joint_pass(
     planes: Tensor, prior: ConvolutionalPrior, spectra: Sequence[NoisePowerSpectrum], progress: Progress | None = None
 ) -> Tensor:

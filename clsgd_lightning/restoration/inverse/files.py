@@ -12,7 +12,7 @@ from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.arrays import as_array, rounded
 from clsgd_lightning.formats.folders import signal_of, suffix_of
 from clsgd_lightning.formats.images.lazy import Mapped, scratch_array
-from clsgd_lightning.formats.images.reading import open_pictures, read_image
+from clsgd_lightning.formats.images.reading import Page, open_pictures, read_image
 from clsgd_lightning.formats.images.retyping import holds, retyped
 from clsgd_lightning.formats.images.writing import check_format, write_image
 from clsgd_lightning.formats.levels import full_scale, grey_planes
@@ -29,14 +29,20 @@ from clsgd_lightning.restoration.options import Options
 _FLOAT = np.dtype(np.float32)
 
 
-def read_plane(path: Path) -> np.ndarray:
-    """A kernel or a mask, from an image, an array or a table. A stack gives (Z, H, W)."""
+def _read(path: Path) -> tuple[np.ndarray, Page | None]:
+    """The values, and the first page if they are an image's."""
     if not path.is_file():
         raise UserError(f"{path} does not exist. Check the path.")
     if not _is_image(path):
-        return read_table(path)[0]
+        return read_table(path)[0], None
     pages = read_image(path)
-    return np.stack([grey_planes(page.pixels, page.colour)[0] for page in pages])[0 if len(pages) == 1 else slice(None)]
+    planes = [grey_planes(page.pixels, page.colour)[0] for page in pages]
+    return (planes[0] if len(planes) == 1 else np.stack(planes)), pages[0]
+
+
+def read_plane(path: Path) -> np.ndarray:
+    """A kernel or a mask, from an image, an array or a table. A stack gives (Z, H, W)."""
+    return _read(path)[0]
 
 
 def _is_image(path: Path) -> bool:
@@ -50,14 +56,14 @@ def read_kernel(path: Path) -> np.ndarray:
     """In its stored units, which messages speak of. The last axis of an array is never one of colours."""
     if path.is_file() and suffix_of(path) == ".npy" and _is_image(path):
         return as_array(np.load(path)).astype(float)
-    kernel = read_plane(path).astype(float)
-    return kernel * full_scale(read_image(path)[0].pixels.dtype) if _is_image(path) else kernel
+    kernel, page = _read(path)
+    return kernel.astype(float) * (1 if page is None else full_scale(page.pixels.dtype))
 
 
 def read_mask(path: Path) -> np.ndarray:
     """A mask that was made with an eraser is in the alpha channel."""
-    mask = read_plane(path)
-    alpha = read_image(path)[0].alpha if _is_image(path) else None
+    mask, page = _read(path)
+    alpha = None if page is None else page.alpha
     return mask if alpha is None or not np.ptp(alpha) else alpha
 
 
