@@ -25,7 +25,7 @@ def _add_prior_options(parser: argparse.ArgumentParser, sigma_help: str, sigma_r
         "--prior",
         type=Path,
         metavar="FILE",
-        help="a prior.safetensors (default: the packaged one for images, none for sounds)",
+        help="a prior.safetensors (default: the packaged one for images, none for sounds and traces)",
     )
     parser.add_argument("--sigma", metavar="S", required=sigma_required, help=f"{sigma_help}, such as 0.07 or 25/255")
     parser.add_argument("--quality", choices=QUALITY_NAMES, help="for images (default: the prior's own)")
@@ -74,12 +74,12 @@ def build_parser() -> argparse.ArgumentParser:
         sub.add_argument("inputs", nargs=count, type=Path, metavar=inputs)
         return sub
 
-    denoise = command("denoise", "denoise images, sounds or point tables, or folders of them", "INPUT")
+    denoise = command("denoise", "denoise images, traces, sounds or tables, or folders of them", "INPUT")
     denoise.add_argument("-o", "--output", required=True, help="a file for one input, or else a folder")
     _add_prior_options(denoise, "white noise of this deviation (default: estimated; for columns also a=2,b=0.1)")
     _add_noise_option(denoise)
     denoise.add_argument("--strength", default="1", metavar="X", help="1 is the estimate; less keeps more grain")
-    denoise.add_argument("--learn", action="store_true", help="first learn a prior from these noisy images (minutes)")
+    denoise.add_argument("--learn", action="store_true", help="first learn a prior from these noisy files (minutes)")
     denoise.add_argument("--report", type=Path, metavar="FILE.html", help="before, after, and what was removed")
     denoise.add_argument("--dtype", choices=("float32", "float64"), help="of images, in the input's units")
     _add_axes_option(denoise)
