@@ -19,14 +19,14 @@ from clsgd_lightning.evaluation.metrics import add_noise, psnr, score
 from clsgd_lightning.restoration.inverse.operators import gaussian_kernel
 from clsgd_lightning.signals.images import ImageDataset, image_examples
 
-SIGMAS = {"15/255": 15 / 255, "0.07": 0.07, "25/255": 25 / 255, "50/255": 50 / 255}
+SIGMAS = {"15/255": 15 / 255, "25/255": 25 / 255, "50/255": 50 / 255}
 
 
 def run(name, experiment, *overrides):
     """The run's directory, and its metrics."""
     directory = options.output / name
     paths = [f"dataset.path={options.data / 'Train400'}", f"dataset.test_path={options.data / 'Set12'}"]
-    return directory, train(directory, f"experiment={experiment}", *paths, "sketch.seed=0", *overrides)
+    return directory, train(directory, f"experiment={experiment}", *paths, "evaluation.baselines=false", *overrides)
 
 
 def ours(prior, quality="default"):
@@ -68,9 +68,7 @@ def noisy_table():
     folder.mkdir(parents=True, exist_ok=True)
     for index, example in enumerate(image_examples(dataset.files)):
         tifffile.imwrite(folder / f"{index:03}.tif", add_noise(example.clean, 0.07, index, seed=2))
-    directory, noisy = run(
-        "images-noisy", "images", f"dataset.path={folder}", "dataset.noise_sigma=auto", "evaluation.baselines=false"
-    )
+    directory, noisy = run("images-noisy", "images", f"dataset.path={folder}", "dataset.noise_sigma=auto")
     found = load_sketch(directory / "sketch.safetensors").noise_sigma
     runs = {"clean images": run("images-0", "images")[1], f"noisy images (σ estimated as {found:.4f})": noisy}
     rows = []
@@ -128,7 +126,7 @@ def restoration_table():
         for name, method in methods.items():
             started = time.perf_counter()
             rows.append([task, name, f"{quality(method, test):.2f}", f"{time.perf_counter() - started:.1f}"])
-    return markdown(["task", "method", "PSNR, dB", "seconds for Set12"], rows)
+    return f"{markdown(['task', 'method', 'PSNR, dB', 'seconds for Set12'], rows)}\n{hardware()}.\n"
 
 
 if __name__ == "__main__":

@@ -1,49 +1,15 @@
-"""What a prior of one's own buys, and which stage earns it. Finished runs are reused."""
+"""Learning from noisy microscopy frames alone, beside Noise2Void. Finished runs are reused."""
 
 import argparse
-import json
 import subprocess
 from pathlib import Path
 
 import numpy as np
-from measuring import hardware, markdown, publish, spread, train
+from measuring import hardware, markdown, publish, train
 from PIL import Image
 from real_noise import fitted
 
 from clsgd_lightning import denoise, load_prior
-
-STAGES = ("mixture", "clsgd", "distillation")
-
-
-def stages_table():
-    """Means over the seeds. Each seed has its own sketch, which all of its stages share."""
-    note, other = sorted((options.data / "nsynth").glob("*.wav"))
-    notes = ["experiment=audio", f"dataset.path={note}", f"dataset.test_path={other}"]
-    pushed = ["algorithm=unbiased", "algorithm.trust=0.1", "batch.points=2048", "trainer.max_steps=1500"]
-    recipes = {
-        "guitar, σ = 0.1, SNR gain": notes,
-        "the same, CL-SGD pushed": [*notes, *pushed],
-    }
-    rows = []
-    for index, (name, settings) in enumerate(recipes.items()):
-        folders = [options.output / f"{index}-{seed}" for seed in range(3)]
-        runs = [train(folder, *settings, f"seed={seed}") for seed, folder in enumerate(folders)]
-        key = "snr_gain_db"
-        scores = {stage: np.array([run["stages"][stage][0][key] for run in runs]) for stage in STAGES}
-        histories = [json.loads((folder / "stages" / "clsgd.json").read_text())["history"] for folder in folders]
-        errors = np.mean([[history[at]["sketch_error"] for at in (0, -1)] for history in histories], axis=0)
-        rows.append(
-            [
-                name,
-                spread(scores["mixture"]),
-                spread(scores["clsgd"] - scores["mixture"]),
-                "{:.2%} → {:.2%}".format(*errors),
-                spread([run["evaluation"][0][key] for run in runs]),
-                f"{runs[0]['seconds']['sketch'] + runs[0]['seconds']['train']:.0f}",
-            ]
-        )
-    header = ["dB", "mixture", "CL-SGD adds", "its held-back error", "the prior kept", "seconds"]
-    return f"{markdown(header, rows)}\n{hardware()}.\n"
 
 
 def learn_table():
@@ -69,19 +35,16 @@ def learn_table():
         [name, f"{np.mean(list(map(fitted, truths, images))) - packaged:+.2f}", f"{spent:.0f}"]
         for name, (spent, images) in results.items()
     ]
-    return markdown(["microscopy", "dB against the packaged prior", "seconds of learning"], rows)
+    return f"{markdown(['microscopy', 'dB against the packaged prior', 'seconds of learning'], rows)}\n{hardware()}.\n"
 
 
 if __name__ == "__main__":
-    tables = {"stages": stages_table, "learn": learn_table}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, required=True, help="the folder with nsynth and microscopy")
+    parser.add_argument("--data", type=Path, required=True, help="the folder that holds microscopy/")
     parser.add_argument(
         "--careamics", metavar="PYTHON", help="of an environment with CAREamics, which pins its own torch"
     )
-    parser.add_argument("--only", nargs="+", choices=tables, default=list(tables))
     parser.add_argument("--output", type=Path, default=Path("outputs/learning"))
     parser.add_argument("--page", help="a docs page to update")
     options = parser.parse_args()
-    for name in options.only:
-        publish(options.page, name, tables[name]())
+    publish(options.page, "learn", learn_table())

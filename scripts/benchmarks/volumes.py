@@ -93,7 +93,7 @@ def memory_table(folder):
             write(source, count)
             seconds, peak = run_measured([*CLSGD, "denoise", source, "-o", folder / f"out.{suffix}"])
             rows[-1].append(f"{peak:.2f} GB, {seconds:.0f} s")
-    return markdown(["peak memory and time", "as named", "ten times as long"], rows)
+    return f"{markdown(['peak memory and time', 'as named', 'ten times as long'], rows)}\n{hardware()}.\n"
 
 
 def microscope_psf():

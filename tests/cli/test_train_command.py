@@ -157,6 +157,6 @@ def test_every_experiment_passes_its_checks(refused, monkeypatch, experiment, al
 
     for kind in (AudioDataset, ImageDataset, SpiralDataset):
         monkeypatch.setattr(kind, "survey", stop)
-    assert "The long work begins" in refused(
-        "train", f"experiment={experiment}", f"algorithm={algorithm}", "logger=csv"
-    )
+    clashes = (experiment, algorithm) == ("short_synthesis", "mixture")
+    message = refused("train", f"experiment={experiment}", f"algorithm={algorithm}", "logger=csv")
+    assert ("does not go with" if clashes else "The long work begins") in message
