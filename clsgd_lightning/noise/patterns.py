@@ -91,6 +91,12 @@ def drawn_kind(plane: np.ndarray) -> str | None:
     return "labels, text or a drawing" if continued > enough * sum(map(np.count_nonzero, steps)) > 0 else None
 
 
+def _usual_pattern(periods: np.ndarray) -> np.ndarray:
+    """Of each cell. A filter shows in every period; lines of text or a grid, at an even pitch, only in some."""
+    pattern = np.median(periods, axis=(3, 5))
+    return pattern - pattern.mean(axis=(3, 4), keepdims=True)
+
+
 @np.errstate(invalid="ignore", divide="ignore")
 def mosaic_period(plane: np.ndarray) -> int:
     """The side of a pattern that repeats all over a plane (H, W), as a colour filter's does; 1 if there is none."""
@@ -105,13 +111,13 @@ def mosaic_period(plane: np.ndarray) -> int:
         repeats = _CELL // period
         periods = cells.reshape(*cells.shape[:3], repeats, period, repeats, period)
         within = periods - periods.mean(axis=(4, 6), keepdims=True)
-        patterns = within.mean(axis=(3, 5))
         if period > 2:  # lines of text and slopes repeat along one axis alone
+            patterns = within.mean(axis=(3, 5))
             patterns = patterns - patterns.mean(axis=3, keepdims=True) - patterns.mean(axis=4, keepdims=True)
         else:  # a slope passes for a pattern, and with the other sign in the periods that start one pixel on
-            shifted = cells[..., 1:-1, 1:-1].reshape(*cells.shape[:3], repeats - 1, 2, repeats - 1, 2).mean(axis=(3, 5))
-            shifted = shifted - shifted.mean(axis=(3, 4), keepdims=True)
-            patterns = (patterns + shifted[..., ::-1, ::-1]) / 2
+            shifted = cells[..., 1:-1, 1:-1].reshape(*cells.shape[:3], repeats - 1, 2, repeats - 1, 2)
+            shifted = _usual_pattern(shifted - shifted.mean(axis=(4, 6), keepdims=True))
+            patterns = (_usual_pattern(within) + shifted[..., ::-1, ::-1]) / 2
         # Chance patterns of diagonal neighbours are independent, even under stripes.
         shared = (patterns[:, 1:, 1:] * patterns[:, :-1, :-1]).mean(axis=(3, 4))
         ratios = shared / np.square(within[:, 1:, 1:]).mean(axis=(3, 4, 5, 6))

@@ -15,6 +15,7 @@ from scipy.ndimage import gaussian_filter
 from skimage import data
 
 from clsgd_lightning import DoubtfulResultWarning, denoise, estimate_noise, load_noise
+from clsgd_lightning.noise.patterns import mosaic_period
 
 SCENE = data.camera()[100:292, 150:342].astype(float)
 Y, X = np.indices(SCENE.shape)
@@ -64,6 +65,20 @@ def test_a_mosaic_keeps_its_colours(cell, rng):
     clean = 4 * SCENE * np.choose(Y // cell % 2 + X // cell % 2, [0.4, 1.0, 0.6])
     noisy = rng.normal(clean, 40)
     assert gain(noisy, trusted(noisy), clean) > 2
+
+
+@pytest.mark.parametrize("pitch", [8, 10, 16, 20])
+@pytest.mark.parametrize("lines", ["ruled", "squared", "text", "turned text"])
+def test_lines_at_an_even_pitch_are_no_mosaic(lines, pitch, rng):
+    page = Image.new("L", (256, 256), 230)
+    for top in range(0, 256, pitch):
+        if "text" in lines:
+            ImageDraw.Draw(page).text((0, top), "".join(rng.choice(list("eaonsrum "), 80)), 30, font_size=0.9 * pitch)
+        else:
+            ImageDraw.Draw(page).line((0, top, 256, top), 60)
+    clean = np.array(page)
+    clean = {"squared": np.minimum(clean, clean.T), "turned text": clean.T}.get(lines, clean)
+    assert mosaic_period(rng.normal(clean, 10)) == 1
 
 
 @pytest.mark.parametrize(
