@@ -39,9 +39,9 @@ def write_pages(folder, count, seed, side=256):
 
 def write_images(folder, rng, small):
     write_pages(folder / "pages", 12 if small else 40, seed=0, side=48 if small else 256)
-    clean = page(rng, 64 if small else 256)
+    clean = np.uint8(0.8 * page(rng, 64 if small else 256))  # on grey paper, so that the noise is not clipped
     Image.fromarray(clean).save(folder / "page.png")
-    Image.fromarray(np.uint8(np.rint(rng.normal(clean, 25)).clip(0, 255))).save(folder / "noisy_page.png")
+    Image.fromarray(np.uint8(np.rint(rng.normal(clean, 20)).clip(0, 255))).save(folder / "noisy_page.png")
 
 
 def heartbeats(time, rng):

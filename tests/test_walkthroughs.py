@@ -18,13 +18,13 @@ from clsgd_lightning import load_prior
 
 SYNTHESIS = ["synthesis.side=32", "synthesis.steps=30", "score_matching.steps=30", "evaluation.baselines=false"]
 FEW_POINTS = ["dataset.points=4000", "dataset.test_points=100", "evaluation.baselines=false"]
-write_examples = runpy.run_path(str(ROOT / "scripts" / "example_data.py"))["write_examples"]
+examples = runpy.run_path(str(ROOT / "scripts" / "example_data.py"))
 
 
 @pytest.fixture
 def follow(clsgd):
     """Runs a page's commands, with settings that shorten them, and returns what they print."""
-    write_examples(Path.cwd(), small=True)
+    examples["write_examples"](Path.cwd(), small=True)
 
     def run(page, train=(), sketch=()):
         printed = ""
@@ -41,6 +41,14 @@ def follow(clsgd):
 
 def error(clean, other):
     return np.sqrt(np.mean((np.asarray(clean, float) - np.asarray(other, float)) ** 2))
+
+
+def test_the_readmes_first_command(clsgd):
+    """At full size, since what the denoiser makes of a page depends on its size."""
+    examples["write_images"](Path.cwd(), np.random.default_rng(0), small=False)
+    clsgd(*shlex.split(commands_in((ROOT / "README.md").read_text())[0], comments=True))
+    clean, noisy, result = (Image.open(f"{name}.png") for name in ("page", "noisy_page", "clean"))
+    assert error(clean, result) < 0.7 * error(clean, noisy)
 
 
 def test_images(follow):
