@@ -14,6 +14,7 @@ from clsgd_lightning.errors import UserError
 FAILURE_FILE = "failure.json"
 SECONDS = "training, s"
 _SEEDS = ("seed", "sketch.seed")
+_OF_A_SKETCH = ("algorithm", "sketch.size")  # a run on the raw data has neither
 _PLACES = ("hydra.", "logger", "trainer.progress")  # say nothing about the experiment
 
 
@@ -95,7 +96,10 @@ def _read_run(directory: Path) -> Run:
         histories = {path.stem: _json(path)["history"] for path in records if path.exists()}
         cause = str(metrics.get("message")) if status == "collapsed" else None
         seconds = float(metrics["seconds"]["train"])
-        return Run(directory, status, dict(metrics["settings"]), seconds, _scores(metrics), cause, histories)
+        settings = dict(metrics["settings"])
+        if settings.get("recipe") == "direct":
+            settings = {key: value for key, value in settings.items() if key not in _OF_A_SKETCH}
+        return Run(directory, status, settings, seconds, _scores(metrics), cause, histories)
     if (directory / FAILURE_FILE).exists():
         failure = _json(directory / FAILURE_FILE)
         return Run(directory, "failed", _typed_settings(failure["overrides"]), 0.0, {}, str(failure["cause"]))

@@ -15,6 +15,7 @@ _MOST_LEVELS = 12  # of a setting that is swept; one with more was searched, and
 _MOST_PANELS = 12
 _MOST_IN_LEGEND = 24
 _LINE_STYLES = ("-", "--", ":", "-.")
+_MARKERS = "o^sD"
 
 
 def _plain(text: object) -> str:
@@ -49,7 +50,7 @@ def _split(groups: Sequence[Group], keys: Sequence[str]) -> dict[str, list[Group
 
 
 def _panels(count: int, width: float, height: float) -> tuple[Figure, list[Axes]]:
-    columns = min(3, count)
+    columns = 2 if count == 4 else min(3, count)
     rows = -(-count // columns)
     figure = Figure((width * columns, height * rows), layout="constrained")
     return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
@@ -64,9 +65,10 @@ def _spans_decades(values: Sequence[float]) -> bool:
 
 
 def _paired_style(groups: Sequence[Group], keys: Sequence[str], member: Group) -> dict[str, Any]:
-    """One setting's levels are told by colour and the other's by dashes, so that like can be read against like."""
+    """One setting's levels are told by colour and the other's by dashes and markers, to read like against like."""
     colour, dashes = (_levels(groups, key).index(member.settings[key]) for key in keys)
-    return {"color": f"C{colour % 10}", "linestyle": _LINE_STYLES[dashes % len(_LINE_STYLES)]}
+    dashes %= len(_LINE_STYLES)
+    return {"color": f"C{colour % 10}", "linestyle": _LINE_STYLES[dashes], "marker": _MARKERS[dashes]}
 
 
 def _draw_reference(axes: Axes, reference: Group, score: str) -> None:
@@ -82,7 +84,7 @@ def against_settings(groups: Sequence[Group], score: str, reference: Group | Non
     """
     keys = swept_keys(groups) if groups[0].settings else []
     is_search = any(len(_levels(groups, key)) > _MOST_LEVELS for key in keys)
-    figure, panels = _panels(len(keys) + 1, 4.6, 3.8)
+    figure, panels = _panels(len(keys) + 1, 6, 4.2)
     for key, axes in zip(keys, panels, strict=False):
         levels = _levels(groups, key)
         places = levels if _is_numeric(levels) else list(range(len(levels)))
@@ -91,13 +93,13 @@ def against_settings(groups: Sequence[Group], score: str, reference: Group | Non
         for index, (caption, members) in enumerate(lines.items()):
             members = sorted(members, key=lambda group: levels.index(group.settings[key]))
             style = _paired_style(groups, others, members[0]) if len(others) == 2 else _style(index)
+            style.setdefault("marker", "o")
             if is_search or not _is_numeric(levels):
                 style["linestyle"] = ""
             axes.errorbar(
                 [places[levels.index(group.settings[key])] for group in members],
                 [group.mean(score) for group in members],
                 [np.nan_to_num(group.deviation(score)) for group in members],
-                marker="o",
                 capsize=3,
                 label=caption,
                 **style,
@@ -110,7 +112,8 @@ def against_settings(groups: Sequence[Group], score: str, reference: Group | Non
         if reference is not None and reference.values(score):
             _draw_reference(axes, reference, score)
         if len(lines) <= _MOST_LEVELS and axes.get_legend_handles_labels()[0]:
-            axes.legend(fontsize="x-small", handlelength=3.5)
+            above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 2 if len(others) < 3 else 1}
+            axes.legend(fontsize="x-small", handlelength=3.5, **above)
         axes.set_xlabel(_plain(key))
     panels[-1].plot([group.mean(SECONDS) for group in groups], [group.mean(score) for group in groups], "o")
     panels[-1].set_xlabel(SECONDS)

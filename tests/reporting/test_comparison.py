@@ -1,6 +1,7 @@
 """A sweep ends in tables and figures, with its failures."""
 
 import json
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ from conftest import TINY_SPIRAL
 
 from clsgd_lightning.cli.main import main
 from clsgd_lightning.reporting.comparison import _figures
-from clsgd_lightning.reporting.runs import Run
+from clsgd_lightning.reporting.runs import Run, find_runs
 
 
 def test_a_sweep_with_seeds_and_failures(clsgd, refused, capsys, monkeypatch):
@@ -53,3 +54,23 @@ def test_error_bars_over_seeds_and_the_raw_data_as_a_level():
     np.testing.assert_allclose([np.ptp(bar[:, 1]) for bar in bars.get_segments()], 2 * 0.5**0.5)
     assert [text.get_text() for text in axes.get_legend().texts] == ["from the raw data"]
     assert list(axes.lines[-1].get_ydata()) == [5.5, 5.5]
+
+
+def test_a_run_on_the_raw_data_claims_no_sketch():
+    for recipe in ("direct", "synthesis"):
+        settings = {"recipe": recipe, "algorithm": "naive", "sketch.size": 100}
+        metrics = {"status": "ok", "settings": settings, "seconds": {"train": 1}, "evaluation": []}
+        Path(recipe).mkdir()
+        Path(recipe, "metrics.json").write_text(json.dumps(metrics | {"validation_snr_gain_db": 1}))
+    direct, sketched = find_runs([Path("direct"), Path("synthesis")])
+    assert direct.settings == {"recipe": "direct"} and sketched.settings == settings
+
+
+def test_lines_of_one_colour_differ_in_their_markers_and_no_legend_hides_them():
+    swept = product(("naive", "unbiased"), (10, 100), (2, 16))
+    runs = [Run(Path("run"), "ok", {"a": a, "m": m, "every": every}, 1.0, {"gain": m}) for a, m, every in swept]
+    figure = _figures(runs)["gain"]
+    figure.draw_without_rendering()
+    for axes in figure.axes[:3]:
+        assert len({(bars[0].get_color(), bars[0].get_marker()) for bars in axes.containers}) == 4
+        assert not axes.get_legend().get_window_extent().overlaps(axes.get_window_extent())
