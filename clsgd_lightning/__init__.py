@@ -1,4 +1,4 @@
-"""Compressive learning of priors: sketch a dataset, train on the sketch alone, restore signals."""
+"""Compressive learning of priors: sketch a dataset, fit a prior to the sketch, restore signals."""
 
 import lazy_loader
 

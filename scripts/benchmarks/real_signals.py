@@ -243,7 +243,7 @@ def draw_results():
         "From the raw data": denoise(noisy_record, learned("ecg", "recipe=direct")),
     }
     figure = Figure((12, 4.7), layout="constrained")
-    above, below = figure.subplots(2, 5, height_ratios=[4, 3])
+    above, below = figure.subplots(2, 5, height_ratios=[4, 3], gridspec_kw={"wspace": 0.1})
     titled = {f"{name}: {psnr(page, result):.1f} dB": result for name, result in pages.items()}
     for axes, (title, image) in zip(
         above, ({"Scanned print": page, "With noise": noisy_page} | titled).items(), strict=True
