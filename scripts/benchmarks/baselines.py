@@ -38,29 +38,22 @@ def mean_psnr(denoiser, sigma):
 
 
 def quality_table():
-    baselines = {sigma: tuned_baselines(validation, sigma) for sigma in (5 / 255, 60 / 255, *SIGMAS.values())}
+    baselines = {sigma: tuned_baselines(validation, sigma) for sigma in SIGMAS.values()}
     methods = {
         "total variation": (lambda noisy, sigma: baselines[sigma]["total_variation"](noisy, sigma), ""),
         "non-local means": (lambda noisy, sigma: baselines[sigma]["non_local_means"](noisy, sigma), ""),
         "BM3D": (bm3d.bm3d, ""),
     }
-    for experiment, qualities in (("images", ["default"]), ("images_best", ["default", "best"])):
+    for experiment in ("images", "images_best"):
         directory, metrics = run(f"{experiment}-0", experiment)
         cost = f"{metrics['seconds']['sketch']:.0f} + {metrics['seconds']['train']:.0f}"
-        prior = load_prior(directory / "prior.safetensors")
-        methods |= {f"`{experiment}`, quality {quality}": (ours(prior, quality), cost) for quality in qualities}
-    methods["the packaged prior, quality default"], methods["the packaged prior, quality best"] = (
-        (ours(None, q), "") for q in ("default", "best")
-    )
+        methods[f"`experiment={experiment}`"] = ours(load_prior(directory / "prior.safetensors")), cost
+    methods["the packaged prior"] = ours(None), ""
+    methods["the same, `--quality best`"] = ours(None, "best"), ""
     rows = []
     for name, (denoiser, cost) in methods.items():
         rows.append([name, *(f"{mean_psnr(denoiser, sigma):.2f}" for sigma in SIGMAS.values()), cost])
-    table = markdown(["PSNR, dB, at σ =", *SIGMAS, "sketch + training, s"], rows)
-    ends = [
-        [name, *(f"{mean_psnr(methods[name][0], s / 255):.2f}" for s in (5, 60))]
-        for name in ("non-local means", "`images`, quality default")
-    ]
-    return f"{table}\n{markdown(['at the ends of the range', '5/255', '60/255'], ends)}\n{hardware()}.\n"
+    return f"{markdown(['PSNR, dB, at σ =', *SIGMAS, 'sketch + training, s'], rows)}\n{hardware()}.\n"
 
 
 def noisy_table():

@@ -37,7 +37,7 @@ def table(groups, direct, start):
         for algorithm in ALGORITHMS:
             own = [by_settings[algorithm, every, size] for size in SIZES]
             rows.append([f"{algorithm}, {grid}", *(group.text(PSNR) for group in own), own[-1].text(ERROR, 1)])
-    header = ["PSNR, dB", *(f"m = {size:,}" for size in SIZES), f"{ERROR}, at the last m"]
+    header = ["PSNR, dB", *(f"m = {size:,}" for size in SIZES), f"its {ERROR}"]
     levels = f"Before it learns, the network scores {start:.2f} dB. From the raw pages it reaches {direct.text(PSNR)}."
     return f"{markdown(header, rows)}\n{levels}\n"
 

@@ -15,7 +15,7 @@ from pycle.compressive_learning import CLOMP_CKM
 from pycle.sketching import SimpleFeatureMap, computeSketch_DP, drawFrequencies
 from scipy.spatial.distance import cdist
 from sklearn.cluster import KMeans
-from tables import gain, torus
+from tables import gain
 
 from clsgd_lightning import denoise, load_prior
 from clsgd_lightning.evaluation.metrics import add_noise, psnr
@@ -25,6 +25,14 @@ REPEATS = 3
 ROWS = 50_000
 CLUSTERS = 10
 write_pages = runpy.run_path(str(Path(__file__).parents[1] / "example_data.py"))["write_pages"]
+
+
+def torus(rows, dimension, angles, seed=0):
+    """A curved manifold with that many angles."""
+    turns = 2 * np.pi * np.random.default_rng(seed).random((rows, angles))
+    others = turns[:, ::-1]
+    curves = np.hstack([np.cos(turns), np.sin(turns), np.cos(2 * turns + others), np.sin(2 * turns - others) / 2])
+    return curves @ np.random.default_rng(dimension).standard_normal((4 * angles, dimension)) / np.sqrt(4 * angles)
 
 
 def table_prior(name, rows, reach, epsilon, seed):

@@ -3,14 +3,13 @@
 import argparse
 import subprocess
 import tempfile
-import time
 from functools import partial
 from itertools import product
 from pathlib import Path
 
 import numpy as np
 import soundfile
-from measuring import hardware, markdown, publish
+from measuring import markdown, publish
 
 from clsgd_lightning import denoise
 from clsgd_lightning.evaluation.metrics import snr_gain
@@ -93,9 +92,7 @@ if __name__ == "__main__":
     options = parser.parse_args()
     rows = []
     for (name, items), kind in product(sounds("test", options.data).items(), ("white", "pink", "hum")):
-        started = time.perf_counter()
         own = gain(ours, items, kind)
-        speed = sum(len(clean) / rate for clean, rate in items) / (time.perf_counter() - started)
         baselines = (max(gain(method, items, kind) for method in baseline_settings(given)) for given in (False, True))
         rows.append(
             [
@@ -103,8 +100,7 @@ if __name__ == "__main__":
                 kind.replace("hum", "hum and hiss"),
                 f"{own:.1f}",
                 *(f"{baseline:.1f}" for baseline in baselines),
-                f"{speed:.0f}×",
             ]
         )
-    header = ["sound", "noise", "our gain, dB", "noisereduce's", "given the noise alone", "our speed against real time"]
-    publish(options.page, "sounds", f"{markdown(header, rows)}\n{hardware()}.\n")
+    header = ["sound", "noise", "our gain, dB", "noisereduce's", "given the noise alone"]
+    publish(options.page, "sounds", markdown(header, rows))

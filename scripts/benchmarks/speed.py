@@ -20,14 +20,6 @@ from clsgd_lightning.evaluation.metrics import add_noise, psnr
 SIGMA = 0.07
 
 
-def colour_table():
-    clean = data.stereo_motorcycle()[0] / 255
-    noisy = np.float32(add_noise(clean, SIGMA))
-    jobs = {quality: partial(denoise, noisy, quality=quality) for quality in ("fast", "default", "best")}
-    rows = [[name, f"{psnr(clean, jobs[name]()):.2f}", f"{seconds:.3f}"] for name, seconds in best_times(jobs).items()]
-    return markdown(["741×500 colour, σ = 0.07", "PSNR, dB", "seconds"], rows)
-
-
 def baselines_table():
     """On 8-bit pixels, which OpenCV needs. Its settings are the best on another photograph, for each search window."""
     import bm3d
@@ -98,7 +90,7 @@ def sharing_table():
 
 
 if __name__ == "__main__":
-    tables = {name: globals()[f"{name}_table"] for name in ("baselines", "colour", "command", "sharing")}
+    tables = {name: globals()[f"{name}_table"] for name in ("baselines", "command", "sharing")}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=tables, default=list(tables))
     parser.add_argument("--page", type=lambda path: Path(path).resolve(), help="a docs page to update")

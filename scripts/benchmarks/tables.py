@@ -13,14 +13,6 @@ from sklearn.mixture import GaussianMixture
 from clsgd_lightning import denoise, load_prior
 
 
-def torus(rows, dimension, angles, seed=0):
-    """A curved manifold with that many angles."""
-    turns = 2 * np.pi * np.random.default_rng(seed).random((rows, angles))
-    others = turns[:, ::-1]
-    curves = np.hstack([np.cos(turns), np.sin(turns), np.cos(2 * turns + others), np.sin(2 * turns - others) / 2])
-    return curves @ np.random.default_rng(dimension).standard_normal((4 * angles, dimension)) / np.sqrt(4 * angles)
-
-
 def standardised(rows):
     return (rows - rows.mean(axis=0)) / rows.std(axis=0)
 
@@ -83,10 +75,6 @@ if __name__ == "__main__":
         "breast cancer, standardised": standardised(datasets.load_breast_cancer().data),
         "diabetes": datasets.load_diabetes().data,
         "digits": datasets.load_digits().data,
-        "a curve": torus(400, 3, 1),
-        "a surface": torus(20_000, 6, 2),
-        "a surface, few rows": torus(600, 30, 2),
-        "three angles": torus(20_000, 30, 3),
     }
     lines = [row_for(*table, options.output / str(index)) for index, table in enumerate(tables.items())]
     header = ["table", "size", "our gain, dB", "EM's on the rows", "held-out log-likelihood, ours / EM's", "status"]
