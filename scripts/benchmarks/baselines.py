@@ -44,10 +44,9 @@ def quality_table():
         "non-local means": (lambda noisy, sigma: baselines[sigma]["non_local_means"](noisy, sigma), ""),
         "BM3D": (bm3d.bm3d, ""),
     }
-    for experiment in ("images", "images_best"):
-        directory, metrics = run(f"{experiment}-0", experiment)
-        cost = f"{metrics['seconds']['sketch']:.0f} + {metrics['seconds']['train']:.0f}"
-        methods[f"`experiment={experiment}`"] = ours(load_prior(directory / "prior.safetensors")), cost
+    directory, metrics = run("images-0", "images")
+    cost = f"{metrics['seconds']['sketch']:.0f} + {metrics['seconds']['train']:.0f}"
+    methods["`experiment=images`"] = ours(load_prior(directory / "prior.safetensors")), cost
     methods["the packaged prior"] = ours(None), ""
     methods["the same, `--quality best`"] = ours(None, "best"), ""
     rows = []
