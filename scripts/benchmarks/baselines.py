@@ -66,7 +66,7 @@ def noisy_table():
     rows = []
     for name, metrics in runs.items():
         scores = [entries[0]["psnr_db"] for entries in metrics["stages"].values()]
-        rows.append([name, f"{scores[0]:.2f}", *(f"{step:+.2f}" for step in np.diff(scores))])
+        rows.append([name, f"{scores[0]:.2f}", *(f"{step:+z.2f}" for step in np.diff(scores))])
     return markdown(["learned from", "the mixture, dB", "CL-SGD adds", "distillation adds"], rows)
 
 
