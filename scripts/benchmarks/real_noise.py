@@ -100,8 +100,8 @@ def baselines_table():
 
     tasks = {
         "microscopy": (pairs("microscopy")[::5], fitted, "BM3D in our transform", stabilised_bm3d),
-        "camera": (pairs("camera")[::8], plain, *tuned(pairs("camera", "Canon5D*")[1::14], (6, 10, 15))),
-        "high ISO": (pairs("high_iso"), plain, *tuned(pairs("high_iso"), (10, 15, 22))),
+        "camera": (pairs("camera")[::8], plain, *tuned(pairs("camera", "Canon5D*")[1::14], (10, 15, 20, 27))),
+        "high ISO": (pairs("high_iso"), plain, *tuned(pairs("high_iso"), (15, 22, 28, 35))),
     }
     rows = []
     for name, (items, score, baseline_name, baseline) in tasks.items():
