@@ -59,7 +59,7 @@ def command_table():
     for index in range(12):
         photograph(2).save(f"folder/{index}.png")
     jobs = {
-        "a 24-megapixel JPEG to PNG": ("large.jpg", "out.png", 1),
+        "a 24-megapixel JPEG to PNG": ("large.jpg", "out.png", 2),  # the first run may compile kernels
         "twelve colour PNGs of 1 megapixel": ("folder", "out", 1),
         "one grey PNG of 256×256": ("small.png", "out.png", 5),
     }
