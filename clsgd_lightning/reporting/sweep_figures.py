@@ -112,8 +112,10 @@ def against_settings(groups: Sequence[Group], score: str, reference: Group | Non
         if reference is not None and reference.values(score):
             _draw_reference(axes, reference, score)
         if len(lines) <= _MOST_LEVELS and axes.get_legend_handles_labels()[0]:
-            above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 2 if len(others) < 3 else 1}
-            axes.legend(fontsize="x-small", handlelength=3.5, **above)
+            columns = 2 if len(others) < 3 else 1
+            axes.legend(
+                loc="lower center", bbox_to_anchor=(0.5, 1), ncols=columns, fontsize="x-small", handlelength=3.5
+            )
         axes.set_xlabel(_plain(key))
     panels[-1].plot([group.mean(SECONDS) for group in groups], [group.mean(score) for group in groups], "o")
     panels[-1].set_xlabel(SECONDS)
