@@ -70,6 +70,13 @@ def drawing_only_where_it_is_tested(request, monkeypatch):
         monkeypatch.setattr("clsgd_lightning.reporting.figures.png", lambda figure: content.getvalue())
 
 
+@pytest.fixture(autouse=True)
+def seeded_privacy_noise(request, monkeypatch):
+    """OpenDP's noise takes no seed, so only subprocesses and the tests of the noise itself draw it."""
+    if not request.node.get_closest_marker("opendp_noise"):
+        monkeypatch.setattr("clsgd_lightning.sketching.privacy._with_noise", np.random.default_rng(0).normal)
+
+
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)

@@ -150,6 +150,10 @@ def _gaussian(scale: float) -> Any:
     return measurements.make_gaussian(vectors, metrics.l2_distance(T=float), scale)
 
 
+def _with_noise(numbers: list[float], scale: float) -> list[float]:
+    return _gaussian(scale)(numbers)
+
+
 @lru_cache
 def noise_multiplier(epsilon: float, delta: float) -> float:
     """The noise over the sensitivity, for one release that takes the whole budget."""
@@ -177,6 +181,6 @@ class Accountant:
         if share > self.left + 1e-12:
             raise RuntimeError("The privacy budget is spent.")
         self.left -= share
-        mechanism = _gaussian(self.deviation(sensitivity, share))
-        noisy = ranks.on_first_rank(lambda: mechanism(total.double().flatten().tolist()))
+        scale = self.deviation(sensitivity, share)
+        noisy = ranks.on_first_rank(lambda: _with_noise(total.double().flatten().tolist(), scale))
         return torch.tensor(noisy, dtype=torch.float64).view_as(total)

@@ -38,6 +38,7 @@ def test_the_noise_meets_the_exact_condition_of_the_gaussian_mechanism(epsilon, 
     assert delta_at(multiplier) <= delta < delta_at(0.85 * multiplier)
 
 
+@pytest.mark.opendp_noise
 def test_the_stated_noise_is_the_noise_and_never_repeats():
     rows = ring(20_000)
     first = private(rows, size=400, seed=1)
@@ -110,6 +111,7 @@ def audited_epsilon(sketcher, trials=120):
     return np.log(max(true.low - 1e-6, 1e-9) / false.high)
 
 
+@pytest.mark.opendp_noise
 def test_an_audit_catches_an_exact_sketch_and_too_little_noise_and_passes_a_private_one():
     assert audited_epsilon(lambda rows, like: sketch_dataset(rows, like=like, progress=False)) > 1.5
     assert audited_epsilon(lambda rows, like: private(rows, Privacy(1000, 1e-6, (-2, 2)), like=like)) > 1
