@@ -22,11 +22,11 @@ from clsgd_lightning.signals.images import ImageDataset, image_examples
 SIGMAS = {"15/255": 15 / 255, "25/255": 25 / 255, "50/255": 50 / 255}
 
 
-def run(name, experiment, *overrides):
+def run(name, *overrides):
     """The run's directory, and its metrics."""
     directory = options.output / name
     paths = [f"dataset.path={options.data / 'Train400'}", f"dataset.test_path={options.data / 'Set12'}"]
-    return directory, train(directory, f"experiment={experiment}", *paths, "evaluation.baselines=false", *overrides)
+    return directory, train(directory, "experiment=images", *paths, "evaluation.baselines=false", *overrides)
 
 
 def ours(prior, quality="default"):
@@ -44,7 +44,7 @@ def quality_table():
         "non-local means": (lambda noisy, sigma: baselines[sigma]["non_local_means"](noisy, sigma), ""),
         "BM3D": (bm3d.bm3d, ""),
     }
-    directory, metrics = run("images-0", "images")
+    directory, metrics = run("images-0")
     cost = f"{metrics['seconds']['sketch']:.0f} + {metrics['seconds']['train']:.0f}"
     methods["`experiment=images`"] = ours(load_prior(directory / "prior.safetensors")), cost
     methods["the packaged prior"] = ours(None), ""
@@ -60,9 +60,9 @@ def noisy_table():
     folder.mkdir(parents=True, exist_ok=True)
     for index, example in enumerate(image_examples(dataset.files)):
         tifffile.imwrite(folder / f"{index:03}.tif", add_noise(example.clean, 0.07, index, seed=2))
-    directory, noisy = run("images-noisy", "images", f"dataset.path={folder}", "dataset.noise_sigma=auto")
+    directory, noisy = run("images-noisy", f"dataset.path={folder}", "dataset.noise_sigma=auto")
     found = load_sketch(directory / "sketch.safetensors").noise_sigma
-    runs = {"clean images": run("images-0", "images")[1], f"noisy images (σ estimated as {found:.4f})": noisy}
+    runs = {"clean images": run("images-0")[1], f"noisy images (σ estimated as {found:.4f})": noisy}
     rows = []
     for name, metrics in runs.items():
         scores = [entries[0]["psnr_db"] for entries in metrics["stages"].values()]

@@ -27,12 +27,12 @@ CLUSTERS = 10
 write_pages = runpy.run_path(str(Path(__file__).parents[1] / "example_data.py"))["write_pages"]
 
 
-def torus(rows, dimension, angles, seed=0):
-    """A curved manifold with that many angles."""
-    turns = 2 * np.pi * np.random.default_rng(seed).random((rows, angles))
+def torus(rows):
+    """A curved surface in six dimensions."""
+    turns = 2 * np.pi * np.random.default_rng(0).random((rows, 2))
     others = turns[:, ::-1]
     curves = np.hstack([np.cos(turns), np.sin(turns), np.cos(2 * turns + others), np.sin(2 * turns - others) / 2])
-    return curves @ np.random.default_rng(dimension).standard_normal((4 * angles, dimension)) / np.sqrt(4 * angles)
+    return curves @ np.random.default_rng(6).standard_normal((8, 6)) / np.sqrt(8)
 
 
 def table_prior(name, rows, reach, epsilon, seed):
@@ -47,7 +47,7 @@ def table_prior(name, rows, reach, epsilon, seed):
 
 def surface_gains(count):
     """By ε, the gain of each repeat."""
-    test, rows = np.split(torus(count + 3000, 6, 2), [3000])
+    test, rows = np.split(torus(count + 3000), [3000])
 
     def gain_at(epsilon, seed):
         prior = table_prior(f"surface-{count}", rows, 4, epsilon, seed)
