@@ -99,6 +99,7 @@ MOVED: dict[str, list[str]] = {
     "signals.noise": ["noise.estimate", "noise.sounds", "signals.dataset"],
     "signals.sound_files": ["formats.sounds.reading", "formats.sounds.writing"],
     "signals.tables": ["formats.tables.reading", "formats.tables.frames", "formats.tables.writing"],
+    "sketching.kernel": [],
     "sketching.simd": ["compute.simd"],
     "sketching.streaming": ["runs.retired"],
 }
@@ -124,6 +125,7 @@ RENAMED = {
     "like_runs": "correlated_runs",
     "loudness": "texture_energy",
     "noise.windows:halved": "bin_2x2",
+    "point_sums": "fourier_sum",
     "pool_in_torch": "filter_in_torch",
     "pool_region": "filter_region",
     "pooled": "non_local_filter",

@@ -34,7 +34,7 @@ _MOST_NAMED = 10
 def run(arguments: argparse.Namespace) -> None:
     are_several = len(arguments.inputs) > 1 or arguments.inputs[0].is_dir()
     with sharing_files(f"{Path.cwd()} {arguments}", are_several) as place:
-        if arguments.device == "cuda" and torch.cuda.device_count() > 1:
+        if arguments.device == "cuda" and torch.cuda.is_available():
             arguments.device = f"cuda:{place % torch.cuda.device_count()}"
         _denoise(arguments)
 
@@ -143,7 +143,7 @@ def _learn(pairs: Pairs, arguments: argparse.Namespace) -> Prior:
         raise UserError("--learn takes one process. First `clsgd train experiment=noisy`, and then give its --prior.")
     from clsgd_lightning.runs.launching.learning import learned_prior  # Lightning is slow to import
 
-    return learned_prior([source for source, _ in pairs], arguments.axes, arguments.rate)
+    return learned_prior([source for source, _ in pairs], arguments.axes, arguments.rate, arguments.device)
 
 
 def _announce(task: FileTask, options: Options) -> None:

@@ -119,8 +119,18 @@ def is_packaged(prior: Prior) -> bool:
     return own.keys() == usual.keys() and all(torch.equal(own[name].cpu(), usual[name].cpu()) for name in own)
 
 
+@cache
 def packaged_on(device: torch.device) -> Prior:
     return default_prior() if default_prior().device == device else copy.deepcopy(default_prior()).to(device)
+
+
+def prior_beside(signal: Any, prior: Prior | None) -> Prior:
+    """The prior, or the packaged one. If the signal is on an accelerator and the prior is not, a copy of it there."""
+    if not isinstance(signal, Tensor) or signal.is_cpu:
+        return default_prior() if prior is None else prior
+    if prior is None:
+        return packaged_on(signal.device)
+    return copy.deepcopy(prior).to(signal.device) if prior.device == torch.device("cpu") else prior
 
 
 def _imported_class(name: str, path: str | Path) -> type[Prior]:

@@ -11,7 +11,7 @@ from clsgd_lightning.formats.arrays import Signal, as_array, like, mask_of
 from clsgd_lightning.formats.folders import LOWEST_SOUND_RATE
 from clsgd_lightning.formats.tables.frames import is_frame
 from clsgd_lightning.formats.traces.channel import TRACE_AXES
-from clsgd_lightning.priors.file import default_prior
+from clsgd_lightning.priors.file import prior_beside
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.restoration.noise_choice import Noise
 from clsgd_lightning.restoration.noise_choice import NoiseRangeWarning as NoiseRangeWarning
@@ -81,7 +81,7 @@ def denoise(
     Returns
     -------
     array or tensor
-        With the input's shape, type and device, and NaN where the input has.
+        With the input's shape, type and device, and NaN where the input has. A tensor on a GPU is denoised there.
 
     Examples
     --------
@@ -91,7 +91,7 @@ def denoise(
     >>> np.array_equal(denoise(noisy, strength=0), noisy)
     True
     """
-    options = checked_options(default_prior() if prior is None else prior, sigma, noise, strength, quality, tile)
+    options = checked_options(prior_beside(noisy, prior), sigma, noise, strength, quality, tile)
     layout = options.prior.layout
 
     if is_frame(noisy):

@@ -1,22 +1,22 @@
 """The sketch of all overlapping windows of a periodic image or trace, and its gradient in the samples."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import conv2d, conv_transpose2d
+from torch.autograd.function import once_differentiable
+from torch.nn.functional import fold, unfold
 
 from clsgd_lightning.compute.threads import on_threads
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.signals.taps import response
-from clsgd_lightning.sketching.kernel import is_fused
+from clsgd_lightning.sketching.kernel import fourier_gradient, fourier_sum, is_fused, refuse_gradient
 from clsgd_lightning.sketching.supports import Support, supports_of
 
 SIDE_STEP = 32  # the kernel takes a row of patches in runs, whose length divides this on any processor
+_ENTRIES_AT_ONCE = 1 << 26  # of windows that are copied out, on a device
 _FREQUENCIES_AT_ONCE = 64  # for each thread; fewer divide the work more evenly, and gather the patches more often
 
 
@@ -92,52 +92,43 @@ class Patches:
         return torch.from_numpy(total).view(self.shape)
 
 
-@contextmanager
-def _exactly(device: torch.device) -> Iterator[None]:
-    """A phase has no digits to spare for TF32 or autocast, and cuDNN's fastest gradients are not deterministic."""
-    cudnn = torch.backends.cudnn
-    plain = (
-        torch.autocast(device.type, enabled=False) if torch.amp.is_autocast_available(device.type) else nullcontext()
-    )
-    with cudnn.flags(cudnn.enabled, deterministic=True, allow_tf32=False), plain:
-        yield
-
-
-class Convolutions:
-    """The same for any device: a frequency's phases over all windows are a convolution. The gradient takes all rows."""
+class UnfoldedWindows:
+    """The same for any device: the windows are copied out, a band of rows at a time, and summed as points."""
 
     def __init__(self, wrapped: Tensor, layout: Layout, frequencies: Tensor) -> None:
-        self.wrapped, self.layout = wrapped.detach(), layout
-        self.filters = frequencies.view(len(frequencies), *wrapped.shape[:2], *layout.window)
+        self.wrapped, self.layout, self.frequencies = wrapped.detach(), layout, frequencies
         self.width = wrapped.shape[-1] - (layout.size - 1) * layout.strides[-1]
+
+    def _bands(self, rows: range) -> list[range]:
+        height = max(1, _ENTRIES_AT_ONCE // (self.width * self.frequencies.shape[1]))
+        return [rows[first : first + height] for first in range(0, len(rows), height)]
 
     def _seen(self, rows: range, stride: int) -> tuple[slice, ...]:
         down, across = ((taps - 1) * stride for taps in self.layout.window)
         return np.s_[:, rows[0] : rows[-1] + down + 1, : self.width + across]
 
+    def _points(self, rows: range) -> Tensor:
+        """(P, d), the windows that start in those rows."""
+        scales = [
+            unfold(copy[self._seen(rows, stride)], self.layout.window, dilation=stride, stride=(rows.step, 1)).T
+            for copy, stride in zip(self.wrapped, self.layout.strides, strict=True)
+        ]
+        return torch.cat(scales, dim=1)
+
     def sums(self, rows: range) -> Tensor:
-        with _exactly(self.wrapped.device):
-            first, *others = (
-                conv2d(
-                    self.wrapped[scale][self._seen(rows, stride)],
-                    self.filters[:, scale],
-                    None,
-                    (rows.step, 1),
-                    0,
-                    stride,
-                )
-                for scale, stride in enumerate(self.layout.strides)
-            )
-            self.phases = sum(others, first)
-            return torch.complex(self.phases.cos().sum((1, 2)), -self.phases.sin().sum((1, 2)))
+        first, *others = (fourier_sum(self._points(band), self.frequencies) for band in self._bands(rows))
+        return sum(others, first).to(self.wrapped.dtype.to_complex())
 
     def gradient(self, rows: range, residual: Tensor, every: int, first: int) -> Tensor:
+        """From one row in `every`. The frequencies form that many groups, and each takes other rows."""
         gradient = torch.zeros_like(self.wrapped)
-        with _exactly(self.wrapped.device):
-            pulls = -residual.real[:, None, None] * self.phases.sin() - residual.imag[:, None, None] * self.phases.cos()
-            for scale, stride in enumerate(self.layout.strides):
-                spread = conv_transpose2d(pulls, self.filters[:, scale], stride=(rows.step, 1), dilation=stride)
-                gradient[scale][self._seen(rows, stride)] = spread
+        for group in range(min(every, len(residual))):
+            frequencies, weights = self.frequencies[group::every], every * residual[group::every]
+            for band in self._bands(rows[(first + group - rows.start) % every :: every]):
+                pulls = fourier_gradient(self._points(band), frequencies, weights).T.chunk(len(gradient))
+                for copy, pull, stride in zip(gradient, pulls, self.layout.strides, strict=True):
+                    seen = copy[self._seen(band, stride)]
+                    seen += fold(pull, seen.shape[1:], self.layout.window, dilation=stride, stride=(band.step, 1))
         return gradient
 
 
@@ -147,13 +138,13 @@ class _PatchSums(torch.autograd.Function):
         ctx: Any, wrapped: Tensor, layout: Layout, frequencies: Tensor, rows: range, every: int, first: int
     ) -> Tensor:
         width = wrapped.shape[-1] - (layout.size - 1) * layout.strides[-1]
-        ctx.windows = (Patches if is_fused(wrapped) and width % SIDE_STEP == 0 else Convolutions)(
-            wrapped, layout, frequencies
-        )
+        windows = Patches if is_fused(wrapped) and width % SIDE_STEP == 0 else UnfoldedWindows
+        ctx.windows = windows(wrapped, layout, frequencies)
         ctx.rows, ctx.every, ctx.first = rows, every, first
         return ctx.windows.sums(rows)
 
     @staticmethod
+    @once_differentiable
     def backward(ctx: Any, residual: Tensor) -> tuple[Tensor | None, ...]:
         return ctx.windows.gradient(ctx.rows, residual.resolve_conj(), ctx.every, ctx.first), *[None] * 5
 
@@ -172,6 +163,7 @@ def patch_sums(
     A trace is folded into rows. every: the gradient may be estimated from one row in so many, and `first` picks which.
     layout: None is grey pixels at one scale. filters: its `smoothing_filters`, if they are at hand.
     """
+    refuse_gradient("frequencies", frequencies)
     layout = layout or Layout("pixels", math.isqrt(frequencies.shape[1]))
     scales = image.view(1, layout.channels, *image.shape[-2:])
     if len(layout.strides) > 1:

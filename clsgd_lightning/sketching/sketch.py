@@ -96,11 +96,12 @@ class Sketch:
         """The sketch of vectors (n, d) in memory, on their device."""
         if vectors.shape[1:] != frequencies.shape[1:]:
             raise ValueError(f"Points and frequencies do not fit together: {vectors.shape}, {frequencies.shape}.")
-        x = vectors.cpu().double()
+        vectors, frequencies = vectors.detach(), frequencies.detach().cpu()
+        x = (vectors.cpu() if vectors.is_mps else vectors).double()  # MPS has no float64
         count = len(vectors)
         layout = layout or Layout("points", x.shape[1])
-        values = mean_features(vectors, frequencies)
-        return cls(frequencies.cpu(), values, count, x.mean(0), x.T @ x / count, x.amin(0), x.amax(0), layout)
+        mean, second_moment, low, high = (moment.cpu() for moment in (x.mean(0), x.T @ x / count, x.amin(0), x.amax(0)))
+        return cls(frequencies, mean_features(vectors, frequencies), count, mean, second_moment, low, high, layout)
 
     def __str__(self) -> str:
         if self.guarantee is None:

@@ -267,7 +267,6 @@ def _own_share(
 ) -> Sketch | None:
     """This rank's parts. A partial sketch's one source is the number of parts it has finished."""
     survey = plan.survey
-    frequencies = plan.frequencies.to(device)
     parts = range(ranks.rank(), len(survey.parts), ranks.world_size())
     finished = _load_if_whole(partial) if partial else None
     done, count = (int(finished.sources[0]), finished.count) if finished else (0, 0)
@@ -278,7 +277,7 @@ def _own_share(
             for position in range(done, len(parts)):
                 total = finished
                 for chunk in dataset.read(parts[position], survey, plan.seed):
-                    piece = Sketch.of(chunk.to(device), frequencies, survey.layout)
+                    piece = Sketch.of(chunk.to(device), plan.frequencies, survey.layout)
                     total = piece if total is None else total.plus(piece)
                     bar.total = max(bar.total, bar.n + len(chunk))
                     bar.update(len(chunk))

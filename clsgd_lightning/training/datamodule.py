@@ -17,6 +17,8 @@ from clsgd_lightning.training.samplers import Sampler, UniformSampler, require_m
 from clsgd_lightning.training.steps import generator_for, step_loader, validation_loader
 from clsgd_lightning.training.targets import Target, Targets
 
+_POINTS_DRAWN_AHEAD = 16_384  # from here on, a GPU would wait for the host's random numbers
+_STEPS_AHEAD = 3
 _HELD_BACK_POINTS = 4096
 _HELD_BACK_FOR_CORRECTION = 16_384  # a correction is small, and must show above the grid's own noise
 
@@ -102,7 +104,9 @@ class SketchDataModule(LightningDataModule):
 
     def train_dataloader(self) -> DataLoader[Any]:
         self._follow_module()
-        return step_loader(self.batch, self.trainer)
+        is_on_cuda = self.trainer is not None and self.trainer.strategy.root_device.type == "cuda"
+        is_slow_to_draw = self.draws_grids and self.sampler.proposal is None and self.points >= _POINTS_DRAWN_AHEAD
+        return step_loader(self.batch, self.trainer, _STEPS_AHEAD if is_on_cuda and is_slow_to_draw else 0)
 
     def val_dataloader(self) -> DataLoader[Any]:
         self._follow_module()

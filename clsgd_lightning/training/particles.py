@@ -15,7 +15,7 @@ from clsgd_lightning.compute import ranks
 from clsgd_lightning.errors import require_count
 from clsgd_lightning.priors.mixture import MixturePrior
 from clsgd_lightning.priors.prior import SigmaRange
-from clsgd_lightning.sketching.kernel import point_sums
+from clsgd_lightning.sketching.kernel import fourier_sum
 from clsgd_lightning.sketching.sketch import Sketch
 from clsgd_lightning.training.mixture_selection import cross_validated_mixture
 from clsgd_lightning.training.stage import Stage
@@ -92,7 +92,7 @@ class ParticleFit(Stage):
         return step_loader(draw, self.trainer)
 
     def model_sketch(self, target: Target) -> Tensor:
-        return point_sums(self.points, target.frequencies) * target.damping / len(self.standardised)
+        return fourier_sum(self.points, target.frequencies).cfloat() * target.damping / len(self.standardised)
 
     def training_step(self, target: Target, batch_idx: int) -> Tensor:
         residual = self.model_sketch(target) - target.values

@@ -1,6 +1,8 @@
 """Batches as a pure function of the step, so that there is no random state to save or to share."""
 
+from collections import deque
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from itertools import count
 from typing import Any
 
@@ -17,13 +19,19 @@ def generator_for(seed: int, stream: str, step: int) -> torch.Generator:
 
 
 class _Steps(IterableDataset[Any]):
-    def __init__(self, draw: Callable[[int], Any], trainer: Trainer | None) -> None:
-        self.draw, self.trainer = draw, trainer
+    def __init__(self, draw: Callable[[int], Any], trainer: Trainer | None, ahead: int) -> None:
+        self.draw, self.trainer, self.ahead = draw, trainer, ahead
 
     def __iter__(self) -> Iterator[Any]:
-        return map(
-            self.draw, count(self.trainer.global_step * self.trainer.accumulate_grad_batches if self.trainer else 0)
-        )
+        steps = count(self.trainer.global_step * self.trainer.accumulate_grad_batches if self.trainer else 0)
+        return self._drawn_ahead(steps) if self.ahead else map(self.draw, steps)
+
+    def _drawn_ahead(self, steps: Iterator[int]) -> Iterator[Any]:
+        with ThreadPoolExecutor(self.ahead) as pool:
+            waiting = deque(pool.submit(self.draw, next(steps)) for _ in range(self.ahead))
+            for step in steps:
+                waiting.append(pool.submit(self.draw, step))
+                yield waiting.popleft().result()
 
 
 class _OneBatch(IterableDataset[Any]):
@@ -31,9 +39,9 @@ class _OneBatch(IterableDataset[Any]):
         yield torch.empty(0)
 
 
-def step_loader(draw: Callable[[int], Any], trainer: Trainer | None) -> DataLoader[Any]:
-    """Endless batches `draw(step)`, from the step that the trainer has reached."""
-    return DataLoader(_Steps(draw, trainer), batch_size=None, collate_fn=lambda batch: batch)
+def step_loader(draw: Callable[[int], Any], trainer: Trainer | None, ahead: int = 0) -> DataLoader[Any]:
+    """Endless batches `draw(step)`, from the step that the trainer has reached. `ahead` threads draw them early."""
+    return DataLoader(_Steps(draw, trainer, ahead), batch_size=None, collate_fn=lambda batch: batch)
 
 
 def validation_loader() -> DataLoader[Any]:

@@ -4,7 +4,8 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from clsgd_lightning.sketching.kernel import fourier_adjoint, fourier_sum, tiled_wave_sums, weighted_sketch
+from clsgd_lightning.sketching.kernel import fourier_adjoint, fourier_sum, weighted_sketch
+from clsgd_lightning.sketching.tiled import tiled_wave_sums
 
 
 def dense(points, frequencies):
@@ -52,6 +53,38 @@ def test_gradient_matches_dense_autograd():
     (ours,) = torch.autograd.grad((weighted_sketch(weights, points, frequencies) - z).abs().square().sum(), weights)
     (exact,) = torch.autograd.grad((dense(points, frequencies) @ weights.cdouble() - z).abs().square().sum(), weights)
     assert (ours - exact).norm() < 1e-5 * exact.norm()
+
+
+@pytest.mark.parametrize("summed", [fourier_sum, lambda points, w, weights: weighted_sketch(weights, points, w)])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_the_gradient_in_the_points_matches_dense_autograd(summed, dtype):
+    points = torch.randn(203, 4, dtype=dtype, requires_grad=True)
+    frequencies, weights = torch.randn(57, 4, dtype=dtype), torch.randn(203, dtype=dtype)
+    z = torch.randn(57, dtype=torch.complex64)
+    (ours,) = torch.autograd.grad((summed(points, frequencies, weights) - z).abs().square().sum(), points)
+    (exact,) = torch.autograd.grad((dense(points, frequencies) @ weights.cdouble() - z).abs().square().sum(), points)
+    assert (ours - exact).norm() < 1e-5 * exact.norm()
+
+
+def test_a_gradient_that_cannot_be_given_is_refused():
+    points = torch.randn(20, 3, requires_grad=True)
+    with pytest.raises(NotImplementedError, match="no gradient in its frequencies"):
+        fourier_sum(points, torch.randn(5, 3, requires_grad=True))
+    loss = fourier_sum(points, torch.randn(5, 3)).abs().square().sum()
+    (slope,) = torch.autograd.grad(loss, points, create_graph=True)
+    with pytest.raises(RuntimeError, match="differentiate twice"):
+        slope.square().sum().backward()
+
+
+def test_a_coarse_setting_for_products_does_not_reach_the_phases():
+    points, frequencies, ones = torch.randn(600, 32), 5 * torch.randn(600, 32), torch.ones(600)
+    products = torch.backends.mkldnn.matmul
+    usual, products.fp32_precision = products.fp32_precision, "bf16"
+    try:
+        sums = torch.complex(*tiled_wave_sums(frequencies, points, ones, -ones))
+    finally:
+        products.fp32_precision = usual
+    np.testing.assert_allclose(sums, dense(points, frequencies).sum(1), atol=1e-8)
 
 
 def test_phases_stay_in_float32_under_mixed_precision():

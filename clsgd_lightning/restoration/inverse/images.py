@@ -13,7 +13,7 @@ from clsgd_lightning.formats.arrays import Signal, as_array, like, mask_of, roun
 from clsgd_lightning.formats.images.axes import has_channels
 from clsgd_lightning.formats.images.picture import Picture, picture_of
 from clsgd_lightning.formats.images.reading import planes_in
-from clsgd_lightning.priors.file import default_prior
+from clsgd_lightning.priors.file import prior_beside
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.restoration.inverse.checks import Findings
 from clsgd_lightning.restoration.inverse.kernels import mended_kernel
@@ -124,7 +124,7 @@ def restore(
     >>> restore(np.random.rand(20, 30), sigma=0.01, upscale=2, quality="fast").shape
     (40, 60)
     """
-    prior = default_prior() if prior is None else prior
+    prior = prior_beside(observed, prior)
     if prior.layout.signal != "images":
         raise UserError(f"Restoring needs an image prior, and this one is for {prior.layout}.")
     options = checked_options(prior, sigma, noise, 1.0, quality)

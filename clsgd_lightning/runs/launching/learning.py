@@ -23,7 +23,7 @@ def _is_mostly_volume(file: Path, axes: str | None) -> bool:
     return 2 * sum(length for length in runs if length >= _SLICES_OF_A_VOLUME) > sum(runs)
 
 
-def learned_prior(files: list[Path], axes: str | None = None, rate: float | None = None) -> Prior:
+def learned_prior(files: list[Path], axes: str | None = None, rate: float | None = None, device: str = "cpu") -> Prior:
     """Of traces or images, and of cubes if the files are volumes or time series."""
     signals = {signal_for(file, default_prior(), axes) for file in files}
     if signals not in ({"images"}, {"traces"}):
@@ -31,7 +31,10 @@ def learned_prior(files: list[Path], axes: str | None = None, rate: float | None
             "--learn makes a prior from images, or from traces. Sounds need none, and points need `clsgd train`."
         )
     directory = Path("outputs", time.strftime("%Y-%m-%d"), f"learn-{time.strftime('%H-%M-%S')}-{os.getpid()}")
-    settings = ["logger=csv", f"dataset.axes={axes or 'null'}"]
+    accelerator, _, index = device.partition(":")
+    settings = ["logger=csv", f"dataset.axes={axes or 'null'}", f"trainer.accelerator={accelerator}"]
+    if index:
+        settings.append(f"trainer.devices=[{index}]")
     if signals == {"traces"}:
         settings += ["dataset=traces", "dataset.noise_sigma=auto", f"dataset.rate={rate or 'null'}"]
     else:

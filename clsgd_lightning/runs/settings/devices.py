@@ -9,7 +9,7 @@ from clsgd_lightning.errors import UserError, require_choice, require_count
 def _kind(accelerator: object) -> tuple[str, int]:
     """The type of device, and how many of them there are."""
     name = require_choice("trainer.accelerator", accelerator, ("cpu", "cuda", "gpu", "mps", "auto"))
-    if name in ("cuda", "gpu", "auto") and torch.cuda.device_count():
+    if name in ("cuda", "gpu", "auto") and torch.cuda.is_available():
         return "cuda", torch.cuda.device_count()
     if name in ("mps", "gpu") and torch.backends.mps.is_available():
         return "mps", 1
