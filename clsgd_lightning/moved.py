@@ -1,5 +1,6 @@
 """Names that have moved or changed since a release. The old ones still work, and warn with the new."""
 
+import inspect
 import sys
 import warnings
 from collections.abc import Callable
@@ -102,6 +103,9 @@ MOVED: dict[str, list[str]] = {
     "sketching.kernel": [],
     "sketching.simd": ["compute.simd"],
     "sketching.streaming": ["runs.retired"],
+    "training.clsgd": ["training.model"],
+    "training.naive": ["training.estimators"],
+    "training.unbiased": ["training.estimators"],
 }
 
 # A function, class or constant → its present name. "module:name" is for a word that had several meanings.
@@ -146,6 +150,7 @@ RENAMED_MEMBERS = {
     "noise.model": {"NoiseModel": {"curves": "level_functions"}},
     "noise.power_spectrum": {"NoisePowerSpectrum": {"halved": "downsampled"}},
     "restoration.image.block_matching": {"Iteration": {"group": "group_size", "window": "search"}},
+    "training.clsgd": {"CLSGD": {"settle": "select_correction_weight"}},
     "training.targets": {"Targets": {"held": "held_back_indices"}},
 }
 
@@ -182,8 +187,18 @@ def _keep_members(kind: Any, renamed: dict[str, str]) -> None:
         _warn(f"{kind.__name__}.{old}", f"{kind.__name__}.{renamed[old]}")
         return getattr(self, renamed[old])
 
-    for old in renamed:
-        setattr(kind, old, property(partial(member, old)))
+    def method(old: str) -> Callable[..., Any]:
+        @wraps(getattr(kind, renamed[old]))
+        def call(self: Any, *arguments: Any, **keywords: Any) -> Any:
+            _warn(f"{kind.__name__}.{old}", f"{kind.__name__}.{renamed[old]}")
+            return getattr(self, renamed[old])(*arguments, **keywords)
+
+        return call
+
+    for old, new in renamed.items():
+        setattr(kind, old, method(old) if callable(getattr(kind, new, None)) else property(partial(member, old)))
+    if not set(renamed.values()) & set(inspect.signature(kind).parameters):
+        return
     construct = kind.__init__
 
     @wraps(construct)

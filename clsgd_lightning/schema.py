@@ -225,13 +225,13 @@ SECTIONS: tuple[type[Section], ...] = (
 @dataclass(frozen=True)
 class Algorithm(Section):
     key = "algorithm"
-    alpha: float | None = number(None, note="null: estimated at each step")
+    alpha: float | None = number(None, note="null: the estimator normalises the density")
 
 
 @dataclass(frozen=True)
 class Unbiased(Algorithm):
     alpha_ramp: float = number(0.5, True)
-    second_grid: str = choice("previous", "fresh", note="or fresh")
+    second_grid: str = choice("fresh", "previous", note="or previous, as in the paper")
     trust: float = number(1.0, True)
 
 

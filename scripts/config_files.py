@@ -9,8 +9,7 @@ from typing import Any
 from clsgd_lightning import schema
 from clsgd_lightning.priors.networks import ConditionalNetwork, ReluNetwork
 from clsgd_lightning.sketching import frequencies
-from clsgd_lightning.training.naive import GridDescent, NaiveCLSGD
-from clsgd_lightning.training.unbiased import UnbiasedCLSGD
+from clsgd_lightning.training.estimators import GridDescent, NaiveCLSGD, UnbiasedCLSGD
 
 CONF = Path(__file__).parents[1] / "conf"
 HEADER = "# Written by scripts/config_files.py. To change a default, change it in {}."

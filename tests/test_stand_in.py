@@ -61,7 +61,7 @@ def test_a_sum_after_lightning_has_left_the_device_is_caught():
     fault = "from clsgd_lightning.training import CLSGD; CLSGD.to = lambda self, device: "
     fault += "self if self.history[-1:] and self.history[-1]['step'] == 12 else super(CLSGD, self).to(device); "
     codes, errors = two_ranks("correction", before=fault)
-    assert all(codes) and "WrongDeviceError" in errors and "in settle" in errors
+    assert all(codes) and "WrongDeviceError" in errors and "in select_correction_weight" in errors
 
 
 @pytest.mark.parametrize("path", [None, "v3/convolutional.safetensors"])

@@ -133,6 +133,8 @@ class Prior(nn.Module):
     A prior of points is also a density in the data's own units: `prior.sample(count, seed=None)` gives rows, and
     `prior.log_prob(rows)` their log-density.
 
+    A subclass that sets `draws_own_grid = True` is normalised, and has a `draw`, whose points CL-SGD takes as its grid.
+
     A subclass of your own is saved as its `state_dict` and the arguments that it was made with, if those are plain
     values, its layout, or tensors that it keeps under the same names. Otherwise override `describe` and `restored`.
 
@@ -150,6 +152,7 @@ class Prior(nn.Module):
     """
 
     subclasses: ClassVar[dict[str, type["Prior"]]] = {}
+    draws_own_grid = False
 
     def __init_subclass__(cls) -> None:
         Prior.subclasses[dotted_name(cls)] = cls
@@ -215,11 +218,13 @@ class Prior(nn.Module):
             return torch.autograd.grad(self(x, sigma).sum(), x)[0]
 
     def draw(self, count: int, generator: Generator) -> Tensor:
-        """Vectors (count, d) of the density."""
+        """Draws vectors (count, d) from the density. The generator is on the CPU."""
         raise NotImplementedError
 
     def log_density(self, x: Tensor) -> Tensor:
-        """(P,), at vectors (P, d)."""
+        """log μ (P,), at vectors (P, d)."""
+        if self.draws_own_grid:
+            return -self(x)
         raise NotImplementedError
 
     def _require_points(self, what: str) -> None:

@@ -1,3 +1,5 @@
+from .features import FeatureMap as FeatureMap
+from .features import Fourier as Fourier
 from .frequencies import AdaptedRadius as AdaptedRadius
 from .frequencies import FoldedGaussian as FoldedGaussian
 from .frequencies import Gaussian as Gaussian

@@ -15,11 +15,10 @@ from clsgd_lightning.errors import UserError, require_count, require_positive
 from clsgd_lightning.formats.container import read_file, reporting_damage, require_shapes, write_file
 from clsgd_lightning.formats.provenance import require_same_kind
 from clsgd_lightning.signals.dataset import Dataset, SkippedDataWarning, Survey, digest
-from clsgd_lightning.signals.in_memory import datasets_in
 from clsgd_lightning.signals.kind import kind_of
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.signals.taps import noise_covariance
-from clsgd_lightning.sketching.kernel import fourier_sum
+from clsgd_lightning.sketching.features import FOURIER, FeatureMap, imported_feature_map
 from clsgd_lightning.sketching.privacy import Guarantee
 from clsgd_lightning.sketching.supports import supports_of
 
@@ -35,12 +34,15 @@ class Moments(NamedTuple):
     high: Tensor
 
 
-def mean_features(vectors: Tensor, frequencies: Tensor) -> Tensor:
+def mean_features(vectors: Tensor, frequencies: Tensor, features: FeatureMap = FOURIER) -> Tensor:
     """z (m,) on the CPU, of vectors (n, d) on any device."""
+    ones = vectors.new_ones(len(vectors))
+    if features != FOURIER:
+        return features.sums(vectors, frequencies.to(vectors.device), ones).cpu().cdouble() / len(vectors)
     values = torch.empty(len(frequencies), dtype=torch.complex128)
     for members, coordinates in supports_of(frequencies):
         own = frequencies[members][:, coordinates].to(vectors.device)
-        values[members] = fourier_sum(vectors[:, coordinates], own).cpu().to(values.dtype)
+        values[members] = features.sums(vectors[:, coordinates], own, ones).cpu().to(values.dtype)
     return values / len(vectors)
 
 
@@ -66,6 +68,8 @@ class Sketch:
         A hash of each dataset in it, so that none is merged in twice. In a private sketch, a random name.
     guarantee
         Of a private sketch, whose values, count and moments are all noisy.
+    features
+        The `FeatureMap`, if the values are the means of other features than exp(−j⟨ω_l, x⟩).
 
     Examples
     --------
@@ -90,9 +94,12 @@ class Sketch:
     seed: int = 0
     sources: tuple[str, ...] = ()
     guarantee: Guarantee | None = None
+    features: FeatureMap = FOURIER
 
     @classmethod
-    def of(cls, vectors: Tensor, frequencies: Tensor, layout: Layout | None = None) -> "Sketch":
+    def of(
+        cls, vectors: Tensor, frequencies: Tensor, layout: Layout | None = None, features: FeatureMap = FOURIER
+    ) -> "Sketch":
         """The sketch of vectors (n, d) in memory, on their device."""
         if vectors.shape[1:] != frequencies.shape[1:]:
             raise ValueError(f"Points and frequencies do not fit together: {vectors.shape}, {frequencies.shape}.")
@@ -101,7 +108,8 @@ class Sketch:
         count = len(vectors)
         layout = layout or Layout("points", x.shape[1])
         mean, second_moment, low, high = (moment.cpu() for moment in (x.mean(0), x.T @ x / count, x.amin(0), x.amax(0)))
-        return cls(frequencies, mean_features(vectors, frequencies), count, mean, second_moment, low, high, layout)
+        values = mean_features(vectors, frequencies, features)
+        return cls(frequencies, values, count, mean, second_moment, low, high, layout, features=features)
 
     def __str__(self) -> str:
         if self.guarantee is None:
@@ -173,6 +181,8 @@ class Sketch:
 
     def update(self, data: Any) -> "Sketch":
         """A new sketch, of this one's data and more: rows in their own units, images or sounds, or a stream of them."""
+        from clsgd_lightning.signals.in_memory import datasets_in  # with the readers, which training does not need
+
         if self.guarantee is not None:
             raise UserError("The new data would not be private. Sketch it with like= and privacy=, and merge the two.")
         total = self
@@ -181,7 +191,7 @@ class Sketch:
             survey = self.survey_of(dataset)
             for part in range(len(survey.parts)):
                 for chunk in dataset.read(part, survey, self.seed):
-                    total = total.plus(Sketch.of(chunk, self.frequencies, survey.layout))
+                    total = total.plus(Sketch.of(chunk, self.frequencies, survey.layout, self.features))
             for remark in dataset.remarks():
                 warnings.warn(remark, SkippedDataWarning, stacklevel=2)
             own = digest(sorted(survey.parts))
@@ -213,6 +223,8 @@ class Sketch:
         description = {name: getattr(self, name) for name in ("count", "noise_sigma", "keep", "symmetric", "seed")}
         if self.guarantee is not None:
             description["guarantee"] = asdict(self.guarantee)
+        if self.features != FOURIER:
+            description["features"] = self.features.describe()
         return description | {"layout": self.layout.as_dict(), "sources": self.sources}
 
     def save(self, path: str | Path) -> None:
@@ -252,6 +264,11 @@ def load_sketch(path: str | Path) -> Sketch:
 def sketch_from(tensors: dict[str, Tensor], description: dict[str, Any], path: str | Path) -> Sketch:
     """`path` is what error messages call it."""
     with reporting_damage(path):
+        described = description.get("features", FOURIER.describe())
+        name = str(described["class"])
+    feature_map = imported_feature_map(name, path)
+    with reporting_damage(path):
+        features = feature_map(**described["arguments"])
         layout = Layout(**description["layout"])
         d = layout.dimension
         if "used" in tensors:
@@ -266,7 +283,8 @@ def sketch_from(tensors: dict[str, Tensor], description: dict[str, Any], path: s
         mean, second_moment, low, high = (tensors[name].double() for name in _MOMENTS)
         values = torch.view_as_complex(tensors["values"].double())
         guarantee = Guarantee(**description["guarantee"]) if "guarantee" in description else None
-        if (values.abs().max() > 1.001 and not guarantee) or (low > high).any() or (second_moment.diag() < 0).any():
+        is_bounded = features == FOURIER and not guarantee
+        if (is_bounded and values.abs().max() > 1.001) or (low > high).any() or (second_moment.diag() < 0).any():
             raise ValueError("its values are not the moments of any data")
         if (keep := require_positive("keep", description["keep"])) > 1:
             raise ValueError("it keeps more than all of the data")
@@ -285,6 +303,7 @@ def sketch_from(tensors: dict[str, Tensor], description: dict[str, Any], path: s
             require_count("seed", description["seed"], 0),
             tuple(str(source) for source in description["sources"]),
             guarantee,
+            features,
         )
 
 
@@ -300,6 +319,8 @@ def _mismatch(first: Sketch, other: Sketch) -> str | None:
         return f"it is of {other.layout}, not of {first.layout}"
     if first.layout.columns and other.layout.columns not in ((), first.layout.columns):
         return "its columns have other names, or another order"
+    if first.features != other.features:
+        return f"its features are {other.features}, not {first.features}"
     if first.size != other.size:
         return f"it has {other.size} frequencies, not {first.size}"
     if not torch.equal(first.frequencies, other.frequencies):

@@ -24,6 +24,7 @@ from clsgd_lightning.signals.in_memory import dataset_of, datasets_in
 from clsgd_lightning.signals.kind import kind_of
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.signals.streams import is_stream
+from clsgd_lightning.sketching.features import FOURIER, FeatureMap, require_fourier
 from clsgd_lightning.sketching.frequencies import FOR_TABLES, FrequencyLaw, MultiScale, Windowed, drawn
 from clsgd_lightning.sketching.privacy import Privacy, PrivacyWarning
 from clsgd_lightning.sketching.private_sketch import private_sketch
@@ -43,8 +44,12 @@ class DriftWarning(UserWarning):
 
     Examples
     --------
-    >>> issubclass(DriftWarning, UserWarning)
-    True
+    >>> import warnings
+    >>> start, later = np.random.rand(1 << 20, 2), 50 * np.random.rand(1 << 18, 2)
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     sketch = sketch_dataset(iter([start, later]), size=10, progress=False)
+    >>> caught[-1].category.__name__
+    'DriftWarning'
     """
 
 
@@ -55,6 +60,7 @@ class _Plan:
     survey: Survey
     frequencies: Tensor
     seed: int
+    features: FeatureMap
 
     def key(self, dataset: Dataset) -> str:
         survey = self.survey
@@ -79,6 +85,7 @@ def sketch_dataset(
     device: str | torch.device = "cpu",
     progress: bool = True,
     privacy: Privacy | None = None,
+    features: FeatureMap = FOURIER,
 ) -> Sketch:
     """Sketches a dataset in one pass. Under torch.distributed, every rank must call it.
 
@@ -104,6 +111,8 @@ def sketch_dataset(
         Show a bar.
     privacy
         Makes the sketch differentially private. The data is then read several times, and nothing is cached.
+    features
+        The `FeatureMap`. A sketch with `like` has that sketch's. Only Fourier moments are cached, or can be private.
 
     Returns
     -------
@@ -119,6 +128,11 @@ def sketch_dataset(
     """
     settings = schema.Sketch(size, seed)  # type: ignore[arg-type]
     size, seed = settings.size, settings.seed
+    if like is not None and features not in (FOURIER, like.features):
+        raise UserError(f"sketch.like is of the features {like.features}, and not of {features}.")
+    features = like.features if like else features
+    if privacy is not None:
+        require_fourier(features, "Privacy")
     if not isinstance(dataset, Dataset):
         if privacy is not None and is_stream(dataset):
             raise UserError(ONE_PASS_IS_NOT_PRIVATE)
@@ -127,7 +141,7 @@ def sketch_dataset(
         first = next(datasets)
         frequencies = frequencies or (FOR_TABLES if first.public_layout.signal == "points" else None)
         if privacy is None:
-            start = sketch_dataset(first, size, frequencies, seed, like, cache, device, progress)
+            start = sketch_dataset(first, size, frequencies, seed, like, cache, device, progress, None, features)
             return continued(start, datasets, device, progress)
         dataset = dataset_of(dataset, first.public_layout.signal, *joined)
     if privacy is not None:
@@ -138,14 +152,14 @@ def sketch_dataset(
     if like is None:
         survey = dataset.survey()
         law = frequencies or _usual_law(survey.layout)
-        plan = ranks.on_first_rank(lambda: _fresh_plan(dataset, survey, size or schema.Sketch.size, law, seed))
+        plan = ranks.on_first_rank(lambda: _fresh_plan(dataset, survey, size, law, seed, features))
     else:
         plan = _plan_like(dataset, like)
     if like is not None and like.guarantee is not None:
         warnings.warn("like= is private, but this sketch is exact. Give privacy= too.", PrivacyWarning, stacklevel=2)
     for remark in dataset.remarks():
         warnings.warn(remark, SkippedDataWarning, stacklevel=2)
-    if cache is None:
+    if cache is None or features != FOURIER:  # a user's code may have changed since
         return _whole(dataset, plan, device, progress, None)
 
     path = cache / f"{plan.key(dataset)}.safetensors"
@@ -217,7 +231,10 @@ def _load_if_whole(path: Path) -> Sketch | None:
         return None
 
 
-def _fresh_plan(dataset: Dataset, survey: Survey, size: int, law: FrequencyLaw, seed: int) -> _Plan:
+def _fresh_plan(
+    dataset: Dataset, survey: Survey, size: int | None, law: FrequencyLaw, seed: int, features: FeatureMap
+) -> _Plan:
+    size = size or schema.Sketch.size
     if size * survey.layout.dimension > MAX_FREQUENCY_ENTRIES:
         limit = MAX_FREQUENCY_ENTRIES // survey.layout.dimension
         raise UserError(f"sketch.size must be at most {limit:,} for {survey.layout}, not {size:,}.")
@@ -231,11 +248,11 @@ def _fresh_plan(dataset: Dataset, survey: Survey, size: int, law: FrequencyLaw, 
     scale = covariance.diag().mean().float().double()
     covariance = (covariance / scale).round(decimals=6) * scale
     frequencies = drawn(law, size, covariance, seed, survey.layout)
-    return _Plan(survey, frequencies, seed)
+    return _Plan(survey, frequencies, seed, features)
 
 
 def _plan_like(dataset: Dataset, like: Sketch) -> _Plan:
-    return _Plan(like.survey_of(dataset), like.frequencies, like.seed)
+    return _Plan(like.survey_of(dataset), like.frequencies, like.seed, like.features)
 
 
 def _whole(dataset: Dataset, plan: _Plan, device: str | torch.device, progress: bool, partial: Path | None) -> Sketch:
@@ -277,7 +294,7 @@ def _own_share(
             for position in range(done, len(parts)):
                 total = finished
                 for chunk in dataset.read(parts[position], survey, plan.seed):
-                    piece = Sketch.of(chunk.to(device), plan.frequencies, survey.layout)
+                    piece = Sketch.of(chunk.to(device), plan.frequencies, survey.layout, plan.features)
                     total = piece if total is None else total.plus(piece)
                     bar.total = max(bar.total, bar.n + len(chunk))
                     bar.update(len(chunk))

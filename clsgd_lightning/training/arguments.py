@@ -2,13 +2,22 @@
 
 import json
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 from torch import nn
 
 from clsgd_lightning.priors.file import describe_prior, prior_from
-from clsgd_lightning.priors.prior import Prior
+from clsgd_lightning.priors.prior import Prior, dotted_name
 from clsgd_lightning.sketching.sketch import Sketch, sketch_from
+
+_MODELS: dict[str, type] = {}
+Stored = TypeVar("Stored", bound=type)
+
+
+def stored_by_arguments(model_class: Stored) -> Stored:
+    """Marks a model that a checkpoint can build again, from the `arguments` attribute of its instances."""
+    _MODELS[dotted_name(model_class)] = model_class
+    return model_class
 
 
 def _is_plain(value: Any) -> bool:
@@ -18,13 +27,15 @@ def _is_plain(value: Any) -> bool:
 
 
 def stored_arguments(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """Anything but a prior, a sketch or a plain value is left out. So raw images never reach a checkpoint."""
+    """Anything but a prior, a sketch, a marked model or a plain value is left out, as raw images must be."""
     stored: dict[str, Any] = {}
     for name, value in arguments.items():
         if isinstance(value, Prior):
             stored[name] = {"prior": json.dumps(describe_prior(value)), "tensors": dict(value.state_dict())}
         elif isinstance(value, Sketch):
             stored[name] = {"sketch": json.dumps(value.description()), "tensors": value.tensors()}
+        elif _MODELS.get(dotted_name(type(value))) is type(value):
+            stored[name] = {"model": dotted_name(type(value)), "arguments": stored_arguments(value.arguments)}
         elif _is_plain(value):
             stored[name] = value
     return stored
@@ -33,6 +44,9 @@ def stored_arguments(arguments: Mapping[str, Any]) -> dict[str, Any]:
 def restored_argument(stored: Any, path: str, network_class: type[nn.Module] | None) -> Any:
     if not isinstance(stored, dict):
         return stored
+    if "model" in stored:
+        arguments = {name: restored_argument(value, path, None) for name, value in stored["arguments"].items()}
+        return _MODELS[stored["model"]](**arguments)
     if "prior" in stored:
         return prior_from(stored["tensors"], json.loads(stored["prior"]), path, network_class)
     return sketch_from(stored["tensors"], json.loads(stored["sketch"]), path)

@@ -1,47 +1,37 @@
-"""What the CL-SGD algorithms share: the model's sketch on a grid, and the signs of a collapse."""
+"""The LightningModule that an estimator builds on: it joins a model to Lightning's loop."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from clsgd_lightning import schema
-from clsgd_lightning.compute.ranks import logsumexp_over_ranks, on_first_rank, sum_over_ranks
+from clsgd_lightning.compute.ranks import on_first_rank
 from clsgd_lightning.errors import TrainingError, UserError
 from clsgd_lightning.priors.corrected import CorrectedPrior
-from clsgd_lightning.priors.network_prior import NetworkPrior
 from clsgd_lightning.priors.prior import Prior
-from clsgd_lightning.sketching.kernel import weighted_sketch
-from clsgd_lightning.training.datamodule import Batch, Grid, SketchDataModule
-from clsgd_lightning.training.stage import FIGURES, Stage
-from clsgd_lightning.training.targets import relative_error
-
-STEPS_TO_JUDGE = 200  # a shorter run may simply not have learned yet
-POOR_SKETCH_ERROR = 0.5
-_FEWEST_EFFECTIVE = 0.02
-
-
-class GridSketch(NamedTuple):
-    """values (B,), and Σ w² over the grid: for weights that sum to 1, one over the effective sample size."""
-
-    values: Tensor
-    square_weights: Tensor
+from clsgd_lightning.training.datamodule import Batch, Grid
+from clsgd_lightning.training.densities import OwnDraws, WeightedPoints
+from clsgd_lightning.training.model import STEPS_TO_JUDGE, GridSketch, Model
+from clsgd_lightning.training.stage import Stage
 
 
 class CLSGD(Stage):
-    """Fits a prior to the sketch of a `SketchDataModule`. A subclass gives the loss, from `grid_sketch`.
+    """Fits a model to the sketch of a `SketchDataModule`. A subclass gives the loss, from `grid_sketch`.
+
+    The model's attributes, such as the `image` of a synthesis, can be read on this module too.
 
     Parameters
     ----------
     prior
-        What is trained.
+        The `Prior` that is trained, or another `Model`.
     learning_rate
-        Adam's.
+        The learning rate of Adam.
     matrix_rate
-        Muon's rate for weight matrices. None leaves them to Adam too.
+        The learning rate of Muon, for weight matrices. None leaves them to Adam too.
     alpha
-        The paper's fixed normalisation of μ = exp(−R) on uniform grids. None finds it at each step.
+        The paper's fixed normalisation of μ = exp(−R) on uniform grids. With None, the estimator normalises μ.
 
     References
     ----------
@@ -58,114 +48,133 @@ class CLSGD(Stage):
     """
 
     name = "clsgd"
-    figures = FIGURES
-    rate_settings = "optimizer.learning_rate and optimizer.matrix_rate"
-    remedy = "raise batch.points"
-    second_grid: str | None = None
+    regular_grid = False
+    sketched: Model
 
     def __init__(
         self,
-        prior: NetworkPrior | CorrectedPrior,
+        prior: Prior | Model,
         learning_rate: float = schema.Optimizer.learning_rate,
         matrix_rate: float | None = None,
         alpha: float | None = None,
     ) -> None:
         super().__init__(learning_rate, matrix_rate)
-        self.prior = prior.train()
+        if isinstance(prior, Model):
+            self.sketched = prior
+            self.name = prior.name
+        else:
+            self.prior = prior.train()
+            self.sketched = OwnDraws(prior) if prior.draws_own_grid else WeightedPoints(prior)
+        self.figures = self.sketched.figures
+        self.rate_settings = self.sketched.rate_settings
+        self.learning_rate *= self.sketched.rate_factor
         self.alpha = schema.Algorithm(alpha).alpha
         self._held_back: Batch | None = None
-        self._measured_on: SketchDataModule | None = None
+        self._measured_on: Any = None
 
-    def _log_weights(self, grid: Grid, batch: Batch) -> Tensor:
-        """log μ − log q. Where μ = q·exp(−r) for the same q, neither density is needed."""
-        if isinstance(self.prior, CorrectedPrior) and batch.control is not None and grid.log_proposal is None:
-            return -self.prior.correction(grid.points, batch.sigma)
-        return -self.prior(grid.points, batch.sigma) - (0 if grid.log_proposal is None else grid.log_proposal)
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return super().__getattr__(name)
+        except AttributeError:
+            model = vars(self).get("_modules", {}).get("sketched")
+            if model is None or name.startswith("_") or not hasattr(model, name):
+                raise
+            return getattr(model, name)
+
+    @property
+    def uses_sampler(self) -> bool:
+        return self.sketched.uses_sampler
+
+    # What an estimator is written in
 
     def grid_sketch(self, grid: Grid, batch: Batch, alpha: float | None = None, hold_sum: bool = False) -> GridSketch:
-        """Σ_i w_i Φ(p_i) over the points of all ranks.
+        """The model's sketch on that grid. For `hold_sum`, see `WeightedPoints.sketch`."""
+        if isinstance(self.sketched, WeightedPoints):
+            return self.sketched.sketch(grid, batch, alpha, hold_sum)
+        return self.sketched.sketch(grid, batch, alpha)
 
-        With α, w = α·μ_θ(p)/P, which is the paper's B_p α μ_θ(p). Without, w is normalised to sum to 1,
-        and `hold_sum` treats that normaliser as a constant in the gradient.
-        Under importance sampling w ∝ μ_θ/q, and the proposal's known sketch is a control variate:
-        Σ (w_i − 1/P) Φ(p_i) + S q.
-        """
-        log_weights = self._log_weights(grid, batch)
-        if alpha is None or batch.control is not None:
-            log_sum = logsumexp_over_ranks(log_weights.detach() if hold_sum else log_weights)
-            weights = (log_weights - log_sum).clamp_min(-40).exp()
-        else:
-            weights = log_weights.clamp_min(-40).exp() * (alpha / grid.total)
-        offset = 0 if batch.control is None else 1 / grid.total
-        part = weighted_sketch(weights - offset, grid.points, batch.target.frequencies)
-        total = sum_over_ranks(torch.cat([part, weights.square().sum()[None].to(part.dtype)]))
-        values = total[:-1] if batch.control is None else total[:-1] + batch.control
-        return GridSketch(values * batch.target.damping, total[-1].real)
+    def inner_product(self, left: Tensor, right: Tensor, batch: Batch) -> Tensor:
+        """Re⟨left, right⟩ / B, with the model's weight on each of the B frequencies."""
+        return (self.sketched.frequency_weights(batch.target) * left).vdot(right).real / len(left)
+
+    def lacks_normaliser(self, batch: Batch) -> bool:
+        """Whether μ = exp(−R) is on a uniform grid, and no α is given."""
+        return isinstance(self.sketched, WeightedPoints) and self.alpha is None and batch.control is None
+
+    def reference_log_mass(self, batch: Batch) -> Tensor | float:
+        """The logarithm of the mean of μ over the batch's reference grid, or 0 if it has none."""
+        assert isinstance(self.sketched, WeightedPoints)
+        return 0.0 if batch.reference is None else self.sketched.log_mass(batch.reference, batch)
+
+    # Lightning's loop
+
+    def rate_at(self, progress: float) -> float:
+        factor = self.sketched.rate_at(progress)
+        return super().rate_at(progress) if factor is None else factor
+
+    def on_before_optimizer_step(self, optimizer: Any) -> None:
+        self.sketched.before_update()
+
+    def optimizer_step(self, *arguments: Any, **options: Any) -> None:
+        step = self.global_step + 1
+        super().optimizer_step(*arguments, **options)
+        with torch.no_grad():
+            self.sketched.after_update(step)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        if checkpoint["clsgd"]["version"] == 1 and isinstance(self.sketched, nn.Module):
+            # In that version, a stage held its model's tensors itself.
+            own = self.sketched.state_dict()
+            saved = checkpoint["state_dict"].items()
+            checkpoint["state_dict"] = {f"sketched.{name}" if name in own else name: tensor for name, tensor in saved}
+
+    # Measuring the fit
+
+    def held_back_batch(self) -> Batch:
+        datamodule: Any = self.trainer.datamodule  # type: ignore[attr-defined]
+        if datamodule is None:
+            raise UserError("CL-SGD is measured against a sketch. Give the Trainer datamodule=SketchDataModule(…).")
+        if self._held_back is None or self._measured_on is not datamodule:
+            self._measured_on = datamodule
+            self._held_back = self.transfer_batch_to_device(datamodule.held_back_batch(), self.device, 0)
+        return self._held_back
 
     def measure(self) -> dict[str, float]:
-        trainer: Any = self.trainer
-        if trainer.datamodule is None:
-            raise UserError("CL-SGD is measured against a sketch. Give the Trainer datamodule=SketchDataModule(…).")
-        if self._held_back is None or self._measured_on is not trainer.datamodule:
-            self._measured_on = trainer.datamodule
-            self._held_back = self.transfer_batch_to_device(trainer.datamodule.held_back_batch(), self.device, 0)
-        batch = self._held_back
-        estimate = self.grid_sketch(batch.p, batch)
-        size = 1 / float(estimate.square_weights)
-        return {
-            "sketch_error": relative_error(estimate.values, batch.target),
-            "effective_sample_size": size,
-            "effective_fraction": size / batch.p.total,
-        }
+        return self.sketched.measure(self.held_back_batch())
+
+    def check_fit(self, finished: bool) -> None:
+        step = self.global_step
+        if not finished and (step < STEPS_TO_JUDGE or step < self.trainer.max_steps / 3):
+            return
+        if symptom := self.sketched.symptom_of_collapse(self.history, finished):
+            remedies = [f"Lower {self.rate_settings}", *self.sketched.remedies()]
+            if self.regular_grid:
+                remedies = [remedies[0], "raise batch.points_per_axis"]
+            elif hasattr(self, "trust") and self.held_back_batch().control is not None:
+                remedies.append("raise algorithm.trust")
+            if self.alpha is not None:
+                remedies.append("set algorithm.alpha=null")
+            raise TrainingError(f"CL-SGD collapsed by step {step}: {symptom}. {', or '.join(remedies)}.")
 
     @torch.no_grad()
-    def settle(self, gain: Callable[[Prior], float] | None = None) -> Prior:
-        """The share of a correction that gains most, of those that fit the held-back frequencies no worse than none."""
+    def select_correction_weight(self, gain: Callable[[Prior], float] | None = None) -> Prior:
+        """Chooses w in {0, ½, 1} for μ = q·exp(−w·r), by the `gain` on validation data, or else by the sketch error.
+
+        A w that fits the held-back frequencies worse than 0 is left out. Any other prior is returned as it is.
+        """
         prior = self.prior
         if not isinstance(prior, CorrectedPrior) or self._held_back is None:
             return prior
         self.to(self.trainer.strategy.root_device)  # Lightning leaves a module on the CPU, where NCCL cannot sum
         figures = {}
         merits = {}
-        for share in (0.0, 0.5, 1.0):
-            prior.share.fill_(share)
-            figures[share] = self.measure()
-            if figures[share]["sketch_error"] <= figures[0.0]["sketch_error"]:
-                merits[share] = on_first_rank(lambda: gain(prior)) if gain else -figures[share]["sketch_error"]
+        for weight in (0.0, 0.5, 1.0):
+            prior.share.fill_(weight)
+            figures[weight] = self.measure()
+            if figures[weight]["sketch_error"] <= figures[0.0]["sketch_error"]:
+                merits[weight] = on_first_rank(lambda: gain(prior)) if gain else -figures[weight]["sketch_error"]
         best = max(merits, key=merits.__getitem__)
         prior.share.fill_(best)
         self.history.append(self.history[-1] | figures[best] | {"share": best})
         return prior
-
-    def check_fit(self, finished: bool) -> None:
-        first = self.history[0]
-        last = self.history[-1]
-        step = self.global_step
-        recent = self.history[-1:] if finished else self.history[-4:]
-        if not finished and (step < STEPS_TO_JUDGE or step < self.trainer.max_steps / 3):
-            return
-        importance = self._held_back is not None and self._held_back.control is not None
-        few = _FEWEST_EFFECTIVE if importance else 3 / _grid_size(last)
-        best = max(entry["effective_fraction"] for entry in self.history)
-        # A warm start may begin with uneven weights and still denoise well; only a fall is a collapse.
-        fallen = all(entry["effective_fraction"] < min(few, best / 3) for entry in recent)
-        if fallen and (step >= STEPS_TO_JUDGE or importance):
-            symptom = f"the effective sample size is {last['effective_sample_size']:.1f} of {_grid_size(last)} points"
-        elif (
-            finished
-            and step >= STEPS_TO_JUDGE
-            and last["sketch_error"] > max(POOR_SKETCH_ERROR, 0.9 * first["sketch_error"])
-        ):
-            symptom = f"the error on held-back frequencies is {last['sketch_error']:.0%} of the sketch"
-        else:
-            return
-        remedies = [f"Lower {self.rate_settings}", self.remedy]
-        if self.alpha is not None:
-            remedies.append("set algorithm.alpha=null")
-        if not importance:
-            remedies.append("use sampler=mixture")
-        raise TrainingError(f"CL-SGD collapsed by step {step}: {symptom}. {', or '.join(remedies)}.")
-
-
-def _grid_size(entry: dict[str, float]) -> int:
-    return round(entry["effective_sample_size"] / entry["effective_fraction"])

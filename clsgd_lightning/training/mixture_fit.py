@@ -14,8 +14,9 @@ from clsgd_lightning.priors.mixture import MixturePrior, gaussian_sketch, quadra
 from clsgd_lightning.priors.prior import SigmaRange
 from clsgd_lightning.signals.kind import kind_of
 from clsgd_lightning.signals.layout import Layout
+from clsgd_lightning.sketching.features import require_fourier
 from clsgd_lightning.sketching.sketch import Sketch
-from clsgd_lightning.training.clsgd import POOR_SKETCH_ERROR, STEPS_TO_JUDGE
+from clsgd_lightning.training.model import POOR_SKETCH_ERROR, STEPS_TO_JUDGE
 from clsgd_lightning.training.stage import Stage
 from clsgd_lightning.training.steps import generator_for, step_loader
 from clsgd_lightning.training.targets import Target, Targets, relative_error
@@ -88,6 +89,7 @@ class MixtureFit(Stage):
         widening: float = schema.Mixture.widening,
     ) -> None:
         super().__init__(learning_rate)
+        require_fourier(sketch.features, "The mixture")
         settings = suited_to(sketch.layout, schema.Mixture(components, scales, means, widening))
         d = sketch.dimension
         k = require_count("mixture.components", settings.components, 1, 200_000_000 // d**2)

@@ -16,10 +16,18 @@ from clsgd_lightning.training.arguments import restored_argument, stored_argumen
 from clsgd_lightning.training.muon import MuonAdam
 from clsgd_lightning.training.steps import validation_loader
 
-CHECKPOINT_VERSION = 1
+CHECKPOINT_VERSION = 2
 _MEASUREMENTS = 40
 _WARM_UP_STEPS = 30
 FIGURES = ("loss", "sketch_error", "effective_sample_size", "effective_fraction")
+
+
+def checkpoint_header(file: Any, weights_only: bool = True) -> dict[str, Any]:
+    """What `Stage.on_save_checkpoint` wrote."""
+    header = torch.load(file, "cpu", weights_only=weights_only).get("clsgd", {})
+    if hasattr(file, "seek"):
+        file.seek(0)
+    return header
 
 
 class Stage(LightningModule):
@@ -35,9 +43,9 @@ class Stage(LightningModule):
     Parameters
     ----------
     learning_rate
-        Adam's.
+        The learning rate of Adam.
     matrix_rate
-        Muon's rate for weight matrices. None leaves them to Adam too.
+        The learning rate of Muon, for weight matrices. None leaves them to Adam too.
 
     Examples
     --------
@@ -49,8 +57,9 @@ class Stage(LightningModule):
     """
 
     name: str
-    rate_settings: str
-    figures: tuple[str, ...] = ("loss",)  # that it reports
+    rate_settings = "its learning_rate"  # what the user is told to lower after a divergence
+    figures: tuple[str, ...] = ("loss",)  # the names that it reports
+    second_grid: str | None = None  # "fresh" or "previous" asks a `SketchDataModule` for `batch.q`
     optimizer_factory: Callable[..., torch.optim.Optimizer] | None = None
     scheduler_factory: Callable[..., Any] | None = None
 
@@ -65,7 +74,7 @@ class Stage(LightningModule):
         return name.removeprefix(f"{self.name}/") in self.figures
 
     def measure(self) -> dict[str, float]:
-        """Figures of the fit, the same on every rank."""
+        """Measures the fit. The figures must be the same on every rank."""
         return {}
 
     def check_fit(self, finished: bool) -> None:
@@ -80,7 +89,7 @@ class Stage(LightningModule):
         return torch.optim.Adam(parameters, self.learning_rate, (0.9, 0.99), 1e-12)
 
     def rate_at(self, progress: float) -> float:
-        """The share of the learning rate, as `progress` goes from 0 to 1."""
+        """The factor on the learning rate, as `progress` goes from 0 to 1."""
         return (1 + math.cos(math.pi * progress)) / 2
 
     def optimizer_and_schedule(self, steps: int) -> tuple[torch.optim.Optimizer, Any]:
@@ -122,7 +131,7 @@ class Stage(LightningModule):
         self._show(self.history[-1] if is_measured else self.measure())
 
     def _show(self, figures: dict[str, float]) -> None:
-        """To callbacks and the progress bar. During a fit, loggers get them from `_record`."""
+        """Shows figures to callbacks and the progress bar. During a fit, loggers get them from `_record`."""
         figures = {key: value for key, value in figures.items() if key != "step"}
         named = {f"{self.name}/{key}": value for key, value in figures.items()}
         is_fitting = self.trainer.state.fn == "fit"
@@ -174,6 +183,7 @@ class Stage(LightningModule):
             "stage": self.name,
             "history": self.history,
             "class": type(self).__name__,
+            "kind": getattr(type(self), "name", None),  # a recipe may give the stage another name
             "arguments": stored_arguments(self._arguments),
         }
 
@@ -185,14 +195,14 @@ class Stage(LightningModule):
         cls, checkpoint_path: Any, *arguments: Any, network_class: type[nn.Module] | None = None, **given: Any
     ) -> Self:
         """`given` are Lightning's options, or arguments of the constructor in place of the saved ones."""
-        only_weights = given.setdefault("weights_only", True)
-        saved = torch.load(checkpoint_path, "cpu", weights_only=only_weights).get("clsgd", {})
-        if hasattr(checkpoint_path, "seek"):
-            checkpoint_path.seek(0)
-        if saved.get("stage", cls.name) != cls.name:
+        saved = checkpoint_header(checkpoint_path, given.setdefault("weights_only", True))
+        if saved and saved.get("class") != cls.__name__ and saved.get("kind", saved["stage"]) != cls.name:
             kind = saved.get("class", "that stage's class")
             raise UserError(f"{checkpoint_path} is of the {saved['stage']} stage. Open it with {kind}.")
         for name, stored in saved.get("arguments", {}).items():
             if name not in given:
                 given[name] = restored_argument(stored, str(checkpoint_path), network_class)
-        return super().load_from_checkpoint(checkpoint_path, *arguments, **given)
+        stage = super().load_from_checkpoint(checkpoint_path, *arguments, **given)
+        if saved:
+            stage.name = saved["stage"]
+        return stage

@@ -1,4 +1,4 @@
-"""CL-SGD on the samples of an image or a trace, whose overlapping windows are the grid.
+"""The model of a synthesis: the samples of an image or a trace, whose overlapping windows are the grid.
 
 A sketch says little about a density in dozens of dimensions. But patches that overlap must agree, and an image
 whose patches have the data's sketch comes to look like the data.
@@ -14,17 +14,20 @@ from clsgd_lightning import schema
 from clsgd_lightning.compute import ranks
 from clsgd_lightning.compute.dct import patch_basis
 from clsgd_lightning.compute.spans import even_cuts
-from clsgd_lightning.errors import TrainingError, UserError
+from clsgd_lightning.errors import UserError
 from clsgd_lightning.signals.kind import kind_of
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.signals.taps import as_planes, as_signal
+from clsgd_lightning.sketching.features import require_fourier
 from clsgd_lightning.sketching.image_sketch import SIDE_STEP, patch_sums, smoothing_filters
 from clsgd_lightning.sketching.sketch import Sketch
-from clsgd_lightning.training.clsgd import POOR_SKETCH_ERROR, STEPS_TO_JUDGE
-from clsgd_lightning.training.datamodule import Batch
-from clsgd_lightning.training.stage import Stage
+from clsgd_lightning.training.arguments import stored_by_arguments
+from clsgd_lightning.training.datamodule import Batch, Grid
+from clsgd_lightning.training.estimators import ESTIMATORS, UnbiasedCLSGD
+from clsgd_lightning.training.model import POOR_SKETCH_ERROR, STEPS_TO_JUDGE, GridSketch, History, Model
+from clsgd_lightning.training.stage import checkpoint_header
 from clsgd_lightning.training.steps import generator_for
-from clsgd_lightning.training.targets import Target, Targets, relative_error
+from clsgd_lightning.training.targets import Target, relative_error
 
 _FIRST_NOISE = 0.02  # of the range of the pixels
 _WIDEST_RANGE = 10  # in deviations of a pixel; steps that suit a few far outliers would drown the rest
@@ -35,31 +38,29 @@ _INDEPENDENT_PATCHES = 1000  # what an image's overlapping ones are worth, again
 _COOLING = 0.7
 _LAST_RATE = 0.02
 _LOWEST_FREQUENCY = 0.02  # in cycles a sample; below it, L amplifies no further
-_SLOWER_IF_STEEP = 0.1  # the share of the rate for the steepest spectra
+_SLOWER_IF_STEEP = 0.1  # the factor on the rate for the steepest spectra
 _NORM_EXPONENT = 1.5  # on 1/‖ω‖; at 1 every frequency pulls the pixels equally, and more favours broad shapes
 
 
-class Synthesis(Stage):
-    """Fits a periodic image or trace to the sketch of a `SketchDataModule`, by descending ‖Sμ − z‖² in its samples.
+@stored_by_arguments
+class Pixels(Model, nn.Module):
+    """μ is the distribution of the overlapping windows of one periodic image or trace, and θ is its samples.
 
-    Real signals have steep spectra and correlated channels, which Adam fits badly. So it moves a whitened field p, and
-    the signal follows by L·p. L comes from the sketch's second moments.
+    The grid p is one row of windows in `every`. The second grid q is all of the rows, so it is exact.
+
+    Real signals have steep spectra and correlated channels, which Adam fits badly. So Adam moves a whitened field, and
+    the signal follows by L·field. L comes from the sketch's second moments.
 
     Parameters
     ----------
     sketch
-        Of "pixels" or "traces", at `Windowed` frequencies. One of "patches" works too, less well.
+        A sketch of "pixels" or "traces", at `Windowed` frequencies. One of "patches" works too, less well.
     side
-        Of the image, a multiple of 32. A trace has side² samples.
-    learning_rate
-        Adam's, as a share of the range of the pixels.
-    estimator
-        "naive" takes the residual and the gradient from the same patches. "unbiased" takes the residual from all of
-        them.
+        The side of the image, a multiple of 32. A trace has side² samples.
     every
-        The gradient comes from one row of patches in so many.
+        The grid p holds one row of windows in so many.
     seed
-        Of the faint noise that the image starts as.
+        The seed of the faint noise that the image starts as.
 
     References
     ----------
@@ -68,16 +69,14 @@ class Synthesis(Stage):
     Examples
     --------
     >>> sketch = sketch_dataset(ImageDataset(data=np.random.rand(40, 40), vectors="pixels"), 100, progress=False)
-    >>> stage = Synthesis(sketch, side=32)
-    >>> Trainer(max_steps=5, barebones=True).fit(stage, datamodule=SketchDataModule(sketch))
-    >>> stage.image.shape
+    >>> model = Pixels(sketch, side=32)
+    >>> Trainer(max_steps=5, barebones=True).fit(UnbiasedCLSGD(model, 0.25), datamodule=SketchDataModule(sketch))
+    >>> model.image.shape
     torch.Size([32, 32])
     """
 
     name = "synthesis"
-    figures = ("loss", "sketch_error")
     rate_settings = "synthesis.learning_rate"
-    second_grid = None
     to_pixels: Tensor | None
     smoothing: Tensor
     colouring: Tensor
@@ -85,32 +84,27 @@ class Synthesis(Stage):
     bounds: Tensor
 
     def __init__(
-        self,
-        sketch: Sketch,
-        side: int = schema.Synthesis.side,
-        learning_rate: float = schema.Synthesis.learning_rate,
-        estimator: str = schema.Synthesis.estimator,
-        every: int = schema.Synthesis.every,
-        seed: int = 0,
+        self, sketch: Sketch, side: int = schema.Synthesis.side, every: int = schema.Synthesis.every, seed: int = 0
     ) -> None:
-        super().__init__(learning_rate)
+        super().__init__()
+        self.arguments = {"sketch": sketch, "side": side, "every": every, "seed": seed}
+        require_fourier(sketch.features, "Synthesis")
         has_means = kind_of(sketch.layout).is_convolutional
         if not has_means and sketch.layout.kind != "patches":
             raise UserError(
                 f"Synthesis needs a sketch of image patches or of traces, and this one is of {sketch.layout}."
             )
-        settings = schema.Synthesis(side=side, estimator=estimator, every=every)
-        self.side, self.estimator, self.every = settings.side, settings.estimator, settings.every
+        settings = schema.Synthesis(side=side, every=every)
+        self.side, self.every = settings.side, settings.every
         if self.side % SIDE_STEP:
             raise UserError(f"synthesis.side must be a multiple of {SIDE_STEP}, not {self.side}.")
-        self.held_back = Targets(sketch).held_back(0.0)
 
         self.layout = layout = sketch.layout if has_means else Layout("pixels", sketch.layout.size)
         self.register_buffer("to_pixels", None if has_means else patch_basis(layout.size).clone())
         shape = (self.side, self.side) if layout.window[0] > 1 else (1, self.side**2)
         centres, bounds, self.unit = _levels(sketch) if has_means else _levels_without_means(sketch)
         steepness, mixing = _whitening(sketch) if has_means else (0.0, torch.eye(1))
-        self.learning_rate *= _SLOWER_IF_STEEP**steepness
+        self.rate_factor = _SLOWER_IF_STEEP**steepness
         self.is_whitened = bool(steepness) or layout.channels > 1
         fixed = {
             "smoothing": torch.view_as_real(smoothing_filters(layout, *shape)),
@@ -126,7 +120,7 @@ class Synthesis(Stage):
 
     @property
     def image(self) -> Tensor:
-        """In the units of the sketch: (side, side), or (side²,) for a trace, after any axis of channels."""
+        """The signal in the units of the sketch: (side, side), or (side²,) for a trace, after any axis of channels."""
         return self.unit * self.pixels
 
     def _coloured(self, field: Tensor) -> Tensor:
@@ -138,7 +132,7 @@ class Synthesis(Stage):
         return (self.mixing[..., None, None] * planes).sum(dim=1).view_as(field)
 
     def image_sketch(self, target: Target, rows: range, every: int = 1, first: int = 0) -> Tensor:
-        """Of the patches that start in `rows`, which the ranks divide. See `patch_sums` for the rest."""
+        """The sketch of the windows that start in `rows`, which the ranks divide. See `patch_sums` for the rest."""
         frequencies = target.frequencies if self.to_pixels is None else target.frequencies @ self.to_pixels
         folded = self.image.view(-1, self.side, self.side)
         filters = torch.view_as_complex(self.smoothing)
@@ -147,43 +141,92 @@ class Synthesis(Stage):
         sums = ranks.sum_over_ranks(patch_sums(folded, frequencies, own_rows, every, first, self.layout, filters))
         return sums * target.damping / (len(rows) * self.side)
 
-    def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
-        target = batch.target
-        if self.estimator == "naive":  # one grid in both factors of the gradient, as in Algorithm 3
-            estimate = self.image_sketch(target, range(batch.step % self.every, self.side, self.every))
-        else:  # the residual does not depend on the gradient's grid, as in Algorithm 4
-            estimate = self.image_sketch(target, range(self.side), self.every, batch.step)
-        residual = estimate - target.values
+    def sketch(self, grid: Grid, batch: Batch, alpha: float | None = None) -> GridSketch:
+        rows = range(self.side) if grid is batch.q else range(batch.step % self.every, self.side, self.every)
+        return GridSketch(self.image_sketch(batch.target, rows))
+
+    def on_two_grids(self, batch: Batch, alpha: float | None = None) -> tuple[GridSketch, GridSketch]:
+        """Of p, only the gradient counts. So one pass over q gives the values of both."""
+        values = self.image_sketch(batch.target, range(self.side), self.every, batch.step)
+        return GridSketch(values), GridSketch(values.detach())
+
+    def frequency_weights(self, target: Target) -> Tensor:
         variances = target.variances(_VARIANCE_FLOOR, _INDEPENDENT_PATCHES)
-        weights = (target.frequencies.norm(dim=1) * self.unit) ** -_NORM_EXPONENT / variances
-        return (weights * (residual.real**2 + residual.imag**2)).mean()
+        return (target.frequencies.norm(dim=1) * self.unit) ** -_NORM_EXPONENT / variances
 
     def rate_at(self, progress: float) -> float:
         return _LAST_RATE + (1 - _LAST_RATE) * min(1, (1 - progress) / _COOLING)
 
-    def on_before_optimizer_step(self, optimizer: Any) -> None:
+    def before_update(self) -> None:
+        """Gives Adam the gradient in the whitened field."""
         assert self.pixels.grad is not None
         self.pixels.grad.copy_(self._coloured(self.pixels.grad))
+        self._before = self.pixels.detach().clone()
 
-    def optimizer_step(self, *arguments: Any, **options: Any) -> None:
-        """Adam has seen the gradient in the field, and its step is one of the field."""
-        before = self.pixels.detach().clone()
-        super().optimizer_step(*arguments, **options)
-        with torch.no_grad():
-            moved = before + self._coloured(self.pixels - before) if self.is_whitened else self.pixels
-            self.pixels.copy_(as_planes(moved, self.layout).clamp(*self.bounds).view_as(before))
+    def after_update(self, step: int) -> None:
+        """Turns Adam's step in the field into one of the signal, within the data's bounds."""
+        moved = self._before + self._coloured(self.pixels - self._before) if self.is_whitened else self.pixels
+        self.pixels.copy_(as_planes(moved, self.layout).clamp(*self.bounds).view_as(self.pixels))
 
-    def measure(self) -> dict[str, float]:
-        target = self.transfer_batch_to_device(self.held_back, self.device, 0)
-        return {"sketch_error": relative_error(self.image_sketch(target, range(self.side)), target)}
+    def measure(self, batch: Batch) -> dict[str, float]:
+        return {"sketch_error": relative_error(self.image_sketch(batch.target, range(self.side)), batch.target)}
 
-    def check_fit(self, finished: bool) -> None:
-        error = self.history[-1]["sketch_error"]
-        if finished and self.global_step >= STEPS_TO_JUDGE and error > POOR_SKETCH_ERROR:
-            raise TrainingError(
-                f"Synthesis failed: its error on held-back frequencies is {error:.0%} of the sketch. "
-                "Lower synthesis.learning_rate, or raise sketch.size."
-            )
+    def symptom_of_collapse(self, history: History, finished: bool) -> str | None:
+        error = history[-1]["sketch_error"]
+        has_failed = finished and history[-1]["step"] >= STEPS_TO_JUDGE and error > POOR_SKETCH_ERROR
+        return f"the error on held-back frequencies is {error:.0%} of the sketch" if has_failed else None
+
+    def remedies(self) -> list[str]:
+        return ["raise sketch.size"]
+
+
+class Synthesis(UnbiasedCLSGD):
+    """A short way to write `UnbiasedCLSGD(Pixels(sketch, side, every, seed), learning_rate)`, or its naive twin.
+
+    Parameters
+    ----------
+    sketch, side, every, seed
+        As for `Pixels`.
+    learning_rate
+        The learning rate of Adam, as a fraction of the range of the pixels.
+    estimator
+        "unbiased" or "naive".
+
+    Examples
+    --------
+    >>> sketch = sketch_dataset(ImageDataset(data=np.random.rand(40, 40), vectors="pixels"), 100, progress=False)
+    >>> stage = Synthesis(sketch, side=32)
+    >>> Trainer(max_steps=5, barebones=True).fit(stage, datamodule=SketchDataModule(sketch))
+    >>> stage.image.shape
+    torch.Size([32, 32])
+    """
+
+    name = "synthesis"
+
+    def __init__(
+        self,
+        sketch: Sketch,
+        side: int = schema.Synthesis.side,
+        learning_rate: float = schema.Synthesis.learning_rate,
+        estimator: str = schema.Synthesis.estimator,
+        every: int = schema.Synthesis.every,
+        seed: int = 0,
+    ) -> None:
+        super().__init__(Pixels(sketch, side, every, seed), learning_rate)
+        self.estimator = schema.Synthesis(estimator=estimator).estimator
+
+    def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
+        estimator: Any = ESTIMATORS[self.estimator]
+        return estimator.training_step(self, batch, batch_idx)
+
+    @classmethod
+    def load_from_checkpoint(cls, checkpoint_path: Any, *arguments: Any, **given: Any) -> Any:
+        """A run's synthesis opens as the estimator that it was."""
+        saved = checkpoint_header(checkpoint_path, given.get("weights_only", True))
+        for estimator in ESTIMATORS.values():
+            if (saved.get("stage"), saved.get("class")) == (cls.name, estimator.__name__):
+                return estimator.load_from_checkpoint(checkpoint_path, *arguments, **given)
+        return super().load_from_checkpoint(checkpoint_path, *arguments, **given)
 
 
 def _finest(moment: Tensor, layout: Layout) -> Tensor:

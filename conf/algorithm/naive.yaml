@@ -1,3 +1,3 @@
 # Written by scripts/config_files.py. To change a default, change it in the Python code.
-_target_: clsgd_lightning.training.naive.NaiveCLSGD
-alpha: null  # null: estimated at each step
+_target_: clsgd_lightning.training.estimators.NaiveCLSGD
+alpha: null  # null: the estimator normalises the density

@@ -1,6 +1,6 @@
 # Written by scripts/config_files.py. To change a default, change it in the Python code.
-_target_: clsgd_lightning.training.unbiased.UnbiasedCLSGD
-alpha: null  # null: estimated at each step
+_target_: clsgd_lightning.training.estimators.UnbiasedCLSGD
+alpha: null  # null: the estimator normalises the density
 alpha_ramp: 0.5
-second_grid: previous  # or fresh
+second_grid: fresh  # or previous, as in the paper
 trust: 1.0

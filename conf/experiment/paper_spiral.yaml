@@ -18,7 +18,8 @@ batch:
   frequencies: null
   points_per_axis: 30
 paper_points:
-  previous: 1000  # algorithm=unbiased
+  fresh: 1000  # algorithm=unbiased
+  previous: 1000
 optimizer:
   learning_rate: 3e-3
 trainer:

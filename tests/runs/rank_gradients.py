@@ -13,10 +13,9 @@ from clsgd_lightning.priors.networks import ConditionalNetwork
 from clsgd_lightning.signals import Layout
 from clsgd_lightning.training import ParticleFit, ScoreMatching, Synthesis
 from clsgd_lightning.training.datamodule import SketchDataModule
+from clsgd_lightning.training.estimators import NaiveCLSGD, UnbiasedCLSGD
 from clsgd_lightning.training.mixture_fit import MixtureFit
-from clsgd_lightning.training.naive import NaiveCLSGD
 from clsgd_lightning.training.samplers import MixtureSampler, UniformSampler
-from clsgd_lightning.training.unbiased import UnbiasedCLSGD
 from clsgd_lightning.training.warm_start import WarmStart
 
 

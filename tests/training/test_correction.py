@@ -13,10 +13,9 @@ from clsgd_lightning.priors.networks import ConditionalNetwork
 from clsgd_lightning.runs.pipeline.trainers import pilot_trainer, quiet_lightning
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.training.datamodule import SketchDataModule
+from clsgd_lightning.training.estimators import NaiveCLSGD, UnbiasedCLSGD
 from clsgd_lightning.training.mixture_fit import MixtureFit
-from clsgd_lightning.training.naive import NaiveCLSGD
 from clsgd_lightning.training.samplers import MixtureSampler
-from clsgd_lightning.training.unbiased import UnbiasedCLSGD
 from clsgd_lightning.training.warm_start import Distillation
 
 SIGMA = 0.3
@@ -45,7 +44,7 @@ def test_a_correction_starts_exactly_and_learns_what_the_mixture_cannot(algorith
     prior = CorrectedPrior(mixture, [32, 32])
     assert torch.equal(prior(points := torch.randn(9, 1), SIGMA), mixture(points, SIGMA))
     stage = fit(algorithm(prior, 0.02), 250, SketchDataModule(sketch, MixtureSampler(mixture), 512))
-    stage.settle()
+    stage.select_correction_weight()
     assert stage.history[-1]["sketch_error"] < 0.3 * stage.history[0]["sketch_error"]
     assert error_of_the_posterior_mean(prior) < 0.3 * error_of_the_posterior_mean(mixture)
     save_prior(prior, "prior.safetensors")
@@ -54,7 +53,7 @@ def test_a_correction_starts_exactly_and_learns_what_the_mixture_cannot(algorith
         student = NetworkPrior.for_sketch(ConditionalNetwork(1, [32, 32], relative=False), sketch, (SIGMA, SIGMA))
         fit(Distillation(student, prior, points=256), 250)
         assert error_of_the_posterior_mean(student) < 0.4 * error_of_the_posterior_mean(mixture)
-    assert stage.settle(lambda candidate: -float(candidate.share)).share == 0  # validation can take it all back
+    assert stage.select_correction_weight(lambda candidate: -float(candidate.share)).share == 0
 
 
 def test_small_patches_learn_means_where_the_data_has_them():

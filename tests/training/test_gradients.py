@@ -9,10 +9,9 @@ from clsgd_lightning.priors.mixture import MixturePrior
 from clsgd_lightning.priors.network_prior import NetworkPrior
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.training.datamodule import Batch, Grid, SketchDataModule
-from clsgd_lightning.training.naive import NaiveCLSGD
+from clsgd_lightning.training.estimators import NaiveCLSGD, UnbiasedCLSGD
 from clsgd_lightning.training.samplers import MixtureSampler, SobolSampler
 from clsgd_lightning.training.targets import Target, Targets
-from clsgd_lightning.training.unbiased import UnbiasedCLSGD
 
 LINE = Layout("points", 1)
 FREQUENCIES = torch.linspace(2, 25, 12, dtype=torch.float64)[:, None]

@@ -13,10 +13,9 @@ from clsgd_lightning.priors.network_prior import NetworkPrior
 from clsgd_lightning.priors.networks import ConditionalNetwork, ReluNetwork
 from clsgd_lightning.signals.spiral import SpiralDataset, bayes_estimate
 from clsgd_lightning.training.datamodule import SketchDataModule
+from clsgd_lightning.training.estimators import GridDescent, NaiveCLSGD, UnbiasedCLSGD
 from clsgd_lightning.training.mixture_fit import MixtureFit
-from clsgd_lightning.training.naive import GridDescent, NaiveCLSGD
 from clsgd_lightning.training.samplers import MixtureSampler, RegularSampler, SobolSampler, UniformSampler
-from clsgd_lightning.training.unbiased import UnbiasedCLSGD
 from clsgd_lightning.training.warm_start import WarmStart
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")

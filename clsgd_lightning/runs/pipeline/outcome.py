@@ -27,7 +27,7 @@ from clsgd_lightning.runs.settings.files import option_named
 from clsgd_lightning.signals.dataset import Example
 from clsgd_lightning.signals.kind import kind_of
 from clsgd_lightning.sketching.sketch import Sketch
-from clsgd_lightning.training.clsgd import POOR_SKETCH_ERROR, STEPS_TO_JUDGE
+from clsgd_lightning.training.model import POOR_SKETCH_ERROR, STEPS_TO_JUDGE
 
 _NEGLIGIBLE_LOSS_DB = 0.05  # a later stage is the faster prior, so it wins a tie
 

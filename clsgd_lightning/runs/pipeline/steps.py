@@ -79,7 +79,7 @@ def correction(recipe: Recipe) -> Step:
         torch.manual_seed(recipe.config.seed)
         return _fitting(recipe, CorrectedPrior(_needed(earlier, "mixture"), recipe.config.correction.widths), earlier)
 
-    return replace(clsgd(recipe), build=build, result=lambda stage: stage.settle(recipe.gain))
+    return replace(clsgd(recipe), build=build, result=lambda stage: stage.select_correction_weight(recipe.gain))
 
 
 def _with_teacher(stage: WarmStart) -> Prior:
