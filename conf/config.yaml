@@ -3,6 +3,7 @@
 defaults:
   - schema
   - _self_
+  - features: fourier
   - frequencies: auto
   - network: auto
   - algorithm: auto
@@ -20,6 +21,7 @@ seed: 0
 # What a sweeper optimises: a path into metrics.json, such as fit.clsgd.sketch_error. `gain`, to be maximised, is the
 # gain on validation data in dB, or without any the fit of the held-back frequencies in dB.
 objective: gain
+fallback: true  # false: the last stage's own prior is the result, or the run fails
 resume: null  # a run directory to continue
 output: null  # the file that `clsgd sketch` writes
 

@@ -1,5 +1,7 @@
 import ast
 import re
+import subprocess
+import sys
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -30,6 +32,16 @@ def test_every_module_imports_only_from_those_before_it():
             assert ORDER.index(used.partition(".")[0]) <= ORDER.index(layer), source
         knows_hydra = re.search(r"^\s*(from|import) (hydra|omegaconf)", source.read_text(), re.MULTILINE)
         assert layer in ("runs", "cli") or not knows_hydra, source
+
+
+def test_signals_and_the_estimators_load_neither_the_kinds_nor_the_table_readers():
+    program = (
+        "import sys, torch; from clsgd_lightning.training import *; from clsgd_lightning import Sketch;"
+        "SketchDataModule(Sketch.of(torch.randn(9, 2), torch.randn(9, 2))).batch(0); print(*sys.modules)"
+    )
+    loaded = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout.split()
+    assert "clsgd_lightning.training.estimators" in loaded
+    assert not [name for name in loaded if name.startswith(("clsgd_lightning.kinds", "clsgd_lightning.formats.tables"))]
 
 
 def test_no_modules_import_each_other():

@@ -13,9 +13,9 @@ from clsgd_lightning.formats.folders import find_files
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.reporting.report import score_table
 from clsgd_lightning.restoration.files import require_signal, signal_for
+from clsgd_lightning.restoration.kind import kind_of
 from clsgd_lightning.restoration.noise_choice import check_sigma
 from clsgd_lightning.signals.dataset import Example
-from clsgd_lightning.signals.kind import kind_of
 
 
 def _examples(path: Path, prior: Prior, arguments: argparse.Namespace) -> list[Example]:

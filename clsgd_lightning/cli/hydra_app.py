@@ -2,21 +2,26 @@
 
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from clsgd_lightning.cli.console import COMPLETION_FLAGS, exiting_on_mistakes
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.runs.console import set_up_console
+from clsgd_lightning.runs.directory.record import refuse_live_run
 from clsgd_lightning.runs.settings.files import config_dir, defaults, quoted
 from clsgd_lightning.runs.settings.overrides import completed, given_values
 from clsgd_lightning.runs.settings.unknown_keys import explaining_hydra
+from clsgd_lightning.schema import AUTO
 
 _FLAGS_WITH_VALUE = ("--config-dir", "-cd", "--config-path", "-cp", "--config-name", "-cn")
 _NO_OUTPUT = ["hydra.run.dir=.", "hydra.output_subdir=null"]
@@ -58,10 +63,20 @@ def hydra_arguments(command: str, arguments: list[str]) -> list[str]:
     rank = os.environ.get("RANK", os.environ.get("SLURM_PROCID", "0"))
     if command == "sketch" or given.get("resume", "null") != "null" or rank != "0":
         overrides += _NO_OUTPUT
+    elif directory := given.get("hydra.run.dir"):  # before Hydra writes its own files there
+        refuse_live_run(Path(directory.strip("'\"")))
     return overrides + flags
 
 
-def _execute(command: str, config: DictConfig) -> float | None:
+def _swept(typed: Sequence[str]) -> list[str]:
+    """This job's overrides that are not the same for all jobs. A sweeper may add some that were not typed."""
+    overrides = (word for word in typed if "=" in word and not word.startswith("-"))
+    parsed = OverridesParser.create().parse_overrides(list(overrides))
+    fixed = {override.key_or_group for override in parsed if not override.is_sweep_override()}
+    return [word for word in HydraConfig.get().overrides.task if word.lstrip("+~").partition("=")[0] not in fixed]
+
+
+def _execute(command: str, config: DictConfig, typed: Sequence[str] = ()) -> float | None:
     from clsgd_lightning.reporting.report import stage_tables
     from clsgd_lightning.runs.directory.failures import recording_failure
     from clsgd_lightning.runs.launching.jobs import job_from
@@ -74,7 +89,8 @@ def _execute(command: str, config: DictConfig) -> float | None:
     sweep = Path(hydra_config.sweep.dir).resolve() if hydra_config.mode == RunMode.MULTIRUN else None
     # A sweep's launcher collects failures. A single run's would only have Hydra repeat the command line.
     with recording_failure(directory, list(hydra_config.overrides.task)) if sweep else exiting_on_mistakes():
-        run = execute(job_from(command, config, directory, sweep))
+        job = job_from(command, config, directory, sweep)
+        run = execute(replace(job, swept=_swept(typed)) if sweep else job)
         if not run.metrics:
             return None
         print(*stage_tables(run.metrics), f"Prior:  {run.directory / 'prior.safetensors'}", sep="\n")
@@ -82,27 +98,46 @@ def _execute(command: str, config: DictConfig) -> float | None:
         return objective_of(run.metrics, config.objective)
 
 
-def train(config: DictConfig) -> float | None:
-    """Returns the `objective`, for a sweeper."""
-    return _execute("train", config)
+def train(config: DictConfig, typed: Sequence[str] = ()) -> float | None:
+    """Returns the `objective`, for a sweeper. `typed` is the command line."""
+    return _execute("train", config, typed)
 
 
 def sketch(config: DictConfig) -> None:
     _execute("sketch", config)
 
 
+def _agreed(first: Any, *others: Any) -> Any:
+    """The settings that all plans have in common, and `auto` for the rest."""
+    if all(other == first for other in others):
+        return first
+    if not all(isinstance(node, dict) for node in (first, *others)):
+        return AUTO
+    shared = [key for key in first if all(key in other for other in others)]
+    return {key: _agreed(first[key], *(other[key] for other in others)) for key in shared} or AUTO
+
+
 def _show(command: str, config: DictConfig) -> None:
-    """As `--cfg job`, with what the recipe has filled in."""
+    """As `--cfg job`, with whatever is settled before the data is read."""
     from clsgd_lightning.runs.launching.jobs import job_from
+    from clsgd_lightning.runs.pipeline.inputs import given_sketch
+    from clsgd_lightning.runs.pipeline.trials import MIXTURES, SYNTHESIS
+    from clsgd_lightning.runs.settings.plan import Facts, resolve
 
     with exiting_on_mistakes():
-        print(OmegaConf.to_yaml(job_from(command, config, Path()).config, resolve=True), end="")
+        job = job_from(command, config, Path())
+        facts = Facts(None if job.resumed else given_sketch(job.config))
+        plans = [resolve(job.settings, facts)]
+        if command == "train" and plans[0].open_choices:
+            candidates = [*MIXTURES.values(), *([SYNTHESIS] if "recipe" in plans[0].open_choices else [])]
+            plans = [resolve(job.settings, facts, candidate) for candidate in candidates]
+        print(OmegaConf.to_yaml(_agreed(*(plan.settings for plan in plans)), resolve=True), end="")
 
 
 def launch(command: str, arguments: list[str]) -> None:
     is_completion = bool(COMPLETION_FLAGS & set(arguments))  # whose script is registered under this name
     words = arguments if is_completion else hydra_arguments(command, arguments)
-    task: Callable[[DictConfig], object] = train if command == "train" else sketch
+    task: Callable[[DictConfig], object] = partial(train, typed=words) if command == "train" else sketch
     options = _options_in(words)
     if "job" in (options.get("--cfg"), options.get("-c")) and not {"--package", "-p", "--help", "-h"} & set(options):
         task = partial(_show, command)

@@ -161,4 +161,5 @@ def run() -> None:
     try:
         main()
     finally:
-        gc.freeze()
+        if "triton" not in sys.modules:  # which would report its frozen objects as leaks
+            gc.freeze()

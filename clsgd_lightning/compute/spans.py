@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from itertools import pairwise, product
 from typing import NamedTuple
 
+CHUNK = 16_384  # rows or vectors that are read at once
+
 
 class Span(NamedTuple):
     """`kept` is a part of the axis, and `wide` that part with its margins. `axis[wide][inner]` is `axis[kept]`."""

@@ -55,7 +55,7 @@ def checked_draws(prior: Prior, sketch: Sketch, examples: list[Example]) -> Draw
     names = [repr(name) for name in layout.columns] or [f"column {index}" for index in range(layout.size)]
     try:
         with torch.no_grad():
-            drawn = drawn_points(prior.draw, layout, _ROWS, torch.Generator().manual_seed(0))
+            drawn = drawn_points(prior.repeatable_draw, layout, _ROWS, torch.Generator().manual_seed(0))
     except NotImplementedError:
         return None
     real: np.ndarray | None = np.vstack([drawn[:0], *(example.clean for example in examples)])

@@ -15,10 +15,10 @@ from clsgd_lightning.formats.images.axes import is_volume
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.restoration.audio.frames import denoise_bands
 from clsgd_lightning.restoration.denoising import NoiseRangeWarning, denoise
+from clsgd_lightning.restoration.kind import kind_of, usual_kind
 from clsgd_lightning.restoration.points import denoise_points
 from clsgd_lightning.signals.bands import split_bands
 from clsgd_lightning.signals.dataset import Example, seeded
-from clsgd_lightning.signals.kind import kind_of, usual_kind
 
 Denoiser = Callable[[np.ndarray, float], np.ndarray]
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 from clsgd_lightning.evaluation.metrics import Denoiser, Score, score, score_prior
 from clsgd_lightning.evaluation.validation import Validator
 from clsgd_lightning.priors.prior import Prior
+from clsgd_lightning.restoration.kind import kind_of
 from clsgd_lightning.signals.dataset import Dataset, Example
-from clsgd_lightning.signals.kind import kind_of
 from clsgd_lightning.signals.spiral import SpiralDataset, bayes_estimate
 
 log = logging.getLogger(__name__)
@@ -42,7 +42,7 @@ def score_stages(
         validator.tune(prior, refinement)
         final = replace(prior.estimator, share=validator.best_share(prior))
         alone = replace(final, share=1.0, refinement="fine")
-        if kind_of(prior.layout).is_convolutional and final != alone and test and baselines:
+        if prior.layout.cut.is_convolutional and final != alone and test and baselines:
             prior.estimator = alone
             results.baselines["network_alone"] = [score_prior(prior, test, sigma) for sigma in sigmas]
         prior.estimator = final

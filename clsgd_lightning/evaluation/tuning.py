@@ -10,8 +10,8 @@ from scipy.optimize import minimize_scalar
 from clsgd_lightning.evaluation.metrics import add_noise, score_prior
 from clsgd_lightning.noise.invalid_pixels import contrast_of
 from clsgd_lightning.priors.prior import Estimator, Prior
+from clsgd_lightning.restoration.kind import kind_of, usual_kind
 from clsgd_lightning.signals.dataset import Example
-from clsgd_lightning.signals.kind import kind_of, usual_kind
 
 VALIDATION_SEED = 1
 _STRENGTH_BOUNDS = {"posterior": (0.05, 1.5), "variational": (1e-3, 1e3)}

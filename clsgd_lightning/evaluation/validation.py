@@ -12,9 +12,9 @@ from clsgd_lightning.evaluation.sure import estimated_gain
 from clsgd_lightning.evaluation.tuning import VALIDATION_SEED, trimmed, tune_strength
 from clsgd_lightning.noise.invalid_pixels import contrast_of
 from clsgd_lightning.priors.prior import Estimator, Prior
+from clsgd_lightning.restoration.kind import kind_of
 from clsgd_lightning.restoration.noise_choice import NoiseRangeWarning
 from clsgd_lightning.signals.dataset import Example
-from clsgd_lightning.signals.kind import kind_of
 from clsgd_lightning.signals.layout import Layout
 
 log = logging.getLogger(__name__)
@@ -41,6 +41,7 @@ class Validator:
     Without clean data it estimates the gain on `noisy` images, whose noise is white with deviation `sigma`.
     sigmas_for: the noise levels to score at. estimator_for: a prior's estimator, before any tuning.
     strength: "tuned", a fixed number, or None to tune only the estimators that need it.
+    may_fall_back: whether a prior's result may be mixed with that of having none.
     """
 
     validation: list[Example]
@@ -49,6 +50,7 @@ class Validator:
     sigmas_for: Callable[[Layout], list[float]]
     estimator_for: Callable[[Prior], Estimator]
     strength: float | str | None = None
+    may_fall_back: bool = True
 
     @property
     def has_data(self) -> bool:
@@ -82,24 +84,23 @@ class Validator:
         return {tenths / 10: gain_with(tenths / 10) for tenths in range(11)}
 
     def best_share(self, prior: Prior) -> float:
-        """So that a convolutional prior cannot lose to having none."""
-        kind = kind_of(prior.layout)
-        if not kind.is_convolutional or not self.has_data:
+        """The share of the result that should be a convolutional prior's, so that it cannot lose to having none."""
+        if not prior.layout.cut.is_convolutional or not self.has_data or not self.may_fall_back:
             return 1.0
-        gains = self._gains_by_share(prior, kind.ranking_side)
+        gains = self._gains_by_share(prior, kind_of(prior.layout).ranking_side)
         best = max(gains, key=gains.__getitem__)
         is_worth_the_time = gains[best] > gains[1.0] + _WORTH_A_SECOND_PASS_DB or gains[0.0] > gains[1.0]
         return best if is_worth_the_time and gains[1.0] > 0 else 1.0  # a network that does harm must not be hidden
 
     def quick_lead(self, prior: Prior) -> float:
-        """Over having no prior, at its best share."""
+        """The prior's lead over having none, at its best share of the result."""
         self._equip(prior, "fine")
         gains = self._gains_by_share(prior, _QUICK_SIDE)
         return max(gains.values()) - gains[0.0]
 
     def _equip(self, prior: Prior, refinement: str) -> None:
         prior.estimator = replace(self.estimator_for(prior), refinement=refinement, contrast=prior.estimator.contrast)
-        if prior.layout.signal != "images" or kind_of(prior.layout).is_convolutional or not self.has_data:
+        if prior.layout.signal != "images" or prior.layout.cut.is_convolutional or not self.has_data:
             return  # a convolutional prior has seen whole images, and knows their contrast
         sigma = self.sigmas_for(prior.layout)[0] if self.validation else self.sigma
         noisy = [add_noise(x.clean, sigma, seed=VALIDATION_SEED) for x in self.validation]
@@ -108,7 +109,7 @@ class Validator:
             prior.estimator = replace(prior.estimator, contrast=contrast)
 
     def quick_gain(self, prior: Prior) -> float:
-        """To choose among priors while training."""
+        """A rough gain, to choose among priors while training."""
         self._equip(prior, "passes")  # non-local filtering would hide how the priors differ
         return self.gain(prior, _QUICK_SIDE, "fast")
 
@@ -129,6 +130,8 @@ class Validator:
         needs_tuning = prior.estimator.method == "variational" or prior.layout.kind == "bands"
         if self.strength == "tuned" or (self.strength is None and needs_tuning):
             if self.validation:
-                prior.estimator = tune_strength(prior, self.validation, self.sigmas_for(prior.layout))
+                # On a table's own scales another denoiser may stand in, which no strength would change.
+                as_sketched = kind_of(prior.layout).as_sketched(prior, self.validation)
+                prior.estimator = tune_strength(*as_sketched, self.sigmas_for(prior.layout))
             else:
                 log.warning("There is no validation data, so the strength stays at 1. Set dataset.validation_path.")

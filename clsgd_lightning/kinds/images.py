@@ -1,17 +1,15 @@
 """Images, cut into patches."""
 
-import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.folders import IMAGE_SUFFIXES
 from clsgd_lightning.formats.images.axes import is_volume
-from clsgd_lightning.signals.kind import Kind
-from clsgd_lightning.signals.layout import Layout, described_strides
+from clsgd_lightning.restoration.kind import Kind
+from clsgd_lightning.signals.layout import Layout
 
 # Print and drawings have much to teach the starting network, which would learn a smaller image by heart.
 _UNLIKE_PHOTOGRAPHS = {"synthesis.side": 256, "score_matching.learning_rate": 0.01, "score_matching.matrix_rate": 0.015}
@@ -26,33 +24,10 @@ _LIKE_PHOTOGRAPHS = {
 
 class Patches(Kind):
     name = "patches"
-    signal = "images"
-    dataset = "images"
     suffixes = IMAGE_SUFFIXES
     usual: dict[str, Any] = {"sketch.size": 30_000}
-    smallest = 2
-    axes = 2
-    is_centred = True
     refinements = ("pooling", "passes", "fine")
     ranking_side = 192
-
-    def describe(self, layout: Layout) -> str:
-        return f"{layout.size}×{layout.size} image patches"
-
-    def dimension(self, layout: Layout) -> int:
-        return math.prod(layout.patch) - 1
-
-    def settings_like(self, layout: Layout) -> dict[str, Any]:
-        return {"vectors": self.name, "patch_size": layout.size}
-
-    def dataset_of(self, data: Any, layout: Layout | None = None, noise_sigma: float = 0.0) -> Any:
-        from clsgd_lightning.signals.images import ImageDataset
-
-        settings = self.settings_like(layout) if layout else {}
-        return ImageDataset(data=data, noise_sigma="auto" if noise_sigma else 0.0, **settings)
-
-    def head_of(self, stream: Any, axes: str | None = None) -> Any:
-        return stream.head(self.signal, len(axes or ""))
 
     def clean_signals(self, path: Path, layout: Layout, request: Any) -> list[np.ndarray]:
         from clsgd_lightning.formats.images.reading import read_image
@@ -66,12 +41,6 @@ class Patches(Kind):
             else:  # grey saved as RGB is grey
                 images.append(pixels if np.ptp(page.pixels, axis=2).any() else pixels[..., 0])
         return images
-
-    def contrast(self, planes: np.ndarray) -> float:
-        from clsgd_lightning.noise.invalid_pixels import contrast_of
-
-        sigma = 0.1 * contrast_of(planes[0], 0.0)
-        return contrast_of(planes[0] + np.random.default_rng(0).normal(0, sigma, planes[0].shape), sigma)
 
     def denoise(self, array: np.ndarray, mask: np.ndarray | None, request: Any) -> tuple[np.ndarray, list[str]]:
         from clsgd_lightning.restoration.image.files import denoise_image
@@ -137,22 +106,6 @@ class Pixels(Patches):
     usual: dict[str, Any] = {"dataset.patches": 400_000, "dataset.symmetric": False, "sketch.size": 20_000}
     usual |= {"network.widths": [24] * 8, "network.dilations": [1, 2, 1, 3, 1, 2, 1]}
     left_to_the_data = ("patch_size", "channels", "strides")
-    is_centred = False
-    is_convolutional = True
 
     def usual_for(self, layout: Layout) -> dict[str, Any]:
         return self.usual | (_LIKE_PHOTOGRAPHS if len(layout.strides) > 1 else _UNLIKE_PHOTOGRAPHS)
-
-    def describe(self, layout: Layout) -> str:
-        colour = ", in colour" if layout.channels == 3 else ""
-        return f"{super().describe(layout)} with their means{colour}{described_strides(layout)}"
-
-    def check(self, layout: Layout) -> None:
-        if layout.channels not in (1, 3):
-            raise UserError(f"dataset.channels must be 1 for grey images or 3 for colour, not {layout.channels}.")
-
-    def settings_like(self, layout: Layout) -> dict[str, Any]:
-        return super().settings_like(layout) | {"channels": layout.channels, "strides": list(layout.strides)}
-
-    def dimension(self, layout: Layout) -> int:
-        return len(layout.strides) * layout.channels * layout.size**2

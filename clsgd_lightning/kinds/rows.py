@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from clsgd_lightning.formats.folders import TABLE_SUFFIXES
+from clsgd_lightning.restoration.kind import Kind
 from clsgd_lightning.signals.dataset import Example
-from clsgd_lightning.signals.kind import Kind
 from clsgd_lightning.signals.layout import Layout
 
 _FEWEST_SCORED = 1000
@@ -17,20 +17,9 @@ _FEWEST_SCORED = 1000
 
 class Points(Kind):
     name = "points"
-    signal = "points"
-    dataset = "array"
     suffixes = TABLE_SUFFIXES
     usual = {"sketch.size": 30_000, "mixture.components": "cross_validated"}
-    scales_noise = False
     has_full_scale = False
-
-    def describe(self, layout: Layout) -> str:
-        return f"points of dimension {layout.size}"
-
-    def dataset_of(self, data: Any, layout: Layout | None = None, noise_sigma: float = 0.0) -> Any:
-        from clsgd_lightning.signals.arrays import ArrayDataset
-
-        return ArrayDataset(None, noise_sigma=noise_sigma * (layout.typical_unit if layout else 1), data=data)
 
     def clean_signals(self, path: Path, layout: Layout, request: Any) -> list[np.ndarray]:
         from clsgd_lightning.formats.tables.frames import open_table

@@ -5,33 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from clsgd_lightning.errors import UserError, require_count
 from clsgd_lightning.formats.folders import SOUND_SUFFIXES
-from clsgd_lightning.signals.kind import Kind
+from clsgd_lightning.restoration.kind import Kind
 from clsgd_lightning.signals.layout import Layout
 
 
 class Frames(Kind):
     name = "frames"
-    signal = "audio"
-    dataset = "audio"
     suffixes = SOUND_SUFFIXES
-    is_centred = True
-
-    def describe(self, layout: Layout) -> str:
-        return f"audio frames of {layout.size} samples at {layout.rate} Hz"
-
-    def check(self, layout: Layout) -> None:
-        object.__setattr__(layout, "rate", require_count("The sample rate", layout.rate, 1000, 768_000))
-
-    def settings_like(self, layout: Layout) -> dict[str, Any]:
-        return {"vectors": self.name, "frame_size": layout.size, "rate": layout.rate}
-
-    def dataset_of(self, data: Any, layout: Layout | None = None, noise_sigma: float = 0.0) -> Any:
-        from clsgd_lightning.signals.audio import AudioDataset
-
-        settings = self.settings_like(layout) if layout else {}
-        return AudioDataset(data=data, noise_sigma="auto" if noise_sigma else 0.0, **settings)
 
     def clean_signals(self, path: Path, layout: Layout, request: Any) -> list[np.ndarray]:
         from scipy.signal import resample_poly
@@ -62,16 +43,7 @@ class Frames(Kind):
 
 class Bands(Frames):
     name = "bands"
-    is_centred = False
     tuned_figure = "band_snr_gain_db"
-
-    def describe(self, layout: Layout) -> str:
-        return f"three audio bands at {layout.rate} Hz"
-
-    def check(self, layout: Layout) -> None:
-        super().check(layout)
-        if layout.size != 3 or (layout.rate or 0) <= 7500:
-            raise UserError("The paper's bands are three, and need a sample rate above 7,500 Hz.")
 
     def figures_of_prior(self, prior: Any, clean: np.ndarray, noisy: np.ndarray, sigma: float) -> dict[str, float]:
         from clsgd_lightning.evaluation.metrics import band_gain

@@ -6,50 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from clsgd_lightning.errors import require_positive
 from clsgd_lightning.formats.folders import TRACE_SUFFIXES
-from clsgd_lightning.signals.kind import Kind
-from clsgd_lightning.signals.layout import Layout, described_strides
+from clsgd_lightning.restoration.kind import Kind
+from clsgd_lightning.signals.layout import Layout
 
 _SHOWN_SAMPLES = 2000
 
 
 class Traces(Kind):
     name = "traces"
-    signal = "traces"
-    dataset = "traces"
     suffixes = TRACE_SUFFIXES
     usual = {"sketch.size": 12_000, "network.widths": [16] * 8, "network.dilations": [1, 2, 4, 8, 16, 4, 1]}
-    smallest = 3
-    is_convolutional = True
     has_full_scale = False
-    usual_contrast = 0.2
     refinements = ("pooling", "fine")
     ranking_side = 128
-
-    def describe(self, layout: Layout) -> str:
-        channels = f" in {layout.channels} channels" if layout.channels > 1 else ""
-        rate = f" at {layout.rate:.4g} Hz" if layout.rate else ""
-        return f"traces{channels}{rate}, in windows of {layout.size} samples{described_strides(layout)}"
-
-    def dimension(self, layout: Layout) -> int:
-        return len(layout.strides) * layout.channels * layout.size
-
-    def check(self, layout: Layout) -> None:
-        if layout.rate is not None:
-            object.__setattr__(layout, "rate", require_positive("The sample rate", layout.rate))
-
-    def settings_like(self, layout: Layout) -> dict[str, Any]:
-        return {"taps": layout.size, "strides": list(layout.strides), "channels": layout.channels, "rate": layout.rate}
-
-    def dataset_of(self, data: Any, layout: Layout | None = None, noise_sigma: float = 0.0) -> Any:
-        from clsgd_lightning.signals.traces import TraceDataset
-
-        settings = self.settings_like(layout) if layout else {}
-        return TraceDataset(data=data, noise_sigma="auto" if noise_sigma else 0.0, **settings)
-
-    def head_of(self, stream: Any, axes: str | None = None) -> Any:
-        return stream.head("audio")  # whose batches are shaped alike
 
     def clean_signals(self, path: Path, layout: Layout, request: Any) -> list[np.ndarray]:
         from clsgd_lightning.formats.traces.recording import read_recording
@@ -59,11 +29,6 @@ class Traces(Kind):
         require_fit(channels, layout)
         traces = [channel.physical() for channel in channels]
         return traces if layout.channels == 1 else [np.stack(traces, axis=1)]
-
-    def contrast(self, planes: np.ndarray) -> float:
-        from clsgd_lightning.noise.traces import contrast_of_trace
-
-        return float(np.mean([contrast_of_trace(trace) for trace in planes[:, 0]]))
 
     def denoise(self, array: np.ndarray, mask: np.ndarray | None, request: Any) -> tuple[np.ndarray, list[str]]:
         from clsgd_lightning.restoration.traces.files import denoise_array

@@ -16,12 +16,6 @@ class Cubes(Patches):
     name = "cubes"
     left_to_the_data = ("patch_size",)
 
-    def describe(self, layout: Layout) -> str:
-        return f"{layout.size}×{layout.size}×{layout.size} volume patches"
-
-    def head_of(self, stream: Any, axes: str | None = None) -> Any:
-        return super().head_of(stream, axes or "ZYX")
-
     def clean_signals(self, path: Path, layout: Layout, request: Any) -> list[np.ndarray]:
         from clsgd_lightning.signals.planes import read_blocks
 

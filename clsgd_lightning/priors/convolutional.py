@@ -13,7 +13,6 @@ from clsgd_lightning.errors import UserError, require_count
 from clsgd_lightning.priors.gauge import Gauge, Traits
 from clsgd_lightning.priors.networks import checked_widths, describe_network, require_room
 from clsgd_lightning.priors.prior import NON_LOCAL, Estimator, Prior, SigmaRange
-from clsgd_lightning.signals.kind import kind_of
 from clsgd_lightning.signals.layout import MAX_DIMENSION, Layout
 
 # By the number of channels: priors of photographs that training starts from. See scripts/starting_networks.py.
@@ -156,11 +155,7 @@ class ConvolutionalPrior(Prior):
     def restored(
         cls, tensors: dict[str, Tensor], layout: Layout, description: dict[str, Any], network_class: type | None
     ) -> Self:
-        if (
-            not kind_of(layout).is_convolutional
-            or not 1 <= tensors["image"].ndim <= 3
-            or description["sigma_range"] is None
-        ):
+        if not layout.cut.is_convolutional or not 1 <= tensors["image"].ndim <= 3 or description["sigma_range"] is None:
             raise ValueError("it is not a convolutional prior")
         arguments = description["arguments"]
         if network_class is None:

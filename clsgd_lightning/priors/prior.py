@@ -17,7 +17,7 @@ from clsgd_lightning.errors import UserError, require_choice, require_count, req
 from clsgd_lightning.formats.container import require_shapes
 from clsgd_lightning.priors.choices import QUALITY_NAMES
 from clsgd_lightning.priors.tables import drawn_points, vectors_and_log_slopes
-from clsgd_lightning.signals.layout import Layout, points_in
+from clsgd_lightning.signals.layout import Layout
 
 NON_LOCAL = "pooling"  # as prior files spell it
 REFINEMENTS = (NON_LOCAL, "passes", "fine")
@@ -221,6 +221,20 @@ class Prior(nn.Module):
         """Draws vectors (count, d) from the density. The generator is on the CPU."""
         raise NotImplementedError
 
+    def seeded_draw(self, count: int, seed: int) -> Tensor:
+        """`draw`, with torch's own generators seeded too, since its distributions take no other."""
+        device = self.device
+        with torch.random.fork_rng([device] if device.type == "cuda" else []):
+            if device.type == "cuda":
+                torch.cuda.default_generators[device.index].manual_seed(seed)
+            return self.draw(count, torch.default_generator.manual_seed(seed))
+
+    def repeatable_draw(self, count: int, generator: Generator) -> Tensor:
+        """`draw`, as a function of the generator alone."""
+        if not self.draws_own_grid:
+            return self.draw(count, generator)
+        return self.seeded_draw(count, int(torch.randint(2**62, (), generator=generator)))
+
     def log_density(self, x: Tensor) -> Tensor:
         """log μ (P,), at vectors (P, d)."""
         if self.draws_own_grid:
@@ -240,7 +254,9 @@ class Prior(nn.Module):
         self._require_points("sample")
         seed = int(torch.randint(2**62, ())) if seed is None else require_count("seed", seed, 0, 2**63 - 1)
         generator = torch.Generator().manual_seed(seed)
-        return self.layout.with_words(drawn_points(self.draw, self.layout, require_count("count", count), generator))
+        return self.layout.with_words(
+            drawn_points(self.repeatable_draw, self.layout, require_count("count", count), generator)
+        )
 
     @torch.no_grad()
     def log_prob(self, rows: Any) -> np.ndarray:
@@ -248,11 +264,13 @@ class Prior(nn.Module):
 
         It is normalised, unless an `UnnormalisedWarning` says otherwise. A row with a gap or an unknown word gets NaN.
         """
+        from clsgd_lightning.signals.rows import points_in  # with the readers, which training does not need
+
         self._require_points("log_prob")
         points = points_in(rows, self.layout)
         whole = np.isfinite(points).all(axis=1)
         values = np.full(len(points), np.nan)
         if whole.any():
-            vectors, log_slopes = vectors_and_log_slopes(self.draw, self.layout, points[whole])
+            vectors, log_slopes = vectors_and_log_slopes(self.repeatable_draw, self.layout, points[whole])
             values[whole] = self.log_density(vectors.to(self.device)).cpu().double().numpy() + log_slopes
         return values

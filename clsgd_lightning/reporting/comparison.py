@@ -2,7 +2,9 @@
 
 import csv
 import io
+from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from matplotlib import rc_context
@@ -14,7 +16,9 @@ from clsgd_lightning.formats.provenance import stamp_result
 from clsgd_lightning.reporting import sweep_figures
 from clsgd_lightning.reporting.figures import png
 from clsgd_lightning.reporting.html import Media, Table, write_page
-from clsgd_lightning.reporting.runs import SECONDS, Run, groups_of, varied_settings
+from clsgd_lightning.reporting.runs import SECONDS, Group, Run, groups_of, varied_settings
+
+KEPT = "kept stage"
 
 
 def _score_names(runs: Sequence[Run]) -> list[str]:
@@ -29,16 +33,52 @@ def comparison_table(runs: Sequence[Run], digits: int = 2) -> Table:
             run.name,
             *(str(run.settings.get(key, "")) for key in varied),
             run.status,
+            run.kept_stage,
             f"{run.seconds:.1f}",
             *(f"{run.scores[key]:.{digits}f}" if key in run.scores else "" for key in scores),
         ]
         for run in runs
     ]
-    return Table(f"{len(runs)} runs", ["run", *varied, "status", SECONDS, *scores], rows)
+    return Table(f"{len(runs)} runs", ["run", *varied, "status", KEPT, SECONDS, *scores], rows)
+
+
+def _stage_table(groups: Sequence[Group]) -> Table:
+    """A row for each stage of each group."""
+    runs = [run for group in groups for run in group.runs]
+    scores = list(dict.fromkeys(name for run in runs for own in run.stage_scores.values() for name in own))
+    rows = []
+    for group in groups:
+        for stage in dict.fromkeys(stage for run in group.runs for stage in run.stage_scores):
+            as_stage = [replace(run, scores=run.stage_scores.get(stage, {}), cause=None) for run in group.runs]
+            kept = f"{sum(run.kept_stage == stage for run in group.runs)} of {len(group.runs)}"
+            rows.append([*map(str, group.settings.values()), stage, kept, *map(Group({}, as_stage).text, scores)])
+    return Table("Each stage's own scores", [*groups[0].settings, "stage", "kept in", *scores], rows)
+
+
+def caveats(runs: Sequence[Run]) -> list[str]:
+    """Reasons why a row may not be what its settings say."""
+    found = []
+    recipes = Counter(run.settings["recipe"] for run in runs if "recipe" in run.settings and run.stage_scores)
+    if len(recipes) > 1 and not all(run.named_its_recipe for run in runs):
+        counts = ", ".join(f"{recipe} in {count}" for recipe, count in recipes.items())
+        found.append(f"These runs resolved to different recipes: {counts}. Name one with recipe=, to compare the rest.")
+    fallen = [run for run in runs if run.kept_stage and _has_fallen_back(run)]
+    if fallen:
+        found.append(
+            f"{len(fallen)} of {len(runs)} runs kept an earlier stage than their last, and show its scores. "
+            "With fallback=false, the last stage is the result."
+        )
+    if any(run.estimator == "unbiased, self-normalised" for run in runs):
+        found.append("Under sampler=mixture, algorithm=unbiased is self-normalised, and keeps a bias of order 1/P.")
+    return found
+
+
+def _has_fallen_back(run: Run) -> bool:
+    return run.status == "recovered" or run.kept_stage != list(run.stage_scores or [run.kept_stage])[-1]
 
 
 def comparison_tables(runs: Sequence[Run]) -> list[Table]:
-    """Means over the seeds if there are several, the failures if there are any, and every run."""
+    """Means over the seeds and each stage's scores if there are several, any failures, and every run."""
     tables = []
     groups = groups_of(runs)
     if len(groups) < len(runs):
@@ -47,13 +87,16 @@ def comparison_tables(runs: Sequence[Run]) -> list[Table]:
             [
                 *map(str, group.settings.values()),
                 f"{len(group.values(SECONDS))} of {len(group.runs)}",
+                ", ".join(dict.fromkeys(filter(None, (run.kept_stage for run in group.runs)))),
                 group.text(SECONDS, 1),
                 *map(group.text, scores),
             ]
             for group in groups
         ]
-        header = [*groups[0].settings, "runs", SECONDS, *scores]
+        header = [*groups[0].settings, "runs", KEPT, SECONDS, *scores]
         tables.append(Table("Mean ± standard deviation over seeds", header, rows))
+    if any(len(run.stage_scores) > 1 for run in runs):
+        tables.append(_stage_table(groups))
     varied = varied_settings(runs)
     failures = [
         [run.name, " ".join(f"{key}={run.settings[key]}" for key in varied if key in run.settings), _line(run.cause)]
@@ -95,9 +138,18 @@ def _csv(runs: Sequence[Run]) -> str:
     table = comparison_table(runs, digits=4)
     content = io.StringIO()
     writer = csv.writer(content, lineterminator="\n")
-    writer.writerow(map(_cell, [*table.header, "cause"]))
-    for row, run in zip(table.rows, runs, strict=True):
-        writer.writerow(map(_cell, [*row, _line(run.cause or "")]))
+    own = [
+        {
+            f"{stage}: {name}": f"{value:.4f}"
+            for stage, scores in run.stage_scores.items()
+            for name, value in scores.items()
+        }
+        for run in runs
+    ]
+    more = list(dict.fromkeys(name for cells in own for name in cells))
+    writer.writerow(map(_cell, [*table.header, "cause", *more]))
+    for row, run, cells in zip(table.rows, runs, own, strict=True):
+        writer.writerow(map(_cell, [*row, _line(run.cause or ""), *(cells.get(name, "") for name in more)]))
     return content.getvalue()
 
 
@@ -117,7 +169,7 @@ def write_comparison(path: Path, runs: Sequence[Run], more: Mapping[str, Figure]
     """The page, and beside it a CSV file with a row for each run and a PDF with a page for each figure."""
     figures = {**(more or {}), **_figures(runs)}
     media = [Media("plot.png", caption, png(figure)) for caption, figure in figures.items()]
-    write_page(path, "Comparison of runs", comparison_tables(runs), media)
+    write_page(path, "Comparison of runs", comparison_tables(runs), media, warning=" ".join(caveats(runs)) or None)
     table, document = companions_of(path)
     contents: dict[Path, str | bytes] = {table: _csv(runs)}
     if figures:

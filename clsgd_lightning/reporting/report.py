@@ -16,8 +16,8 @@ from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.reporting import figures
 from clsgd_lightning.reporting.figures import label
 from clsgd_lightning.reporting.html import Media, Table, write_page
+from clsgd_lightning.restoration.kind import kind_of
 from clsgd_lightning.signals.dataset import Example
-from clsgd_lightning.signals.kind import kind_of
 
 COLUMNS = {
     "psnr_db": ("PSNR, dB", ".2f"),
@@ -123,6 +123,8 @@ def write_report(run_dir: Path, metrics: Mapping[str, Any], media: list[Media], 
     if samples := metrics.get("samples"):
         distance = f"Kolmogorov–Smirnov distance {samples['ks_distance']:.3f}, " if "ks_distance" in samples else ""
         facts["Drawn rows"] = f"{distance}error of the correlations {samples['correlation_error']:.3f}, as means"
+    if metrics.get("estimator"):
+        facts["Estimator"] = metrics["estimator"]
     facts["Prior"] = f"from the stage {label(kept)}" if kept else "none"
     facts["Denoiser"] = metrics["denoiser"]
     if packaged is not None and kept:

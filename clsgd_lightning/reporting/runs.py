@@ -20,6 +20,8 @@ _PLACES = ("hydra.", "logger", "trainer.progress")  # say nothing about the expe
 
 @dataclass(frozen=True)
 class Run:
+    """`scores` are those of the `kept_stage`, and `stage_scores` each stage's own."""
+
     directory: Path
     status: str
     settings: dict[str, Any]
@@ -27,6 +29,10 @@ class Run:
     scores: dict[str, float]
     cause: str | None = None
     histories: dict[str, list[dict[str, float]]] = field(default_factory=dict)
+    kept_stage: str = ""
+    stage_scores: dict[str, dict[str, float]] = field(default_factory=dict)
+    estimator: str = ""
+    named_its_recipe: bool = True
 
     @property
     def name(self) -> str:
@@ -75,17 +81,40 @@ def _typed_settings(overrides: list[str]) -> dict[str, Any]:
     return settings
 
 
-def _scores(metrics: dict[str, Any]) -> dict[str, float]:
+def _scores(evaluation: list[dict[str, Any]], gain: float | None, fit: dict[str, float]) -> dict[str, float]:
     scores = {}
-    for entry in metrics["evaluation"]:
+    for entry in evaluation:
         key, name = ("psnr_db", "PSNR") if "psnr_db" in entry else ("snr_gain_db", "SNR gain")
         scores[f"{name} at σ = {entry['sigma']:.3g}, dB"] = float(entry[key])
-    if metrics["validation_snr_gain_db"] is not None:
-        scores["validation gain, dB"] = float(metrics["validation_snr_gain_db"])
-    errors = [fit["sketch_error"] for fit in metrics.get("fit", {}).values() if "sketch_error" in fit]
-    if errors:
-        scores["held-back sketch error, %"] = 100 * float(errors[-1])
+    if gain is not None:
+        scores["validation gain, dB"] = float(gain)
+    if "sketch_error" in fit:
+        scores["held-back sketch error, %"] = 100 * float(fit["sketch_error"])
     return scores
+
+
+def _kept_scores(metrics: dict[str, Any]) -> dict[str, float]:
+    """The sketch error is that of the kept stage, or else of the last before it that has one."""
+    measured: dict[str, float] = {}
+    for stage, fit in metrics.get("fit", {}).items():
+        measured = fit if "sketch_error" in fit else measured
+        if stage == metrics.get("kept_stage"):
+            break
+    return _scores(metrics["evaluation"], metrics["validation_snr_gain_db"], measured)
+
+
+def _stage_scores(metrics: dict[str, Any]) -> dict[str, dict[str, float]]:
+    scores = {}
+    for stage, fit in metrics.get("fit", {}).items():
+        scores[stage] = _scores(metrics.get("stages", {}).get(stage, []), metrics.get("validation", {}).get(stage), fit)
+        if "share" in fit:
+            scores[stage]["weight of the correction"] = fit["share"]
+    return scores
+
+
+def _named_its_recipe(directory: Path) -> bool:
+    choices = _json(directory / "run.json").get("choices", {}) if (directory / "run.json").exists() else {}
+    return not str(choices.get("recipe")).startswith("auto")
 
 
 def _read_run(directory: Path) -> Run:
@@ -99,7 +128,19 @@ def _read_run(directory: Path) -> Run:
         settings = dict(metrics["settings"])
         if settings.get("recipe") == "direct":
             settings = {key: value for key, value in settings.items() if key not in _OF_A_SKETCH}
-        return Run(directory, status, settings, seconds, _scores(metrics), cause, histories)
+        return Run(
+            directory,
+            status,
+            settings,
+            seconds,
+            _kept_scores(metrics),
+            cause,
+            histories,
+            str(metrics.get("kept_stage") or ""),
+            _stage_scores(metrics),
+            str(metrics.get("estimator") or ""),
+            _named_its_recipe(directory),
+        )
     if (directory / FAILURE_FILE).exists():
         failure = _json(directory / FAILURE_FILE)
         return Run(directory, "failed", _typed_settings(failure["overrides"]), 0.0, {}, str(failure["cause"]))

@@ -13,13 +13,14 @@ from clsgd_lightning.formats.tables.frames import is_frame
 from clsgd_lightning.formats.traces.channel import TRACE_AXES
 from clsgd_lightning.priors.file import prior_beside
 from clsgd_lightning.priors.prior import Prior
+from clsgd_lightning.restoration.kind import Kind, kind_of, usual_kind
 from clsgd_lightning.restoration.noise_choice import Noise
 from clsgd_lightning.restoration.noise_choice import NoiseRangeWarning as NoiseRangeWarning
 from clsgd_lightning.restoration.options import Request, checked_options
 from clsgd_lightning.restoration.points import denoise_points
 from clsgd_lightning.restoration.vectors import TILE
-from clsgd_lightning.signals.kind import Kind, kind_of, usual_kind
-from clsgd_lightning.signals.layout import Layout, points_in, table_of
+from clsgd_lightning.signals.layout import Layout
+from clsgd_lightning.signals.rows import points_in, table_of
 
 
 def _kind_for(layout: Layout, axes: str | None, rate: Any) -> Kind:

@@ -16,8 +16,9 @@ from clsgd_lightning.formats.provenance import stamp_result
 from clsgd_lightning.formats.traces.channel import TRACE_AXES
 from clsgd_lightning.noise.model import NoiseModel
 from clsgd_lightning.priors.prior import Prior
+from clsgd_lightning.restoration.kind import usual_kind
 from clsgd_lightning.restoration.options import Request
-from clsgd_lightning.signals.kind import usual_kind
+from clsgd_lightning.signals.cuts import usual_cut
 
 log = logging.getLogger(__name__)
 
@@ -113,5 +114,5 @@ def require_signal(path: Path, signal: str, prior: Prior) -> None:
     if signal != prior.layout.signal:
         raise UserError(
             f"{path} holds {signal}, and the prior is for {prior.layout}. Pass --prior with one for {signal}; "
-            f"`clsgd train dataset={usual_kind(signal).dataset} dataset.path=…` learns it."
+            f"`clsgd train dataset={usual_cut(signal).dataset} dataset.path=…` learns it."
         )

@@ -72,7 +72,7 @@ def _linear_mixture(prior: Prior) -> MixturePrior:
         size = int(np.clip(len(own.weights) if own else 0, *_COMPONENTS))
         count = size * max(200, 12 * layout.size)
         try:
-            points = drawn_points(prior.draw, layout, count, torch.Generator().manual_seed(0))
+            points = drawn_points(prior.repeatable_draw, layout, count, torch.Generator().manual_seed(0))
         except NotImplementedError as error:
             raise UserError(f"{type(prior).__name__} needs a method draw() to denoise these columns.") from error
         vectors = torch.from_numpy((points - (layout.offset or 0.0)) / layout.unit).float()

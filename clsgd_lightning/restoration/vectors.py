@@ -17,7 +17,8 @@ _VARIATIONAL_STEPS = 50
 
 
 def check_method(prior: Prior, method: str) -> None:
-    if method == "posterior" and prior.sigma_range is None and prior.layout.dimension > MAX_QUADRATURE_DIMENSION:
+    needs_box = isinstance(prior, NetworkPrior) and method == "posterior" and prior.sigma_range is None
+    if needs_box and prior.layout.dimension > MAX_QUADRATURE_DIMENSION:
         raise UserError(
             f"Above dimension {MAX_QUADRATURE_DIMENSION}, the posterior mean needs network=conditional. "
             "Use that, or denoiser.method=variational."
@@ -41,10 +42,9 @@ def vector_denoiser(prior: Prior, sigma: float) -> VectorDenoiser:
     if method == "variational":
         metric = _data_metric(prior)
         return lambda noisy: variational(prior, noisy, 2 * sigma**2 * strength, sigma, metric)
-    if prior.sigma_range is not None:
+    if prior.sigma_range is not None and not prior.draws_own_grid:
         # Tweedie's formula: E[u | v] = v − σ²∇R(v, σ).
         return lambda noisy: noisy.add(prior.gradient(noisy, sigma), alpha=-strength * sigma**2)
-    assert isinstance(prior, NetworkPrior)
     mean = _quadrature(prior, sigma)
     return lambda noisy: noisy.lerp(mean(noisy), strength)
 
@@ -74,15 +74,29 @@ def variational(prior: Prior, noisy: Tensor, weight: float, sigma: float, metric
     return estimate.detach()
 
 
+def _nodes(prior: Prior) -> tuple[Tensor, Tensor]:
+    """Points (n, d) and the logarithms of their weights: Sobol points of a network's box, or else the prior's draws."""
+    if isinstance(prior, NetworkPrior):
+        cube = torch.quasirandom.SobolEngine(prior.layout.dimension, True, 0).draw(_QUADRATURE_POINTS)
+        nodes = prior.low + (prior.high - prior.low) * cube.to(prior.device)
+        energies = prior(nodes)
+        likely = energies < energies.min() + 20
+        return nodes[likely], -energies[likely]
+    try:
+        nodes = prior.seeded_draw(_QUADRATURE_POINTS, 0)
+    except NotImplementedError as error:
+        raise UserError(
+            f"{type(prior).__name__} takes no σ, so its posterior mean needs a method draw(). "
+            'Add one, or give it estimator = Estimator("variational").'
+        ) from error
+    return nodes, nodes.new_zeros(len(nodes))
+
+
 @torch.no_grad()
-def _quadrature(prior: NetworkPrior, sigma: float) -> VectorDenoiser:
-    """E[u | v] as a sum over Sobol points of the prior's box."""
-    cube = torch.quasirandom.SobolEngine(prior.layout.dimension, True, 0).draw(_QUADRATURE_POINTS)
-    nodes = prior.low + (prior.high - prior.low) * cube.to(prior.device)
-    energies = prior(nodes)
-    likely = energies < energies.min() + 20
-    nodes = nodes[likely]
-    constants = -energies[likely] - nodes.square().sum(dim=1) / (2 * sigma**2)
+def _quadrature(prior: Prior, sigma: float) -> VectorDenoiser:
+    """E[u | v] as a weighted sum of nodes."""
+    nodes, log_weights = _nodes(prior)
+    constants = log_weights - nodes.square().sum(dim=1) / (2 * sigma**2)
 
     def mean(noisy: Tensor) -> Tensor:
         logits = (torch.addmm(constants, tile, nodes.T, alpha=sigma**-2) for tile in noisy.split(64))

@@ -27,11 +27,11 @@ _last_config: dict[str, bytes] = {}
 
 @dataclass(frozen=True)
 class Job:
-    """settings: the config that the run uses, as plain values.
+    """settings: the config as plain values. Once the job is planned, none of them is `auto`.
 
     choices, overrides: the option taken in each config group, and the command line. They only label the run.
-    requested: the settings before the data and the trials filled in the rest. reason: what implied the recipe.
-    trials: the gain on validation data of each candidate that was tried.
+    requested: the settings before they were resolved. reason: what implied the recipe.
+    trials: the gain on validation data of each candidate that was tried. swept: the overrides that a sweep varies.
     """
 
     command: str
@@ -49,6 +49,7 @@ class Job:
     requested: dict[str, Any] | None = None
     trials: dict[str, float] = field(default_factory=dict)
     reason: str = ""
+    swept: Sequence[str] = ()
 
     def using(self, config: DictConfig) -> "Job":
         settings: Any = OmegaConf.to_container(config)
@@ -73,7 +74,7 @@ class Run:
     Parameters
     ----------
     directory
-        Of the run.
+        The run's directory.
     metrics
         Its metrics.json. It is empty on every rank but the first.
     network_class

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf, open_dict
 from torch import Tensor
 
 from clsgd_lightning.compute.progress import Progress
@@ -10,9 +10,12 @@ from clsgd_lightning.noise.power_spectrum import NoisePowerSpectrum
 from clsgd_lightning.priors.convolutional import ConvolutionalPrior
 from clsgd_lightning.restoration.image.convolution import joint_pass
 from clsgd_lightning.runs.job import Job
-from clsgd_lightning.runs.settings.recipes import SETTINGS_OF_THE_MIXTURE_ROUTE, settle
+from clsgd_lightning.runs.pipeline.trials import MIXTURES
+from clsgd_lightning.runs.settings.auto import fill, plain
+from clsgd_lightning.runs.settings.plan import resolve
+from clsgd_lightning.runs.settings.privacy import private_values
+from clsgd_lightning.runs.settings.recipes import SETTINGS_OF_THE_MIXTURE_ROUTE
 from clsgd_lightning.schema import AUTO, MAX_SKETCH_SIZE
-from clsgd_lightning.signals.kind import kind_of
 from clsgd_lightning.signals.layout import Layout
 
 DATASETS = {"images": "images", "audio": "audio", "points": "array"}
@@ -27,7 +30,7 @@ def convolution_pass(
 
 
 def dataset_like(layout: Layout, given: dict[str, str]) -> list[str]:
-    wanted = {f"dataset.{key}": value for key, value in kind_of(layout).settings_like(layout).items()}
+    wanted = {f"dataset.{key}": value for key, value in layout.cut.settings_like(layout).items()}
     return [f"{key}={value}" for key, value in ({"dataset": layout.dataset} | wanted).items() if key not in given]
 
 
@@ -35,13 +38,25 @@ def has_mixtures_route_in_mind(typed: Collection[str]) -> bool:
     return any(key.startswith(SETTINGS_OF_THE_MIXTURE_ROUTE) for key in typed)
 
 
-def settle_recipe(config: DictConfig, typed: Collection[str]) -> None:
-    settle(config, may_try=False)
+def settle_recipe(config: DictConfig, typed: Collection[str] = ()) -> None:
+    settings = resolve(plain(config)).settings
+    with open_dict(config):
+        for key, value in settings.items():
+            config[key] = value
+
+
+def settle_privacy(config: DictConfig) -> None:
+    fill(config, private_values(config))
 
 
 def with_settled_recipe(job: Job, recipe: str | None = None) -> Job:
-    config = job.config
-    if recipe:
-        config.recipe, config.stages = recipe, AUTO
-    settle(config, may_try=False)
-    return job.using(config)
+    named = {"recipe": recipe, "stages": AUTO} if recipe else {}
+    return job.using(OmegaConf.create(resolve(job.settings | named).settings))
+
+
+def needs_trials(job: Job) -> bool:
+    return bool(resolve(job.settings).open_choices)
+
+
+def with_patch_size(job: Job, size: int) -> DictConfig:
+    return OmegaConf.create(resolve(job.settings, None, MIXTURES.get(str(size), {"dataset.patch_size": size})).settings)

@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from clsgd_lightning.compute.ranks import map_over_ranks
+from clsgd_lightning.compute.spans import CHUNK as CHUNK
 from clsgd_lightning.errors import UserError, require_positive
 from clsgd_lightning.formats.arrays import as_array
-from clsgd_lightning.formats.tables.reading import CHUNK as CHUNK
 from clsgd_lightning.signals.layout import Layout
 
 Split = Literal["validation", "test"]
@@ -30,8 +30,11 @@ class SkippedDataWarning(UserWarning):
 
     Examples
     --------
-    >>> issubclass(SkippedDataWarning, UserWarning)
-    True
+    >>> import warnings
+    >>> with warnings.catch_warnings(record=True, action="always", category=SkippedDataWarning) as caught:
+    ...     sketch = sketch_dataset(np.array([[1, 2], [3, np.nan], [4, 1], [0, 5]]), size=10, progress=False)
+    >>> str(caught[0].message)[:21]
+    '1 of 4 rows have gaps'
     """
 
 
@@ -68,17 +71,28 @@ class Survey:
 class Dataset(ABC):
     """What sketching and scoring ask of data. Subclass it for a source of your own.
 
-    `noise_sigma` is the noise already in the data: a number, "auto", or 0 for clean data.
+    A subclass sets `layout`, and gives `survey`, `read` and `describe`. The data is divided into parts, such as files.
+    Ranks share out the parts, and an interrupted sketch goes on from the last whole one. A part's name must change
+    with its content, since sketches are cached by those names. Give `examples` too, to validate and score on.
 
     Examples
     --------
-    >>> dataset = SpiralDataset(points=1000)
-    >>> next(dataset.read(0, dataset.survey(), seed=0)).shape
-    torch.Size([1000, 2])
+    >>> from clsgd_lightning.signals.dataset import Survey
+    >>> class Circle(Dataset):
+    ...     layout = Layout("points", 2)
+    ...     def survey(self):
+    ...         return Survey(self.layout, parts=["a circle of 100 points"], vectors=100)
+    ...     def read(self, part, survey, seed):
+    ...         angles = torch.linspace(0, 6.28, 100)
+    ...         yield torch.stack([angles.cos(), angles.sin()], dim=1)
+    ...     def describe(self):
+    ...         return "a circle"
+    >>> sketch_dataset(Circle(), size=50, progress=False).count
+    100
     """
 
     layout: Layout
-    noise_sigma: float | str = 0.0
+    noise_sigma: float | str = 0.0  # the noise that is already in the data: a number, or "auto"
     hold_out = False
     skips_bad_files = False
 
@@ -90,13 +104,13 @@ class Dataset(ABC):
     def read(self, part: int, survey: Survey, seed: int) -> Iterator[Tensor]:
         """One part's vectors in chunks (n, d). They depend on its content, not on its neighbours."""
 
-    @abstractmethod
     def examples(self, split: Split) -> list[Example]:
-        """Clean signals that are not sketched; empty if there are none."""
+        """Clean signals for "validation" or "test", which are not sketched."""
+        return []
 
-    @abstractmethod
     def noise_level(self, survey: Survey) -> float:
         """`noise_sigma` as a number, in the units of the vectors."""
+        return self.given_noise_level()
 
     def pilot(self, survey: Survey, seed: int) -> Tensor:
         """Some vectors from all over the data, whose covariance sets the frequencies."""
@@ -114,7 +128,7 @@ class Dataset(ABC):
 
     @property
     def public_layout(self) -> Layout:
-        """As far as the settings tell it, with no look at the data."""
+        """The layout as far as the settings tell it, with no look at the data."""
         return self.layout
 
     def each_by_itself(self) -> None:
@@ -137,7 +151,7 @@ class Dataset(ABC):
         return parts, counts
 
     def given_noise_level(self) -> float:
-        """The same, without a look at the data."""
+        """`noise_level`, without a look at the data."""
         return float(self.noise_sigma)
 
     def follow(self, layout: Layout) -> None:  # noqa: B027
@@ -153,12 +167,16 @@ class Dataset(ABC):
         """Where no clean signal can validate: some noisy ones as they are sketched, and their σ."""
         return [], 0.0
 
+    def keep_validation_apart(self) -> None:  # noqa: B027
+        """For recipe=direct, whose network remembers its data: no validation example may then be trained on."""
+
     def planes(self) -> list[Tensor]:
         """The signals themselves, for recipe=direct."""
         raise UserError("recipe=direct is for flat images and traces. Use recipe=auto.")
 
     @abstractmethod
-    def describe(self) -> str: ...
+    def describe(self) -> str:
+        """A few words on the data, for logs and reports."""
 
 
 def parse_noise_setting(value: float | str) -> float | str:

@@ -43,6 +43,12 @@ class FileDataset(Dataset):
         count = min(HELD_OUT_FILES, len(files) // 10) if self._may_spare else 0
         self.files, self.held_out = hold_out_files(files, count)
 
+    def keep_validation_apart(self) -> None:
+        if self.given["validation"] is None and not self.held_out["validation"] and self.own_examples("validation"):
+            self._may_spare = False
+            if len(self.files) > 1:
+                self.held_out["validation"] = [self.files.pop(len(self.files) // 2)]
+
     def own_examples(self, split: Split) -> list[Source]:
         """Those held out. If there were too few to spare, some sketched ones validate: a sketch remembers none."""
         if not self.held_out[split] and split == "validation" and self._may_spare and self.path is not None:

@@ -32,7 +32,6 @@ from clsgd_lightning.signals.dataset import (
     typical_noise,
 )
 from clsgd_lightning.signals.file_dataset import HELD_OUT_FILES, FileDataset, sources_in
-from clsgd_lightning.signals.kind import kind_of
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.signals.photographs import bundled_photographs
 from clsgd_lightning.signals.planes import Source, as_colours, has_colour, pictures_in, read_blocks
@@ -230,7 +229,7 @@ class ImageDataset(FileDataset):
 
     def read(self, part: int, survey: Survey, seed: int) -> Iterator[Tensor]:
         patch = survey.layout.patch
-        cut = _taps if kind_of(survey.layout).is_convolutional else _patches
+        cut = _taps if survey.layout.cut.is_convolutional else _patches
         rng = seeded(survey.parts[part], seed)
         blocks, gain = self._blocks(self.files[part])
         stabilised = self._stabiliser(self.files[part], gain) if survey.noise_sigma else None

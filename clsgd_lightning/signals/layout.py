@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,10 +10,7 @@ import torch
 from torch import Tensor
 
 from clsgd_lightning.errors import UserError, require_count, require_positive
-from clsgd_lightning.formats.arrays import as_array
-from clsgd_lightning.formats.tables.frames import FrameTable, is_frame
-from clsgd_lightning.formats.tables.reading import Table
-from clsgd_lightning.signals.kind import kind_of
+from clsgd_lightning.signals.cuts import Cut, cut_named
 from clsgd_lightning.signals.marginals import Marginal
 
 MAX_DIMENSION = 1024
@@ -75,8 +71,7 @@ class Layout:
     typical_unit: float = field(default=1.0, init=False, repr=False)  # their geometric mean, if there are several
 
     def __post_init__(self) -> None:
-        kind = kind_of(self)
-        object.__setattr__(self, "size", require_count(f"The size of {self.kind}", self.size, kind.smallest))
+        object.__setattr__(self, "size", require_count(f"The size of {self.kind}", self.size, self.cut.smallest))
         if self.marginals:
             self._take_marginals()
         else:
@@ -85,11 +80,11 @@ class Layout:
         object.__setattr__(self, "offset", tuple(float(value) for value in self.offset))
         object.__setattr__(self, "channels", require_count("The number of channels", self.channels))
         object.__setattr__(self, "strides", _checked_strides(self.strides))
-        if not kind.is_convolutional and (self.channels, self.strides) != (1, (1,)):
+        if not self.cut.is_convolutional and (self.channels, self.strides) != (1, (1,)):
             raise UserError("dataset.channels and dataset.strides are for recipe=synthesis.")
         if self.dimension > MAX_DIMENSION:
             raise UserError(f"{self} have dimension {self.dimension:,}; the limit is {MAX_DIMENSION}.")
-        kind.check(self)
+        self.cut.check(self)
         object.__setattr__(self, "columns", tuple(map(str, self.columns)))
         if len(self.columns) not in (0, self.size):
             raise UserError(f"{self} need {self.size} names of columns, or none.")
@@ -107,16 +102,20 @@ class Layout:
         object.__setattr__(self, "typical_unit", math.exp(np.log(unit).mean()))
 
     def __str__(self) -> str:
-        return kind_of(self).describe(self)
+        return self.cut.describe(self)
+
+    @property
+    def cut(self) -> Cut:
+        return cut_named(self.kind)
 
     @property
     def signal(self) -> str:
-        return kind_of(self).signal
+        return self.cut.signal
 
     @property
     def dataset(self) -> str:
         """The option of the `dataset` group that gives such vectors."""
-        return kind_of(self).dataset
+        return self.cut.dataset
 
     @property
     def patch(self) -> tuple[int, int, int]:
@@ -126,11 +125,11 @@ class Layout:
     @property
     def window(self) -> tuple[int, int]:
         """The rows and columns of taps at one scale of one channel."""
-        return self.size if kind_of(self).axes == 2 else 1, self.size
+        return self.size if self.cut.axes == 2 else 1, self.size
 
     @property
     def dimension(self) -> int:
-        return kind_of(self).dimension(self)
+        return self.cut.dimension(self)
 
     @property
     def is_linear(self) -> bool:
@@ -191,30 +190,3 @@ def layout_of_table(marginals: Sequence[Marginal], columns: tuple[str, ...], noi
         raise UserError("dataset.noise_sigma is for tables of numbers alone. Leave it out, or the columns of words.")
     spread = math.sqrt(np.mean([marginal.deviation**2 for marginal in marginals]))
     return Layout("points", len(marginals), None, tuple(marginal.mean for marginal in marginals), 2 * spread, columns)
-
-
-def described_strides(layout: Layout) -> str:
-    return f", at strides {', '.join(map(str, layout.strides))}" if len(layout.strides) > 1 else ""
-
-
-def table_of(frame: Any, layout: Layout) -> FrameTable:
-    """The columns of a data frame that a layout names."""
-    if layout.signal != "points":
-        raise UserError(f"A data frame holds points, and the prior is for {layout}. Train one with dataset=array.")
-    table = FrameTable(Path("The data frame"), frame, gaps=True)
-    table.select(layout.columns, layout.size, layout.words)
-    return table
-
-
-def points_in(rows: Any, layout: Layout) -> np.ndarray:
-    """(n, d) in floats, from an array or a data frame. A word becomes its code, and an unknown one NaN."""
-    if is_frame(rows):
-        points = table_of(rows, layout).all_rows()
-    elif layout.words or getattr(rows, "dtype", 0) == "O":
-        table = Table(Path("The array"), rows=np.atleast_2d(np.asarray(rows, object)), gaps=True)
-        points = table.select((), layout.size, layout.words).all_rows()
-    else:
-        points = np.atleast_2d(as_array(rows)).astype(np.float64)
-    if points.ndim != 2 or points.shape[1] != layout.size:
-        raise UserError(f"This prior is for {layout}, shaped (n, {layout.size}), not {points.shape}.")
-    return points

@@ -19,6 +19,11 @@ class FeatureMap:
     A subclass gives `__call__`. A sketch's file names the class, and holds the arguments that it was made with, which
     must be plain values.
 
+    Parameters
+    ----------
+    arguments, keywords
+        Those of the subclass's own constructor, if it has one.
+
     Examples
     --------
     >>> class Cosines(FeatureMap):
@@ -88,6 +93,11 @@ class FeatureMap:
 
 class Fourier(FeatureMap):
     """Φ_l(x) = exp(−j⟨ω_l, x⟩), the paper's random Fourier moments. Fused kernels take their sums.
+
+    Parameters
+    ----------
+    arguments, keywords
+        It takes none.
 
     Examples
     --------

@@ -14,7 +14,6 @@ from torch import Generator, Tensor
 
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.schema import Section, number
-from clsgd_lightning.signals.kind import kind_of
 from clsgd_lightning.signals.layout import Layout
 
 _SUPPORT = 1.5  # the radius of a window's disc, in its deviations; a wider one costs more, for little weight
@@ -192,7 +191,7 @@ class Windowed(MultiScale):
     def draw(self, count: int, covariance: Tensor, generator: Generator, layout: Layout | None = None) -> Tensor:
         """Without a `layout`, for grey patches at one scale."""
         layout = layout or Layout("pixels", max(2, math.isqrt(len(covariance))))
-        if layout.dimension != len(covariance) or not kind_of(layout).is_convolutional:
+        if layout.dimension != len(covariance) or not layout.cut.is_convolutional:
             raise UserError("frequencies=windowed is for patches of pixels. Use dataset.vectors=pixels.")
         rows, columns = (torch.arange(taps) - (taps - 1) / 2 for taps in layout.window)
         distances = torch.hypot(rows[:, None], columns).flatten().repeat(layout.channels)

@@ -43,7 +43,7 @@ def checked_triton_kernels(device: torch.device) -> ModuleType | None:
 
         found = triton_kernels.wave_sums(*arguments), triton_kernels.wave_gradients(points, frequencies, residual)
         exact = [tensor.double() for tensor in arguments]
-        wanted = tiled_wave_sums(*exact), tiled_wave_gradients(*exact[:2], residual.cdouble())
+        wanted = tiled_wave_sums(*exact), tiled_wave_gradients(exact[0], exact[1], residual.to(torch.complex128))
         errors = [float((x - y).norm() / y.norm()) for x, y in zip(found, wanted, strict=True)]
         if all(error < _CHECKED_ACCURACY for error in errors):
             return triton_kernels

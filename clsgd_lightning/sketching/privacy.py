@@ -27,8 +27,12 @@ class PrivacyWarning(UserWarning):
 
     Examples
     --------
-    >>> issubclass(PrivacyWarning, UserWarning)
-    True
+    >>> import warnings
+    >>> private = sketch_dataset(np.random.rand(20_000, 2), privacy=Privacy(1.0, bounds=[0, 1]), progress=False)
+    >>> with warnings.catch_warnings(record=True, action="always", category=PrivacyWarning) as caught:
+    ...     exact = sketch_dataset(np.random.rand(100, 2), like=private, progress=False)
+    >>> str(caught[0].message)
+    'like= is private, but this sketch is exact. Give privacy= too.'
     """
 
 

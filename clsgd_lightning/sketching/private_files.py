@@ -13,7 +13,6 @@ from clsgd_lightning.compute import ranks
 from clsgd_lightning.compute.dct import frame_basis
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.signals.dataset import Dataset, SkippedDataWarning
-from clsgd_lightning.signals.kind import kind_of
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.sketching.privacy import Accountant, Privacy
 from clsgd_lightning.sketching.private_mean import Batches, MeanEstimator, Round, replayed
@@ -36,7 +35,7 @@ def _octaves(layout: Layout) -> tuple[Tensor, Tensor]:
     d = layout.dimension
     shape: tuple[int, ...] = layout.patch if layout.signal == "images" else (d,)
     basis, blocks = torch.eye(d), 1
-    if kind_of(layout).is_convolutional:  # each scale of each channel has octaves of its own
+    if layout.cut.is_convolutional:  # each scale of each channel has octaves of its own
         shape, blocks = layout.window, layout.channels * len(layout.strides)
         basis = torch.block_diag(*[torch.kron(*map(frame_basis, shape))] * blocks)
     radii = np.linalg.norm(np.indices(shape), axis=0).ravel()[-d // blocks :]

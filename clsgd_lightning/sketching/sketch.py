@@ -15,7 +15,6 @@ from clsgd_lightning.errors import UserError, require_count, require_positive
 from clsgd_lightning.formats.container import read_file, reporting_damage, require_shapes, write_file
 from clsgd_lightning.formats.provenance import require_same_kind
 from clsgd_lightning.signals.dataset import Dataset, SkippedDataWarning, Survey, digest
-from clsgd_lightning.signals.kind import kind_of
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.signals.taps import noise_covariance
 from clsgd_lightning.sketching.features import FOURIER, FeatureMap, imported_feature_map
@@ -38,7 +37,7 @@ def mean_features(vectors: Tensor, frequencies: Tensor, features: FeatureMap = F
     """z (m,) on the CPU, of vectors (n, d) on any device."""
     ones = vectors.new_ones(len(vectors))
     if features != FOURIER:
-        return features.sums(vectors, frequencies.to(vectors.device), ones).cpu().cdouble() / len(vectors)
+        return features.sums(vectors, frequencies.to(vectors.device), ones).cpu().to(torch.complex128) / len(vectors)
     values = torch.empty(len(frequencies), dtype=torch.complex128)
     for members, coordinates in supports_of(frequencies):
         own = frequencies[members][:, coordinates].to(vectors.device)
@@ -208,7 +207,7 @@ class Sketch:
         # A table that follows this one has its scales, and histograms of its own.
         layout = survey.layout if survey.layout.marginals and survey.layout == self.layout else self.layout
         survey = replace(survey, layout=layout, keep=self.keep, symmetric=self.symmetric)
-        is_rescaled = dataset.noise_sigma and self.noise_sigma and kind_of(self.layout).scales_noise
+        is_rescaled = dataset.noise_sigma and self.noise_sigma and self.layout.cut.scales_noise
         return replace(survey, noise_sigma=self.noise_sigma if is_rescaled else dataset.noise_level(survey))
 
     def tensors(self) -> dict[str, Tensor]:

@@ -21,7 +21,6 @@ from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.container import FORMAT_VERSIONS
 from clsgd_lightning.signals.dataset import Dataset, SkippedDataWarning, Survey, digest
 from clsgd_lightning.signals.in_memory import dataset_of, datasets_in
-from clsgd_lightning.signals.kind import kind_of
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.signals.streams import is_stream
 from clsgd_lightning.sketching.features import FOURIER, FeatureMap, require_fourier
@@ -177,7 +176,7 @@ def sketch_dataset(
 
 
 def _usual_law(layout: Layout) -> FrequencyLaw:
-    return Windowed() if kind_of(layout).is_convolutional else MultiScale()
+    return Windowed() if layout.cut.is_convolutional else MultiScale()
 
 
 def continued(sketch: Sketch, datasets: Iterable[Dataset], device: str | torch.device, progress: bool) -> Sketch:

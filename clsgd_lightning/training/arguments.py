@@ -34,7 +34,7 @@ def stored_arguments(arguments: Mapping[str, Any]) -> dict[str, Any]:
             stored[name] = {"prior": json.dumps(describe_prior(value)), "tensors": dict(value.state_dict())}
         elif isinstance(value, Sketch):
             stored[name] = {"sketch": json.dumps(value.description()), "tensors": value.tensors()}
-        elif _MODELS.get(dotted_name(type(value))) is type(value):
+        elif dotted_name(type(value)) in _MODELS:
             stored[name] = {"model": dotted_name(type(value)), "arguments": stored_arguments(value.arguments)}
         elif _is_plain(value):
             stored[name] = value

@@ -98,20 +98,10 @@ class OwnDraws(Model):
         self.prior = prior
         self._features_are_smooth: bool | None = None
 
-    def _draw(self, grid: Grid) -> Tensor:
-        """This rank's points. torch's own generators are seeded too, since distributions take no other."""
-        cuts = even_cuts(grid.total, ranks.world_size())
-        seed = grid.seed + ranks.rank()
-        device = self.prior.device
-        with torch.random.fork_rng([device] if device.type == "cuda" else []):
-            generator = torch.default_generator.manual_seed(seed)
-            if device.type == "cuda":
-                torch.cuda.default_generators[device.index].manual_seed(seed)
-            return self.prior.draw(cuts[ranks.rank() + 1] - cuts[ranks.rank()], generator)
-
     def sketch(self, grid: Grid, batch: Batch, alpha: float | None = None) -> GridSketch:
         target = batch.target
-        points = self._draw(grid)
+        cuts = even_cuts(grid.total, ranks.world_size())
+        points = self.prior.seeded_draw(cuts[ranks.rank() + 1] - cuts[ranks.rank()], grid.seed + ranks.rank())
         if self._features_are_smooth is None:
             self._features_are_smooth = target.features.has_gradient(points, target.frequencies)
         weights = points.new_full((len(points),), 1 / grid.total)

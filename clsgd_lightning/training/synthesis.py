@@ -15,7 +15,6 @@ from clsgd_lightning.compute import ranks
 from clsgd_lightning.compute.dct import patch_basis
 from clsgd_lightning.compute.spans import even_cuts
 from clsgd_lightning.errors import UserError
-from clsgd_lightning.signals.kind import kind_of
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.signals.taps import as_planes, as_signal
 from clsgd_lightning.sketching.features import require_fourier
@@ -89,7 +88,7 @@ class Pixels(Model, nn.Module):
         super().__init__()
         self.arguments = {"sketch": sketch, "side": side, "every": every, "seed": seed}
         require_fourier(sketch.features, "Synthesis")
-        has_means = kind_of(sketch.layout).is_convolutional
+        has_means = sketch.layout.cut.is_convolutional
         if not has_means and sketch.layout.kind != "patches":
             raise UserError(
                 f"Synthesis needs a sketch of image patches or of traces, and this one is of {sketch.layout}."

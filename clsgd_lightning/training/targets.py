@@ -7,7 +7,6 @@ from torch import Generator, Tensor
 
 from clsgd_lightning.compute import ranks
 from clsgd_lightning.compute.dct import patch_symmetries
-from clsgd_lightning.signals.kind import kind_of
 from clsgd_lightning.signals.taps import noise_covariance
 from clsgd_lightning.sketching.features import FOURIER, FeatureMap, require_fourier
 from clsgd_lightning.sketching.sketch import Sketch
@@ -96,7 +95,7 @@ class Targets:
         symmetric = (
             sketch.symmetric
             and sketch.features == FOURIER
-            and kind_of(sketch.layout).is_centred
+            and sketch.layout.cut.is_centred
             and sketch.layout.signal == "images"
         )
         depth, size, _ = sketch.layout.patch

@@ -1,8 +1,6 @@
 # @package _global_
-# The paper: CL-SGD from random weights. The mixture is fitted only if the sampler draws from it.
+# Another name for recipe=paper.
+defaults:
+  - paper
+  - _self_
 recipe: scratch
-stages:
-  mixture:
-    _target_: clsgd_lightning.runs.pipeline.steps.proposal
-  clsgd:
-    _target_: clsgd_lightning.runs.pipeline.steps.clsgd

@@ -2,9 +2,10 @@
 
 import pytest
 import torch
+from pytorch_lightning import Trainer
 from torch import nn
 
-from clsgd_lightning import Sketch
+from clsgd_lightning import Prior, Sketch
 from clsgd_lightning.priors.mixture import MixturePrior
 from clsgd_lightning.priors.network_prior import NetworkPrior
 from clsgd_lightning.signals.layout import Layout
@@ -37,11 +38,13 @@ def exact_terms(prior):
     return (sketch - Z).abs().square().sum(), 12 * density.square().mean() - sketch.abs().square().sum()
 
 
-def sampled_gradients(module, points, draws):
+def sampled_gradients(module, points, draws, reference=None):
     def grid():
         return Grid(torch.rand(points, 1, dtype=torch.float64), points)
 
-    losses = (12 * module.training_step(Batch(TARGET, 0.0, grid(), grid()), 0) for _ in range(draws))
+    losses = (
+        12 * module.training_step(Batch(TARGET, 0.0, grid(), grid(), reference=reference), 0) for _ in range(draws)
+    )
     return torch.stack([gradient(loss, module.prior) for loss in losses])
 
 
@@ -63,6 +66,41 @@ def test_unbiased_gradient_has_the_true_mean():
     true, bias = gradient(exact_terms(prior)[0], prior), gradient(exact_terms(prior)[1], prior) / 4
     assert errors_from(samples, true) < 3.5
     assert errors_from(samples, true + bias) > 10
+
+
+def normalised_gradient(prior):
+    """Of ‖Sμ/Z − z‖² on [0, 1], and Z."""
+    x = (torch.arange(4000, dtype=torch.float64)[:, None] + 0.5) / 4000
+    density = torch.exp(-prior(x))
+    sketch = (torch.exp(-1j * (FREQUENCIES @ x.T)) * density).sum(1) / density.sum()
+    return gradient((sketch - Z).abs().square().sum(), prior), Grid(x, 4000)
+
+
+def test_the_default_unbiased_gradient_has_the_true_mean_on_four_points(monkeypatch):
+    prior = linear_prior()
+    true, reference = normalised_gradient(prior)
+    module = UnbiasedCLSGD(prior)
+    assert module.second_grid == "fresh"
+    assert errors_from(sampled_gradients(module, 4, 3000, reference), true) < 3.5
+    monkeypatch.setattr(UnbiasedCLSGD, "_cleared_denominators", lambda *_: 1.0)  # each grid normalised by itself
+    assert errors_from(sampled_gradients(module, 4, 3000, reference), true) > 7
+
+
+class Bowl(Prior):
+    def __init__(self, layout):
+        super().__init__(layout, None)
+        self.a = nn.Parameter(torch.ones(()))
+
+    def forward(self, x, sigma=0.0):
+        return self.a * x.square().sum(1) / 2
+
+
+@pytest.mark.parametrize(("algorithm", "stays"), [(UnbiasedCLSGD, True), (NaiveCLSGD, False)])
+def test_only_the_unbiased_descent_stays_at_the_optimum_on_a_small_grid(algorithm, stays):
+    sketch = Sketch.of(torch.randn(200_000, 2), torch.randn(100, 2))
+    stage = algorithm(Bowl(sketch.layout), 0.01)
+    Trainer(max_steps=1500, barebones=True).fit(stage, datamodule=SketchDataModule(sketch, points=32))
+    assert (abs(stage.prior.a.item() - 1) < 0.08) == stays
 
 
 def test_variance_falls_as_one_over_the_grid_size():

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from clsgd_lightning.compute.spans import CHUNK as CHUNK
 from clsgd_lightning.errors import UserError, require_choice
 from clsgd_lightning.formats.tables.cells import Words, is_numeric, number_in, word_of
 from clsgd_lightning.formats.tables.dialect import sniff
 from clsgd_lightning.formats.tables.records import Row, read_rows
 
-CHUNK = 16_384
 SUMMARY_LABEL = re.compile(
     r"((grand|sub)[ -]?)?(totals?|totale|sum|summe|somme|suma|gesamt|mean|average|avg|mittelwert|moyenne|median"
     r"|std|sd|st\.? ?dev|min|max|minimum|maximum|count)[:.]?|合計|合计|итого",

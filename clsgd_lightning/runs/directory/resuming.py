@@ -14,7 +14,6 @@ from clsgd_lightning.runs.directory.record import RUN_VERSION
 from clsgd_lightning.runs.job import PATH_KEYS, Job
 from clsgd_lightning.runs.settings.auto import plain
 from clsgd_lightning.runs.settings.files import defaults
-from clsgd_lightning.runs.settings.recipes import settle
 
 _CHANGEABLE_ON_RESUME = ("accelerator", "devices", "checkpoint_seconds", "timeout_seconds", "progress")
 
@@ -50,7 +49,6 @@ def _from_version_3(settings: dict[str, Any]) -> dict[str, Any]:
     config = OmegaConf.create(settings | sections | {"stages": "auto", "mixture_route": {}})
     if "_target_" in config.logger:
         config.logger._target_ = config.logger._target_.replace("runs.tracking", "runs.directory.tracking")
-    settle(config)
     return plain(config)
 
 

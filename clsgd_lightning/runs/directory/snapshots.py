@@ -10,7 +10,7 @@ from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.loggers import TensorBoardLogger, WandbLogger
 
 from clsgd_lightning.formats.atomic import write_atomically
-from clsgd_lightning.signals.kind import kind_of
+from clsgd_lightning.restoration.kind import kind_of
 
 _SHARES = (0.02, 0.1, 0.3, 0.6, 1.0)  # of the run
 

@@ -1,5 +1,6 @@
 """A CSV log, and one W&B run or another logger for each job."""
 
+import hashlib
 import inspect
 import os
 from collections.abc import Iterator, Mapping
@@ -16,10 +17,18 @@ from clsgd_lightning.errors import UserError, require_choice
 from clsgd_lightning.reporting.html import Media
 from clsgd_lightning.runs.directory.record import choices_of
 from clsgd_lightning.runs.job import Job
+from clsgd_lightning.runs.settings.auto import plain
 from clsgd_lightning.runs.settings.building import build, target_of
 from clsgd_lightning.runs.settings.unknown_keys import refuse_unknown, refuse_unknown_arguments
 
 _WANDB_KEYS = ("mode", "project", "entity", "name", "group")
+_LABELS = ("tags", "job_type", "notes")  # null unless they are given
+_OF_THE_LOGGER = ("log_model", "prefix", "checkpoint_name")
+_OF_THE_RUN = (
+    *("id", "dir", "config", "save_code", "force", "resume", "anonymous", "sync_tensorboard", "monitor_gym"),
+    *("allow_val_change", "config_include_keys", "config_exclude_keys", "fork_from", "resume_from"),
+)
+_LOGGERS_WORDS = {"save_dir": "dir", "version": "id"}  # for arguments of wandb.init
 _OLD_MODES = {"dryrun": "offline", "run": "online"}
 
 
@@ -32,13 +41,22 @@ class OneFileTensorBoardLogger(TensorBoardLogger):
 
 def check_logger(settings: DictConfig) -> None:
     if "_target_" in settings:
-        refuse_unknown_arguments("logger", (key for key in settings if key not in _WANDB_KEYS), target_of(settings))
+        refuse_unknown_arguments("logger", _given(settings), target_of(settings))
     else:
-        refuse_unknown("logger", settings, [*_WANDB_KEYS, "_target_"])
+        passed_on = [*_LABELS, *_OF_THE_LOGGER, *_OF_THE_RUN, *_LOGGERS_WORDS, "offline"]
+        refuse_unknown("logger", settings, [*_WANDB_KEYS, *passed_on, "_target_"])
         _mode(settings)
 
 
+def _given(settings: DictConfig) -> dict[str, Any]:
+    """The settings that go beyond those which every W&B run has."""
+    others = {str(key): value for key, value in plain(settings).items() if key not in _WANDB_KEYS}
+    return {key: value for key, value in others.items() if key not in _LABELS or value is not None}
+
+
 def _mode(settings: DictConfig) -> Any:
+    if settings.get("offline") is not None and settings.mode != "disabled":
+        return "offline" if settings.offline else "online"
     return require_choice(
         "logger.mode", _OLD_MODES.get(settings.mode, settings.mode), ("offline", "online", "disabled")
     )
@@ -47,10 +65,15 @@ def _mode(settings: DictConfig) -> Any:
 def _named_logger(settings: DictConfig, directory: Path) -> Logger:
     """`+logger._target_` lands beside W&B's settings, of which it gets only those that it names."""
     parameters = inspect.signature(target_of(settings)).parameters
-    keys = [str(key) for key, value in settings.items() if key not in _WANDB_KEYS or (key in parameters and value)]
+    keys = [str(key) for key, value in settings.items() if key in _given(settings) or (key in parameters and value)]
     usual = {"save_dir": directory, "offline": settings.get("mode") != "online"}
     more = {key: value for key, value in usual.items() if key in parameters and key not in keys}
     return build(OmegaConf.masked_copy(settings, keys), **more)
+
+
+def _content_hash(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()[:16]
 
 
 class Tracker:
@@ -92,26 +115,36 @@ class Tracker:
         import wandb
 
         online = mode == "online"
+        given = {_LOGGERS_WORDS.get(key, key): value for key, value in _given(settings).items() if key != "offline"}
+        of_the_logger = {key: given.pop(key) for key in _OF_THE_LOGGER if key in given}
+        if "tags" in given:
+            given["tags"] = [
+                str(tag) for tag in (given["tags"] if isinstance(given["tags"], list) else [given["tags"]])
+            ]
+        config = job.settings | {"choices": choices_of(job)} | (given.pop("config", None) or {})
         try:
             self.is_guest = wandb.setup().most_recent_active_run is not None
+            usual: dict[str, Any] = {
+                "name": settings.name or " ".join(job.swept) or "/".join(job.directory.parts[-2:]),
+                "dir": job.directory,
+                "id": job.run_id,
+                "project": settings.project,
+                "entity": settings.entity,
+                "group": settings.group or job.group,
+                "config": config,
+                "mode": mode,
+                "reinit": "create_new" if self.is_guest else "default",
+                "resume": "allow" if online or job.resumed else None,
+                "settings": wandb.Settings(silent=not online, console="off", resumed=job.resumed and not online),
+            }
             # Started here, since WandbLogger passes W&B a setting that it warns about.
-            self.run = wandb.init(
-                name=settings.name or "/".join(job.directory.parts[-2:]),
-                dir=job.directory,
-                id=job.run_id,
-                project=settings.project,
-                entity=settings.entity,
-                group=settings.group or job.group,
-                config=job.settings | {"choices": choices_of(job)},
-                mode=mode,
-                reinit="create_new" if self.is_guest else "default",
-                resume="allow" if online or job.resumed else None,
-                settings=wandb.Settings(silent=not online, console="off", resumed=job.resumed and not online),
-            )
+            self.run = wandb.init(**usual | given)
+        except (TypeError, ValueError) as error:
+            raise UserError(f"W&B refuses the settings under logger: {error}") from error
         except wandb.Error as error:
             raise UserError(f"W&B did not start: {error} Run `wandb login`, or use logger.mode=offline.") from error
         self.run.define_metric("*", step_metric="trainer/global_step")
-        self.loggers.append(WandbLogger(experiment=self.run, save_dir=job.directory))
+        self.loggers.append(WandbLogger(experiment=self.run, save_dir=job.directory, **of_the_logger))
 
     def record(self, metrics: Mapping[str, Any], media: list[Media]) -> None:
         figures = {"training_seconds": metrics["seconds"]["train"]}
@@ -131,7 +164,8 @@ class Tracker:
         for item in media:
             kind = wandb.Audio if item.is_sound else wandb.Image
             self.run.log({f"figures/{item.name}": kind(str(directory / "figures" / item.name), caption=item.caption)})
-        summary = {key: metrics[key] for key in ("status", "kept_stage", "validation_snr_gain_db")}
+        summary = {key: metrics[key] for key in ("status", "kept_stage", "estimator", "validation_snr_gain_db")}
+        summary |= {f"{stage}/validation_snr_gain_db": gain for stage, gain in metrics["validation"].items()}
         summary |= {f"seconds/{stage}": seconds for stage, seconds in metrics["seconds"].items()}
         for method, entries in ({"test": metrics["evaluation"]} | metrics["stages"] | metrics["baselines"]).items():
             for entry in entries:
@@ -142,7 +176,9 @@ class Tracker:
         self.run.summary.update(summary)
         for name in ("sketch", "prior"):
             if (path := directory / f"{name}.safetensors").exists():
-                self.run.log_artifact(str(path), name=f"{name}-{self.job.run_id}", type=name)
+                # By its content, so that the runs which share a sketch share the artifact.
+                label = _content_hash(path) if name == "sketch" else self.job.run_id
+                self.run.log_artifact(str(path), name=f"{name}-{label}", type=name)
 
     def finish(self, succeeded: bool) -> None:
         if self.run is not None:

@@ -2,57 +2,51 @@
 
 import os
 import uuid
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
-from omegaconf import DictConfig, open_dict
+from omegaconf import DictConfig, OmegaConf
 
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.runs.directory.resuming import resumed_job
 from clsgd_lightning.runs.job import PATH_KEYS, Job
-from clsgd_lightning.runs.settings.auto import fill, plain
-from clsgd_lightning.runs.settings.overrides import layout_of_sketch
-from clsgd_lightning.runs.settings.recipes import settle
+from clsgd_lightning.runs.pipeline.inputs import given_sketch
+from clsgd_lightning.runs.settings.auto import plain
+from clsgd_lightning.runs.settings.plan import Facts, resolve
 from clsgd_lightning.runs.settings.unknown_keys import check_groups
 from clsgd_lightning.schema import AUTO
 from clsgd_lightning.signals.layout import Layout
 
 
-def _with_waiting_references(resolved: Any, written: Any, key: str = "") -> Any:
-    """A reference such as ${sketch.size} stays one while its value is `auto`. Resolvers need Hydra, and cannot wait."""
+def _with_resolvers_called(written: Any, resolved: Any, key: str = "") -> Any:
+    """A reference such as ${sketch.size} waits for the plan. A resolver such as ${now:…} needs Hydra, and cannot."""
     if isinstance(written, dict):
+        found = resolved if isinstance(resolved, dict) else {}
         return {
-            name: _with_waiting_references(resolved[name], value, f"{key}.{name}".lstrip("."))
+            name: _with_resolvers_called(value, found.get(name, value), f"{key}.{name}".lstrip("."))
             for name, value in written.items()
         }
-    return written if AUTO in str(resolved) and ":" not in str(written) and key not in PATH_KEYS else resolved
+    return resolved if "${" in str(written) and (":" in str(written) or key in PATH_KEYS) else written
 
 
 def job_from(
     command: str, config: DictConfig, directory: Path, sweep: Path | None = None, layout: Layout | None = None
 ) -> Job:
-    """`layout` is that of a sketch in memory."""
+    """The job with its settings as they were asked for. `layout` is that of a sketch in memory."""
     hydra_config = HydraConfig.get()
     overrides = list(hydra_config.overrides.task)
     config = config.copy()
     if command == "train" and config.resume is not None:
         return resumed_job(Path(str(config.resume)).expanduser(), plain(config), overrides)
     choices = {group: name for group, name in hydra_config.runtime.choices.items() if not group.startswith("hydra/")}
-    with open_dict(config):  # a config that an earlier release composed lacks these
-        config.setdefault("stages", AUTO)
-        config.setdefault("mixture_route", {})
-        for key in ("real_noise", "pretrained"):
-            config.score_matching.setdefault(key, False)
-    if config.stages != AUTO and "recipe" in choices:  # the file that listed the stages, whatever else names one
-        config.recipe = choices["recipe"]
-    elif config.stages != AUTO:
-        fill(config, {"recipe": "own"})
+    if config.get("stages", AUTO) != AUTO:  # the file that listed the stages names the recipe, whatever else does
+        config.recipe = choices.get("recipe", "own" if config.recipe == AUTO else config.recipe)
     check_groups(config)
-    reason = settle(config, layout or layout_of_sketch(config), may_try=command == "train")
-    settings = _with_waiting_references(plain(config, resolve=True), plain(config))
-    return replace(new_job(command, settings, directory, choices, overrides, sweep), reason=reason)
+    written = plain(config)
+    resolved = resolve(written, Facts(given_sketch(config))).settings if layout is None else written
+    settings = _with_resolvers_called(written, plain(OmegaConf.create(resolved), resolve=True))
+    return new_job(command, settings, directory, choices, overrides, sweep)
 
 
 def new_job(

@@ -17,15 +17,16 @@ from clsgd_lightning.reporting.draws import media_of
 from clsgd_lightning.reporting.figures import label
 from clsgd_lightning.reporting.html import Media
 from clsgd_lightning.reporting.report import showcase, write_report
+from clsgd_lightning.restoration.kind import kind_of
 from clsgd_lightning.runs.console import log
-from clsgd_lightning.runs.directory.record import summary_of
+from clsgd_lightning.runs.directory.record import choices_of, summary_of
 from clsgd_lightning.runs.directory.snapshots import snapshots_in
 from clsgd_lightning.runs.directory.tracking import Tracker
 from clsgd_lightning.runs.job import Job
 from clsgd_lightning.runs.pipeline.stages import Stages
 from clsgd_lightning.runs.settings.files import option_named
+from clsgd_lightning.runs.settings.recipes import uses_proposal
 from clsgd_lightning.signals.dataset import Example
-from clsgd_lightning.signals.kind import kind_of
 from clsgd_lightning.sketching.sketch import Sketch
 from clsgd_lightning.training.model import POOR_SKETCH_ERROR, STEPS_TO_JUDGE
 
@@ -40,11 +41,30 @@ def _kept_stage(stages: Stages, gains: dict[str, float]) -> str | None:
     return last
 
 
+def _flaw(name: str, gain: float, fit: dict[str, float]) -> str | None:
+    """Why a stage that ran to its end has failed all the same."""
+    if gain <= 0:
+        return f"{label(name)} does not denoise: it gains {gain:.2f} dB on validation data."
+    if fit.get("sketch_error", 0) > POOR_SKETCH_ERROR:
+        return f"{label(name)} misses {fit['sketch_error']:.0%} of the held-back sketch."
+    return None
+
+
+def _estimator(job: Job) -> str | None:
+    """The algorithm's name, and whether it is self-normalised, which leaves a bias even with two grids."""
+    config = job.config
+    if not {"clsgd", "synthesis"} & set(config.stages):
+        return None
+    name = str(choices_of(job)["algorithm"])
+    return f"{name}, self-normalised" if "clsgd" in config.stages and uses_proposal(config) else name
+
+
 def _verdict(stages: Stages, results: Results, failure: str | None) -> tuple[str, str | None, str | None]:
     """The status, the stage that is the run's prior, and what the user should know."""
     gains = results.validation_gains
-    kept = _kept_stage(stages, gains)
-    if kept is None:
+    may_fall_back = stages.job.config.fallback
+    kept = _kept_stage(stages, gains if may_fall_back else {})
+    if kept is None or (failure and not may_fall_back):
         return "collapsed", None, failure
     last = list(stages.priors)[-1]
     fit = stages.histories[kept][-1]
@@ -62,6 +82,10 @@ def _verdict(stages: Stages, results: Results, failure: str | None) -> tuple[str
         ends = ", and ".join(f"{label(name)} at step {stages.histories[name][-1]['step']:,}" for name in late)
         return "underfitted", kept, f"trainer.max_time ended {ends}. Allow more time, or ask for fewer steps."
     if kept != last:
+        later = list(stages.priors)[list(stages.priors).index(kept) + 1 :]
+        for name in later:
+            if flaw := _flaw(name, gains[name], stages.histories[name][-1]):
+                return "recovered", kept, f"{flaw} {instead}"
         return "ok", kept, f"{label(last)} lost {gains[kept] - gains[last]:.2f} dB on validation data. {instead}"
     if stages.priors[kept].estimator.share == 0:
         return (
@@ -85,6 +109,7 @@ def _sketch_facts(sketch: Sketch) -> dict[str, Any]:
 
 
 def _mixing(stages: Stages, kept: str) -> str:
+    """Says how much of the result is the prior's own, unless all of it is."""
     share = stages.priors[kept].estimator.share if kept else 1
     return (
         ""
@@ -106,6 +131,7 @@ def run_metrics(
         "status": status,
         "message": message,
         "kept_stage": kept,
+        "estimator": _estimator(job),
         "settings": summary_of(job),
         "trials": job.trials,
         "patch_sizes": {size: gain for size, gain in job.trials.items() if size.isdigit()},

@@ -14,7 +14,6 @@ from torch import Tensor
 
 from clsgd_lightning import schema
 from clsgd_lightning.errors import UserError, require_count
-from clsgd_lightning.priors.network_prior import NetworkPrior
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.runs.settings import building
 from clsgd_lightning.runs.settings.recipes import uses_proposal
@@ -34,7 +33,7 @@ class Step:
 
     name: str
     steps: int
-    points: int  # or frequencies, in each step
+    points: int  # how many points or frequencies a step works on, which sets the number of threads
     build: Callable[[Priors], Built]
     result: Callable[[Any], Any] = attrgetter("prior")
     precision: str = "32-true"
@@ -78,8 +77,8 @@ class Recipe:
         return self._sketch
 
     @cached_property
-    def network(self) -> NetworkPrior:
-        """One for all the stages that train it."""
+    def network(self) -> Any:
+        """The prior that the `network` group names. All the stages that train it share it."""
         prior = building.network_prior(self.config, self.sketch)
         building.estimator(self.config, prior)
         return prior
@@ -88,10 +87,12 @@ class Recipe:
     def has_regular_grid(self) -> bool:
         return getattr(building.target_of(self.config.algorithm), "regular_grid", False)
 
-    def datamodule(self, prior: Prior, mixture: Prior | None) -> SketchDataModule:
+    def datamodule(self, prior: Prior | None, mixture: Prior | None) -> SketchDataModule:
         """The grids and frequencies that CL-SGD fits a prior on."""
         batch = self.config.batch
         smoothing = None
+        if getattr(prior, "draws_own_grid", False):
+            return SketchDataModule(self.sketch, None, batch.points, batch.frequencies, seed=self.config.seed)
         if self.has_regular_grid:
             sampler: Sampler = RegularSampler(batch.points_per_axis, self.sketch.dimension)
         elif uses_proposal(self.config):
@@ -103,7 +104,7 @@ class Recipe:
             smoothing = (self.sigma_range[0],) * 2  # a proposal without noise may be too thin to cover the model
         else:
             sampler = building.build(self.config.sampler)
-        noise = prior.sigma_range or smoothing
+        noise = getattr(prior, "sigma_range", None) or smoothing
         return SketchDataModule(self.sketch, sampler, batch.points, batch.frequencies, noise, self.config.seed)
 
     def _step(self, name: str, node: DictConfig) -> Step:
@@ -120,13 +121,13 @@ class Recipe:
         """Its constructor gets, by their names, the arguments that the run has and its settings do not give."""
         wanted = set(inspect.signature(building.target_of(settings)).parameters) - set(settings)
         at_hand: dict[str, Any] = {"sketch": self._sketch, "layout": self.layout, "sigma_range": self.sigma_range}
-        at_hand |= {"seed": self.config.seed} | copy.deepcopy(dict(earlier))
+        at_hand |= {"dimension": self.layout.dimension, "seed": self.config.seed} | copy.deepcopy(dict(earlier))
         if "prior" in wanted:
             at_hand["prior"] = at_hand[list(earlier)[-1]] if earlier else self.network
         stage = building.build(settings, **{name: at_hand[name] for name in wanted & set(at_hand)})
         if is_overridden("train_dataloader", stage):
             return stage, None
-        return stage, self.datamodule(stage.prior, earlier.get("mixture"))
+        return stage, self.datamodule(getattr(stage, "prior", None), earlier.get("mixture"))
 
     def prior_of(self, stage: Any) -> Prior:
         return stage.to_prior(self.sigma_range) if hasattr(stage, "to_prior") else stage.prior
@@ -136,7 +137,9 @@ class Recipe:
         priors: dict[str, Any] = {}
         stages = []
         for step in self.steps:
-            stage, _ = step.built(priors)
+            stage, datamodule = step.built(priors)
+            if datamodule is not None:
+                datamodule.held_back_batch()
             stage.optimizer_and_schedule(step.steps)
             priors[step.name] = step.result(stage)
             stages.append(stage)

@@ -20,6 +20,7 @@ from clsgd_lightning.runs.directory.snapshots import Snapshots
 from clsgd_lightning.runs.job import Job
 from clsgd_lightning.runs.pipeline.recipe import Recipe, Step
 from clsgd_lightning.runs.pipeline.trainers import Trainers, quiet_lightning
+from clsgd_lightning.runs.pipeline.validation_curve import ValidationCurve
 from clsgd_lightning.training.checkpoints import Checkpoints, checkpoint_stage
 
 
@@ -47,13 +48,13 @@ class Stages:
 
     def train(self, recipe: Recipe) -> None:
         for step in recipe.steps:
-            self._run(step, recipe.network_class)
+            self._run(step, recipe)
 
-    def _run(self, step: Step, network_class: type | None) -> None:
+    def _run(self, step: Step, recipe: Recipe) -> None:
         record = self.job.directory / "stages" / f"{step.name}.json"
         path = record.with_suffix(".npy" if step.gives_image else ".safetensors")
         if not ranks.on_first_rank(record.exists):
-            result = self._fit(step)
+            result = self._fit(step, recipe)
             ranks.on_first_rank(lambda: (_save_image if step.gives_image else save_prior)(result, path))
             summary = {
                 "seconds": self.seconds[step.name],
@@ -66,18 +67,20 @@ class Stages:
         if step.gives_image:
             self.images[step.name] = ranks.on_first_rank(lambda: torch.from_numpy(np.load(path)))
         else:
-            self.priors[step.name] = ranks.on_first_rank(lambda: load_prior(path, network_class))
+            self.priors[step.name] = ranks.on_first_rank(lambda: load_prior(path, recipe.network_class))
         saved = ranks.on_first_rank(lambda: json.loads(record.read_text()))
         self.seconds[step.name] = saved["seconds"]
         self.histories[step.name] = saved["history"]
         self.out_of_time[step.name] = saved.get("out_of_time", False)
 
-    def _fit(self, step: Step) -> Any:
+    def _fit(self, step: Step, recipe: Recipe) -> Any:
         stage, datamodule = step.built(self.images | self.priors)
         checkpoints = Checkpoints(self.checkpoint, self.job.config.trainer.checkpoint_seconds)
         own: list[Callback] = [checkpoints]
         if step.gives_image:
             own.append(Snapshots(self.job.directory))
+        elif recipe.gain is not None:
+            own.append(ValidationCurve(recipe.gain))
         resuming = ranks.on_first_rank(lambda: checkpoint_stage(self.checkpoint)) == stage.name
         try:
             with quiet_lightning(), threads_for_steps_of(step.points):

@@ -15,11 +15,12 @@ from clsgd_lightning.runs.pipeline.recipe import Built, Priors, Recipe, Step
 from clsgd_lightning.runs.settings import building
 from clsgd_lightning.runs.settings.building import section_of
 from clsgd_lightning.runs.settings.recipes import uses_proposal
+from clsgd_lightning.training.clsgd import CLSGD
 from clsgd_lightning.training.datamodule import SketchDataModule
 from clsgd_lightning.training.mixture_fit import MixtureFit
 from clsgd_lightning.training.particles import ParticleFit
 from clsgd_lightning.training.score_matching import ScoreMatching
-from clsgd_lightning.training.synthesis import Synthesis
+from clsgd_lightning.training.synthesis import Pixels
 from clsgd_lightning.training.warm_start import Distillation, WarmStart
 
 
@@ -60,7 +61,7 @@ def _fitting(recipe: Recipe, prior: Prior, earlier: Priors) -> Built:
 
 
 def clsgd(recipe: Recipe) -> Step:
-    """On the network, from its warm start if it has had one."""
+    """CL-SGD on the network, from its warm start if it has had one."""
 
     def build(earlier: Priors) -> Built:
         if "warm_start" in earlier:
@@ -79,7 +80,10 @@ def correction(recipe: Recipe) -> Step:
         torch.manual_seed(recipe.config.seed)
         return _fitting(recipe, CorrectedPrior(_needed(earlier, "mixture"), recipe.config.correction.widths), earlier)
 
-    return replace(clsgd(recipe), build=build, result=lambda stage: stage.select_correction_weight(recipe.gain))
+    def result(stage: CLSGD) -> Prior:
+        return stage.select_correction_weight(recipe.gain) if recipe.config.fallback else stage.prior
+
+    return replace(clsgd(recipe), build=build, result=result)
 
 
 def _with_teacher(stage: WarmStart) -> Prior:
@@ -115,7 +119,8 @@ def synthesis(recipe: Recipe) -> Step:
     settings = section_of(recipe.config, schema.Synthesis)
 
     def build(earlier: Priors) -> Built:
-        stage = Synthesis(recipe.sketch, **_arguments(recipe, settings, "frequencies"))
+        model = Pixels(recipe.sketch, settings.side, settings.every, recipe.config.seed)
+        stage = building.build(recipe.config.algorithm, model, learning_rate=settings.learning_rate)
         return stage, SketchDataModule(recipe.sketch, frequencies=settings.frequencies, seed=recipe.config.seed)
 
     points = settings.side**2

@@ -1,4 +1,4 @@
-"""One run: data → sketch → prior → report, in one run directory."""
+"""One run, in one directory: plan → print → save → sketch → fit → score."""
 
 import json
 import os
@@ -6,37 +6,31 @@ import shlex
 import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import replace
 
 import torch
-from omegaconf import OmegaConf
 
 from clsgd_lightning import schema
 from clsgd_lightning.compute import ranks
 from clsgd_lightning.compute.cores import usable_cores
 from clsgd_lightning.errors import TrainingError, UserError
 from clsgd_lightning.evaluation.scoring import score_stages
-from clsgd_lightning.evaluation.validation import Validator
 from clsgd_lightning.formats.atomic import write_atomically
 from clsgd_lightning.runs.console import also_logging_to, log
-from clsgd_lightning.runs.directory.record import prepare_directory, save_job, save_resolved
-from clsgd_lightning.runs.directory.tracking import check_logger, tracking
+from clsgd_lightning.runs.directory.record import prepare_directory, save_job, save_resolved, sole_use_of
+from clsgd_lightning.runs.directory.tracking import Tracker, check_logger, tracking
 from clsgd_lightning.runs.job import Job, Run
-from clsgd_lightning.runs.pipeline.inputs import Inputs, inputs_of
+from clsgd_lightning.runs.pipeline.inputs import Inputs, planned
 from clsgd_lightning.runs.pipeline.outcome import judge_draws, publish, run_metrics
 from clsgd_lightning.runs.pipeline.recipe import Recipe
 from clsgd_lightning.runs.pipeline.sketch import compute_sketch
 from clsgd_lightning.runs.pipeline.stages import Stages
 from clsgd_lightning.runs.pipeline.trainers import Trainers
-from clsgd_lightning.runs.pipeline.trials import after_trials, needs_trials, with_patch_size
+from clsgd_lightning.runs.pipeline.trials import after_trials
 from clsgd_lightning.runs.settings import building
-from clsgd_lightning.runs.settings.auto import fill, fill_from_layout
 from clsgd_lightning.runs.settings.building import build
 from clsgd_lightning.runs.settings.privacy import NOT_COVERED, claim_for
-from clsgd_lightning.signals.dataset import Example
-from clsgd_lightning.signals.kind import kind_of
 from clsgd_lightning.signals.layout import Layout
-from clsgd_lightning.sketching.sketch import Sketch, load_sketch
+from clsgd_lightning.sketching.sketch import Sketch
 from clsgd_lightning.sketching.streaming import continued
 from clsgd_lightning.training.checkpoints import StoppedError
 
@@ -44,95 +38,62 @@ from clsgd_lightning.training.checkpoints import StoppedError
 def run(job: Job, device: torch.device) -> Run:
     if job.config.output is not None:
         raise UserError("output= is for `clsgd sketch`. Choose a run's directory with hydra.run.dir=.")
-    usual = job.using(with_patch_size(job, schema.Images.patch_size)) if needs_trials(job) else job
-    inputs = inputs_of(usual)
-    if needs_trials(job) and inputs.sketch:  # a resumed run of an earlier release did not record its trials
-        usual = job.using(with_patch_size(job, inputs.layout.size))
-    usual = _resolved(usual, inputs, device)
-    _check_settings(usual, inputs.layout, device)
-    validator, test = _validator(usual, inputs), _to_score(usual, inputs, inputs.examples("test"))
-    ranks.on_first_rank(lambda: prepare_directory(job))
-
-    with _logging(job), _explaining_stops(job):
-        started = time.monotonic()
-        if needs_trials(job) and inputs.sketch is None:
-            job = after_trials(job, inputs.data, validator, device)
-            inputs = inputs_of(job)
-            job = _resolved(job, inputs, device)
-            validator, test = _validator(job, inputs), _to_score(job, inputs, inputs.examples("test"))
-        else:
-            job = usual
-        ranks.on_first_rank(lambda: _announce(job))
-
-        if inputs.is_private:  # before the tracking starts, whose clock would tell how long that took
-            private, _ = _sketch_stage(job, inputs, device, started)
-            assert inputs.dataset is not None
-            inputs.dataset.follow(private.layout)
-            inputs = replace(inputs, sketch=private, is_private=False)
-            validator, test = _validator(job, inputs), _to_score(job, inputs, inputs.examples("test"))
-        is_covered = ranks.on_first_rank(lambda: _is_covered(job, inputs, validator))
-
-        with tracking(job) as tracker:
-            if job.config.recipe == "direct":
-                sketch, sketch_seconds = None, 0.0
-                recipe = Recipe(job.config, None, raw_images=inputs.raw_images(), layout=inputs.layout)
-            else:
-                sketch, sketch_seconds = _sketch_stage(job, inputs, device, started)
-                recipe = Recipe(job.config, sketch, validator.quick_gain if validator.has_data else None)
-            stages = Stages(job, Trainers(job, device), tracker.loggers)
-            failure = _failure_of(stages, recipe)
-            if not _leave_to_first_rank():
-                return Run(job.directory, {})
-
-            priors = {name: prior.to(device) for name, prior in stages.priors.items()}
-            results = score_stages(validator, priors, inputs.dataset, test, job.config.evaluation.baselines)
-            metrics = run_metrics(job, sketch, stages, results, failure)
-            draws = judge_draws(metrics, stages, sketch, validator.validation + test)
-            metrics["left_out"] = inputs.dataset.remarks() if inputs.dataset and not inputs.sketch else []
-            metrics["data"] = inputs.description
-            metrics["seconds"]["sketch"] = sketch_seconds
-            if sketch is not None and sketch.guarantee is not None:
-                metrics["privacy"] = claim_for(sketch.guarantee, not is_covered)
-                if not is_covered:
-                    log.warning("Warning: %s", NOT_COVERED)
-            publish(job, stages, results, test, metrics, tracker, draws)
-            return Run(job.directory, metrics, recipe.network_class)
+    requested = job
+    job, inputs = planned(requested, device)
+    _check(job, inputs, device)
+    with sole_use_of(job.directory):
+        ranks.on_first_rank(lambda: prepare_directory(requested))
+        with _logging(job), _explaining_stops(job):
+            started = time.monotonic()
+            if inputs.open_choices:
+                job, inputs = after_trials(requested, inputs, device)
+            ranks.on_first_rank(lambda: _announce(job))
+            if inputs.is_private:  # before the tracking starts, whose clock would tell how long that took
+                inputs = inputs.with_private_sketch(_sketch_stage(job, inputs, device, started)[0])
+            with tracking(job) as tracker:
+                return _fit_and_score(job, inputs, device, tracker, started)
 
 
-def _is_covered(job: Job, inputs: Inputs, validator: Validator) -> bool:
+def _fit_and_score(job: Job, inputs: Inputs, device: torch.device, tracker: Tracker, started: float) -> Run:
+    validator, test = inputs.validator, inputs.test
+    is_covered = ranks.on_first_rank(lambda: _is_covered(job, inputs))
+    gain = validator.quick_gain if validator.has_data else None
+    if job.config.recipe == "direct":
+        sketch, sketch_seconds = None, 0.0
+        recipe = Recipe(job.config, None, gain, inputs.raw_images(), inputs.layout)
+    else:
+        sketch, sketch_seconds = _sketch_stage(job, inputs, device, started)
+        recipe = Recipe(job.config, sketch, gain)
+    stages = Stages(job, Trainers(job, device), tracker.loggers)
+    failure = _failure_of(stages, recipe)
+    if not _leave_to_first_rank():
+        return Run(job.directory, {})
+
+    priors = {name: prior.to(device) for name, prior in stages.priors.items()}
+    results = score_stages(validator, priors, inputs.dataset, test, job.config.evaluation.baselines)
+    metrics = run_metrics(job, sketch, stages, results, failure)
+    draws = judge_draws(metrics, stages, sketch, validator.validation + test)
+    metrics["left_out"] = inputs.dataset.remarks() if inputs.dataset and not inputs.sketch else []
+    metrics["data"] = inputs.description
+    metrics["seconds"]["sketch"] = sketch_seconds
+    if sketch is not None and sketch.guarantee is not None:
+        metrics["privacy"] = claim_for(sketch.guarantee, not is_covered)
+        if not is_covered:
+            log.warning("Warning: %s", NOT_COVERED)
+    publish(job, stages, results, test, metrics, tracker, draws)
+    return Run(job.directory, metrics, recipe.network_class)
+
+
+def _is_covered(job: Job, inputs: Inputs) -> bool:
     """Whether the run has a private sketch, and none of the user's data has ever chosen among its results."""
     if inputs.sketch is None or inputs.sketch.guarantee is None:
         return False
     mark = job.directory / "stages" / "validated_on_data"  # a resumed run may no longer find that data
     # Earlier releases left no mark.
-    may_have_validated = validator.has_data or (job.resumed and "path" in job.config.dataset)
-    if validator.noisy or (may_have_validated and inputs.validation_is_users(job.config)):
+    may_have_validated = inputs.validator.has_data or (job.resumed and "path" in job.config.dataset)
+    if inputs.validator.noisy or (may_have_validated and inputs.validation_is_users):
         write_atomically(mark, "")
     return not mark.exists()
-
-
-def _to_score(job: Job, inputs: Inputs, examples: list[Example]) -> list[Example]:
-    return kind_of(inputs.layout).to_score(inputs.layout, examples, job.config.evaluation.sigmas is None)
-
-
-def _validator(job: Job, inputs: Inputs) -> Validator:
-    may_look = job.config.privacy.epsilon is None
-    noisy, sigma = inputs.dataset.noisy_examples() if inputs.dataset and may_look else ([], 0.0)
-    return building.validator(job.config, inputs.validation(job.config), noisy, sigma)
-
-
-def _resolved(job: Job, inputs: Inputs, device: torch.device) -> Job:
-    """With no `auto` left. The settings say how a given sketch was made, and not how one would have been."""
-    config = job.config
-    fill_from_layout(config, inputs.layout)
-    fill(config.trainer, {"accelerator": device.type, "devices": ranks.world_size()})
-    if config.sketch.file or config.sketch.like or isinstance(job.data, Sketch):
-        source = inputs.sketch or load_sketch(config.sketch.like)
-        config.frequencies = None  # a sketch holds its frequencies, and not their law
-        config.sketch.size = source.size
-        config.sketch.seed = source.seed
-    OmegaConf.resolve(config)
-    return job.using(config)
 
 
 def _announce(job: Job) -> None:
@@ -174,6 +135,12 @@ def _leave_to_first_rank() -> bool:
     return first
 
 
+def _check(job: Job, inputs: Inputs, device: torch.device) -> None:
+    """Fails on a bad setting or an unreadable example, before the directory is touched."""
+    _check_settings(job, inputs.layout, device)
+    _ = inputs.validator, inputs.test
+
+
 def _check_settings(job: Job, layout: Layout, device: torch.device) -> None:
     """Builds every stage on a toy sketch, so that a bad setting fails before the real one is computed."""
     config = job.config
@@ -184,7 +151,7 @@ def _check_settings(job: Job, layout: Layout, device: torch.device) -> None:
     vectors, frequencies = torch.randn(2, 16, layout.dimension, dtype=torch.float64)
     stages = Recipe(
         config,
-        Sketch.of(vectors, frequencies, layout),
+        Sketch.of(vectors, frequencies.float(), layout, build(config.features)),
         raw_images=[torch.rand(layout.channels, 8 if layout.window[0] > 1 else 1, 8)],
     ).check()
     Trainers(job, device).check(stages)

@@ -1,4 +1,4 @@
-"""What `auto` settles for images: a small sketch and a quick fit for each candidate, judged on validation data.
+"""Trials for images: a small sketch and a quick fit for each candidate plan, judged on validation data.
 
 The error on held-back frequencies cannot choose. In many dimensions a sketch says little about
 thin directions, so a closer fit can denoise worse.
@@ -19,17 +19,23 @@ from clsgd_lightning.evaluation.validation import Validator
 from clsgd_lightning.priors.file import load_prior
 from clsgd_lightning.runs.console import log
 from clsgd_lightning.runs.job import Job
+from clsgd_lightning.runs.pipeline.inputs import Inputs, planned
 from clsgd_lightning.runs.pipeline.recipe import Recipe
 from clsgd_lightning.runs.pipeline.sketch import compute_sketch
 from clsgd_lightning.runs.pipeline.trainers import pilot_trainer, quiet_lightning
-from clsgd_lightning.runs.settings.auto import fill, fill_from_layout
 from clsgd_lightning.runs.settings.building import build
 from clsgd_lightning.runs.settings.files import defaults
-from clsgd_lightning.runs.settings.recipes import has_open_patches, may_synthesise, settle
+from clsgd_lightning.runs.settings.plan import Values
 from clsgd_lightning.schema import AUTO
 
 # Small patches suit images far from Gaussian, such as text, and there finer frequencies can be fitted.
-_CANDIDATES: dict[int, dict[str, float]] = {4: {"low": 1, "high": 10, "whitened": 0.5}, 7: {}}
+MIXTURES: dict[str, Values] = {
+    "4": {"dataset.patch_size": 4, "frequencies": {"low": 1, "high": 10, "whitened": 0.5}},
+    "7": {"dataset.patch_size": 7},
+}
+SYNTHESIS: Values = {"recipe": "synthesis"}
+# What there is to learn from images that are like photographs lies at coarser scales too.
+_SYNTHESIS_OF_PHOTOGRAPHS: Values = {"recipe": "synthesis", "dataset.strides": [1, 2], "dataset.patch_size": 7}
 # The most that a trial takes of each.
 _PILOT = {
     "dataset.patches": 100_000,
@@ -39,45 +45,29 @@ _PILOT = {
     "synthesis.side": 96,
     "score_matching.steps": 150,
 }
+# Every recipe has these, so they must not choose one. Trials between recipes run with the values here.
+_OF_EVERY_RECIPE = {
+    "algorithm": defaults("algorithm/auto"),
+    "trainer.max_steps": AUTO,
+    "seed": 0,
+    "sketch.seed": 0,
+    "sketch.size": AUTO,
+    "dataset.patches": AUTO,
+}
 # A short synthesis is further from its end than a short mixture, and only its prior copes with real noise.
 _SYNTHESIS_GROWS_DB = 0.75
 _UNLIKE_PHOTOGRAPHS_DB = 0.3  # a mixture's lead over the packaged prior, from which images count as such
-
-
-def needs_trials(job: Job) -> bool:
-    return has_open_patches(job.config)
-
-
-def with_patch_size(job: Job, size: int) -> DictConfig:
-    """The job's config on the mixture's route, with the frequencies that suit the size."""
-    config = job.config
-    fill(config.dataset, {"patch_size": size})
-    fill(config.frequencies, _CANDIDATES.get(size, {}))
-    settle(config)
-    return config
-
-
-def _for_synthesis(job: Job, is_unlike_photographs: bool) -> DictConfig:
-    config = job.config
-    if not is_unlike_photographs:  # what there is to learn then lies at coarser scales too
-        fill(config.dataset, {"strides": [1, 2]})
-    config.recipe = "synthesis"
-    settle(config)
-    if not is_unlike_photographs:
-        fill(config.dataset, {"patch_size": 7})
-    return config
 
 
 def _pilot_gain(config: DictConfig, data: Any, validator: Validator, device: torch.device) -> float:
     config = config.copy()
     for key, most in _PILOT.items():
         value = OmegaConf.select(config, key)
-        OmegaConf.update(config, key, most if value in (None, AUTO) else min(value, most))
+        OmegaConf.update(config, key, most if value is None else min(value, most))
     if config.recipe != "synthesis":
         with open_dict(config):
             config.stages = defaults("recipe/mixture")["stages"]
     dataset = build(config.dataset, data=data)
-    fill_from_layout(config, dataset.layout)
     sketch = compute_sketch(config, dataset, device)
     results: dict[str, Any] = {}
     for step in Recipe(config, sketch).steps:
@@ -93,21 +83,34 @@ def _pilot_gain(config: DictConfig, data: Any, validator: Validator, device: tor
     return ranks.on_first_rank(lambda: validator.quick_gain(load_prior().to(device)) + own.quick_lead(prior))
 
 
-def after_trials(job: Job, data: Any, validator: Validator, device: torch.device) -> Job:
-    """The job with the settings that gained most on validation data."""
-    candidates = {str(size): job.using(with_patch_size(job, size)) for size in _CANDIDATES}
+def _without_what_every_recipe_has(job: Job) -> Job:
+    config = job.config
+    for key, value in _OF_EVERY_RECIPE.items():
+        OmegaConf.update(config, key, value, merge=False, force_add=True)
+    return job.using(config)
+
+
+def after_trials(job: Job, usual: Inputs, device: torch.device) -> tuple[Job, Inputs]:
+    """The plan that gains most on the validation data of the `usual` one. `job` has the settings as they were given."""
+    is_recipe_open = "recipe" in usual.open_choices
+    tried = _without_what_every_recipe_has(job) if is_recipe_open else job
+    validator = usual.validator
+    candidates = dict(MIXTURES)
     gains = {}
-    for size, candidate in candidates.items():
-        gains[size] = _pilot_gain(candidate.config, data, validator, device)
-        log.info("A mixture of %s×%s patches gains %.2f dB on validation data.", size, size, gains[size])
-    if may_synthesise(job.config):
+
+    def try_out(name: str) -> float:
+        pilot, _ = planned(tried, device, candidates[name])
+        gains[name] = _pilot_gain(pilot.config, usual.data, validator, device)
+        return gains[name]
+
+    for size in MIXTURES:
+        log.info("A mixture of %s×%s patches gains %.2f dB on validation data.", size, size, try_out(size))
+    if is_recipe_open:
         packaged = ranks.on_first_rank(lambda: validator.quick_gain(load_prior().to(device)))
         log.info("The packaged prior gains %.2f dB.", packaged)
-        is_unlike = max(gains.values()) > packaged + _UNLIKE_PHOTOGRAPHS_DB
-        is_own_and_clean = bool(validator.validation) and (data is not None or job.config.dataset.path is not None)
-        if is_unlike or is_own_and_clean:
-            candidates["synthesis"] = job.using(_for_synthesis(job, is_unlike))
-            gains["synthesis"] = _pilot_gain(candidates["synthesis"].config, data, validator, device)
-            log.info("A short synthesis gains %.2f dB.", gains["synthesis"])
+        is_unlike_photographs = max(gains.values()) > packaged + _UNLIKE_PHOTOGRAPHS_DB
+        if is_unlike_photographs or (validator.validation and usual.has_users_data):
+            candidates["synthesis"] = SYNTHESIS if is_unlike_photographs else _SYNTHESIS_OF_PHOTOGRAPHS
+            log.info("A short synthesis gains %.2f dB.", try_out("synthesis"))
     best = max(gains, key=lambda name: gains[name] + _SYNTHESIS_GROWS_DB * (name == "synthesis"))
-    return replace(candidates[best], trials=gains)
+    return planned(replace(job, trials=gains), device, candidates[best])

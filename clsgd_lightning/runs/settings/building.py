@@ -22,10 +22,10 @@ from clsgd_lightning.priors.gauge import Traits
 from clsgd_lightning.priors.network_prior import NetworkPrior
 from clsgd_lightning.priors.networks import ConditionalNetwork, ReluNetwork
 from clsgd_lightning.priors.prior import Estimator, Prior, SigmaRange, checked_range
+from clsgd_lightning.restoration.kind import kind_of
 from clsgd_lightning.restoration.vectors import check_method
 from clsgd_lightning.runs.settings.unknown_keys import refuse_unknown, refuse_unknown_arguments
 from clsgd_lightning.signals.dataset import Example
-from clsgd_lightning.signals.kind import kind_of
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.sketching.sketch import Sketch
 
@@ -55,7 +55,7 @@ def build(node: DictConfig, *arguments: Any, **more: Any) -> Any:
 
 
 def section_of(config: DictConfig, section: type[Checked]) -> Checked:
-    """Those settings, once they are checked."""
+    """That section of the settings, checked."""
     values: Any = OmegaConf.to_container(config[section.key], resolve=True)
     return section(**{entry.name: values[entry.name] for entry in fields(section)})
 
@@ -71,7 +71,7 @@ def built_value(section: DictConfig, key: Any) -> Any:
 
 
 def optimization(config: DictConfig) -> tuple[Callable[..., Any] | None, Callable[..., Any] | None]:
-    """What makes CL-SGD's optimiser and its scheduler; None for our own."""
+    """The functions that make CL-SGD's optimiser and its scheduler. None stands for the built-in one."""
     settings = config.optimizer
     scheduler = partial(build, config.scheduler) if config.scheduler else None
     if "_target_" not in settings:
@@ -83,7 +83,7 @@ def optimization(config: DictConfig) -> tuple[Callable[..., Any] | None, Callabl
 
 
 def evaluation_sigmas(config: DictConfig, layout: Layout) -> list[float]:
-    """In the signal's own units."""
+    """The noise levels to score at, in the signal's own units."""
     given = config.evaluation.sigmas
     if given is None:
         return [0.15 * layout.typical_unit, 0.2 * layout.typical_unit]
@@ -98,7 +98,7 @@ def evaluation_sigmas(config: DictConfig, layout: Layout) -> list[float]:
 
 
 def sigma_range(config: DictConfig, layout: Layout) -> SigmaRange:
-    """In the units of the vectors."""
+    """The noise levels to train for, in the units of the vectors."""
     sigmas = evaluation_sigmas(config, layout)
     given = config.prior.sigma_range
     low, high = (
@@ -111,8 +111,11 @@ def sigma_range(config: DictConfig, layout: Layout) -> SigmaRange:
 
 def estimator(config: DictConfig, prior: Prior) -> Estimator:
     settings = section_of(config, schema.Denoiser)
-    # A mixture's posterior mean is exact, and a convolutional prior has no other estimate.
-    method = settings.method if isinstance(prior, NetworkPrior) else "posterior"
+    method = settings.method
+    if not isinstance(prior, NetworkPrior) and prior.sigma_range is not None and not prior.draws_own_grid:
+        method = "posterior"  # a mixture's posterior mean is exact, and a convolutional prior has no other estimate
+    elif not isinstance(prior, NetworkPrior) and type(prior).draw is Prior.draw:
+        method = "variational"
     check_method(prior, method)
     fixed = () if settings.strength in (None, "tuned") else ((1.0, settings.strength),)
     return Estimator(method, fixed, bool(settings.whiten_bands), settings.quality)
@@ -128,18 +131,26 @@ def _network(config: DictConfig, *arguments: Any, **more: Any) -> Any:
     return network
 
 
-def network_prior(config: DictConfig, sketch: Sketch) -> NetworkPrior:
-    if getattr(target_of(config.network), "convolutional", False):
+def network_prior(config: DictConfig, sketch: Sketch) -> Prior:
+    """R = ‖f‖² for a network f. If the `network` group names a whole `Prior`, it gets the arguments that it names."""
+    target = target_of(config.network)
+    if getattr(target, "convolutional", False):
         raise UserError("A convolutional network is for recipe=synthesis or recipe=direct.")
+    if inspect.isclass(target) and issubclass(target, Prior):
+        at_hand = {"layout": sketch.layout, "sigma_range": sigma_range(config, sketch.layout)}
+        at_hand |= {"dimension": sketch.dimension, "mean": sketch.mean.float(), "covariance": sketch.covariance}
+        wanted = set(inspect.signature(target.__init__).parameters) - set(config.network)
+        torch.manual_seed(schema.checked_seed(config.seed))
+        return build(config.network, **{name: value for name, value in at_hand.items() if name in wanted})
     return NetworkPrior.for_sketch(_network(config, sketch.dimension), sketch, sigma_range(config, sketch.layout))
 
 
 def convolutional_prior(config: DictConfig, layout: Layout) -> ConvolutionalPrior:
     if target_of(config.network) in (ConditionalNetwork, ReluNetwork):
         raise UserError(f"recipe={config.recipe} needs network=convolutional, or such a network of your own.")
-    layout = layout if kind_of(layout).is_convolutional else Layout("pixels", layout.size)
+    layout = layout if layout.cut.is_convolutional else Layout("pixels", layout.size)
     real_noise = bool(config.score_matching.real_noise) and layout.signal == "images"
-    facts = {"channels": layout.channels, "axes": kind_of(layout).axes, "traits": len(Traits._fields) * real_noise}
+    facts = {"channels": layout.channels, "axes": layout.cut.axes, "traits": len(Traits._fields) * real_noise}
     wanted = inspect.signature(target_of(config.network)).parameters
     network = _network(
         config, **{name: fact for name, fact in facts.items() if name in wanted and name not in config.network}
@@ -155,4 +166,5 @@ def convolutional_prior(config: DictConfig, layout: Layout) -> ConvolutionalPrio
 
 def validator(config: DictConfig, validation: list[Example], noisy: list[np.ndarray], sigma: float) -> Validator:
     sigmas_for = partial(evaluation_sigmas, config)
-    return Validator(validation, noisy, sigma, sigmas_for, partial(estimator, config), config.denoiser.strength)
+    strength = config.denoiser.strength
+    return Validator(validation, noisy, sigma, sigmas_for, partial(estimator, config), strength, config.fallback)

@@ -21,12 +21,12 @@ def options_of(group: str) -> list[str]:
 
 
 def defaults(name: str = "config") -> dict[Any, Any]:
-    """The settings in conf/NAME.yaml, with the schema or the options of groups that it asks for."""
+    """The settings in conf/NAME.yaml, with the files and the options of groups that it asks for."""
     settings = OmegaConf.to_container(OmegaConf.load(config_dir() / f"{name}.yaml"))
     assert isinstance(settings, dict)
     for entry in settings.pop("defaults", []):
-        if entry == "schema":
-            settings = defaults(entry) | settings
+        if isinstance(entry, str) and entry != "_self_":
+            settings = defaults(str(Path(name).with_name(entry))) | settings
         elif isinstance(entry, dict):
             ((key, option),) = entry.items()
             if key.startswith("override /"):

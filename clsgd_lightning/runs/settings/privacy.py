@@ -1,14 +1,12 @@
 """What `privacy.epsilon` changes in a run, and what its prior may claim."""
 
-import os
+from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
 from clsgd_lightning.errors import UserError
-from clsgd_lightning.runs.console import log
-from clsgd_lightning.runs.settings.auto import fill
 from clsgd_lightning.sketching.privacy import Guarantee, Privacy
-from clsgd_lightning.sketching.sketch import load_sketch
+from clsgd_lightning.sketching.sketch import Sketch
 
 NOT_COVERED = "Validation data chose among the results, so the prior is no longer covered, unless that data is public."
 
@@ -23,28 +21,23 @@ def privacy_of(config: DictConfig) -> Privacy | None:
     return Privacy(settings.epsilon, settings.delta, bounds)
 
 
-def _take_over_budget(config: DictConfig) -> None:
+def take_over_budget(config: DictConfig, like: Sketch | None) -> None:
     """A sketch that follows a private one could merge with it only if it is private too."""
-    path = os.path.expanduser(config.sketch.like)
-    guarantee = load_sketch(path).guarantee if os.path.exists(path) else None  # a resumed run no longer needs it
-    if guarantee is not None:
-        epsilon, delta = min(guarantee.budgets)
-        config.privacy.epsilon = epsilon
+    is_followed = config.privacy.epsilon is None and config.sketch.like and not config.sketch.file
+    if is_followed and like is not None and like.guarantee is not None:
+        config.privacy.epsilon, delta = min(like.guarantee.budgets)
         config.privacy.delta = delta if config.privacy.delta == Privacy.delta else config.privacy.delta
-        log.info("sketch.like is private, so this sketch is too, with its privacy.epsilon=%g.", epsilon)
 
 
-def settle_privacy(config: DictConfig) -> None:
+def private_values(config: DictConfig) -> dict[str, Any]:
     """Nothing but the sketch may look at the data, so nothing is held out. The budget decides the size."""
-    if config.privacy.epsilon is None and config.sketch.like and not config.sketch.file:
-        _take_over_budget(config)
     if privacy_of(config) is None:
-        return
+        return {}
     if config.recipe == "direct":
         raise UserError("recipe=direct trains on the data itself, and cannot be private.")
     if config.sketch.file is not None:
         raise UserError("privacy.epsilon is for making a sketch. With sketch.file, leave it out.")
-    fill(config, {"dataset.hold_out": False, "dataset.channels": 1, "sketch.size": None})
+    return {"dataset.hold_out": False, "dataset.channels": 1, "sketch.size": None}
 
 
 def claim_for(guarantee: Guarantee, validated_on_data: bool) -> str:

@@ -10,29 +10,22 @@ from typing import Any, ClassVar
 import numpy as np
 
 from clsgd_lightning.errors import require_choice
+from clsgd_lightning.signals.cuts import usual_cut
 
 _KINDS: dict[str, "Kind"] = {}
 
 
 class Kind:
-    """How one kind of vectors is read and cut, restored, scored and shown. A subclass with a `name` is a new kind.
+    """How one kind of vectors is restored, scored and shown. A subclass has the `name` of a `Cut`.
 
     A `layout` is a `Layout` whose `kind` is that name.
     """
 
     name: ClassVar[str]
-    signal: ClassVar[str]  # what the vectors are cut from
-    dataset: ClassVar[str]  # the option of the config group
     suffixes: ClassVar[tuple[str, ...]]
     usual: Mapping[str, Any] = {}  # for settings that are `auto`, where the schema's default does not suit
     left_to_the_data: tuple[str, ...] = ()  # settings of the dataset that it fills in itself
-    smallest = 1  # size
-    is_centred = False  # DCT coefficients, whose density is about symmetric round zero
-    is_convolutional = False  # made for synthesis, and for no other recipe
-    axes = 1  # that a window spans
-    scales_noise = True  # each noisy file is brought to the σ of the sketch
     has_full_scale = True  # σ is a fraction of it
-    usual_contrast: float | None = None  # that a convolutional prior is trained at; None is the data's own
     refinements: tuple[str, ...] = ()  # of an `Estimator`, among which validation data chooses
     ranking_side = 256  # of the validation crops that rank a run's stages
     tuned_figure = "snr_gain_db"
@@ -44,38 +37,11 @@ class Kind:
     def usual_for(self, layout: Any) -> Mapping[str, Any]:
         return self.usual
 
-    # Reading and cutting
-
-    def describe(self, layout: Any) -> str:
-        raise NotImplementedError
-
-    def dimension(self, layout: Any) -> int:
-        return layout.size
-
-    def check(self, layout: Any) -> None:
-        """Raises UserError for a layout that cannot be."""
-
-    def settings_like(self, layout: Any) -> dict[str, Any]:
-        """Those of the `dataset` group that cut data as `layout` says."""
-        return {}
-
-    def dataset_of(self, data: Any, layout: Any = None, noise_sigma: float = 0.0) -> Any:
-        """For data in memory. `noise_sigma` is that of the sketch which it will join."""
-        raise NotImplementedError
-
-    def head_of(self, stream: Any, axes: str | None = None) -> Any:
-        """The first chunk of a stream, as `dataset_of` takes it."""
-        return stream.head(self.signal)
-
     def clean_signals(self, path: Path, layout: Any, request: Any) -> list[np.ndarray]:
         """Those in a file, to score a prior on."""
         raise NotImplementedError
 
     # Restoring
-
-    def contrast(self, planes: np.ndarray) -> float:
-        """Of a clean signal (C, H, W), as the denoiser will measure it under noise."""
-        raise NotImplementedError
 
     def denoise(self, array: np.ndarray, mask: np.ndarray | None, request: Any) -> tuple[np.ndarray, list[str]]:
         """The result, and the doubts about it."""
@@ -155,5 +121,4 @@ def kind_of(layout: Any) -> Kind:
 
 def usual_kind(signal: str) -> Kind:
     """The first that is cut from that signal."""
-    _import_kinds()
-    return next(kind for kind in _KINDS.values() if kind.signal == signal)
+    return kind_named(usual_cut(signal).name)
