@@ -3,15 +3,17 @@
 import re
 import shlex
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
 import pytorch_lightning
 import torch
-from conftest import ROOT, TINY, commands_in, import_deepinv
+from conftest import ROOT, TINY, commands_in, import_deepinv, psnr
 
 import clsgd_lightning
 from clsgd_lightning.cli.main import build_parser
+from clsgd_lightning.formats.container import read_description
 from clsgd_lightning.priors.file import DEFAULT_PRIOR
 
 PAGES = {page: page.read_text() for page in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]}
@@ -36,8 +38,17 @@ def test_snippets_run(name, camera, rng, monkeypatch):
     given |= {"samples": 0.1 * rng.standard_normal(9000), "points": rng.random((500, 2)), "nn": torch.nn}
     names = given | extras
     exec(code, names)
-    assert len(names) > len(given) + 1
-    assert "clean" not in names or np.isfinite(names["clean"]).all()
+    for key, value in names.items():
+        if key in given or not isinstance(value, np.ndarray | torch.Tensor):
+            continue
+        result = np.asarray(value)
+        assert result.size and (result.dtype == object or np.isfinite(result).all()), key
+        if key == "clean" and result.shape == stack[0].shape:
+            assert psnr(camera[:48, :48], result) > psnr(camera[:48, :48], stack[0]) + 3
+    for file in Path().glob("*.safetensors"):
+        (clsgd_lightning.load_sketch if "sketch" in read_description(file)["format"] else clsgd_lightning.load_prior)(
+            file
+        )
 
 
 def test_commands_parse(clsgd):

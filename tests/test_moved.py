@@ -14,7 +14,7 @@ from clsgd_lightning import denoise, load_prior
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
 
 
-@pytest.mark.parametrize("version", ["v1", "v2", "v3"])
+@pytest.mark.parametrize("version", ["v1", "v2", "v3", "v4"])
 def test_every_released_name_still_imports(version):
     import_deepinv()
     for name in json.loads((FIXTURES / version / "names.json").read_text()):

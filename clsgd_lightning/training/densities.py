@@ -15,6 +15,7 @@ from clsgd_lightning.training.stage import FIGURES
 from clsgd_lightning.training.targets import relative_error
 
 _LOWEST_LOG_WEIGHT = -40  # smaller weights would be denormal numbers, which are slow
+_MEASURED_DRAWS = 16_384  # their own noise adds about 1/√P to each value
 _FEWEST_EFFECTIVE = 0.02  # of the points, under importance sampling
 
 
@@ -111,3 +112,6 @@ class OwnDraws(Model):
             weights = weights * (log_densities - log_densities.detach()).exp()
         residual = ranks.sum_over_ranks(target.sums(points, weights) * target.damping - weights.sum() * target.values)
         return GridSketch(target.values + residual)
+
+    def measure(self, batch: Batch) -> dict[str, float]:
+        return super().measure(batch._replace(p=batch.p._replace(total=max(batch.p.total, _MEASURED_DRAWS))))

@@ -37,9 +37,9 @@ def processes_in(folder):
 @pytest.mark.parametrize("trainer", [["trainer=cpu"], ["trainer=ddp", "trainer.devices=2"]], ids=["single", "ddp"])
 def test_each_job_has_one_directory_and_one_wandb_run(trainer, tmp_path, clsgd):
     seeds = [0, 1] if trainer == ["trainer=cpu"] else [0]
-    result = run_process(
-        "train", "-m", *SPIRAL, *trainer, "algorithm=naive,unbiased", f"seed={','.join(map(str, seeds))}"
-    )
+    labels = ["logger.tags=[a,b]", "+logger.job_type=fit", "logger.notes=mine", "+logger.config={lab:7}"]
+    swept = ["algorithm=naive,unbiased", f"seed={','.join(map(str, seeds))}"]
+    result = run_process("train", "-m", *SPIRAL, *trainer, *labels, *swept)
     assert not psutil.wait_procs(processes_in(tmp_path), timeout=3)[1]
     assert result.stderr.count("Sketching the spiral") == len(seeds)
     assert "warn" not in result.stderr.lower().replace("warning: the prior", "")
@@ -47,12 +47,16 @@ def test_each_job_has_one_directory_and_one_wandb_run(trainer, tmp_path, clsgd):
     jobs = [(algorithm, seed) for algorithm in ("naive", "unbiased") for seed in seeds]
     assert sorted(path.name for path in sweep.iterdir() if path.is_dir()) == [str(n) for n in range(len(jobs))]
     runs = []
+    sketches = set()
     for number, (algorithm, seed) in enumerate(jobs):
         (log,) = (sweep / str(number)).glob("wandb/offline-run-*/*.wandb")
         records = list(wandb_records(log))
         runs.append(next(record.run for record in records if record.HasField("run")))
         config = {item.key: json.loads(item.value_json) for item in runs[-1].config.update}
         assert (config["choices"]["algorithm"], config["sketch"]["seed"]) == (algorithm, seed)
+        assert runs[-1].display_name == f"algorithm={algorithm}" + f" seed={seed}" * (len(seeds) > 1)
+        assert (list(runs[-1].tags), runs[-1].job_type, runs[-1].notes, config["lab"]) == (["a", "b"], "fit", "mine", 7)
+        sketches |= {record.artifact.name for record in records if record.artifact.type == "sketch"}
         logged = {(item.key or item.nested_key[0]) for record in records for item in record.history.item}
         assert {"clsgd/sketch_error", "figures/density.png"} <= logged
         summary = {
@@ -61,7 +65,7 @@ def test_each_job_has_one_directory_and_one_wandb_run(trainer, tmp_path, clsgd):
         metrics = json.loads((sweep / str(number) / "metrics.json").read_text())
         assert json.loads(summary["validation_snr_gain_db"]) == metrics["validation_snr_gain_db"]
         assert {record.artifact.type for record in records if record.HasField("artifact")} == {"sketch", "prior"}
-    assert len({run.run_id for run in runs}) == len(jobs)
+    assert len({run.run_id for run in runs}) == len(jobs) and len(sketches) == len(seeds)
     assert {run.run_group for run in runs} == {"/".join(sweep.parts[-2:])}
     assert clsgd("compare", sweep).count("unbiased") == len(seeds) + (len(seeds) > 1)
     assert "data:image/png" in (sweep / "comparison.html").read_text()

@@ -12,7 +12,7 @@ class Flow(Prior):
 
     def __init__(self, layout, transforms):
         super().__init__(layout, None)
-        self.flow = zuko.flows.NICE(layout.dimension, transforms=transforms, hidden_features=(64, 64), randmask=True)
+        self.flow = zuko.flows.NICE(layout.dimension, transforms=transforms, activation=torch.nn.ELU)
 
     def forward(self, x, sigma=0.0):
         return -self.flow().log_prob(x)

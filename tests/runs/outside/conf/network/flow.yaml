@@ -1,2 +1,2 @@
 _target_: own_parts.Flow
-transforms: 6
+transforms: 4
