@@ -145,7 +145,7 @@ class Synthesis(Section):
     steps: int = count(1400, start="${trainer.max_steps}")
     side: int = count(192, 32, 4096, start=AUTO, by_kind=True, note="of the image; a trace has side² samples")
     frequencies: int = count(96, note="fitted at each step")
-    learning_rate: float = number(0.25, note="as a share of the range of the samples; less for a steep spectrum")
+    learning_rate: float = number(0.25, note="as a fraction of the range of the samples; less for a steep spectrum")
     estimator: str = choice("unbiased", "naive", start=AUTO, note="unbiased or naive, as `algorithm` is")
     every: int = count(2, 1, 16, note="the gradient comes from one row of patches in so many")
 
@@ -173,7 +173,7 @@ class Batch(Section):
     key = "batch"
     points: int = count(1024, 2, note="P, over all ranks")
     frequencies: int | None = count(2048, also=(None,), note="fitted at each step; null: all")
-    background: float = number(0.1, True, note="for sampler=mixture: the share of points from one broad Gaussian")
+    background: float = number(0.1, True, note="for sampler=mixture: the fraction of points from one broad Gaussian")
     points_per_axis: int = count(20, 2, note="for algorithm=grid")
 
 

@@ -45,7 +45,7 @@ synthesis:  # CL-SGD on the samples of one signal.
   steps: ${trainer.max_steps}
   side: auto  # of the image; a trace has side² samples; usually 192
   frequencies: 96  # fitted at each step
-  learning_rate: 0.25  # as a share of the range of the samples; less for a steep spectrum
+  learning_rate: 0.25  # as a fraction of the range of the samples; less for a steep spectrum
   estimator: auto  # unbiased or naive, as `algorithm` is; usually unbiased
   every: 2  # the gradient comes from one row of patches in so many
 
@@ -61,7 +61,7 @@ score_matching:  # Of the convolutional prior.
 batch:
   points: 1024  # P, over all ranks
   frequencies: 2048  # fitted at each step; null: all
-  background: 0.1  # for sampler=mixture: the share of points from one broad Gaussian
+  background: 0.1  # for sampler=mixture: the fraction of points from one broad Gaussian
   points_per_axis: 20  # for algorithm=grid
 
 optimizer:  # Of CL-SGD. +optimizer._target_=torch.optim.AdamW takes another, with its arguments beside it.

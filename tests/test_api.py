@@ -17,6 +17,7 @@ PUBLIC = {name: thing for names in SCRIPT["public_names"]().values() for name, t
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", PUBLIC)
+@pytest.mark.slow
 def test_docstring(name):
     thing = PUBLIC[name]
     text = inspect.getdoc(thing)

@@ -51,6 +51,7 @@ def test_snippets_run(name, camera, rng, monkeypatch):
         )
 
 
+@pytest.mark.slow
 def test_commands_parse(clsgd):
     lines = [line for text in PAGES.values() for line in commands_in(text)]
     assert len(lines) > 25

@@ -5,6 +5,8 @@ import sys
 from graphlib import TopologicalSorter
 from pathlib import Path
 
+import pytest
+
 import clsgd_lightning
 
 PACKAGE = Path(clsgd_lightning.__file__).parent
@@ -34,6 +36,7 @@ def test_every_module_imports_only_from_those_before_it():
         assert layer in ("runs", "cli") or not knows_hydra, source
 
 
+@pytest.mark.slow
 def test_signals_and_the_estimators_load_neither_the_kinds_nor_the_table_readers():
     program = (
         "import sys, torch; from clsgd_lightning.training import *; from clsgd_lightning import Sketch;"

@@ -47,6 +47,7 @@ def test_the_stand_in_is_strict():
                 mistake()
 
 
+@pytest.mark.slow
 def test_every_recipe_runs_and_resumes_on_two_ranks():
     codes, errors = two_ranks()
     assert codes == [0, 0], errors
@@ -57,6 +58,7 @@ def test_every_recipe_runs_and_resumes_on_two_ranks():
         assert {fit["step"] for fit in metrics["fit"].values()} == {12}
 
 
+@pytest.mark.slow
 def test_a_sum_after_lightning_has_left_the_device_is_caught():
     fault = "from clsgd_lightning.training import CLSGD; CLSGD.to = lambda self, device: "
     fault += "self if self.history[-1:] and self.history[-1]['step'] == 12 else super(CLSGD, self).to(device); "
@@ -65,6 +67,7 @@ def test_a_sum_after_lightning_has_left_the_device_is_caught():
 
 
 @pytest.mark.parametrize("path", [None, "v3/convolutional.safetensors"])
+@pytest.mark.slow
 def test_denoising_and_restoring(path, camera, rng):
     prior = load_prior(path and FIXTURES / path)
     noisy = camera[:40, :40] + 0.05 * rng.standard_normal((40, 40))

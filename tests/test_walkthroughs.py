@@ -51,6 +51,7 @@ def test_the_readmes_first_command(clsgd):
     assert error(clean, result) < 0.7 * error(clean, noisy)
 
 
+@pytest.mark.slow
 def test_images(follow):
     printed = follow("walkthroughs/images.md", [*SYNTHESIS, "recipe=synthesis"], ["sketch.size=300"])
     clean, noisy, result = (Image.open(f"{name}.png") for name in ("page", "noisy_page", "clean_page"))
@@ -58,6 +59,7 @@ def test_images(follow):
     assert Path("pages_run/figures/synthesis.png").exists() and "page.png" in printed
 
 
+@pytest.mark.slow
 def test_traces(follow):
     follow("walkthroughs/traces.md", SYNTHESIS, ["sketch.size=300"])
     clean, noisy, *results = (pd.read_csv(f"{name}ecg.csv") for name in ("", "noisy_", "clean_", "cleaner_"))
@@ -67,6 +69,7 @@ def test_traces(follow):
     assert Path("ecg.html").exists()
 
 
+@pytest.mark.slow
 def test_private_table(follow):
     printed = follow("walkthroughs/private-table.md", ["recipe=mixture", "mixture.steps=150"])
     real, drawn = pd.read_csv("north.csv"), pd.read_csv("drawn.csv")
@@ -77,6 +80,7 @@ def test_private_table(follow):
     assert ages["retired"] > ages["full"] + 18
 
 
+@pytest.mark.slow
 def test_sweep(follow, monkeypatch):
     monkeypatch.setattr("clsgd_lightning.reporting.figures.png", lambda figure: b"")  # the comparison draws its own
     follow("walkthroughs/sweep.md", [*FEW_POINTS, "sketch.size=100", "trainer.max_steps=10", "network.widths=[8]"])
@@ -92,6 +96,7 @@ def test_stack(follow):
     assert Path("stack.html").exists()
 
 
+@pytest.mark.slow
 def test_extending(follow, monkeypatch):
     for block in re.findall(r"```\w+\n(.*?)```", (ROOT / "docs" / "extending.md").read_text(), re.DOTALL):
         if named := re.search(r"^# (my_\S+)", block, re.MULTILINE):

@@ -16,14 +16,14 @@ from clsgd_lightning.signals.layout import Layout
 
 
 class CorrectedPrior(Prior):
-    """R(x, σ) = −log q(x, σ) + share · r(x, σ). The last layer of r starts at zero, so μ starts as exactly q.
+    """R(x, σ) = −log q(x, σ) + w·r(x, σ), with w in `share`. r starts at zero, so μ starts as exactly q.
 
     Parameters
     ----------
     mixture
         q.
     widths
-        Of the hidden layers of r.
+        The widths of the hidden layers of r.
 
     Examples
     --------

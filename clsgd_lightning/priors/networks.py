@@ -42,7 +42,7 @@ class ReluNetwork(nn.Sequential):
     dimension
         d.
     widths
-        Of the hidden layers.
+        The widths of the hidden layers.
 
     Examples
     --------
@@ -69,7 +69,7 @@ class ConditionalNetwork(nn.Module):
     dimension
         d.
     widths
-        Of the hidden layers.
+        The widths of the hidden layers.
     outputs
         w.
     relative

@@ -92,7 +92,7 @@ class Estimator:
     contrast
         The range of the training images. Each image is brought to it, so that its own units do not matter.
     share
-        Of the result that comes from this prior. The rest is what `denoise` gives without one.
+        The fraction of the result that comes from this prior. The rest is what `denoise` gives without one.
 
     Examples
     --------

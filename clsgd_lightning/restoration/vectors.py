@@ -80,7 +80,7 @@ def _nodes(prior: Prior) -> tuple[Tensor, Tensor]:
         cube = torch.quasirandom.SobolEngine(prior.layout.dimension, True, 0).draw(_QUADRATURE_POINTS)
         nodes = prior.low + (prior.high - prior.low) * cube.to(prior.device)
         energies = prior(nodes)
-        likely = energies < energies.min() + 20
+        likely = ~(energies > energies.min() + 20)  # never empty, whatever a diverged network gives
         return nodes[likely], -energies[likely]
     try:
         nodes = prior.seeded_draw(_QUADRATURE_POINTS, 0)

@@ -56,7 +56,7 @@ class Sketch:
     count
         How many vectors there were.
     mean, second_moment, low, high
-        Of the vectors, in float64.
+        Those statistics of the vectors, in float64.
     layout
         How the signal was cut into them.
     noise_sigma
@@ -66,7 +66,7 @@ class Sketch:
     sources
         A hash of each dataset in it, so that none is merged in twice. In a private sketch, a random name.
     guarantee
-        Of a private sketch, whose values, count and moments are all noisy.
+        The privacy of a private sketch, whose values, count and moments are all noisy.
     features
         The `FeatureMap`, if the values are the means of other features than exp(−j⟨ω_l, x⟩).
 
@@ -131,7 +131,7 @@ class Sketch:
 
     @property
     def covariance(self) -> Tensor:
-        """Of the data without its noise, (d, d), kept positive definite."""
+        """The covariance of the data without its noise, (d, d), kept positive definite."""
         covariance = self.second_moment - self.mean.outer(self.mean)
         white = self.noise_sigma**2
         if white and len(self.layout.strides) > 1:  # smoothing has coloured the noise

@@ -97,11 +97,12 @@ def sketch_dataset(
     size
         m, the number of frequencies. None is 10,000, or what suits the budget of a private sketch.
     frequencies
-        Their law. None is `MultiScale()`, with a narrower band for plain rows, or `Windowed()` for patches of pixels.
+        The law that draws them. None is `MultiScale()`, with a narrower band for plain rows, or `Windowed()` for
+        patches of pixels.
     seed
-        Of the frequencies, and of the vectors that are picked.
+        The seed of the frequencies, and of the vectors that are picked.
     like
-        Take this sketch's frequencies, seed and share of the vectors, so that the two can merge.
+        Take this sketch's frequencies, seed and fraction of the vectors, so that the two can merge.
     cache
         A folder that keeps finished sketches and the progress of interrupted ones.
     device

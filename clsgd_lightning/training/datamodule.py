@@ -187,7 +187,7 @@ class SketchDataModule(LightningDataModule):
         return low if low == high else low * math.exp(quantile * math.log(high / low))
 
     def _grid(self, count: int, sigma: float, generator: Generator) -> Grid:
-        """Ranks take different rows of one draw, so that N ranks see exactly the grid of one."""
+        """The ranks take different rows of one draw, so that N ranks see exactly the grid of one."""
         seed = generator.initial_seed() >> 1  # leaves room to add a rank
         if not self.draws_grids:
             return Grid(torch.empty(0), count, None, seed)

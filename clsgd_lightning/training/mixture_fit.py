@@ -47,13 +47,13 @@ class MixtureFit(Stage):
     Parameters
     ----------
     sketch
-        What is fitted.
+        The sketch that is fitted.
     components, scales
         How many covariances, and at how many scales each.
     frequencies
         How many a step fits.
     learning_rate, seed
-        Adam's rate, and the seed of the start and of each step's frequencies.
+        The learning rate of Adam, and the seed of the start and of each step's frequencies.
     means
         Whether patches and frames learn them, as points and bands always do. "auto" does so for small patches. In more
         dimensions, and on frames, means fit the sketch better and denoise far worse.

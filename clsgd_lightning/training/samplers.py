@@ -90,8 +90,8 @@ class MixtureSampler(Sampler):
     proposal
         The mixture.
     background
-        The share of points drawn from one broad Gaussian. They bound the weights around a thin mixture, where the model
-        could otherwise put mass unseen. It only helps in a few dimensions.
+        The fraction of the points drawn from one broad Gaussian. They bound the weights around a thin mixture, where
+        the model could otherwise put mass unseen. It only helps in a few dimensions.
 
     Examples
     --------

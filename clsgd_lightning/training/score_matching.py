@@ -37,7 +37,7 @@ class ScoreMatching(Stage):
     Parameters
     ----------
     prior
-        What is trained.
+        The prior that is trained.
     images
         Clean signals, shaped as the prior takes them. A checkpoint does not keep them.
     periodic
@@ -48,7 +48,7 @@ class ScoreMatching(Stage):
     learning_rate, matrix_rate
         As for `Stage`.
     seed
-        Of the crops and the noise.
+        The seed of the crops and the noise.
 
     References
     ----------

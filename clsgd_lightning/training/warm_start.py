@@ -28,17 +28,17 @@ class WarmStart(Stage):
     Parameters
     ----------
     prior
-        What is trained.
+        The prior that is trained.
     mixture
-        Its teacher.
+        The mixture that it is taught.
     points
-        In a step, over all ranks.
+        The number of points in a step, over all ranks.
     learning_rate
-        Adam's.
+        The learning rate of Adam.
     matrix_rate
-        Muon's rate for weight matrices. None leaves them to Adam too.
+        The learning rate of Muon, for weight matrices. None leaves them to Adam too.
     seed
-        Of the samples.
+        The seed of the samples.
 
     References
     ----------

@@ -25,6 +25,7 @@ def train(clsgd):
     return run
 
 
+@pytest.mark.slow
 def test_images_from_folder_to_report(photos, train, clsgd, camera):
     Path("test").mkdir()
     Image.fromarray(np.uint8(255 * camera)).save("test/<b>$x$ 写真.png")
@@ -50,6 +51,7 @@ def test_images_from_folder_to_report(photos, train, clsgd, camera):
     assert again["psnr_db"] == pytest.approx(metrics["evaluation"][0]["psnr_db"], abs=1e-3)
 
 
+@pytest.mark.slow
 def test_same_seed_same_prior_and_the_sketch_alone_is_enough(train):
     settings = [*TINY, "warm_start.steps=20", "evaluation.sigmas=[0.15]"]
     train("dataset=spiral", "dataset.points=20000", *settings, directory="a")
@@ -132,7 +134,7 @@ def test_a_collapsed_run_fails_and_leaves_no_prior(refused):
         ("batch.points=abc", "batch.points must be a whole number"),
         ("dataset.patch_size=1", "dataset.patch_size"),
         ("algorithm=grid", "algorithm=naive"),
-        ("algorithm=unbiased algorithm.second_grid=old", "previous, fresh"),
+        ("algorithm=unbiased algorithm.second_grid=old", "fresh, previous"),
         ("network=relu denoiser.method=posterior", "network=conditional"),
         ("experiment=nope", "images_3x3"),
         ("no_such_key=1", "no_such_key"),
@@ -140,6 +142,7 @@ def test_a_collapsed_run_fails_and_leaves_no_prior(refused):
         ("resume=empty", "not a run directory"),
     ],
 )
+@pytest.mark.slow
 def test_mistakes_are_named_before_any_sketching(refused, overrides, message):
     for folder in ("empty", "broken", "tiny"):
         Path(folder).mkdir()
@@ -151,6 +154,7 @@ def test_mistakes_are_named_before_any_sketching(refused, overrides, message):
 
 @pytest.mark.parametrize("experiment", sorted(path.stem for path in (config_dir() / "experiment").glob("*.yaml")))
 @pytest.mark.parametrize("algorithm", ["naive", "unbiased", "mixture"])
+@pytest.mark.slow
 def test_every_experiment_passes_its_checks(refused, monkeypatch, experiment, algorithm):
     def stop(dataset):
         raise UserError("The long work begins.")

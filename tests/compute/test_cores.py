@@ -29,6 +29,7 @@ def test_the_quota_of_a_control_group_counts(tmp_path, monkeypatch, membership, 
 
 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs CPU affinity")
+@pytest.mark.slow
 def test_the_command_keeps_to_its_affinity():
     # Torch follows the affinity by itself. NumPy's BLAS and Numba are told, whatever the machine's count of cores.
     program = "import os; os.cpu_count = lambda: 8; os.sched_setaffinity(0, list(os.sched_getaffinity(0))[:1]);"

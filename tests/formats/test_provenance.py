@@ -119,6 +119,7 @@ def test_a_disk_that_fills_at_a_sounds_last_flush(clsgd, refused, rng, suffix):
     assert sorted(name for name in os.listdir() if name != ".clsgd-results") == ["in.wav", f"whole.{suffix}"]
 
 
+@pytest.mark.slow
 def test_sigterm_leaves_no_partial_store():
     zarr.create_array("in.zarr", data=np.stack([shot(phase) for phase in range(20)]), chunks=(1, 64, 72))
     program = """if True:

@@ -293,6 +293,7 @@ def test_training_reads_the_same_files():
     assert sketch_dataset(ImageDataset("a.tif", 3, None, vectors="cubes"), 20).count == 4 * 46 * 62
 
 
+@pytest.mark.slow
 def test_a_kill_leaves_nothing_under_the_final_name():
     tifffile.imwrite("in.tif", NOISY, compression="zlib")
     program = (

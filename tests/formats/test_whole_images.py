@@ -384,6 +384,7 @@ FORMATS = {
 @pytest.mark.parametrize("suffix", FORMATS)
 @settings(max_examples=12, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(data=st.data())
+@pytest.mark.slow
 def test_strength_0_gives_back_every_pixel(clsgd, tmp_path_factory, suffix, data):
     types, channel_counts, most_pages, write, read = FORMATS[suffix]
     dtype = np.dtype(data.draw(st.sampled_from(types.split())))

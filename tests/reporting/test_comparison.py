@@ -14,6 +14,7 @@ from clsgd_lightning.reporting.comparison import _figures
 from clsgd_lightning.reporting.runs import Run, find_runs
 
 
+@pytest.mark.slow
 def test_a_sweep_with_seeds_and_failures(clsgd, refused, capsys, monkeypatch):
     settings = ["experiment=paper_spiral", *TINY_SPIRAL, "denoiser.method=posterior", "logger=csv"]
     settings = [word for word in settings if not word.startswith("batch.points")]

@@ -110,6 +110,7 @@ def test_sketching_leaves_out_hot_pixels_and_nan():
     assert float(other.covariance.trace()) == pytest.approx(float(plain.covariance.trace()), rel=0.02)
 
 
+@pytest.mark.slow
 def test_the_command_says_what_it_found_and_reports_it(refused):
     Path("in").mkdir()
     tifffile.imwrite("in/<b>.tif", np.where(SCENE > 0.9, np.nan, NOISY))

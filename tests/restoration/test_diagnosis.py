@@ -172,6 +172,7 @@ def test_few_counts_are_refused_in_a_format_of_integers_and_doubted_in_python(rn
         assert denoise(counts).dtype == np.uint8
 
 
+@pytest.mark.slow
 def test_a_folder_ends_with_its_doubts_and_the_report_starts_with_them(rng, tmp_path):
     (tmp_path / "in").mkdir()
     tifffile.imwrite("in/a.tif", np.float32(rng.normal(SCENE, np.where(X < 96, 5, 22))))

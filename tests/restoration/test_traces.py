@@ -85,6 +85,7 @@ def test_hum_goes_where_the_rate_is_known(mains):
 
 
 @pytest.mark.parametrize("learned", [False, True])
+@pytest.mark.slow
 def test_an_ectopic_beat_is_neither_erased_nor_invented(learned, run, rng):
     clean, beats = heartbeat(ectopic=10)
     result = denoise(clean + SIGMA * rng.standard_normal(len(clean)), run.prior if learned else None, axes="T")
@@ -219,6 +220,7 @@ def test_shards_merge_to_one_pass_and_survive_their_file():
 
 @pytest.mark.filterwarnings("ignore:There are too few")
 @pytest.mark.parametrize("words", [["dataset.noise_sigma=auto", "dataset.channels=2"], ["privacy.epsilon=500"]])
+@pytest.mark.slow
 def test_noisy_and_private_traces_in_several_channels(words, rng):
     data = [heartbeat(3, seed)[0][:, None] * [1, -2] + 0.03 * rng.standard_normal((3 * RATE, 2)) for seed in range(12)]
     prior = train(*BRIEF, "synthesis.steps=60", "score_matching.steps=60", *words, data=data).prior

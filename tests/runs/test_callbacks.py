@@ -81,6 +81,7 @@ def test_tensorboard_has_the_settings_and_a_rate_for_each_stage():
     assert all(tag in events for tag in (b"_hparams_", b"sketch/size", b"mixture/lr-Adam", b"clsgd/lr-Adam"))
 
 
+@pytest.mark.slow
 def test_the_callers_wandb_run_goes_on():
     program = (
         "import wandb; from clsgd_lightning import train; own = wandb.init(mode='offline');"
@@ -103,6 +104,7 @@ def test_the_objective_is_a_setting_and_needs_no_validation_data():
         objective_of(metrics, "fit.clsgd")
 
 
+@pytest.mark.slow
 def test_tab_completion_in_bash():
     script = """eval "$(clsgd train -sc install=bash)"
     COMP_LINE="clsgd train algorithm=unb" COMP_POINT=25 COMP_CWORD=2 hydra_bash_completion

@@ -48,6 +48,7 @@ def state():
     )
 
 
+@pytest.mark.slow
 def test_arrays_then_their_sketch_in_one_process_leave_no_trace(rng):
     points, before = spiral(rng.random(5000)), state()
     settings = ["algorithm=mixture", "sketch.size=300", "mixture.components=12", "mixture.steps=150"]
@@ -123,6 +124,9 @@ def test_devices_as_lightning_spells_them(monkeypatch):
         return OmegaConf.create({"accelerator": accelerator, "devices": devices})
 
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 3)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)  # as with a driver that is too old
+    assert local_devices(settings("auto", 1)) == [torch.device("cpu")]
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     cases = [("gpu", "auto", [0, 1, 2]), ("cuda", [1], [1]), ("auto", 2, [0, 1]), ("gpu", "0,2", [0, 2])]
     for accelerator, devices, indices in cases:
         assert local_devices(settings(accelerator, devices)) == [torch.device("cuda", index) for index in indices]
@@ -177,6 +181,7 @@ def test_under_submitit_sigterm_is_survived_and_sigusr2_saves_before_it_requeues
         signal.signal(signal.SIGUSR2, earlier)
 
 
+@pytest.mark.slow
 def test_wandb_keeps_the_users_server_and_mode(monkeypatch, tmp_path):
     seen = {}
 

@@ -78,6 +78,7 @@ def two_tasks(*overrides, job=JOB):
     )
 
 
+@pytest.mark.slow
 def test_two_ranks_take_the_step_of_one():
     script = str(Path(__file__).with_name("rank_gradients.py"))
     subprocess.run([sys.executable, script, "one.pt"], check=True, timeout=200)
@@ -90,6 +91,7 @@ def test_two_ranks_take_the_step_of_one():
         assert 0 < (two[name] - gradient).norm() < 1e-5 * gradient.norm(), name
 
 
+@pytest.mark.slow
 def test_srun_tasks_sketch_and_train_together():
     with two_tasks() as nodes:
         for node in nodes:
@@ -101,6 +103,7 @@ def test_srun_tasks_sketch_and_train_together():
     assert list(json.loads((run / "metrics.json").read_text())["stages"]) == ["mixture", "clsgd", "distillation"]
 
 
+@pytest.mark.slow
 def test_tasks_divide_a_folder_and_end_alike(photos):
     (photos / "damaged.png").write_bytes(b"no image")
     command = ["-m", "clsgd_lightning", "denoise", str(photos), "-o", "out", "--report", "report.html"]
@@ -113,6 +116,7 @@ def test_tasks_divide_a_folder_and_end_alike(photos):
     assert all(f"{index}.png" in Path("report.html").read_text() for index in range(6))
 
 
+@pytest.mark.slow
 def test_a_dead_rank_ends_the_job():
     with two_nodes("trainer.max_steps=1000000", "trainer.checkpoint_seconds=0", "hydra.run.dir=run") as (first, second):
         wait_for_checkpoint("clsgd", first)
@@ -121,6 +125,7 @@ def test_a_dead_rank_ends_the_job():
         assert first.returncode != 0
 
 
+@pytest.mark.slow
 def test_a_run_killed_in_each_stage_ends_like_one_left_alone(clsgd):
     longer = ["mixture.steps=300", "warm_start.steps=300", "trainer.max_steps=300", "optimizer.matrix_rate=1e-3"]
     settings = [*ALL_STAGES, *longer, "trainer.checkpoint_seconds=0.2"]
@@ -141,6 +146,7 @@ def test_a_run_killed_in_each_stage_ends_like_one_left_alone(clsgd):
     assert len({folder.name.rpartition("-")[2] for folder in Path("run/wandb").glob("offline-run-*")}) == 1
 
 
+@pytest.mark.slow
 def test_ranks_save_on_sigterm_and_one_rank_can_finish(clsgd, refused):
     settings = [*ALL_STAGES, "trainer.max_steps=400", "trainer=ddp", "logger=csv", "hydra.run.dir=run"]
     with started([*CLSGD, "train", *settings]) as (process,):
@@ -156,6 +162,7 @@ def test_ranks_save_on_sigterm_and_one_rank_can_finish(clsgd, refused):
 
 
 @pytest.mark.parametrize("what", ["prior", "checkpoint"])
+@pytest.mark.slow
 def test_a_full_disk_leaves_the_previous_file_whole(what):
     Path("kept").write_bytes(b"previous")
     save = {

@@ -30,6 +30,7 @@ def used(run):
         ([SHORT], "correction", ["mixture", "clsgd", "distillation"]),
     ],
 )
+@pytest.mark.slow
 def test_stages(words, recipe, stages):
     run = train(*SPIRAL, *words)
     assert list(run.metrics["fit"]) == stages
@@ -49,6 +50,7 @@ def test_a_contradiction_is_refused(other):
         train(*SPIRAL, "recipe=correction", other)
 
 
+@pytest.mark.slow
 def test_the_record_has_the_law_that_the_trial_chose(photos, monkeypatch):
     monkeypatch.setattr(
         "clsgd_lightning.runs.pipeline.trials._pilot_gain", lambda config, *_: -config.dataset.patch_size

@@ -79,6 +79,7 @@ def filed(values, groups=GROUPS):
 
 @pytest.mark.parametrize("recipe", RECIPES)
 @pytest.mark.parametrize("as_group", [False, True])
+@pytest.mark.slow
 def test_typed_filed_and_repeated_settings_resolve_alike(resolved, recipe, as_group):
     random = Random(f"{recipe} {as_group}")
     values = {key: random.choice(VALUES[key]) for key in random.sample(sorted(VALUES), 3)}
@@ -101,6 +102,7 @@ def test_a_file_reaches_synthesis_the_warm_start_and_a_private_sketch(resolved):
     assert "does not go with" in resolved(*filed({"recipe": "correction", "warm_start.steps": 0}))
 
 
+@pytest.mark.slow
 def test_a_default_value_changes_nothing(resolved):
     assert resolved("mixture.steps=1500", "sampler=mixture", "batch.points=1024") == resolved()
     assert resolved()["recipe"] == resolved("experiment=noisy", "dataset.noise_sigma=0")["recipe"] == "synthesis"
@@ -119,6 +121,7 @@ def test_a_sketch_that_a_file_names_brings_its_dataset(resolved):
 
 
 @pytest.mark.parametrize("recipe", RECIPES[1:])
+@pytest.mark.slow
 def test_cfg_job_shows_what_the_run_uses(resolved, clsgd, recipe):
     def leaves(node, key=""):
         if not isinstance(node, dict):

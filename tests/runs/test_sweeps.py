@@ -35,6 +35,7 @@ def processes_in(folder):
 
 
 @pytest.mark.parametrize("trainer", [["trainer=cpu"], ["trainer=ddp", "trainer.devices=2"]], ids=["single", "ddp"])
+@pytest.mark.slow
 def test_each_job_has_one_directory_and_one_wandb_run(trainer, tmp_path, clsgd):
     seeds = [0, 1] if trainer == ["trainer=cpu"] else [0]
     labels = ["logger.tags=[a,b]", "+logger.job_type=fit", "logger.notes=mine", "+logger.config={lab:7}"]
@@ -71,6 +72,7 @@ def test_each_job_has_one_directory_and_one_wandb_run(trainer, tmp_path, clsgd):
     assert "data:image/png" in (sweep / "comparison.html").read_text()
 
 
+@pytest.mark.slow
 def test_jobs_that_start_together_sketch_once():
     command = [*CLSGD, "sketch", "dataset=spiral", "sketch.cache=cache"]
     jobs = [subprocess.Popen([*command, f"output={n}.safetensors"], stderr=subprocess.PIPE, text=True) for n in "ab"]
@@ -92,6 +94,7 @@ def test_optuna_maximises_the_validation_gain_and_continues_a_saved_search(clsgd
     assert OmegaConf.load("sweep/1/optimization_results.yaml").best_value == pytest.approx(max(gains))
 
 
+@pytest.mark.slow
 def test_slurm_config_runs_on_the_local_executor(clsgd):
     clsgd("train", "-m", *SPIRAL, "logger=csv", "hydra/launcher=slurm_local", "hydra.sweep.dir=sweep")
     assert Path("sweep/0/prior.safetensors").exists()
@@ -107,6 +110,7 @@ def test_hydra_accepts_the_wandb_sweep_command(clsgd):
     assert config.sketch.size == values["sketch.size"] and config.logger.mode == "online"
 
 
+@pytest.mark.slow
 def test_own_network_and_config_outside_the_checkout(tmp_path, refused):
     Path("mine/network").mkdir(parents=True)
     Path("mine/network/tanh.yaml").write_text("_target_: my_network.Tanh\nwidths: [8]\n")
@@ -137,6 +141,7 @@ def test_own_network_and_config_outside_the_checkout(tmp_path, refused):
         ),
     ],
 )
+@pytest.mark.slow
 def test_commands_import_only_what_they_need(photos, arguments, absent):
     result = subprocess.run(
         [sys.executable, "-X", "importtime", *CLSGD[1:], *arguments], capture_output=True, text=True

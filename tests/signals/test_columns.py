@@ -87,6 +87,7 @@ def test_a_density_with_heavy_tails_and_counts_adds_up_to_one(rng):
     assert densities.sum() * 12 / 3000 == pytest.approx(1, abs=0.04)
 
 
+@pytest.mark.slow
 def test_a_table_with_words_and_gaps_from_file_to_samples(clsgd, rng):
     rows = people(1500)
     written = rows.assign(note="x", mostly_empty=np.where(rows.index < 99, 1.0, np.nan)).astype(object)

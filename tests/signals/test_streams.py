@@ -115,6 +115,7 @@ def test_a_sorted_stream_is_warned_of_and_a_spent_one_refused():
 
 
 @pytest.mark.parametrize("devices", [1, 2])
+@pytest.mark.slow
 def test_training_from_a_generator(devices):
     run = train(*QUICK, f"trainer.devices={devices}", data=refilled())
     assert (

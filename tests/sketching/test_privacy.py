@@ -112,6 +112,7 @@ def audited_epsilon(sketcher, trials=120):
 
 
 @pytest.mark.opendp_noise
+@pytest.mark.slow
 def test_an_audit_catches_an_exact_sketch_and_too_little_noise_and_passes_a_private_one():
     assert audited_epsilon(lambda rows, like: sketch_dataset(rows, like=like, progress=False)) > 1.5
     assert audited_epsilon(lambda rows, like: private(rows, Privacy(1000, 1e-6, (-2, 2)), like=like)) > 1
@@ -139,6 +140,7 @@ def test_owners_are_weighted_by_their_noise_and_the_guarantee_is_stated(clsgd):
         large.update(ring(10))
 
 
+@pytest.mark.slow
 def test_the_command_leaves_nothing_exact_and_its_prior_states_the_guarantee(clsgd, monkeypatch, tmp_path):
     monkeypatch.setenv("CLSGD_CACHE", str(tmp_path / "cache"))
     np.save("patients.npy", ring(31_337))
@@ -156,6 +158,7 @@ def test_the_command_leaves_nothing_exact_and_its_prior_states_the_guarantee(cls
     assert "no longer covered" in Path("again/train.log").read_text()
 
 
+@pytest.mark.slow
 def test_two_ranks_add_the_noise_once():
     rows = ring(28_000)
     np.save("rows.npy", rows)

@@ -20,12 +20,14 @@ def check(name, **environment):
     assert result.returncode == 0, result.stderr
 
 
+@pytest.mark.slow
 def test_triton_kernels_match_float64_at_ragged_sizes_in_the_interpreter():
     check("cpu", TRITON_INTERPRET="1")
     if torch.cuda.is_available():
         check("cuda")
 
 
+@pytest.mark.slow
 def test_triton_kernels_compile_for_three_chips_within_their_shared_memory():
     check("compile")
 
@@ -46,6 +48,7 @@ def test_triton_kernels_that_fail_their_first_check_are_left_with_a_warning(monk
     assert [warning.category for warning in caught] == [SlowKernelWarning] * (fault is not None)
 
 
+@pytest.mark.slow
 def test_triton_is_not_imported_for_work_on_the_cpu():
     program = (
         "import sys, torch, clsgd_lightning as c; c.Sketch.of(torch.randn(9, 2), torch.randn(9, 2));"

@@ -76,6 +76,7 @@ def normalised_gradient(prior):
     return gradient((sketch - Z).abs().square().sum(), prior), Grid(x, 4000)
 
 
+@pytest.mark.slow
 def test_the_default_unbiased_gradient_has_the_true_mean_on_four_points(monkeypatch):
     prior = linear_prior()
     true, reference = normalised_gradient(prior)
@@ -96,6 +97,7 @@ class Bowl(Prior):
 
 
 @pytest.mark.parametrize(("algorithm", "stays"), [(UnbiasedCLSGD, True), (NaiveCLSGD, False)])
+@pytest.mark.slow
 def test_only_the_unbiased_descent_stays_at_the_optimum_on_a_small_grid(algorithm, stays):
     sketch = Sketch.of(torch.randn(200_000, 2), torch.randn(100, 2))
     stage = algorithm(Bowl(sketch.layout), 0.01)

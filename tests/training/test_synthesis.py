@@ -58,6 +58,7 @@ def run(tmp_path_factory):
     return train("recipe=synthesis", *QUICK, *steps, data=IMAGES, directory=tmp_path_factory.mktemp("run"))
 
 
+@pytest.mark.slow
 def test_the_image_looks_like_the_data_and_its_prior_beats_the_packaged_one(run):
     image = run.prior.image.numpy()
     assert (image < 0.675).mean() == pytest.approx((CLEAN < 0.675).mean(), rel=0.25)
@@ -67,6 +68,7 @@ def test_the_image_looks_like_the_data_and_its_prior_beats_the_packaged_one(run)
     assert "as it forms" in (run.directory / "report.html").read_text()
 
 
+@pytest.mark.slow
 def test_tiles_leave_no_seam(run, monkeypatch):
     whole = denoise(NOISY, run.prior, 0.1)
     monkeypatch.setattr(convolution, "_SIDE", 16)
@@ -75,6 +77,7 @@ def test_tiles_leave_no_seam(run, monkeypatch):
     assert np.abs(denoise(NOISY, run.prior, 0.1) - whole).max() > 1e-3
 
 
+@pytest.mark.slow
 def test_any_units_sizes_colours_and_stacks(run, rng):
     result = denoise(NOISY, run.prior)
     np.testing.assert_allclose((denoise(4000.0 * np.float64(NOISY) + 1e5, run.prior) - 1e5) / 4000, result, atol=1e-3)
@@ -84,6 +87,7 @@ def test_any_units_sizes_colours_and_stacks(run, rng):
         assert psnr(clean, denoise(noisy, run.prior, axes=axes)) > psnr(CLEAN, result)
 
 
+@pytest.mark.slow
 def test_under_correlated_noise_and_jpeg_it_still_beats_the_packaged_prior(run, rng):
     clean = np.tile(CLEAN, (2, 2))
     correlated = clean + gaussian_filter(0.2 * rng.standard_normal(clean.shape), 0.7)
@@ -100,6 +104,7 @@ def test_a_released_prior_leaves_correlated_noise_to_the_packaged_one(rng):
         assert np.array_equal(denoise(noisy, load_prior(FIXTURES / "v3" / "convolutional.safetensors")), denoise(noisy))
 
 
+@pytest.mark.slow
 def test_a_share_mixes_the_result_with_the_packaged_priors(run):
     prior = copy.deepcopy(run.prior)
     prior.estimator = replace(prior.estimator, share=0.3)
@@ -121,12 +126,14 @@ def test_colour_images_give_a_prior_of_colours_that_cannot_lose(photos, clsgd, r
     np.testing.assert_allclose(drawn, means, atol=25)
 
 
+@pytest.mark.slow
 def test_restoring(run, rng):
     blurred = gaussian_filter(CLEAN, 0.8, mode="wrap") + 0.02 * rng.standard_normal(CLEAN.shape)
     own, packaged = (psnr(CLEAN, restore(blurred, prior, 0.02, blur=0.8)) for prior in (run.prior, None))
     assert own > packaged + 1
 
 
+@pytest.mark.slow
 def test_sample_writes_the_priors_image_or_synthesises_new_ones(run, clsgd, refused, monkeypatch):
     clsgd("sample", run.directory / "prior.safetensors", "-o", "image.png")
     np.testing.assert_allclose(np.array(Image.open("image.png")) / 255, run.prior.image, atol=0.003)
@@ -137,6 +144,7 @@ def test_sample_writes_the_priors_image_or_synthesises_new_ones(run, clsgd, refu
     assert first.mean() == pytest.approx(CLEAN.mean(), abs=0.05) and not np.array_equal(first, second)
 
 
+@pytest.mark.slow
 def test_a_sample_of_amplified_images_is_not_clipped(run, clsgd):
     prior = load_prior(run.directory / "prior.safetensors")
     prior.image = 4 * prior.image
@@ -146,6 +154,7 @@ def test_a_sample_of_amplified_images_is_not_clipped(run, clsgd):
 
 
 @pytest.mark.parametrize(("stage", "algorithm"), [("synthesis", "naive"), ("score_matching", "unbiased")])
+@pytest.mark.slow
 def test_a_resumed_run_ends_like_one_left_alone(stage, algorithm):
     class Stop(Callback):
         def on_train_batch_end(self, trainer, module, *_):
@@ -179,6 +188,7 @@ class OneFilter(nn.Conv2d):
         return noisy + sigma * super().forward(noisy)
 
 
+@pytest.mark.slow
 def test_a_network_of_ones_own_from_the_sketch_alone(run):
     network = [f"network._target_={__name__}.OneFilter", "~network.widths", "~network.relative", "+network.side=3"]
     own = train(*network, *BRIEF, data=run.directory / "sketch.safetensors")
@@ -186,6 +196,7 @@ def test_a_network_of_ones_own_from_the_sketch_alone(run):
     assert own.metrics["settings"]["recipe"] == "synthesis" and not own.metrics["evaluation"]
 
 
+@pytest.mark.slow
 def test_photographs_do_not_judge_a_prior_from_a_sketch_of_other_images(run):
     Image.fromarray(IMAGES[0]).save("test.png")
     given = f"sketch.file={run.directory / 'sketch.safetensors'}", "dataset.test_path=test.png"
@@ -228,6 +239,7 @@ def test_version_3_files():
     assert psnr(CLEAN, denoise(NOISY, prior, 0.1)) > 28
 
 
+@pytest.mark.slow
 def test_each_of_eight_ranks_gets_a_crop(run, monkeypatch):
     monkeypatch.setattr("clsgd_lightning.compute.ranks.world_size", lambda: 8)
     clean, *_ = ScoreMatching(copy.deepcopy(run.prior), [torch.from_numpy(CLEAN)])._draw(0)

@@ -59,6 +59,7 @@ def test_mixture_nears_the_bayes_limit(mixture):
     ("algorithm", "sampler"),
     [(NaiveCLSGD, UniformSampler()), (UnbiasedCLSGD, SobolSampler()), (GridDescent, RegularSampler(24, 2))],
 )
+@pytest.mark.slow
 def test_clsgd_on_even_grids_nears_the_bayes_limit(sketch, algorithm, sampler):
     prior = NetworkPrior.for_sketch(ReluNetwork(2, [48, 48]), sketch)
     module = fit(algorithm(prior, matrix_rate=0.02), 500, SketchDataModule(sketch, sampler, 512))
@@ -67,6 +68,7 @@ def test_clsgd_on_even_grids_nears_the_bayes_limit(sketch, algorithm, sampler):
 
 
 @pytest.mark.parametrize("algorithm", [NaiveCLSGD, UnbiasedCLSGD, WarmStart])
+@pytest.mark.slow
 def test_a_conditional_network_learns_through_the_mixture(sketch, mixture, algorithm):
     prior = NetworkPrior.for_sketch(ConditionalNetwork(2, [48, 48, 48], relative=False), sketch, (0.15, 0.25))
     if algorithm is WarmStart:

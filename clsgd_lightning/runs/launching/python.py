@@ -94,7 +94,7 @@ def train(
     callbacks, loggers
         Lightning's, for the Trainer of every stage, beside those in the settings.
     directory
-        Of the run. By default a new one under outputs/.
+        The run's directory. By default a new one under outputs/.
 
     Returns
     -------
