@@ -49,7 +49,15 @@ def _denoise(arguments: argparse.Namespace) -> None:
 
     shares = ranks.on_first_rank(lambda: shares_of([source for source, _ in pairs], ranks.world_size()))
     is_chosen = bool(arguments.prior) or options.prior.layout.signal == "traces"
-    request = Request(options, is_chosen, arguments.axes, arguments.decimal, arguments.header, rate=arguments.rate)
+    request = Request(
+        options,
+        is_chosen,
+        arguments.axes,
+        arguments.decimal,
+        arguments.header,
+        rate=arguments.rate,
+        encoding=arguments.encoding,
+    )
     own_failures = []
     own_doubtful = []
     for task, failure in denoise_files([pairs[index] for index in shares[ranks.rank()]], request):

@@ -58,6 +58,7 @@ def _add_axes_option(parser: argparse.ArgumentParser) -> None:
 
 def _add_table_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--decimal", choices=("point", "comma"), help="the decimal mark of a table (default: detected)")
+    parser.add_argument("--encoding", help="of a table, such as shift_jis (default: Unicode, or Western text)")
     parser.add_argument("--header", action=argparse.BooleanOptionalAction, help="whether a table names its columns")
 
 

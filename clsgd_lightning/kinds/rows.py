@@ -24,7 +24,7 @@ class Points(Kind):
     def clean_signals(self, path: Path, layout: Layout, request: Any) -> list[np.ndarray]:
         from clsgd_lightning.formats.tables.frames import open_table
 
-        table = open_table(path, request.decimal, request.header, gaps=True)
+        table = open_table(path, request.decimal, request.header, gaps=True, encoding=request.encoding)
         rows = table.select(layout.columns, layout.size, layout.words).all_rows()
         return [rows[np.isfinite(rows).all(axis=1)]]
 

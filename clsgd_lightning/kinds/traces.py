@@ -25,7 +25,7 @@ class Traces(Kind):
         from clsgd_lightning.formats.traces.recording import read_recording
         from clsgd_lightning.restoration.traces.channels import require_fit
 
-        channels = read_recording(path, None, request.decimal, request.header).channels
+        channels = read_recording(path, None, request.decimal, request.header, encoding=request.encoding).channels
         require_fit(channels, layout)
         traces = [channel.physical() for channel in channels]
         return traces if layout.channels == 1 else [np.stack(traces, axis=1)]

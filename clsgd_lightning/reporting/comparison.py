@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 from clsgd_lightning.formats.atomic import write_atomically
 from clsgd_lightning.formats.provenance import stamp_result
+from clsgd_lightning.formats.tables.cells import for_spreadsheets
 from clsgd_lightning.reporting import sweep_figures
 from clsgd_lightning.reporting.figures import png
 from clsgd_lightning.reporting.html import Media, Table, write_page
@@ -126,14 +127,6 @@ def _figures(runs: Sequence[Run]) -> dict[str, Figure]:
     return {caption: figure for caption, figure in figures.items() if figure is not None}
 
 
-def _cell(text: str) -> str:
-    """A spreadsheet would run a formula."""
-    is_formula = text.startswith(("=", "@")) or (
-        text.startswith(("+", "-")) and not text[1:].replace(".", "").isdigit()
-    )
-    return f"'{text}" if is_formula else text
-
-
 def _csv(runs: Sequence[Run]) -> str:
     table = comparison_table(runs, digits=4)
     content = io.StringIO()
@@ -147,9 +140,9 @@ def _csv(runs: Sequence[Run]) -> str:
         for run in runs
     ]
     more = list(dict.fromkeys(name for cells in own for name in cells))
-    writer.writerow(map(_cell, [*table.header, "cause", *more]))
+    writer.writerow(map(for_spreadsheets, [*table.header, "cause", *more]))
     for row, run, cells in zip(table.rows, runs, own, strict=True):
-        writer.writerow(map(_cell, [*row, _line(run.cause or ""), *(cells.get(name, "") for name in more)]))
+        writer.writerow(map(for_spreadsheets, [*row, _line(run.cause or ""), *(cells.get(name, "") for name in more)]))
     return content.getvalue()
 
 

@@ -56,6 +56,7 @@ class Request:
     channel_axis: int | None = -1
     rate: float | None = None
     progress: Progress | None = None
+    encoding: str | None = None
 
     @property
     def chosen_prior(self) -> Prior | None:

@@ -16,7 +16,7 @@ class TableWork(FileWork):
         prior = task.options.prior
         request = task.request
         table_writing.check_format(task.target)
-        table = open_table(task.source, request.decimal, request.header, gaps=True)
+        table = open_table(task.source, request.decimal, request.header, gaps=True, encoding=request.encoding)
         table.select(prior.layout.columns, prior.layout.dimension, prior.layout.words)
         rows = tables.without_unlabelled_total(table.all_rows())
         whole = np.isfinite(rows).all(axis=1)

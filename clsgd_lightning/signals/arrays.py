@@ -64,7 +64,9 @@ class ArrayDataset(Dataset):
     data
         Rows or data frames in memory, in place of `path`.
     categorical
-        The columns that hold words or codes: their names, or without a header their places from 0.
+        The columns that hold words or codes: their names, or their places from 0.
+    encoding
+        The encoding of text files. None is Unicode of any kind, or Western text.
 
     Examples
     --------
@@ -83,6 +85,7 @@ class ArrayDataset(Dataset):
         header: bool | None = None,
         data: Any = None,
         categorical: Sequence[str | int] | str | None = (),
+        encoding: str | None = None,
     ) -> None:
         if path is None and data is None:
             raise UserError("dataset=array needs dataset.path: a .npy, .csv or .tsv file with one vector a row.")
@@ -92,6 +95,7 @@ class ArrayDataset(Dataset):
         self.path = Path(str(path or "the array"))
         self.decimal = decimal
         self.header = header
+        self.encoding = encoding
         named = [categorical] if isinstance(categorical, str | int) else categorical or ()
         self.categorical = list(dict.fromkeys(map(str, named)))
         # Nothing is read yet: a private sketch has a reader of its own.
@@ -119,9 +123,14 @@ class ArrayDataset(Dataset):
     def describe(self) -> str:
         return self.path.name
 
+    def categorical_among(self, names: Sequence[str]) -> list[str]:
+        """`categorical` as names. A number is a place, unless a column has it as its name."""
+        by_place = {str(place): name for place, name in enumerate(names)}
+        return [entry if entry in names else by_place.get(entry, entry) for entry in self.categorical]
+
     def _opened(self, source: Any, named: Sequence[str]) -> Table:
         if isinstance(source, Path):
-            return open_table(source, self.decimal, self.header, gaps=True, named=named)
+            return open_table(source, self.decimal, self.header, gaps=True, named=named, encoding=self.encoding)
         return (
             FrameTable(self.path, source, gaps=True) if is_frame(source) else Table(self.path, rows=source, gaps=True)
         )
@@ -139,7 +148,7 @@ class ArrayDataset(Dataset):
         if self._followed:
             return [self._opened_like(source, self._followed) for source in self.sources]
         first, *others = (self._opened(source, self.categorical) for source in self.sources)
-        worded = places_of(self.categorical, first.labels, first.path)
+        worded = places_of(self.categorical_among(first.labels), first.labels, first.path)
         first.used = sorted({*first.used, *worded})
         first.words = {place: Words() for place in worded}
         self._left_out = first.left_out

@@ -1,5 +1,6 @@
 """What one pass over some tables finds: their counts and gaps, a fair sample, and the rows to hold out."""
 
+import zlib
 from collections.abc import Sequence
 
 import numpy as np
@@ -20,6 +21,16 @@ def lots(first: int, count: int) -> np.ndarray:
 
 def complete(rows: np.ndarray) -> np.ndarray:
     return np.isfinite(rows).all(axis=1)
+
+
+def _fingerprint(table: Table, rows: np.ndarray) -> str:
+    """A word counts by its letters, since its code depends on the sketch that it is read for."""
+    rows = rows.copy()
+    for index, place in enumerate(table.used):
+        if place in table.words:
+            checksums = np.array([zlib.crc32(ascii(word).encode()) for word in table.words[place].codes])
+            rows[:, index] = checksums[rows[:, index].astype(int)]
+    return digest(rows)
 
 
 class Census:
@@ -52,7 +63,7 @@ class Census:
         for _, block in table.blocks():
             firsts.append(self.rows)
             whole = complete(block)
-            hashes.append(digest(block[whole]))
+            hashes.append(_fingerprint(table, block[whole]))
             self._kept.append(block[whole])
             self._lots.append(lots(self.rows, len(block))[whole])
             self.gaps += (~np.isfinite(block)).sum(axis=0)

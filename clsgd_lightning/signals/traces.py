@@ -85,6 +85,8 @@ class TraceDataset(FileDataset):
         "CT" for arrays with a row for each channel.
     data
         In place of `path`: an array (T,) or (T, C), a sequence of them, or a list of Paths.
+    encoding
+        The encoding of text files. None is Unicode of any kind, or Western text.
 
     Examples
     --------
@@ -106,11 +108,12 @@ class TraceDataset(FileDataset):
         noise_sigma: float | str = 0.0,
         axes: str | None = None,
         data: Any = None,
+        encoding: str | None = None,
     ) -> None:
         if path is None and data is None:
             raise UserError("dataset=traces needs dataset.path: a .npy, .csv, .txt or .edf file, or a folder of them.")
         settings = schema.Traces(taps, strides, windows, rate)
-        self.windows, self.axes = settings.windows, axes
+        self.windows, self.axes, self.encoding = settings.windows, axes, encoding
         if data is not None:
             files = sources_in(data, lambda x: x.ndim == 1 or (x.ndim == 2 and (bool(axes) or x.shape[1] < len(x))))
         else:
@@ -139,7 +142,7 @@ class TraceDataset(FileDataset):
 
     def _channels(self, source: Source) -> list[Channel]:
         if isinstance(source, Path):
-            return read_recording(source, self.axes, is_certain=True).channels
+            return read_recording(source, self.axes, is_certain=True, encoding=self.encoding).channels
         return channels_of(source, self.axes)
 
     def _normalised(self, samples: np.ndarray, is_noisy: bool) -> np.ndarray:

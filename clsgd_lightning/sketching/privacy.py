@@ -105,11 +105,13 @@ class Guarantee:
         The deviation of the noise in the real and in the imaginary part of each value.
     borrowed
         (label, ε, δ) of each private sketch that gave this one its frequencies and scales, and is not merged into it.
+    follows_exact
+        Whether its frequencies, scales and words came from a sketch that was not private.
 
     Examples
     --------
     >>> print(Guarantee(((1.0, 1e-6),), "row", 5000, 0.01))
-    ε = 1, δ = 1e-06 for each row
+    ε = 1, δ = 1e-06 for each row; neighbours differ by adding or removing a row
     """
 
     budgets: tuple[tuple[float, float], ...]
@@ -117,6 +119,7 @@ class Guarantee:
     units: float
     noise: float
     borrowed: tuple[tuple[str, float, float], ...] = ()
+    follows_exact: bool = False
 
     def __post_init__(self) -> None:
         budgets = tuple(
@@ -141,6 +144,11 @@ class Guarantee:
             _, epsilons, deltas = zip(*self.borrowed, strict=True)
             more = f"ε = {sum(epsilons):g}, δ = {sum(deltas):g}"
             text += f"; its scales come from sketch.like, whose {self.unit}s have spent {more}"
+        text += f"; neighbours differ by adding or removing a {self.unit}"
+        if self.follows_exact:
+            text += (
+                "; NOT covered: its frequencies, scales, bins and words, which tell of the data of an exact sketch.like"
+            )
         return text
 
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from clsgd_lightning.errors import UserError
+from clsgd_lightning.formats.tables.lines import AMBIGUOUS
 from clsgd_lightning.signals.dataset import Dataset, SkippedDataWarning
 from clsgd_lightning.signals.layout import Layout, layout_of_table
 from clsgd_lightning.sketching.kernel import fourier_sum
@@ -52,15 +53,25 @@ class Rows:
         return map(layout.to_vectors, clipped)
 
     def count(self, accountant: Accountant) -> float:
-        """Each row is either kept or skipped, so one release gives both counts."""
-        exact = total_of(self.read, lambda batch: torch.bincount(batch.isfinite().all(dim=1).long(), minlength=2), 2)
-        skipped, kept = accountant.release(exact, 1, self.share_for_count).tolist()
+        """Each row is kept, has a gap or has an ambiguous comma, so one release gives all three counts."""
+
+        def counted(batch: Tensor) -> Tensor:
+            fates = torch.where((batch == AMBIGUOUS).any(dim=1), 2, batch.isfinite().all(dim=1).long())
+            return torch.bincount(fates, minlength=3)
+
+        skipped, kept, ambiguous = accountant.release(total_of(self.read, counted, 3), 1, self.share_for_count).tolist()
         noise = accountant.deviation(1, self.share_for_count)
+        if ambiguous > 5 * noise:
+            raise UserError(
+                f"About {ambiguous:,.0f} rows have a number such as 1,234, whose comma may mark decimals or thousands. "
+                "Set dataset.decimal to point or comma."
+            )
         if skipped > 5 * noise:
             cause = f"About {skipped:,.0f} rows have gaps, or words that privacy.bounds does not list"
+            remedy = "Check the names and the words, dataset.decimal and dataset.encoding."
             if kept < 3 * noise:
-                raise UserError(f"{cause}, and next to none is left. Check the names, words and dataset.decimal.")
-            warnings.warn(f"{cause}, and are skipped.", SkippedDataWarning, stacklevel=5)
+                raise UserError(f"{cause}, and next to none is left. {remedy}")
+            warnings.warn(f"{cause}, and are skipped. {remedy}", SkippedDataWarning, stacklevel=5)
         return kept
 
     def vectors_in(self, units: float) -> int:

@@ -85,6 +85,11 @@ def private_sketch(
         seed=like.seed if like else seed,
         sources=(ranks.on_first_rank(lambda: secrets.token_hex(16)),),  # a hash would confirm a guess of the data
         guarantee=Guarantee(
-            ((privacy.epsilon, privacy.delta),), units.unit, round(estimator.count), noise, _borrowed_from(like)
+            ((privacy.epsilon, privacy.delta),),
+            units.unit,
+            round(estimator.count),
+            noise,
+            _borrowed_from(like),
+            like is not None and (like.guarantee is None or like.guarantee.follows_exact),
         ),
     )

@@ -1,10 +1,11 @@
 """Reading a table in private. The settings fix its columns, and what they leave open is released with noise."""
 
+import math
+import re
 import warnings
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from itertools import islice
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,7 @@ from torch import Tensor
 from clsgd_lightning.compute import ranks
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.tables.cells import Words, word_of
-from clsgd_lightning.formats.tables.dialect import ID_NAME
+from clsgd_lightning.formats.tables.dialect import is_id
 from clsgd_lightning.formats.tables.frames import FrameTable, is_frame
 from clsgd_lightning.formats.tables.lines import Lines
 from clsgd_lightning.formats.tables.reading import Table, places_of
@@ -33,12 +34,16 @@ _BY_NAME = "'privacy.bounds={age:[18,90],sex:[f,m]}'"
 
 @dataclass(frozen=True)
 class Schema:
-    """What is public of a table. `low` and `high` (d,) bound the codes of words too."""
+    """What is public of a table. `low` and `high` (d,) bound the codes of words too.
+
+    unlisted: the codes of those words of `sketch.like` that the bounds leave out. Their rows are skipped.
+    """
 
     names: tuple[str, ...]
     low: np.ndarray
     high: np.ndarray
     words: dict[int, tuple[str, ...]]
+    unlisted: dict[int, list[int]] = field(default_factory=dict)
 
 
 def _named_schema(privacy: Privacy, categorical: Sequence[str]) -> Schema:
@@ -57,6 +62,19 @@ def _named_schema(privacy: Privacy, categorical: Sequence[str]) -> Schema:
     return Schema(names, *replace(privacy, bounds=pairs).box(len(names)), words)
 
 
+def _following(own: Schema, like: Layout) -> Schema:
+    """With the words of `like`, and their codes. `own` has the same columns in the same order."""
+    if strays := [own.names[index] for index in own.words if index not in like.words]:
+        raise UserError(f"privacy.bounds lists words for {strays[0]!r}, where sketch.like has numbers.")
+    low, high = own.low.copy(), own.high.copy()
+    unlisted = {}
+    for index, known in like.words.items():
+        low[index], high[index] = 0, max(1, len(known) - 1)
+        listed = {word.casefold() for word in own.words.get(index, known)}
+        unlisted[index] = [code for code, word in enumerate(known) if word.casefold() not in listed]
+    return Schema(own.names, low, high, like.words, unlisted)
+
+
 def _given_schema(privacy: Privacy, categorical: Sequence[str], like: Layout | None) -> Schema | None:
     """None while the columns are open."""
     if isinstance(privacy.bounds, Mapping):
@@ -66,7 +84,8 @@ def _given_schema(privacy: Privacy, categorical: Sequence[str], like: Layout | N
         if (like.columns and sorted(like.columns) != sorted(schema.names)) or len(schema.names) != like.size:
             raise UserError("privacy.bounds names other columns than sketch.like has. Leave it out.")
         order = [schema.names.index(name) for name in like.columns or schema.names]
-        return Schema(like.columns or schema.names, schema.low[order], schema.high[order], like.words)
+        words = {index: schema.words[place] for index, place in enumerate(order) if place in schema.words}
+        return _following(Schema(like.columns or schema.names, schema.low[order], schema.high[order], words), like)
     if like is None:
         if categorical:
             raise UserError(f"The words of a private table must be given, as in {_BY_NAME}.")
@@ -74,7 +93,7 @@ def _given_schema(privacy: Privacy, categorical: Sequence[str], like: Layout | N
         return None
     if privacy.bounds is None and like.marginals and all(marginal.bounds for marginal in like.marginals):
         privacy = replace(privacy, bounds=[marginal.bounds for marginal in like.marginals])
-    return Schema(like.columns, *privacy.box(like.size), like.words)
+    return _following(Schema(like.columns, *privacy.box(like.size), {}), like)
 
 
 def _own_lines() -> slice:
@@ -85,9 +104,11 @@ def _places_of_numbers(texts: list[Lines], accountant: Accountant) -> list[int] 
     """Where most lines have a number, or None if noise hides that. A line's vector marks its own, with a norm of 1."""
 
     def marks() -> Iterator[Tensor]:
-        own = _own_lines()
         for text in texts:
-            patterns = Counter(map(text.places_of_numbers, islice(text.lines(), own.start, None, own.step)))
+            rows = text.rows(_own_lines())
+            patterns = Counter(
+                tuple(n for n, x in enumerate(cells) if not math.isnan(text.number(x))) for cells in rows
+            )
             for places, count in patterns.items():
                 vector = torch.zeros(MAX_DIMENSION, dtype=torch.float64)
                 vector[[place for place in places if place < MAX_DIMENSION]] = count / max(1, len(places)) ** 0.5
@@ -105,7 +126,7 @@ def _open_columns(texts: list[Lines], privacy: Privacy, size: int | None, accoun
     """The places of the columns of text files, where no names say."""
     heading = texts[0].heading
     size = size or privacy.columns
-    named = [place for place, name in enumerate(heading) if not ID_NAME.fullmatch(name)]
+    named = [place for place, name in enumerate(heading) if not is_id(name)]
     if size == len(named):
         return named
     found = _places_of_numbers(texts, accountant)
@@ -131,13 +152,17 @@ def _opened(source: Any, dataset: ArrayDataset, names: Sequence[str]) -> Lines |
         return Table(dataset.path, rows=source, gaps=True)
     if source.suffix.lower() == ".npy":
         return Table(source, gaps=True)
-    return Lines(source, dataset.decimal, dataset.header, names)
+    try:
+        return Lines(source, dataset.decimal, dataset.header, names, dataset.encoding)
+    except OSError as error:
+        raise UserError(f"Cannot read {source}: {error.strerror}.") from error
 
 
 def _of_files(
     dataset: ArrayDataset, privacy: Privacy, like: Layout | None, accountant: Accountant
 ) -> tuple[Schema, Batches]:
-    schema = _given_schema(privacy, dataset.categorical, like)
+    named = list(map(str, privacy.bounds)) if isinstance(privacy.bounds, Mapping) else []
+    schema = _given_schema(privacy, dataset.categorical_among(named), like)
     tables = [_opened(source, dataset, schema.names if schema else ()) for source in dataset.sources]
     texts = [table for table in tables if isinstance(table, Lines)]
     names = schema.names if schema else ()
@@ -148,7 +173,8 @@ def _of_files(
         first = texts[0] if texts else tables[0]
         if isinstance(first, Lines):
             names = tuple(first.heading[place] for place in places) if first.heading else ()
-            names = names if all(names) and len(set(names)) == len(names) else ()
+            are_names = all(re.match(r"\W*[^\W\d]", name) for name in names)  # and not a row of values, such as 47kg
+            names = names if are_names and len(set(names)) == len(names) else ()
         else:
             names, places = first.columns, first.used
         schema = Schema(names, *privacy.box(len(places)), {})
@@ -167,16 +193,20 @@ def _of_files(
     for table in tables:
         if isinstance(table, Table) and len(table.select(names, size, words).used) != size:
             raise UserError(f"{table.path} has {len(table.used)} columns of numbers, and {size} are needed.")
-        if isinstance(table, Lines) and dataset.header and names and not table.heading:
-            raise UserError(f"No line of {table.path} holds the names {', '.join(names)}. Check them.")
 
-    def blocks() -> Iterator[Tensor]:
+    def as_read() -> Iterator[np.ndarray]:
         for table, own in zip(tables, own_places, strict=True):
             if isinstance(table, Lines):
-                codes = {own[index]: Words(known) for index, known in words.items()}
-                yield from map(torch.from_numpy, table.blocks(own, codes, _own_lines()))
+                yield from table.blocks(own, {own[index]: Words(known) for index, known in words.items()}, _own_lines())
             else:
-                yield from (torch.from_numpy(block[_own_lines()]) for _, block in table.blocks())
+                blocks = (block[_own_lines()] for _, block in table.blocks())
+                yield from (np.where(np.isfinite(block), block, np.nan) for block in blocks)
+
+    def blocks() -> Iterator[Tensor]:
+        for block in as_read():
+            for index, codes in schema.unlisted.items():
+                block[np.isin(block[:, index], codes), index] = np.nan
+            yield torch.from_numpy(block)
 
     return schema, blocks
 

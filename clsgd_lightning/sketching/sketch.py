@@ -164,7 +164,9 @@ class Sketch:
                 entry for entry in first.borrowed + second.borrowed if entry[0] not in self.sources + other.sources
             }
             units = first.units + second.units
-            guarantee = Guarantee(first.budgets + second.budgets, first.unit, units, noise, tuple(sorted(borrowed)))
+            follows_exact = first.follows_exact or second.follows_exact
+            budgets = first.budgets + second.budgets
+            guarantee = Guarantee(budgets, first.unit, units, noise, tuple(sorted(borrowed)), follows_exact)
         return replace(
             self,
             count=count,
@@ -197,7 +199,9 @@ class Sketch:
             source = own if source is None else digest((source,), (own,))
         if total is self:
             raise UserError("No vector was picked from the new data. Give more data.")
-        return replace(total, sources=tuple(dict.fromkeys((*self.sources, str(source)))))
+        if source in self.sources:
+            raise UserError("This data is already in the sketch, and would count twice.")
+        return replace(total, sources=(*self.sources, str(source)))
 
     def survey_of(self, dataset: Dataset) -> Survey:
         """How a dataset is to be read, so that its sketch can be added to this one."""

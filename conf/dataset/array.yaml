@@ -7,10 +7,11 @@ dataset:
   validation_path: null
   test_path: null
   hold_out: auto  # unless the sketch is private
-  categorical: []  # the names of columns that hold words
+  categorical: []  # the names or places of columns that hold words
   noise_sigma: 0
   decimal: null  # point or comma; null: detected
   header: null   # true or false; null: detected
+  encoding: null # such as shift_jis; null: Unicode, or Western text
 mixture:
   components: auto
   steps: 1100

@@ -1,3 +1,4 @@
+import re
 from dataclasses import replace
 from decimal import Decimal
 from pathlib import Path
@@ -12,7 +13,8 @@ from conftest import FIXTURES
 from hypothesis import given
 from hypothesis import strategies as st
 
-from clsgd_lightning import UserError, denoise, load_prior, save_prior, sketch_dataset
+from clsgd_lightning import UserError, denoise, load_prior, save_prior, sketch_dataset, train
+from clsgd_lightning.cli.main import main
 from clsgd_lightning.formats.tables.frames import read_table
 from clsgd_lightning.signals.arrays import ArrayDataset
 
@@ -221,3 +223,66 @@ def test_parquet_keeps_null_beside_nan_and_its_metadata_and_repeated_names(clsgd
     result = pq.ParquetFile("out.parquet").read()
     assert result.schema.equals(table.schema, check_metadata=True)
     assert result.column(0)[0].as_py() != 0.5 and str(result.column(0).to_pylist()[1:]) == "[None, nan]"
+
+
+@pytest.mark.parametrize(("encoding", "options"), [("utf-16", []), ("cp1252", []), ("shift_jis", ["--encoding=sjis"])])
+def test_a_denoised_table_keeps_its_dialect_and_every_other_byte(clsgd, encoding, options):
+    note = "表ポ" if options else "été"  # the second bytes of those two are a backslash and a bar
+    before = f'Run 4\r\n\r\nnote|x|y\r\n{note}|0,5| "0,25" \r\n"two\nlines"|0,75|0,5\r\n'
+    Path("in.csv").write_bytes(before.encode(encoding))
+    prior = ["--prior", FIXTURES / "v1" / "mixture.safetensors", "--sigma", 0.1]
+    clsgd("denoise", "in.csv", "-o", "out.csv", *prior, *options)
+    after = Path("out.csv").read_bytes().decode(encoding)
+    assert re.split(r"-?\d,\d+", after) == re.split(r"\d,\d+", before)
+    values = [float(cell.replace(",", ".")) for cell in re.findall(r"-?\d,\d+", after)]
+    np.testing.assert_allclose(values, denoise(np.array([[0.5, 0.25], [0.75, 0.5]]), load_prior(prior[1]), 0.1).ravel())
+    clsgd("denoise", "in.csv", "-o", "out.tsv", *prior, *options)
+    assert read_table(Path("out.tsv"))[0].ravel().tolist() == values
+
+
+def test_a_stated_decimal_mark_settles_thousands():
+    assert read('a,b\n1,"45,000"\n2,"1,500"\n', decimal="point")[0][:, 1].tolist() == [45_000, 1500]
+    assert read("a;b\n1,5;45.000\n2,5;1.500\n", decimal="comma")[0][:, 1].tolist() == [45_000, 1500]
+
+
+@pytest.mark.parametrize("source", ["text", "frame"])
+def test_a_column_is_an_id_only_if_it_behaves_like_one(source):
+    frame = pd.DataFrame({"No": [1, 2, 3], "NO": [40, 12, 31], "index": [7, 7, 2], "Na": [1.5, 2, 3], "id": [5, 5, 6]})
+    frame.to_csv("t.csv", index=False)
+    dataset = ArrayDataset("t.csv") if source == "text" else ArrayDataset(None, data=frame)
+    assert dataset.layout.columns == ("NO", "index", "Na")
+
+
+@pytest.mark.parametrize("categorical", [["region"], [1]])
+def test_na_is_a_word_in_a_column_of_words_which_a_place_can_name(categorical):
+    Path("t.csv").write_text("age,region\n" + "".join(f"{n},{['NA', 'EU', 'Nan', ''][n % 4]}\n" for n in range(40)))
+    dataset = ArrayDataset("t.csv", categorical=categorical)
+    assert set(dataset.layout.words[1]) >= {"NA", "EU", "Nan"}
+
+
+def test_data_that_is_in_a_sketch_is_not_added_again(rng):
+    frame = pd.DataFrame({"x": rng.random(90), "word": rng.choice(list("abcde"), 90)})
+    frame["x"] += frame["word"].map(dict(zip("abcde", [3, 0, 4, 1, 2], strict=True)))
+    sketch = sketch_dataset(ArrayDataset(None, data=frame, categorical=["word"]), 10, progress=False)
+    with pytest.raises(UserError, match="count twice"):
+        sketch.update(frame)
+    with pytest.raises(UserError, match="count twice"):
+        sketch.update(frame[:50]).update(frame[:50])
+
+
+def test_drawn_rows_stay_text_in_a_spreadsheet_and_come_in_blocks(refused, capsys, monkeypatch, rng):
+    words = ["=1+1", "@SUM(A1)", "-x", "+y", "-5", "plain"]
+    frame = pd.DataFrame({"=2+2": rng.normal(size=300), "n": rng.integers(-9, 0, 300), "kind": rng.choice(words, 300)})
+    settings = ["dataset.categorical=[kind]", "recipe=mixture", "mixture.components=2", "mixture.steps=5"]
+    run = train(*settings, "sketch.size=50", "logger=csv", data=frame)
+    monkeypatch.setattr("clsgd_lightning.cli.sample._ROWS_AT_ONCE", 200)
+    for name in ("out.csv", "out.parquet"):
+        main(["sample", str(run.directory / "prior.safetensors"), "-n", "450", "-o", name])
+    drawn, plain = pd.read_csv("out.csv", dtype={"kind": str}), pd.read_parquet("out.parquet")
+    assert list(drawn) == ["'=2+2", "n", "kind"] and "apostrophe" in capsys.readouterr().err
+    assert set(drawn["kind"]) == {"'=1+1", "'@SUM(A1)", "'-x", "'+y", "-5", "plain"} and set(plain["kind"]) == set(
+        words
+    )
+    assert len(set(drawn["'=2+2"])) > 400 and drawn["n"].equals(plain["n"]) and drawn["n"].max() < 0
+    np.testing.assert_allclose(run.prior.log_prob(drawn), run.prior.log_prob(plain), rtol=1e-4)
+    assert "Lower -n" in refused("sample", run.directory / "prior.safetensors", "-n", 10**15, "-o", "big.csv")

@@ -123,6 +123,32 @@ def test_time_and_text_come_back_byte_for_byte(stamps, options, clsgd):
     assert [line.split(separator, 2)[::2] for line in before] == [line.split(separator, 2)[::2] for line in after]
 
 
+@pytest.mark.parametrize(
+    ("head", "foot"),
+    [
+        ("TITLE\t\nLOCALE\t1033\nDELTAX\t0.5\nFIRSTX\t300.0\nXYDATA\n", "\n[Run]\nPoints\t3000\nExposure\t60 s\n"),
+        ("Gain\t3\n", "Accumulation\t3\n" * 20),
+        ("Gain\t3\nRange\t10\t20\nshift\tcounts\n", "Range\t10\t20\tnm\n"),
+    ],
+)
+def test_keys_and_values_round_a_spectrum_come_back_byte_for_byte(head, foot, clsgd):
+    body = "".join(f"{300 + index / 2}\t{value:.5f}\n" for index, value in enumerate(NOISY))
+    Path("in.txt").write_text(head + body + foot)
+    clsgd("denoise", "in.txt", "-o", "out.txt")
+    result = Path("out.txt").read_text()
+    assert result.startswith(head + "300.0\t") and result.endswith(foot)
+    assert gain(np.loadtxt(result[len(head) : -len(foot)].splitlines())[:, 1]) > 10
+
+
+def test_a_quoted_line_break_in_a_trace_stays(clsgd):
+    table = pd.DataFrame({"time": TIME.round(5), "note": "", "mV": NOISY.round(4)})
+    table.loc[[3, 70], "note"] = "lead off,\nput back"
+    table.to_csv("in.csv", index=False)
+    clsgd("denoise", "in.csv", "-o", "out.csv")
+    result = pd.read_csv("out.csv", keep_default_na=False)
+    assert result["note"].equals(table["note"]) and gain(result["mV"]) > 10
+
+
 def test_a_spectrum_keeps_its_axis_and_uneven_steps_get_a_warning(clsgd, caplog, rng):
     np.save("in.npy", np.c_[np.linspace(3200, 200, len(NOISY)), NOISY])
     np.savetxt("in.txt", np.c_[np.cumsum(rng.uniform(0.5, 1.5, len(NOISY))), NOISY], header="time mV", comments="")

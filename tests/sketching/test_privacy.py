@@ -203,7 +203,7 @@ def test_what_would_leak_is_refused_and_too_little_data_is_named(refused, photos
 
 def test_a_saved_private_sketch_opens():
     sketch = load_sketch(FIXTURES / "v3" / "private.safetensors")
-    assert str(sketch.guarantee) == "ε = 1, δ = 1e-06 for each row"
+    assert str(sketch.guarantee) == "ε = 1, δ = 1e-06 for each row; neighbours differ by adding or removing a row"
     errors = sketch.values.numpy() - exact_values(ring(20_000), sketch)
     assert np.abs(errors).mean() < 3 * sketch.guarantee.noise
 

@@ -1,7 +1,10 @@
 """The guarantee from the file onward: one more line or file changes nothing public, and no sum by more than Δ."""
 
+import csv
 import json
 import os
+import re
+from itertools import cycle
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +17,9 @@ from hypothesis import strategies as st
 from PIL import Image
 from scipy import stats
 
-from clsgd_lightning import Privacy, load_sketch, merge, sketch_dataset, train
+from clsgd_lightning import Privacy, UserError, load_sketch, merge, sketch_dataset, train
+from clsgd_lightning.formats.tables.lines import Lines
+from clsgd_lightning.formats.tables.records import encoding_of, read_rows
 from clsgd_lightning.signals import ArrayDataset, AudioDataset, ImageDataset, TraceDataset
 from clsgd_lightning.sketching import PrivacyWarning, privacy
 
@@ -48,27 +53,130 @@ def assert_are_neighbours(first, second, budget):
 
 @pytest.mark.parametrize(
     ("header", "bounds", "size"),
-    [(None, (0, 500), 2), (None, [(0, 500), (0, 100)], 2), (None, NAMED, 3), (True, (0, 500), 1)],
+    [(None, (0, 500), 2), (None, [(0, 500), (0, 100)], 2), (None, NAMED, 3), (False, (0, 500), 2), (True, (0, 500), 1)],
 )
 @settings(max_examples=12, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(
-    line=st.binary(max_size=20) | st.text('0123456789,;."-eN #\r\t', max_size=20).map(str.encode),
+    line=st.binary(max_size=20) | st.text('0123456789,;."-eN #\t\x0b\x85\u2028', max_size=20).map(str.encode),
     place=st.integers(0, 201),
+    ends=st.lists(st.sampled_from([b"\n", b"\r", b"\r\n"]), min_size=1, max_size=3),
 )
-@example(line=b"refused,<5,>100", place=0)
-@example(line=b"\xff\xfe1;2;3;4;5", place=0)
-@example(line=b'1,2,"six feet', place=50)
-@example(line=b"-1.5,nan,x", place=1)
-@example(line=b"Total,1e308,m\r1,2,f\r3,4,m", place=201)
-def test_one_more_line(header, bounds, size, line, place):
-    lines = [b"id,x,sex", *LINES]
-    Path("a.csv").write_bytes(b"\n".join(lines))
-    lines.insert(max(place, bool(header)), line.replace(b"\n", b""))
-    Path("b.csv").write_bytes(b"\n".join(lines))
+@example(line=b"refused,<5,>100", place=0, ends=[b"\n"])
+@example(line=b"\xff\xfe1;2;3;4;5", place=0, ends=[b"\n"])
+@example(line=b"1\0,\0002\0", place=0, ends=[b"\r\n"])
+@example(line=b'1,2,"six feet', place=50, ends=[b"\r"])
+@example(line=b"47,123456,m", place=1, ends=[b"\r"])
+@example(line=b'47,"1,234",m', place=1, ends=[b"\n"])
+@example(line=b"-1.5,nan,x", place=1, ends=[b"\n"])
+@example(line=b"7,7,would not give id x or sex", place=0, ends=[b"\n"])
+@example(line=b"Total,1e308,m\x0b1,2,f\xc2\x853,4,m", place=201, ends=[b"\n", b"\r"])
+def test_one_more_line(header, bounds, size, line, place, ends):
+    lines = [b"id,x,sex", *LINES][header is False :]
+    ended = [text + end for text, end in zip(lines, cycle(ends))]
+    Path("a.csv").write_bytes(b"".join(ended))
+    ended.insert(max(place, bool(header)), re.sub(b"[\r\n]", b"", line) + ends[0])
+    Path("b.csv").write_bytes(b"".join(ended))
     first, second = (lambda name=name: ArrayDataset(name, header=header) for name in ("a.csv", "b.csv"))
     sketch = assert_are_neighbours(first, second, Privacy(30, bounds=bounds))
     assert sketch.dimension == size and sketch.count == pytest.approx(200, abs=20)
-    assert bool(sketch.layout.columns) == (header or bounds is NAMED)
+    assert sketch.layout.columns == (tuple(NAMED) if bounds is NAMED else ("x",) if header else ())
+
+
+def test_a_note_in_a_file_without_a_header_is_not_taken_for_one():
+    rows = [b"%d,%d,ok" % (index % 90, 1000 + index) for index in range(200)]
+    Path("a.csv").write_bytes(b"\n".join(rows))
+    for note in (b"47,1234,would not give age or income", b"47 1234 no age or income", b"47,1234,income,age"):
+        Path("b.csv").write_bytes(b"\n".join([*rows, note]))
+        budget = Privacy(30, bounds={"age": (0, 90), "income": (0, 2000)})
+        assert_are_neighbours(lambda: ArrayDataset("a.csv"), lambda: ArrayDataset("b.csv"), budget)
+
+
+def private(content, bounds, like=None, **options):
+    Path("t.csv").write_bytes(content)
+    budget = Privacy(1000, bounds=bounds)
+    return sketch_dataset(ArrayDataset("t.csv", **options), 20, like=like, privacy=budget, progress=False)
+
+
+NUMBERS = "".join(f"{20 + index % 50},{1000 + index}\n" for index in range(300))
+
+
+@pytest.mark.parametrize("first", ["47,123456", "Ann,NA,47", "a,b\x8547,9", "a\u2028b,c", "47;123456"])
+def test_a_declared_header_that_holds_values_is_refused(first):
+    with pytest.raises(UserError, match="starts with values"):
+        private(f"{first}\n{NUMBERS}".encode(), (0, 2000), header=True)
+
+
+@pytest.mark.parametrize("first", ["0,1", "47kg,$12", "refused,refused"])
+def test_names_that_may_be_values_are_not_kept(first):
+    assert private(f"{first}\n{NUMBERS}".encode(), (0, 2000), header=True).layout.columns == ()
+
+
+def test_grouped_thousands_need_a_stated_decimal_mark():
+    content = ("age,pay\n" + "".join(f'{20 + n % 50},"{45_000 + n:,}"\n' for n in range(300))).encode()
+    bounds = {"age": (0, 90), "pay": (0, 100_000)}
+    with pytest.raises(UserError, match="dataset.decimal"):
+        private(content, bounds)
+    assert private(content, bounds, decimal="point").layout.offset[1] == pytest.approx(45_150, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("encoding", "header", "given"),
+    [("utf-16", True, None), ("utf-16-be", True, None), ("cp1252", True, None), ("utf-16", False, "utf-16")]
+    + [("mac_roman", True, "mac_roman")],
+)
+def test_words_are_read_in_any_encoding(encoding, header, given):
+    text = "größe,ort\r\n" * header + "".join(f"{n % 50},{'Köln' if n % 3 else 'Zürich'}\r\n" for n in range(300))
+    bounds = {"größe": (0, 50), "ort": ("Köln", "Zürich")}
+    sketch = private(text.encode(encoding), bounds, header=header and None, encoding=given)
+    assert sketch.count == pytest.approx(300, abs=5)
+    assert sketch.layout.marginals[1].bins[0][2] == pytest.approx(2 / 3, abs=0.02)
+
+
+def test_fewer_words_than_the_first_sketch_has_skip_rows_and_relabel_none():
+    content = ("age,work\n" + "".join(f"{n % 50},{'abc'[n % 3]}\n" for n in range(900))).encode()
+    first = private(content, {"age": (0, 50), "work": ["a", "b", "c"]})
+    second = private(content, {"age": (0, 50), "work": ["b", "c"]}, like=first)
+    shares = {code: share for code, _, share in second.layout.marginals[1].bins}
+    assert shares.get(0, 0) < 0.01 and shares[1] == pytest.approx(0.5, abs=0.02)
+    with pytest.raises(UserError, match="where sketch.like has numbers"):
+        private(content, {"age": ["young", "old"], "work": ["a"]}, like=first)
+
+
+def test_a_sketch_that_follows_an_exact_one_says_what_is_not_covered(clsgd):
+    Path("t.csv").write_text(NUMBERS)
+    first = private(NUMBERS.encode(), (0, 2000), like=sketch_dataset(ArrayDataset("t.csv"), 20, progress=False))
+    second = private(NUMBERS.encode(), (0, 2000), like=first)
+    merge([second, first]).save("both.safetensors")
+    assert "NOT covered" in str(second.guarantee) and "NOT covered" in clsgd("info", "both.safetensors")
+    assert "NOT covered" not in str(private(NUMBERS.encode(), (0, 2000)).guarantee)
+
+
+def test_a_report_with_real_test_rows_says_so_and_its_prior_does_not():
+    for name in ("t.csv", "test.csv"):
+        Path(name).write_text("age,pay\n" + NUMBERS)
+    words = ["dataset=array", "dataset.path=t.csv", "privacy.epsilon=99", "privacy.bounds={age:[0,90],pay:[0,2000]}"]
+    run = train(*words, "dataset.test_path=test.csv", "recipe=mixture", *TINY[:3], "logger=csv")
+    assert "show real validation or test data" in (run.directory / "report.html").read_text()
+    assert run.prior.notes["privacy"] == str(load_sketch(run.directory / "sketch.safetensors").guarantee)
+
+
+CELLS = st.text(st.characters(codec="utf-8", exclude_characters="\0\r\n") | st.sampled_from(' ",;\t1.'), max_size=6)
+
+
+@given(
+    rows=st.lists(st.lists(CELLS, min_size=3, max_size=3), max_size=8),
+    delimiter=st.sampled_from(",;\t|"),
+    end=st.sampled_from(["\n", "\r", "\r\n"]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-32-be"]),
+)
+def test_the_exact_and_the_private_reader_give_the_cells_that_were_written(rows, delimiter, end, encoding):
+    path = Path("t.csv")
+    with path.open("w", encoding=encoding, newline="") as file:
+        csv.writer(file, delimiter=delimiter, lineterminator=end).writerows([["a", "b", "c"], *rows])
+    exact = [row.cells for row in read_rows(path, encoding_of(path), delimiter)][1:]
+    assert [cells for cells in Lines(path, None, True, "abc", None).rows() if cells] == exact
+    written = [[cell.strip().strip("\ufeff\u200b\x1a") for cell in row] for row in rows]
+    assert [cells + [""] * (3 - len(cells)) for cells in exact] == [row for row in written if any(row)]
 
 
 @pytest.mark.parametrize("row", [[None, np.nan], [1.5, np.inf], [3, "refused"]])

@@ -13,8 +13,21 @@ _NUMERIC = re.compile(
 _NEGATIVE = re.compile(rf"\(({_DIGITS})\)|({_DIGITS})-")  # as accountants write them
 _IN_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}((,\d{3})+\.\d*|(,\d{3}){2,})")
 _SPACED = re.compile(r"[-+(]?[1-9]\d{0,2}([ '’]\d{3})+([.,]\d+)?[-)]?")
-_GAP = re.compile(r"|nan|null|#?n/?a", re.I)
+GROUPED = re.compile(r"[-+−(]?[1-9]\d{0,2},\d{3}[-)]?")
+_GAP = re.compile(r"|nan|NaN|null|NULL|n/a|#?N/A")  # NA may be a region, and Nan a name
+_STRAY_BYTES = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") for byte in range(128, 256)}
 _SWAPPED_MARKS = str.maketrans(",.", ".,")
+
+
+def as_text(text: str) -> str:
+    """Bytes that were no UTF-8 are Western letters."""
+    return text if text.isascii() else text.translate(_STRAY_BYTES)
+
+
+def for_spreadsheets(text: str) -> str:
+    """With an apostrophe before what a spreadsheet would run as a formula."""
+    is_formula = text.lstrip().startswith(("=", "+", "-", "@")) and not re.fullmatch(f"[-+]{_DIGITS}", text)
+    return f"'{text}" if is_formula else text
 
 
 def _plain(cell: str) -> str:
@@ -28,8 +41,8 @@ def is_numeric(cell: str) -> bool:
     return bool(_NUMERIC.fullmatch(cell) or _NUMERIC.fullmatch(_plain(cell)))
 
 
-def number_in(cell: str, decimal: str) -> float:
-    """NaN if it is none. Python would also take 1_000."""
+def number_in(cell: str, decimal: str, is_stated: bool = False) -> float:
+    """NaN if it is none. Python would also take 1_000. 1,234 counts only if the user has stated the decimal mark."""
     if "_" in cell:
         return math.nan
     if decimal == "comma":
@@ -41,7 +54,8 @@ def number_in(cell: str, decimal: str) -> float:
     if _NEGATIVE.fullmatch(cell):
         cell = "-" + cell.strip("()-")
     try:
-        return float(cell.replace(",", "") if _IN_THOUSANDS.fullmatch(cell) else cell)
+        has_thousands = _IN_THOUSANDS.fullmatch(cell) or (is_stated and GROUPED.fullmatch(cell))
+        return float(cell.replace(",", "") if has_thousands else cell)
     except ValueError:
         return math.nan
 
@@ -62,7 +76,7 @@ class Words:
     def __init__(self, known: Iterable[str] | None = None) -> None:
         self.is_open = known is None
         self.codes = {word: code for code, word in enumerate(known or ())}
-        self._folded = {word.casefold(): code for word, code in self.codes.items()}
+        self._folded = {for_spreadsheets(as_text(word)).casefold(): code for word, code in self.codes.items()}
         self.first_unknown: str | None = None
 
     def code(self, word: str) -> float:
@@ -73,6 +87,6 @@ class Words:
             return math.nan
         if self.is_open:
             return self.codes.setdefault(word, len(self.codes))
-        if (code := self._folded.get(word.casefold().removesuffix(".0"))) is None:
+        if (code := self._folded.get(for_spreadsheets(word).casefold().removesuffix(".0"))) is None:
             self.first_unknown = self.first_unknown or word
         return math.nan if code is None else code

@@ -1,27 +1,23 @@
-"""Working out how a text table is written: its encoding, delimiter, heading, columns and decimal mark."""
+"""Working out how a text table is written: its delimiter, heading, columns and decimal mark."""
 
-import codecs
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import islice, zip_longest
 from pathlib import Path
 
+import numpy as np
+
 from clsgd_lightning.errors import UserError
-from clsgd_lightning.formats.tables.cells import is_numeric
-from clsgd_lightning.formats.tables.records import Row, read_rows
+from clsgd_lightning.formats.tables.cells import GROUPED, is_numeric
+from clsgd_lightning.formats.tables.records import Row, encoding_of, read_rows
 
 _SNIFFED_LINES = 1000
 DELIMITERS = "\t;|, "
-_GROUPED = re.compile(r"[-+−]?[1-9]\d{0,2},\d{3}")
-ID_NAME = re.compile(r"(?i:|#|id|idx|index|no\.?|nr\.?|.*[ _-]id|unnamed: 0)|.*[a-z](ID|Id)")
+_ID_NAME = re.compile(r"(?i:|#|id|.*[ _-]id|unnamed: 0)|.*[a-z](ID|Id)")
+_MAY_NAME_AN_ID = re.compile(r"idx|index|no\.?|nr\.?", re.I)  # or nitric oxide, or a UV index
+_KEY = re.compile(r"\[?[^\W\d]")
 _UNIT = re.compile(r"[(\[].*|.*[/%°^²³].*|[kMGcmµμun]?(m|s|g|l|L|V|A|W|N|J|K|Pa|Hz)|-?|px|deg|rad|dB|min|h|a\.?u\.?")
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 
 
 @dataclass(frozen=True)
@@ -30,6 +26,7 @@ class Dialect:
 
     heading: the row of names, and any rows of units below it. Data starts at `first_line`.
     numeric: the columns of numbers. `measured` are those that are not ids.
+    is_keyed: rows start with digits, so one that starts with a word, above or below them, is a key with its value.
     """
 
     encoding: str
@@ -42,6 +39,11 @@ class Dialect:
     first_line: int
     numeric: list[int]
     measured: list[int]
+    is_keyed: bool = False
+
+    def is_key(self, row: Row) -> bool:
+        may_be_label = 0 not in self.measured and len(row.cells) == self.width > 2
+        return self.is_keyed and not may_be_label and bool(_KEY.match(row.cells[0])) and not is_numeric(row.cells[0])
 
     def is_comment(self, row: Row) -> bool:
         """A row that starts with # is data where that is a label, and numbers follow in their columns."""
@@ -55,8 +57,19 @@ class Dialect:
         return not (fits and any(is_numeric(row.cells[index]) for index in self.measured))
 
 
-def _has_number(row: Row) -> bool:
-    return any(map(is_numeric, row.cells))
+def is_id(name: str, values: Sequence[object] | None = None) -> bool:
+    """Of a column of whole numbers. Without its `values`, the name alone must tell."""
+    if not _MAY_NAME_AN_ID.fullmatch(name):
+        return bool(_ID_NAME.fullmatch(name))
+    if values is None or name == "NO":
+        return name != "NO" or (values is not None and set(np.diff(np.array(values, float))) == {1})
+    return len(set(values)) == len(values)
+
+
+def has_number(cells: Sequence[str]) -> bool:
+    """NA, Inf and their like may also name a column, so they count only beside nothing else."""
+    numbers = [cell for cell in cells if is_numeric(cell)]
+    return any(map(str.isdigit, "".join(numbers))) or 0 < len(numbers) == len(cells)
 
 
 def _starts_with_hash(row: Row, delimiter: str) -> bool:
@@ -65,49 +78,37 @@ def _starts_with_hash(row: Row, delimiter: str) -> bool:
     return first.startswith("#") and not is_numeric(first) and not names_a_column
 
 
-def _encoding(path: Path) -> str:
-    with path.open("rb") as file:
-        start = file.read(4096)
-    if start.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
-        raise UserError(f"{path} is a workbook or an archive, not text. Export it as CSV.")
-    for mark, name in _BYTE_ORDER_MARKS.items():
-        if start.startswith(mark):
-            return name
-    if start.count(0) > len(start) // 4:
-        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    return "utf-8-sig"
-
-
 def _sample(path: Path, encoding: str, delimiter: str) -> list[Row]:
     """The first rows, without comments. Rows with # count where they are like others that start with a label."""
     rows = read_rows(path, encoding, delimiter)
     plain = list(islice((row for row in rows if not _starts_with_hash(row, delimiter)), _SNIFFED_LINES))
-    data = [row for row in plain if _has_number(row)]
+    data = [row for row in plain if has_number(row.cells)]
     if any(is_numeric(row.cells[0]) for row in data):
         return plain
     widths = {len(row.cells) for row in data}
 
     def is_labelled(row: Row) -> bool:
         fits = not widths or len(row.cells) in widths
-        return fits and row.cells[0] != "#" and _has_number(row)
+        return fits and row.cells[0] != "#" and has_number(row.cells)
 
     rows = read_rows(path, encoding, delimiter)
     kept = (row for row in rows if not _starts_with_hash(row, delimiter) or is_labelled(row))
     return list(islice(kept, _SNIFFED_LINES))
 
 
-def _delimiter(samples: dict[str, list[Row]], decimal: str | None) -> str:
+def best_delimiter(samples: dict[str, list[list[str]]], decimal: str | None, usual: str = ";") -> str:
+    """`samples` are the same rows, as each candidate cuts them. The `usual` one is for rows without numbers."""
+
     def fit(delimiter: str) -> tuple[int, int]:
         """How many rows it splits into numbers alone, and how many into some."""
-        rows = [[is_numeric(cell) for cell in row.cells if cell] for row in samples[delimiter]]
+        rows = [[is_numeric(cell) for cell in cells if cell] for cells in samples[delimiter]]
         split = [row for row in rows if len(row) > 1]
         return sum(map(all, split)), sum(map(any, split))
 
     best = max(samples, key=fit)
     if decimal == "comma" and best == ",":
-        has_quoted_cells = any("," in cell for row in samples[","] for cell in row.cells)
-        best = "," if has_quoted_cells else ";"
-    return best if any(fit(best)) else ";"  # which leaves one column whole
+        return "," if any("," in cell for cells in samples[","] for cell in cells) else ";"
+    return best if any(fit(best)) else usual
 
 
 def _width(sample: list[Row], first: int) -> int:
@@ -122,7 +123,7 @@ def _first_data_row(sample: list[Row], first_with_number: int, width: int, heade
     """A title may hold a number, as in "Run, 2024", but then a header follows it."""
     first = first_with_number
     for index, row in enumerate(sample[: first_with_number + 3]):
-        is_header = index > first and len(row.cells) == width and not _has_number(row)
+        is_header = index > first and len(row.cells) == width and not has_number(row.cells)
         if is_header and not all(map(is_numeric, sample[first].cells)):
             first = index + 1
     has_header = first > 0 and len(sample[first - 1].cells) == width
@@ -150,7 +151,7 @@ def _columns(data: list[Row], names: list[str]) -> tuple[list[int], list[int]]:
         numbers = list(filter(is_numeric, cells))
         if cells and 2 * len(numbers) >= len(cells):
             numeric.append(index)
-            if not (ID_NAME.fullmatch(name) and all(map(str.isdigit, numbers))):
+            if not (all(map(str.isdecimal, numbers)) and is_id(name, numbers)):
                 measured.append(index)
     return numeric, measured or numeric
 
@@ -163,11 +164,11 @@ def _decimal_mark(path: Path, data: list[Row], columns: list[int]) -> str:
     by_comma = sum(cell.rfind(",") > cell.rfind(".") and cell.count(",") == 1 for _, cell in commas)
     if by_comma <= sum(cell.rfind(".") > cell.rfind(",") and cell.count(".") == 1 for _, cell in numbers):
         return "point"
-    if all(_GROUPED.fullmatch(cell) for _, cell in commas):
+    if all(GROUPED.fullmatch(cell) for _, cell in commas):
         line, cell = commas[0]
         raise UserError(
             f"{path}, line {line}: the comma in {cell} may mark decimals or thousands. "
-            "Save it without thousands separators, or set dataset.decimal=comma (--decimal comma)."
+            "Set dataset.decimal (--decimal) to point or comma."
         )
     return "comma"
 
@@ -188,32 +189,43 @@ def _of_words(encoding: str, samples: dict[str, list[Row]], named: Sequence[str]
     for delimiter, sample in samples.items():
         for index, row in enumerate(sample[:-1]):
             rest = sample[index + 1 :]
-            if wanted and wanted <= {cell.casefold() for cell in row.cells} and not any(map(_has_number, rest[:100])):
+            if (
+                wanted
+                and wanted <= {cell.casefold() for cell in row.cells}
+                and not any(has_number(x.cells) for x in rest[:100])
+            ):
                 heading, first = [row.cells], rest[0].line
                 return Dialect(encoding, delimiter, "point", len(row.cells), 0, heading, index > 0, first, [], [])
     return None
 
 
-def sniff(path: Path, decimal: str | None, header: bool | None, named: Sequence[str] = ()) -> Dialect:
-    """From a file's first thousand rows. `decimal` and `header` are the user's word, where it is given.
-
-    `named` are columns of words that the table has.
-    """
-    encoding = _encoding(path)
+def sniff(
+    path: Path, decimal: str | None, header: bool | None, named: Sequence[str] = (), encoding: str | None = None
+) -> Dialect:
+    """From a file's first thousand rows. The other arguments are as for `Table`."""
+    with path.open("rb") as file:
+        if file.read(4) in (b"PK\3\4", b"\xd0\xcf\x11\xe0"):
+            raise UserError(f"{path} is a workbook or an archive, not text. Export it as CSV.")
+    encoding = encoding_of(path, encoding)
     samples = {delimiter: _sample(path, encoding, delimiter) for delimiter in DELIMITERS}
     if dialect := _of_words(encoding, samples, named):
         return dialect
-    delimiter = _delimiter(samples, decimal)
+    delimiter = best_delimiter({mark: [row.cells for row in rows] for mark, rows in samples.items()}, decimal)
     sample = samples[delimiter]
 
-    first = next((index for index, row in enumerate(sample) if _has_number(row)), len(sample))
+    first = next((index for index, row in enumerate(sample) if has_number(row.cells)), len(sample))
     if first < len(sample):
         width = _width(sample, first)
         first = _first_data_row(sample, first, width, header)
     if first >= len(sample):
-        raise UserError(f"{path} holds no rows of numbers.")
-    above = sample[:first]
-    data = sample[first:]
+        raise UserError(f"{path} holds no rows of numbers. If it is in an unusual encoding, give that.")
+    led_by_digits = [index for index in range(first, len(sample)) if sample[index].cells[0].lstrip("-+.")[:1].isdigit()]
+    is_keyed = 2 * len(led_by_digits) > len(sample) - first
+    top = 0  # of the rows that may be the heading
+    if is_keyed and led_by_digits[0] > first and not has_number(sample[led_by_digits[0] - 1].cells):
+        first = led_by_digits[0]
+        top = max(index for index in range(first) if has_number(sample[index].cells)) + 1
+    above, data = sample[top:first], sample[first:]
 
     heading = _heading([row.cells for row in above], width)
     numeric, measured = _columns(data, heading[0] if heading else ["?"] * width)
@@ -224,15 +236,7 @@ def sniff(path: Path, decimal: str | None, header: bool | None, named: Sequence[
         raise UserError(f"{path}, line {line}: the column {names[-1][:40]!r} has no values. Remove it.")
     if header is None and not heading:
         _refuse_counting_row(path, data, width)
-    return Dialect(
-        encoding=encoding,
-        delimiter=delimiter,
-        decimal=decimal or _decimal_mark(path, data, measured),
-        width=width,
-        margin=min(next(index for index, cell in enumerate(row.cells) if cell) for row in data),
-        heading=heading,
-        has_title=len(above) > len(heading),
-        first_line=data[0].line,
-        numeric=numeric,
-        measured=measured,
-    )
+    decimal = decimal or _decimal_mark(path, data, measured)
+    margin = min(next(index for index, cell in enumerate(row.cells) if cell) for row in data)
+    has_title, start = first > len(heading), data[0].line
+    return Dialect(encoding, delimiter, decimal, width, margin, heading, has_title, start, numeric, measured, is_keyed)

@@ -1,7 +1,7 @@
 """Tables whose columns have names and types: data frames of pandas, Polars or Arrow, and Parquet files."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from clsgd_lightning.errors import UserError
-from clsgd_lightning.formats.tables.dialect import ID_NAME
+from clsgd_lightning.formats.tables.dialect import is_id
 from clsgd_lightning.formats.tables.reading import CHUNK, Table
 
 
@@ -52,9 +52,10 @@ def _is_measured(frame: Any, index: int, by_schema: bool) -> bool:
         is_decimal = str(frame.column(index).type).startswith("decimal")
     else:
         is_decimal = not by_schema and values.dtype == object and any(isinstance(x, Decimal) for x in values[:100])
-    if ID_NAME.fullmatch(name):  # one gap turns whole numbers into floats
-        return not by_schema and values.dtype.kind == "f" and bool((values[np.isfinite(values)] % 1).any())
-    return values.dtype.kind in "uif" or is_decimal
+    if values.dtype.kind not in "uif" or by_schema:
+        return (values.dtype.kind in "uif" or is_decimal) and not is_id(name)
+    known = values[np.isfinite(values)]  # one gap turns whole numbers into floats
+    return bool((known % 1).any()) or not is_id(name, known.tolist())
 
 
 def parquet() -> Any:
@@ -107,9 +108,6 @@ class FrameTable(Table):
                 yield from file.iter_batches(CHUNK) if file.metadata.num_rows else [file.read()]
         except (OSError, ValueError) as error:
             raise UserError(f"{self.path} is not a whole Parquet file: {error}") from error
-
-    def count_rows(self) -> int:
-        return sum(frame.shape[0] for frame in self.frames())
 
     def blocks(self, only: int | None = None) -> Iterator[tuple[int, np.ndarray]]:
         if not self.used:
@@ -169,11 +167,10 @@ def _with_arrow_column(frame: Any, index: int, values: np.ndarray) -> Any:
 
 
 def open_table(
-    path: Path, decimal: str | None = None, header: bool | None = None, gaps: bool = False, named: Sequence[str] = ()
+    path: Path, decimal: str | None = None, header: bool | None = None, gaps: bool = False, **more: Any
 ) -> Table:
-    if path.suffix.lower() == ".parquet":
-        return FrameTable(path, gaps=gaps)
-    return Table(path, decimal, header, gaps=gaps, named=named)
+    is_parquet = path.suffix.lower() == ".parquet"
+    return FrameTable(path, gaps=gaps) if is_parquet else Table(path, decimal, header, gaps=gaps, **more)
 
 
 def read_table(path: Path, decimal: str | None = None, header: bool | None = None) -> tuple[np.ndarray, list[str]]:

@@ -1,7 +1,7 @@
-"""A text table for a private sketch. Each line is read by itself and the settings, whatever the other lines hold."""
+"""A text table for a private sketch. A line is read by itself, the settings and the header, which are public."""
 
-import codecs
 import math
+import re
 from collections.abc import Iterator, Sequence
 from itertools import islice
 from pathlib import Path
@@ -9,88 +9,77 @@ from pathlib import Path
 import numpy as np
 
 from clsgd_lightning.errors import UserError
-from clsgd_lightning.formats.tables.cells import Words, is_numeric, number_in
-from clsgd_lightning.formats.tables.dialect import DELIMITERS
+from clsgd_lightning.formats.tables.cells import GROUPED, Words, number_in
+from clsgd_lightning.formats.tables.dialect import DELIMITERS, best_delimiter, has_number
 from clsgd_lightning.formats.tables.reading import CHUNK, SUMMARY_LABEL
-from clsgd_lightning.formats.tables.records import cells_in
+from clsgd_lightning.formats.tables.records import cells_in, encoding_of, open_text
 
-_MARKS = (codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
+AMBIGUOUS = math.inf  # stands for a cell whose comma may mark decimals or thousands
 
 
-def _decoded(line: bytes) -> str:
-    """As UTF-8, or else as Latin-1. Without its zeros, UTF-16 is that too."""
-    line = line.replace(b"\0", b"").rstrip(b"\r\n")
-    for mark in _MARKS:
-        line = line.removeprefix(mark)
-    try:
-        return line.decode().replace("\r", " ")
-    except UnicodeDecodeError:
-        return line.decode("latin-1").replace("\r", " ")
+def _header_in(line: str, names: set[str], is_declared: bool) -> tuple[str, list[str]] | None:
+    """The delimiter and the cells of a line that has all of the `names` as cells, and no values beside them."""
+    marks = [mark for mark in DELIMITERS[:-1] if mark in line] or ", "
+    splits = sorted(((mark, cells_in(line, mark)) for mark in marks), key=lambda split: -len(split[1]))
+    for mark, cells in splits if names else splits[:1]:
+        is_counting = not names and cells == [str(place) for place in range(len(cells))]  # as pandas names columns
+        has_values = has_number([x for x in cells if x.casefold() not in names]) or not "".join(cells).isprintable()
+        if names <= {x.casefold() for x in cells} and ((names and is_declared) or is_counting or not has_values):
+            return mark, cells
+    return None
 
 
 class Lines:
-    """The header is the first line if `header` is true, or else the first that holds most of the `names`, if any."""
+    """With `names`, the header is the first line that has them all. Without, it is a declared first line."""
 
-    def __init__(self, path: Path, decimal: str | None, header: bool | None, names: Sequence[str] = ()) -> None:
+    def __init__(
+        self, path: Path, decimal: str | None, header: bool | None, names: Sequence[str], encoding: str | None
+    ) -> None:
         self.path, self.decimal = path, decimal
-        self.heading: list[str] = []
-        self._delimiter = ""
-        self._header_line = -1
-        if header is not False and (header or names):
-            self._find_header({name.casefold() for name in names})
+        usual = encoding_of(path, encoding or "utf-8")
+        if re.search("2022|utf-7|hz|escape", usual):
+            raise UserError(f"In {usual}, one line changes how the next is read. For privacy, save {path} as UTF-8.")
+        wanted = {name.casefold() for name in names}
+        has_header = header or (header is None and names)
+        # The file's first bytes choose the encoding only if they lead to a header.
+        for self.encoding in dict.fromkeys([encoding_of(path, encoding), usual]) if has_header else ():
+            for number, line in enumerate(islice(self._all_lines(), None if names else 1)):
+                if found := _header_in(line, wanted, bool(header)):
+                    self._header_line, (self.delimiter, self.heading) = number, found
+                    return
+        self.encoding, self._header_line, self.delimiter, self.heading = usual, -1, "", []
+        if header:
+            cause = f"No line of {path} holds the names {', '.join(names)}" if names else f"{path} starts with values"
+            raise UserError(f"{cause}. Check the header and dataset.encoding, or set dataset.header=false.")
 
     def _all_lines(self) -> Iterator[str]:
-        try:
-            with self.path.open("rb") as file:
-                yield from filter(str.strip, map(_decoded, file))
-        except OSError as error:
-            raise UserError(f"Cannot read {self.path}: {error.strerror}.") from error
+        with open_text(self.path, self.encoding) as file:
+            yield from filter(str.strip, (line.replace("\0", "") for line in file))  # as UTF-16 pads its numbers
 
-    def _find_header(self, names: set[str]) -> None:
-        def fit(cells: list[str]) -> int:
-            return len(names & {cell.casefold() for cell in cells}) if names else len(cells)
+    def rows(self, own: slice = slice(None)) -> Iterator[list[str]]:
+        """The cells of each line but the header. `own` picks among the lines."""
+        lines = (line for number, line in enumerate(self._all_lines()) if number != self._header_line)
+        for line in islice(lines, own.start, None, own.step):
+            splits = {mark: [cells_in(line, mark)] for mark in DELIMITERS if not self.delimiter and mark in line}
+            yield cells_in(
+                line, best_delimiter(splits, self.decimal, [*splits][0]) if splits else self.delimiter or ";"
+            )
 
-        for number, line in enumerate(self._all_lines()):
-            folded = line.casefold()
-            if names and 2 * sum(name in folded for name in names) <= len(names):
-                continue
-            delimiters = DELIMITERS if names or not set(line) & set(DELIMITERS.strip(" ")) else DELIMITERS.strip(" ")
-            delimiter = max(delimiters, key=lambda each: fit(cells_in(line, each)))
-            if 2 * fit(cells := cells_in(line, delimiter)) > len(names):
-                self.heading, self._delimiter, self._header_line = cells, delimiter, number
-                return
-
-    def lines(self) -> Iterator[str]:
-        return (line for number, line in enumerate(self._all_lines()) if number != self._header_line)
-
-    def _cells(self, line: str) -> list[str]:
-        def fit(delimiter: str) -> tuple[bool, int]:
-            numeric = [is_numeric(cell) for cell in cells_in(line, delimiter)]
-            return all(numeric), sum(numeric)
-
-        if self._delimiter:
-            return cells_in(line, self._delimiter)
-        present = [each for each in DELIMITERS if each in line] or [";"]
-        if self.decimal == "comma" and '"' not in line:
-            present = [each for each in present if each != ","] or [";"]
-        return cells_in(line, present[0] if len(present) == 1 else max(present, key=fit))
-
-    def _number(self, cell: str) -> float:
+    def number(self, cell: str) -> float:
+        if self.decimal is None and GROUPED.fullmatch(cell):
+            return AMBIGUOUS
         has_decimal_comma = cell.rfind(",") > cell.rfind(".") and cell.count(",") == 1
-        return number_in(cell, self.decimal or ("comma" if has_decimal_comma else "point"))
+        value = number_in(cell, self.decimal or ("comma" if has_decimal_comma else "point"), bool(self.decimal))
+        return value if math.isfinite(value) else math.nan
 
-    def places_of_numbers(self, line: str) -> tuple[int, ...]:
-        return tuple(place for place, cell in enumerate(self._cells(line)) if math.isfinite(self._number(cell)))
-
-    def _row(self, line: str, places: Sequence[int], words: dict[int, Words]) -> list[float]:
-        cells = self._cells(line)
+    def _point(self, cells: list[str], places: Sequence[int], words: dict[int, Words]) -> list[float]:
         is_total = bool(cells) and 0 not in places and SUMMARY_LABEL.fullmatch(cells[0]) and len(cells[0]) > 3
         if is_total or len(cells) <= max(places) or 0 < len(self.heading) < len(cells):
             return [math.nan] * len(places)
-        return [words[place].code(cells[place]) if place in words else self._number(cells[place]) for place in places]
+        return [words[place].code(cells[place]) if place in words else self.number(cells[place]) for place in places]
 
     def blocks(self, places: Sequence[int], words: dict[int, Words], own: slice = slice(None)) -> Iterator[np.ndarray]:
-        """Rows (n, d) of the cells at those places, with NaN where there is none. `own` picks among the lines."""
-        lines = islice(self.lines(), own.start, None, own.step)
-        while block := [self._row(line, places, words) for line in islice(lines, CHUNK)]:
+        """Rows (n, d) of the cells at those places, with NaN where there is none."""
+        rows = self.rows(own)
+        while block := [self._point(cells, places, words) for cells in islice(rows, CHUNK)]:
             yield np.array(block)

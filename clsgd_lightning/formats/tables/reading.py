@@ -12,7 +12,7 @@ import numpy as np
 
 from clsgd_lightning.compute.spans import CHUNK as CHUNK
 from clsgd_lightning.errors import UserError, require_choice
-from clsgd_lightning.formats.tables.cells import Words, is_numeric, number_in, word_of
+from clsgd_lightning.formats.tables.cells import Words, as_text, for_spreadsheets, is_numeric, number_in, word_of
 from clsgd_lightning.formats.tables.dialect import sniff
 from clsgd_lightning.formats.tables.records import Row, read_rows
 
@@ -22,6 +22,7 @@ SUMMARY_LABEL = re.compile(
     re.I,
 )
 _ALSO_A_NAME = ("min", "max", "count", "sd")
+_MOST_CLOSING_ROWS = 1000
 _MOST_SUMMARY_ROWS = 8
 
 
@@ -35,6 +36,7 @@ class Table:
     rows: an array in memory, which `path` then only names.
     gaps: give NaN for a cell without a finite number, which is otherwise an error.
     named: columns of words, which tell the header of a table that has no numbers.
+    encoding: None is Unicode of any kind, or Western text.
     """
 
     def __init__(
@@ -45,8 +47,10 @@ class Table:
         rows: np.ndarray | None = None,
         gaps: bool = False,
         named: Sequence[str] = (),
+        encoding: str | None = None,
     ) -> None:
         self.path, self.rows, self.gaps = path, rows, gaps
+        self.is_decimal_stated = decimal is not None
         self.words: dict[int, Words] = {}  # by the place of their column
         self.first_stray: str | None = None  # text where a number should be
         self.is_array = rows is not None or path.suffix.lower() == ".npy"
@@ -56,7 +60,7 @@ class Table:
             require_choice("decimal", decimal, ("point", "comma"))
         try:
             if not self.is_array:
-                self.dialect = sniff(path, decimal, header, named)
+                self.dialect = sniff(path, decimal, header, named, encoding)
                 self.heading = self.dialect.heading
                 self.used = self.dialect.measured
             else:
@@ -112,7 +116,7 @@ class Table:
         return np.concatenate([np.empty((0, len(self.used))), *(block for _, block in self.blocks())])
 
     def count_rows(self) -> int:
-        return len(self._mapped()) if self.is_array else sum(1 for _ in self.data_rows())
+        return sum(len(block) for _, block in self.blocks())
 
     def blocks(self, only: int | None = None) -> Iterator[tuple[int, np.ndarray]]:
         """(index of the first row, float64 rows (n, d)) for every block, or for block `only`."""
@@ -158,23 +162,27 @@ class Table:
 
     def data_rows(self) -> Iterator[Row]:
         """The rows of a text file that are points."""
-        closing: deque[tuple[Row, str]] = deque()  # rows that are summaries if no point follows them
+        closing: deque[tuple[Row, str]] = deque()  # rows that are summaries or keys if no point follows them
         labels_of_points = set()
         for row in self.written_rows():
             if row.line < self.dialect.first_line or self.dialect.is_comment(row):
                 continue
             label = next(cell for cell in row.cells if cell)
             label = label.lower() if label[0].isalpha() and SUMMARY_LABEL.fullmatch(label) else ""
-            if label.startswith("sub"):
+            is_aside = self.gaps and self.dialect.is_key(row) and 0 not in self.words
+            if label.startswith("sub") or (is_aside and not labels_of_points):
                 continue
-            closing.append((row, label))
+            closing.append((row, "a key" if is_aside else label))
             may_close = label and label not in labels_of_points
-            while len(closing) > (_MOST_SUMMARY_ROWS if may_close else 0):
+            while len(closing) > (_MOST_CLOSING_ROWS if is_aside else _MOST_SUMMARY_ROWS if may_close else 0):
                 point, its_label = closing.popleft()
                 labels_of_points.add(its_label)
                 yield point
         if all(label in _ALSO_A_NAME for _, label in closing) and len(closing) == 1:
             yield closing[0][0]
+
+    def number(self, cell: str) -> float:
+        return number_in(cell, self.dialect.decimal, self.is_decimal_stated)
 
     def _parsed(self, rows: list[Row]) -> np.ndarray:
         dialect = self.dialect
@@ -192,7 +200,7 @@ class Table:
         if index in self.words:
             values = np.array([self.words[index].code(cell) for cell in cells], float)
         else:
-            values = _numbers_in(cells, self.dialect.decimal)
+            values = self._numbers_in(cells)
         for place in np.flatnonzero(~np.isfinite(values)):
             cell = cells[place]
             where = f"{self.path}, line {rows[place].line}: {cell[:40]!r}"
@@ -205,22 +213,21 @@ class Table:
                 self.first_stray = self.first_stray or where
         return values
 
-
-def _numbers_in(cells: list[str], decimal: str) -> np.ndarray:
-    if decimal == "point" and "_" not in "".join(cells):
-        with suppress(ValueError):
-            return np.fromiter(map(float, cells), float, len(cells))
-    return np.array([number_in(cell, decimal) for cell in cells])
+    def _numbers_in(self, cells: list[str]) -> np.ndarray:
+        if self.dialect.decimal == "point" and "_" not in "".join(cells):
+            with suppress(ValueError):
+                return np.fromiter(map(float, cells), float, len(cells))
+        return np.array([self.number(cell) for cell in cells])
 
 
 def places_of(columns: Sequence[str], heading: Sequence[str], path: Path) -> list[int]:
     """Where each of the named columns is. Case counts only if it tells two apart."""
-    places = {name.casefold(): index for index, name in enumerate(heading)}
-    places |= {name: index for index, name in enumerate(heading)}
-    for name in columns:
-        if name not in places and name.casefold() not in places:
-            raise UserError(f"{path} has no column {name!r}. It needs: {', '.join(columns)}.")
-    return [places[name if name in places else name.casefold()] for name in columns]
+    exact = {name: index for index, name in enumerate(heading)}
+    folded = {for_spreadsheets(name).casefold(): index for name, index in exact.items()}
+    places = [exact.get(name, folded.get(for_spreadsheets(as_text(name)).casefold(), -1)) for name in columns]
+    if -1 in places:
+        raise UserError(f"{path} has no column {columns[places.index(-1)]!r}. It needs: {', '.join(columns)}.")
+    return places
 
 
 def without_unlabelled_total(rows: np.ndarray) -> np.ndarray:

@@ -1,62 +1,74 @@
-"""Cutting text into rows and cells, so that a stray quote cannot swallow the rows after it."""
+"""The one way from a text file to rows of cells, and back. A stray quote cannot swallow the rows after it."""
 
-import csv
+import codecs
+import json
+import re
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from itertools import islice
 from pathlib import Path
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
-from clsgd_lightning.formats.tables.cells import is_numeric
+from clsgd_lightning.errors import UserError
+from clsgd_lightning.formats.atomic import atomic_path
+from clsgd_lightning.formats.tables.cells import as_text, is_numeric
 
 _MOST_LINES_IN_A_ROW = 1000
 _INVISIBLE = "\ufeff\u200b\x1a"
+_QUOTED = r'[ \ufeff]*+"(?P<quoted>(?:[^"]|"")*+)"'
 
 
 class Row(NamedTuple):
-    """`line` is the number of its last line, and `text` is the row as it is written."""
+    """`line` is the number of its last line, and `text` is the row as it is written, with its line end."""
 
     line: int
     cells: list[str]
     text: str
 
 
-def _trimmed(cells: list[str]) -> list[str]:
+def encoding_of(path: Path, given: str | None = None) -> str:
+    """The given one, or the kind of Unicode that the file starts in. A byte-order mark stays, as a character."""
+    with path.open("rb") as file:
+        start = file.read(4)
+    try:
+        name = codecs.lookup(given or json.detect_encoding(start)).name.removesuffix("-sig")
+        "".encode(name)
+    except LookupError as error:
+        raise UserError(f"{given} is not the name of an encoding, such as cp1252 or utf-16.") from error
+    byte_order = "-be" if start.lstrip(b"\0").startswith(codecs.BOM_UTF16_BE) else "-le"
+    return name + byte_order if name in ("utf-16", "utf-32") else name
+
+
+def open_text(path: Path, encoding: str, mode: str = "r") -> IO[str]:
+    """A line ends at LF, CR or CRLF, and keeps its end. Bytes that the encoding lacks are written back as they were."""
+    errors = "replace" if encoding.startswith(("utf-16", "utf-32")) else "surrogateescape"
+    return path.open(mode, encoding=encoding, errors=errors, newline="")
+
+
+def _tokens(text: str, delimiter: str) -> list[re.Match[str]]:
+    """A quote that never closes is a letter."""
+    mark = re.escape(delimiter)
+    before, plain = (" *+", "[^ ]+") if delimiter == " " else (f"(?:^|{mark})", "")
+    return list(re.finditer(f"{before}(?P<cell>{_QUOTED}(?P<after>[^{mark}]*)|{plain or f'[^{mark}]*'})", text))
+
+
+def cells_in(text: str, delimiter: str) -> list[str]:
+    """Of one row, without its empty last cells."""
+    text = as_text(text.rstrip("\r\n"))
+    if '"' in text:
+        tokens = _tokens(text, delimiter)
+        cells = [x["cell"] if x["quoted"] is None else x["quoted"].replace('""', '"') + x["after"] for x in tokens]
+    else:
+        cells = [cell for cell in text.split(" ") if cell] if delimiter == " " else text.split(delimiter)
     cells = [cell.strip().strip(_INVISIBLE) for cell in cells]
     while cells and not cells[-1]:
         cells.pop()
     return cells
 
 
-def _plain_cells(line: str, delimiter: str) -> list[str]:
-    """With quotes taken as letters."""
-    return _trimmed([cell for cell in line.split(" ") if cell] if delimiter == " " else line.split(delimiter))
-
-
-def _quoted_cells(lines: list[str], delimiter: str) -> list[str] | None:
-    """None if a quote is still open at the end."""
-    lines = [line.strip() + "\n" for line in lines] if delimiter == " " else lines
-    reader = csv.reader([*lines, ""], delimiter=delimiter, skipinitialspace=True)
-    try:
-        cells = next(reader)
-    except csv.Error:
-        return None
-    return _trimmed(cells) if reader.line_num <= len(lines) else None
-
-
-def _despite_a_stray_quote(line: str, delimiter: str) -> list[str]:
-    """The last quote is a letter, and those before it still pair up."""
-    before, _, after = line.rpartition('"')
-    cells = _quoted_cells([f"{before}\ue000{after}"], delimiter)
-    return _plain_cells(line, delimiter) if cells is None else [cell.replace("\ue000", '"') for cell in cells]
-
-
-def cells_in(line: str, delimiter: str) -> list[str]:
-    """Of one line by itself, without its empty last cells."""
-    if '"' not in line:
-        return _plain_cells(line, delimiter)
-    cells = _quoted_cells([line], delimiter)
-    return _despite_a_stray_quote(line, delimiter) if cells is None else cells
+def _leaves_a_quote_open(text: str, delimiter: str) -> bool:
+    tokens = _tokens(text, delimiter) if '"' in text else []
+    return any(x["quoted"] is None and x["cell"].lstrip(" \ufeff").startswith('"') for x in tokens)
 
 
 def _pattern(cells: list[str]) -> object:
@@ -66,33 +78,47 @@ def _pattern(cells: list[str]) -> object:
 
 def _lines_in_row(lines: list[str], delimiter: str, above: list[str]) -> int:
     """Of a row whose first line leaves a quote open: 1 if it never closes, or if a line inside it is like a row."""
-    patterns = {_pattern(above), _pattern(cells_in(lines[0], delimiter))} - {0, 1}
+    first = cells_in(lines[0], delimiter)
+    patterns = {_pattern(above), _pattern(first)} - {0, 1}
     for count, line in enumerate(lines[1:], 2):
-        if _pattern(_plain_cells(line, delimiter)) in patterns:
-            break
-        if '"' in line and _quoted_cells(lines[:count], delimiter) is not None:
-            return count
+        closes = '"' in line and not _leaves_a_quote_open("".join(lines[:count]), delimiter)
+        is_like_a_row = _pattern(cells_in(line.replace('"', "'"), delimiter)) in patterns
+        if closes or is_like_a_row:
+            return count if closes and (not is_like_a_row or _pattern(first) == len(first) < len(above)) else 1
     return 1
 
 
-def read_rows(path: Path, encoding: str, delimiter: str) -> Iterator[Row]:
-    """Every row that is not empty. A quoted cell may hold line breaks."""
-    # Bytes of a legacy code page can only be in text, and are written back as they are.
-    errors = "surrogateescape" if encoding == "utf-8-sig" else "replace"
+def read_rows(path: Path, encoding: str, delimiter: str, empty: bool = False) -> Iterator[Row]:
+    """Every row, and with `empty` also those without cells. A quoted cell may hold line breaks."""
     ahead: deque[str] = deque()
     above: list[str] = []
     number = 0
-    with path.open(encoding=encoding, errors=errors) as file:
-        while line := (ahead.popleft() if ahead else file.readline()):
-            lines = [line]
-            cells = _quoted_cells(lines, delimiter) if '"' in line else _plain_cells(line, delimiter)
-            if cells is None and not line.startswith("#"):
+    with open_text(path, encoding) as file:
+        while text := (ahead.popleft() if ahead else file.readline()):
+            count = 1
+            if _leaves_a_quote_open(text, delimiter) and not text.startswith("#"):
                 ahead.extend(islice(file, _MOST_LINES_IN_A_ROW - len(ahead)))
-                lines += [ahead.popleft() for _ in range(_lines_in_row([line, *ahead], delimiter, above) - 1)]
-                cells = _quoted_cells(lines, delimiter)
-            if cells is None:
-                cells = _despite_a_stray_quote(line, delimiter)
-            number += len(lines)
-            if cells:
-                above = cells
-                yield Row(number, cells, "".join(lines).rstrip("\r\n"))
+                count = _lines_in_row([text, *ahead], delimiter, above)
+                text += "".join(ahead.popleft() for _ in range(count - 1))
+            number += count
+            cells = cells_in(text, delimiter)
+            above = cells or above
+            if cells or empty:
+                yield Row(number, cells, text)
+
+
+def rewrite(
+    source: Path, target: Path, encoding: str, delimiter: str, changes_of: Callable[[Row], Mapping[int, str]]
+) -> None:
+    """Copies a file, with new text in the cells whose places `changes_of(row)` names. Every other byte stays."""
+    with atomic_path(target) as partial, open_text(partial, encoding, "w") as file:
+        for row in read_rows(source, encoding, delimiter, empty=True):
+            text = row.text
+            if changes := changes_of(row):
+                tokens = _tokens(text.rstrip("\r\n"), delimiter)
+                for place in sorted(changes, reverse=True):
+                    token, new = tokens[place], changes[place]
+                    new = f'"{new}"' if delimiter in new and token["quoted"] is None else new
+                    old = token["cell"].strip().strip(f'" {_INVISIBLE}')
+                    text = text[: token.start("cell")] + token["cell"].replace(old, new, 1) + text[token.end("cell") :]
+            file.write(text)

@@ -2,7 +2,7 @@
 
 import csv
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain
+from itertools import chain, starmap, zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +11,10 @@ import numpy as np
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.atomic import atomic_path
 from clsgd_lightning.formats.folders import TABLE_SUFFIXES
-from clsgd_lightning.formats.tables.cells import is_numeric, number_in
+from clsgd_lightning.formats.tables.cells import for_spreadsheets
 from clsgd_lightning.formats.tables.frames import FrameTable, parquet
-from clsgd_lightning.formats.tables.reading import CHUNK, Table
+from clsgd_lightning.formats.tables.reading import Table
+from clsgd_lightning.formats.tables.records import Row, open_text, rewrite
 
 _MOST_LISTED = 8
 
@@ -23,45 +24,49 @@ def check_format(path: Path) -> None:
         raise UserError(f"Cannot write points to {path}. Use .npy, .csv, .tsv or .parquet.")
 
 
-def _typed(column: np.ndarray) -> np.ndarray:
+def _typed(column: np.ndarray, is_whole: bool | None) -> np.ndarray:
     """Words as text, and numbers as integers if they all are."""
     if len(column) and isinstance(column[0], str):
         return column
     numbers = column.astype(float, copy=False)
-    is_whole = (np.abs(numbers) < 2**53).all() and not (numbers % 1).any()
-    return numbers.astype(np.int64) if is_whole else numbers
-
-
-def _rows_of(columns: list[np.ndarray]) -> Iterator[Sequence[Any]]:
-    for start in range(0, len(columns[0]), CHUNK):
-        yield from zip(*(column[start : start + CHUNK].tolist() for column in columns), strict=True)
+    fits = is_whole is not False and (np.abs(numbers) < 2**53).all() and not (numbers % 1).any()
+    return numbers.astype(np.int64) if fits else numbers
 
 
 def write_table(path: Path, rows: np.ndarray, names: list[str]) -> None:
     """`rows` are floats, or objects if some columns hold words."""
+    write_blocks(path, [rows], rows.shape, names)
+
+
+def write_blocks(
+    path: Path, blocks: Iterable[np.ndarray], shape: tuple[int, ...], names: list[str], whole: Sequence[bool] = ()
+) -> None:
+    """One block is in memory at a time. `whole` says which columns hold integers in all of them."""
     check_format(path)
+    columns = (list(starmap(_typed, zip_longest(block.T, whole))) for block in blocks)
     if path.suffix.lower() == ".parquet":
         parquet()
         import pyarrow
 
-        names = names or [str(index) for index in range(rows.shape[1])]
-        _write_parquet(path, pyarrow.table(list(map(_typed, rows.T)), names))
-        return
-    if path.suffix.lower() != ".npy":
-        _write_text(path, chain([names] if names else [], _rows_of(list(map(_typed, rows.T)))))
-        return
-    if rows.dtype == object:
-        raise UserError(f"{path} cannot hold words. Use .csv, .tsv or .parquet.")
-    with atomic_path(path) as partial:
-        with partial.open("wb") as file:
-            np.save(file, rows)
-        _require_whole(path, np.load(partial, mmap_mode="r").shape == rows.shape)
+        _write_parquet(path, (pyarrow.table(own, names or list(map(str, range(shape[1])))) for own in columns))
+    elif path.suffix.lower() != ".npy":
+        cells = ([list(map(for_spreadsheets, x)) if x.dtype == object else x.tolist() for x in own] for own in columns)
+        rows = chain.from_iterable(zip(*own, strict=True) for own in cells)
+        _write_text(path, chain([list(map(for_spreadsheets, names))] if names else [], rows))
+    else:
+        with atomic_path(path) as partial, partial.open("wb") as file:
+            np.lib.format.write_array_header_1_0(file, {"descr": "<f8", "fortran_order": False, "shape": shape})
+            for block in blocks:
+                if block.dtype == object:
+                    raise UserError(f"{path} cannot hold words. Use .csv, .tsv or .parquet.")
+                file.write(block.astype("<f8").tobytes())
 
 
-def _write_parquet(path: Path, frame: Any) -> None:
-    with atomic_path(path) as partial:
-        parquet().write_table(frame, partial)
-        _require_whole(path, parquet().read_metadata(partial).num_rows == frame.num_rows)
+def _write_parquet(path: Path, frames: Iterator[Any]) -> None:
+    first = next(frames)
+    with atomic_path(path) as partial, parquet().ParquetWriter(partial, first.schema) as writer:
+        for frame in chain([first], frames):
+            writer.write_table(frame)
 
 
 def _numeric_order(table: Table) -> list[int]:
@@ -73,7 +78,7 @@ def _write_frame(path: Path, table: FrameTable, rows: np.ndarray) -> list[str]:
     """Returns what is lost."""
     frame = table.with_rows(rows)
     if path.suffix.lower() == ".parquet":
-        _write_parquet(path, frame)
+        _write_parquet(path, iter([frame]))
     elif path.suffix.lower() == ".npy":
         write_table(path, rows[:, _numeric_order(table)], [])
         return ["names, and any other columns"]
@@ -82,43 +87,26 @@ def _write_frame(path: Path, table: FrameTable, rows: np.ndarray) -> list[str]:
     return []
 
 
-def _require_whole(path: Path, is_whole: bool) -> None:
-    if not is_whole:
-        raise UserError(f"{path} was not written, since it did not read back whole.")
-
-
 def _write_text(path: Path, rows: Iterable[Sequence[Any]]) -> None:
-    """A row that is a string is a comment, and is written as it is."""
-    with (
-        atomic_path(path) as partial,
-        partial.open("w", encoding="utf-8", errors="surrogateescape", newline="") as file,
-    ):
-        writer = csv.writer(file, delimiter="\t" if path.suffix.lower() == ".tsv" else ",", lineterminator="\n")
-        for row in rows:
-            if isinstance(row, str):
-                file.write(row + "\n")
-            else:
-                writer.writerow(row)
+    with atomic_path(path) as partial, open_text(partial, "utf-8", "w") as file:
+        csv.writer(file, delimiter="\t" if path.suffix.lower() == ".tsv" else ",", lineterminator="\n").writerows(rows)
 
 
-def _text_rows(table: Table, results: dict[int, list[float]]) -> list[list[Any] | str]:
-    """All but the title, with the `results` for some lines in the columns that were read."""
+def _write_text_like(path: Path, table: Table, results: dict[int, list[float]]) -> None:
+    """With the `results` for some lines in the columns that were read. Only a change of format changes the rest."""
     dialect = table.dialect
-    above: list[list[Any] | str] = []
-    below: list[list[Any] | str] = []
-    for row in table.written_rows():
-        if dialect.is_comment(row):
-            (above if row.line < dialect.first_line else below).append(row.text)
-        elif row.line >= dialect.first_line:
-            cells: list[Any] = row.cells + [""] * (dialect.width - len(row.cells))
-            for index in dialect.numeric:
-                if dialect.decimal == "comma" and "," in cells[index] and is_numeric(cells[index]):  # or both marks mix
-                    cells[index] = cells[index].replace(".", "").replace(",", ".")
-            for index, value in zip(table.used, results.get(row.line, ()), strict=False):
-                if index not in table.words and value != number_in(row.cells[index], dialect.decimal):
-                    cells[index] = value
-            below.append(cells if any(cells[: dialect.margin]) else cells[dialect.margin :])
-    return [*above, *(cells[dialect.margin :] for cells in table.heading), *below]
+
+    def changes_of(row: Row) -> dict[int, str]:
+        values = zip(table.used, results.get(row.line, ()), strict=False)
+        changed = {place: x for place, x in values if place not in table.words and x != table.number(row.cells[place])}
+        return {place: repr(x).replace(".", "," if dialect.decimal == "comma" else ".") for place, x in changed.items()}
+
+    suffix = path.suffix.lower()
+    if suffix == table.path.suffix.lower() or dialect.delimiter in ("\t" if suffix == ".tsv" else ",;"):
+        rewrite(table.path, path, dialect.encoding, dialect.delimiter, changes_of)
+    else:
+        rows = (dict(enumerate(row.cells)) | changes_of(row) for row in table.written_rows())
+        _write_text(path, (list(cells.values()) for cells in rows))
 
 
 def _listed(numbers: list[int]) -> str:
@@ -147,8 +135,9 @@ def write_like(path: Path, table: Table, rows: np.ndarray) -> list[str]:
     points = [row.line for row in table.data_rows()]
     results = {line: values for line, values, is_whole in zip(points, rows.tolist(), whole, strict=True) if is_whole}
     body = [row.line for row in table.written_rows() if row.line >= dialect.first_line and not dialect.is_comment(row)]
-    losses = {"title": dialect.has_title}
+    losses = {}
     if path.suffix.lower() in (".npy", ".parquet"):
+        losses["title"] = dialect.has_title
         order = _numeric_order(table)
         write_table(path, rows[:, order], [table.names[index] for index in order] if table.names else [])
         losses["names and units"] = len(table.heading) > (1 if path.suffix.lower() == ".parquet" else 0)
@@ -157,10 +146,10 @@ def write_like(path: Path, table: Table, rows: np.ndarray) -> list[str]:
         losses["rows of totals"] = len(body) > len(points)
         body = points
     else:
-        _write_text(path, _text_rows(table, results))
+        _write_text_like(path, table, results)
     messages = []
     if copied := [line for line in body if line not in results]:
-        messages.append(f"{table.path}: lines {_listed(copied)} are totals or {passed}")
+        messages.append(f"{table.path}: lines {_listed(copied)} are totals, notes or {passed}")
     if lost := [name for name, is_lost in losses.items() if is_lost]:
         messages.append(f"{path} does not keep the input's {', '.join(lost)}.")
     return messages

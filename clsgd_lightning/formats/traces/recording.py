@@ -62,6 +62,7 @@ def read_recording(
     decimal: str | None = None,
     header: bool | None = None,
     is_certain: bool = False,
+    encoding: str | None = None,
 ) -> Recording:
     """With `axes`, it `is_certain` that the rows are in order. Otherwise they must show it."""
     is_certain = is_certain or axes is not None
@@ -75,7 +76,7 @@ def read_recording(
     if suffix in text.SUFFIXES:
         if axes and axes.upper() == "CT":
             raise UserError(f"{path} must have a row for each sample. Transpose it, or save it as .npy.")
-        return text.read(path, is_certain, decimal, header)
+        return text.read(path, is_certain, decimal, header, encoding)
     from clsgd_lightning.formats.traces import edf  # only such files need edfio
 
     if suffix not in edf.SUFFIXES:

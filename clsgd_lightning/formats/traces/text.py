@@ -3,7 +3,7 @@
 import math
 import re
 from array import array
-from collections.abc import Iterator
+from bisect import bisect_left
 from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
@@ -11,10 +11,9 @@ from pathlib import Path
 import numpy as np
 
 from clsgd_lightning.errors import UserError
-from clsgd_lightning.formats.atomic import atomic_path
-from clsgd_lightning.formats.tables.cells import number_in
 from clsgd_lightning.formats.tables.dialect import Dialect
 from clsgd_lightning.formats.tables.reading import Table
+from clsgd_lightning.formats.tables.records import Row, rewrite
 from clsgd_lightning.formats.traces.channel import Channel, Recording
 from clsgd_lightning.formats.traces.columns import traces_among
 
@@ -44,18 +43,6 @@ def _seconds(cells: list[str]) -> np.ndarray | None:
     return None
 
 
-def _cell_spans(line: str, delimiter: str) -> list[tuple[int, int]]:
-    if delimiter == " ":
-        return [match.span() for match in re.finditer(r'"(?:[^"]|"")*"|[^ \r\n]+', line)]
-    cell = re.compile(rf' *"(?:[^"]|"")*"[^{delimiter}]*|[^{delimiter}]*')
-    spans: list[tuple[int, int]] = []
-    while (start := spans[-1][1] + 1 if spans else 0) <= len(line):
-        match = cell.match(line, start)
-        assert match
-        spans.append(match.span())
-    return spans
-
-
 def _spelled(value: float, old: str, decimals: int, dialect: Dialect) -> str:
     is_plain = "e" not in old.lower() and decimals < 12
     own = len(old) - 1 - max(old.rfind("."), old.rfind(",")) if re.search("[.,]", old) else 0
@@ -63,17 +50,10 @@ def _spelled(value: float, old: str, decimals: int, dialect: Dialect) -> str:
     return text.replace(".", ",") if dialect.decimal == "comma" else text
 
 
-def _codec(path: Path, dialect: Dialect) -> str:
-    """One that keeps the byte-order mark as a character, and so writes back the same bytes."""
-    with path.open("rb") as file:
-        order = "-le" if file.read(1) == b"\xff" else "-be"
-    return {"utf-8-sig": "utf-8", "utf-16": f"utf-16{order}", "utf-32": f"utf-32{order}"}.get(
-        dialect.encoding, dialect.encoding
-    )
-
-
-def read(path: Path, is_certain: bool, decimal: str | None = None, header: bool | None = None) -> Recording:
-    table = Table(path, decimal, header, gaps=True)
+def read(
+    path: Path, is_certain: bool, decimal: str | None = None, header: bool | None = None, encoding: str | None = None
+) -> Recording:
+    table = Table(path, decimal, header, gaps=True, encoding=encoding)
     dialect = table.dialect
     places = dialect.numeric
     # A date is in the first column of text, or in two where a day and a time stand apart.
@@ -82,13 +62,11 @@ def read(path: Path, is_certain: bool, decimal: str | None = None, header: bool 
     strays: dict[int, str] = {}
     words: list[list[str]] = [[] for _ in texts]
     for row in table.data_rows():
-        if len(row.cells) > dialect.width or "\n" in row.text:
-            raise UserError(
-                f"{path}, line {row.line}: it has more cells than other rows, or an unclosed quote. Mend it."
-            )
+        if len(row.cells) > dialect.width:
+            raise UserError(f"{path}, line {row.line}: it has more cells than other rows. Mend it.")
         cells = row.cells + [""] * (dialect.width - len(row.cells))
         lines.append(row.line)
-        numbers.extend(number_in(cells[index], dialect.decimal) for index in places)
+        numbers.extend(table.number(cells[index]) for index in places)
         for index, value in zip(places, numbers[-len(places) :], strict=True):
             if math.isnan(value) and not _GAP.fullmatch(cells[index]):
                 strays.setdefault(index, f"line {row.line}: {cells[index][:40]!r} is no number")
@@ -97,7 +75,6 @@ def read(path: Path, is_certain: bool, decimal: str | None = None, header: bool 
     before = np.frombuffer(numbers).reshape(len(lines), -1)
     values = before.copy()
     names = [" ".join(cells[index] for cells in table.heading).strip() or f"column {index + 1}" for index in places]
-    names = [re.sub("[\udc80-\udcff]", lambda byte: chr(ord(byte[0]) - 0xDC00), name) for name in names]  # as Latin-1
     columns = [Channel(name, values[:, n]) for n, name in enumerate(names) if places[n] in dialect.measured]
     joined = [[f"{day} {time}".strip() for day, time in zip(*words, strict=True)]] if len(words) == 2 else []
     seconds = next((found for cells in (*joined, *words) if (found := _seconds(cells)) is not None), None)
@@ -105,31 +82,20 @@ def read(path: Path, is_certain: bool, decimal: str | None = None, header: bool 
     channels, doubts = traces_among(columns, path, is_certain, dates)
     doubts += [f"{stray}. Such cells are copied, and count as gaps." for stray in strays.values()]
 
-    def rewritten(source: Iterator[str]) -> Iterator[str]:
+    def write(target: Path) -> None:
         changed = np.isfinite(before) & (values != before)
         with np.errstate(all="ignore"):
             steps = [np.abs(np.diff(column[np.isfinite(column)])).mean() or 1.0 for column in before.T]
         decimals = [max(0, _DIGITS_BELOW_THE_STEPS - int(np.floor(np.log10(np.nan_to_num(x, nan=1))))) for x in steps]
-        row = 0
-        for number, line in enumerate(source, 1):
-            if row < len(lines) and number == lines[row]:
-                spans = _cell_spans(line, dialect.delimiter)
-                for column in np.flatnonzero(changed[row])[::-1]:
-                    start, stop = spans[places[column]]
-                    old = line[start:stop].strip().strip('"\ufeff\u200b\x1a')
-                    new = _spelled(values[row, column], old, decimals[column], dialect)
-                    line = line[:start] + line[start:stop].replace(old, new) + line[stop:]
-                row += 1
-            yield line
 
-    def write(target: Path) -> None:
-        codec = _codec(path, dialect)
-        errors = "surrogateescape" if codec == "utf-8" else "surrogatepass"
-        with (
-            atomic_path(target) as partial,
-            path.open(encoding=codec, errors=errors, newline="") as source,
-            partial.open("w", encoding=codec, errors=errors, newline="") as file,
-        ):
-            file.writelines(rewritten(source))
+        def changes_of(row: Row) -> dict[int, str]:
+            index = bisect_left(lines, row.line)
+            is_sample = index < len(lines) and lines[index] == row.line
+            return {
+                places[n]: _spelled(values[index, n], row.cells[places[n]], decimals[n], dialect)
+                for n in (np.flatnonzero(changed[index]) if is_sample else ())
+            }
+
+        rewrite(path, target, dialect.encoding, dialect.delimiter, changes_of)
 
     return Recording(channels, write, (path.suffix.lower(), ".txt", ".csv"), doubts)

@@ -48,7 +48,9 @@ class TraceWork(FileWork):
     def __init__(self, task: FileTask) -> None:
         super().__init__(task)
         request = task.request
-        self.recording = read_recording(task.source, request.axes, request.decimal, request.header)
+        self.recording = read_recording(
+            task.source, request.axes, request.decimal, request.header, encoding=request.encoding
+        )
         if task.target.suffix.lower() not in self.recording.suffixes:
             raise UserError(f"Traces are written in the format that they came in. Give -o a {task.source.suffix} file.")
 

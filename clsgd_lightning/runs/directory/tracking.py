@@ -166,6 +166,7 @@ class Tracker:
             self.run.log({f"figures/{item.name}": kind(str(directory / "figures" / item.name), caption=item.caption)})
         summary = {key: metrics[key] for key in ("status", "kept_stage", "estimator", "validation_snr_gain_db")}
         summary |= {f"{stage}/validation_snr_gain_db": gain for stage, gain in metrics["validation"].items()}
+        summary |= {"privacy": metrics["privacy"]} if "privacy" in metrics else {}
         summary |= {f"seconds/{stage}": seconds for stage, seconds in metrics["seconds"].items()}
         for method, entries in ({"test": metrics["evaluation"]} | metrics["stages"] | metrics["baselines"]).items():
             for entry in entries:

@@ -76,6 +76,13 @@ class Inputs:
             return True
         return "path" not in settings or (self.has_users_data and bool(settings.get("hold_out")))
 
+    @property
+    def shows_users_data(self) -> bool:
+        """Whether the report has figures or scores of the user's own examples."""
+        is_test_own = self.config.dataset.get("test_path") is not None or self.validation_is_users
+        is_validation_own = self.validator.has_data and self.validation_is_users
+        return bool((self.test and is_test_own) or is_validation_own or self.validator.noisy)
+
     @cached_property
     def validator(self) -> Validator:
         is_own = self.has_users_data or self.config.sketch.file is not None

@@ -25,6 +25,7 @@ from clsgd_lightning.runs.directory.tracking import Tracker
 from clsgd_lightning.runs.job import Job
 from clsgd_lightning.runs.pipeline.stages import Stages
 from clsgd_lightning.runs.settings.files import option_named
+from clsgd_lightning.runs.settings.privacy import REAL_DATA_SHOWN
 from clsgd_lightning.runs.settings.recipes import uses_proposal
 from clsgd_lightning.signals.dataset import Example
 from clsgd_lightning.sketching.sketch import Sketch
@@ -192,7 +193,7 @@ def publish(
     for name, prior in stages.priors.items():
         prior.notes |= {"data": metrics["data"], "recipe": job.config.recipe, "stage": name}
         if "privacy" in metrics:
-            prior.notes["privacy"] = metrics["privacy"]
+            prior.notes["privacy"] = metrics["privacy"].removesuffix(REAL_DATA_SHOWN).rstrip(". ")
         if job.config.recipe != "direct":
             prior.notes["algorithm"] = str(option_named("algorithm", job.settings["algorithm"]))
         save_prior(prior, job.directory / "stages" / f"{name}.safetensors")

@@ -28,7 +28,7 @@ from clsgd_lightning.runs.pipeline.trainers import Trainers
 from clsgd_lightning.runs.pipeline.trials import after_trials
 from clsgd_lightning.runs.settings import building
 from clsgd_lightning.runs.settings.building import build
-from clsgd_lightning.runs.settings.privacy import NOT_COVERED, claim_for
+from clsgd_lightning.runs.settings.privacy import NOT_COVERED, REAL_DATA_SHOWN, claim_for
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.sketching.sketch import Sketch
 from clsgd_lightning.sketching.streaming import continued
@@ -80,6 +80,9 @@ def _fit_and_score(job: Job, inputs: Inputs, device: torch.device, tracker: Trac
         metrics["privacy"] = claim_for(sketch.guarantee, not is_covered)
         if not is_covered:
             log.warning("Warning: %s", NOT_COVERED)
+        if inputs.shows_users_data:
+            metrics["privacy"] += f". {REAL_DATA_SHOWN}" if is_covered else f" {REAL_DATA_SHOWN}"
+            log.warning("Warning: %s", REAL_DATA_SHOWN)
     publish(job, stages, results, test, metrics, tracker, draws)
     return Run(job.directory, metrics, recipe.network_class)
 

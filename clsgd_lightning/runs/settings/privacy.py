@@ -9,6 +9,7 @@ from clsgd_lightning.sketching.privacy import Guarantee, Privacy
 from clsgd_lightning.sketching.sketch import Sketch
 
 NOT_COVERED = "Validation data chose among the results, so the prior is no longer covered, unless that data is public."
+REAL_DATA_SHOWN = "This run's figures and scores show real validation or test data, which is not covered."
 
 
 def privacy_of(config: DictConfig) -> Privacy | None:
