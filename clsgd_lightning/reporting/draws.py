@@ -5,6 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from clsgd_lightning.evaluation.draws import Draws
+from clsgd_lightning.formats.tables.cells import as_text
 from clsgd_lightning.reporting.figures import png
 from clsgd_lightning.reporting.html import Media
 
@@ -13,8 +14,7 @@ _MOST_WORDS = 12
 
 
 def _short(text: str) -> str:
-    """Bytes of a legacy code page are shown as Latin-1."""
-    return "".join(chr(ord(letter) - 0xDC00) if "\udc80" <= letter <= "\udcff" else letter for letter in text[:22])
+    return as_text(text[:22])
 
 
 def _names(draws: Draws) -> list[str]:

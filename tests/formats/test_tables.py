@@ -260,6 +260,11 @@ def test_na_is_a_word_in_a_column_of_words_which_a_place_can_name(categorical):
     assert set(dataset.layout.words[1]) >= {"NA", "EU", "Nan"}
 
 
+def test_an_accent_is_the_same_however_it_is_composed():
+    Path("t.csv").write_text("x,city\n1,K\u00f6ln\n2,Ko\u0308ln\n3,Bonn\0\n4,Bonn\n", "utf-8")
+    assert set(ArrayDataset("t.csv", categorical=["city"]).layout.words[1]) == {"Köln", "Bonn"}
+
+
 def test_data_that_is_in_a_sketch_is_not_added_again(rng):
     frame = pd.DataFrame({"x": rng.random(90), "word": rng.choice(list("abcde"), 90)})
     frame["x"] += frame["word"].map(dict(zip("abcde", [3, 0, 4, 1, 2], strict=True)))

@@ -4,6 +4,7 @@ import csv
 import json
 import os
 import re
+import unicodedata
 from itertools import cycle
 from pathlib import Path
 
@@ -175,7 +176,7 @@ def test_the_exact_and_the_private_reader_give_the_cells_that_were_written(rows,
         csv.writer(file, delimiter=delimiter, lineterminator=end).writerows([["a", "b", "c"], *rows])
     exact = [row.cells for row in read_rows(path, encoding_of(path), delimiter)][1:]
     assert [cells for cells in Lines(path, None, True, "abc", None).rows() if cells] == exact
-    written = [[cell.strip().strip("\ufeff\u200b\x1a") for cell in row] for row in rows]
+    written = [[unicodedata.normalize("NFC", cell).strip().strip("\ufeff\u200b\x1a") for cell in row] for row in rows]
     assert [cells + [""] * (3 - len(cells)) for cells in exact] == [row for row in written if any(row)]
 
 

@@ -20,8 +20,8 @@ _SWAPPED_MARKS = str.maketrans(",.", ".,")
 
 
 def as_text(text: str) -> str:
-    """Bytes that were no UTF-8 are Western letters."""
-    return text if text.isascii() else text.translate(_STRAY_BYTES)
+    """Bytes that were no UTF-8 are Western letters, and an accent is one with its letter."""
+    return text if text.isascii() else unicodedata.normalize("NFC", text.translate(_STRAY_BYTES))
 
 
 def for_spreadsheets(text: str) -> str:
@@ -87,6 +87,6 @@ class Words:
             return math.nan
         if self.is_open:
             return self.codes.setdefault(word, len(self.codes))
-        if (code := self._folded.get(for_spreadsheets(word).casefold().removesuffix(".0"))) is None:
+        if (code := self._folded.get(for_spreadsheets(as_text(word)).casefold().removesuffix(".0"))) is None:
             self.first_unknown = self.first_unknown or word
         return math.nan if code is None else code

@@ -163,7 +163,7 @@ class Table:
     def data_rows(self) -> Iterator[Row]:
         """The rows of a text file that are points."""
         closing: deque[tuple[Row, str]] = deque()  # rows that are summaries or keys if no point follows them
-        labels_of_points = set()
+        labels_of_points: set[str] = set()
         for row in self.written_rows():
             if row.line < self.dialect.first_line or self.dialect.is_comment(row):
                 continue

@@ -14,7 +14,7 @@ from clsgd_lightning.formats.atomic import atomic_path
 from clsgd_lightning.formats.tables.cells import as_text, is_numeric
 
 _MOST_LINES_IN_A_ROW = 1000
-_INVISIBLE = "\ufeff\u200b\x1a"
+_INVISIBLE = "\ufeff\u200b\x1a\0"
 _QUOTED = r'[ \ufeff]*+"(?P<quoted>(?:[^"]|"")*+)"'
 
 
