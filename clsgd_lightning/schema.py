@@ -169,6 +169,14 @@ class ScoreMatching(Section):
 
 
 @dataclass(frozen=True)
+class Autoregressive(Section):
+    """The prior of a table."""
+
+    key = "autoregressive"
+    width: int = count(64, 1, 4096, note="of the two hidden layers of each column's network")
+
+
+@dataclass(frozen=True)
 class Batch(Section):
     key = "batch"
     points: int = count(1024, 2, note="P, over all ranks")
@@ -216,7 +224,7 @@ class Evaluation(Section):
 
 SECTIONS: tuple[type[Section], ...] = (
     *(Sketch, Privacy, Prior, Mixture, Correction, WarmStart, Distillation, Synthesis, ScoreMatching),
-    *(Batch, Optimizer, Trainer, Denoiser, Evaluation),
+    *(Autoregressive, Batch, Optimizer, Trainer, Denoiser, Evaluation),
 )
 
 # The sections below are the options of config groups.

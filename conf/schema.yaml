@@ -58,6 +58,9 @@ score_matching:  # Of the convolutional prior.
   real_noise: true  # for images: also correlated and signal-dependent noise, and JPEG's
   pretrained: true  # for images: start from a packaged network, if its sizes are the same
 
+autoregressive:  # The prior of a table.
+  width: 64  # of the two hidden layers of each column's network
+
 batch:
   points: 1024  # P, over all ranks
   frequencies: 2048  # fitted at each step; null: all

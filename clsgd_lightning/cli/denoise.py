@@ -90,7 +90,9 @@ def _options(arguments: argparse.Namespace) -> Options:
     prior = prior_from(arguments)
     sigma = None if arguments.sigma is None else checked_sigma(arguments.sigma, prior.layout, "--sigma")
     options = checked_options(prior, sigma, arguments.noise, arguments.strength, arguments.quality)
-    return replace(options, dtype=np.dtype(arguments.dtype)) if arguments.dtype else options
+    if arguments.fill and prior.layout.signal != "points":
+        raise UserError("--fill is for tables, and needs their --prior. For images, use clsgd restore --mask.")
+    return replace(options, dtype=np.dtype(arguments.dtype) if arguments.dtype else None, fill=arguments.fill)
 
 
 def _plan(arguments: argparse.Namespace, options: Options) -> tuple[Pairs, list[str]]:

@@ -1,6 +1,7 @@
 """`clsgd sample`."""
 
 import argparse
+import re
 import shutil
 from collections.abc import Iterator
 from itertools import chain
@@ -21,23 +22,32 @@ from clsgd_lightning.runs.pipeline.sampling import write_sampled_images
 from clsgd_lightning.sketching.sketch import Sketch, load_sketch
 
 _USUAL_ROWS = 1000
-_ROWS_AT_ONCE = 100_000
+_ROWS_AT_ONCE = 50_000
 
 
-def _blocks(prior: Prior, count: int, seed: int) -> Iterator[np.ndarray]:
+def _given(text: str | None) -> dict[str, str]:
+    """A comma that no name follows is part of a value."""
+    entries = [entry.partition("=") for entry in re.split(",(?=[^,=]+=)", text)] if text else []
+    if not all(sign for _, sign, _ in entries):
+        raise UserError(f"--given takes NAME=VALUE, such as sex=f,age=40, not {text}.")
+    return {name.strip(): value for name, _, value in entries}
+
+
+def _blocks(prior: Prior, count: int, seed: int, given: dict[str, str]) -> Iterator[np.ndarray]:
     later_seeds = np.random.default_rng(seed)
     for start in range(0, count, _ROWS_AT_ONCE):
-        yield prior.sample(min(_ROWS_AT_ONCE, count - start), int(later_seeds.integers(2**63)) if start else seed)
+        own_seed = int(later_seeds.integers(2**63)) if start else seed
+        yield prior.sample(min(_ROWS_AT_ONCE, count - start), own_seed, *[given] * bool(given))
 
 
-def _write_rows(prior: Prior, count: int, seed: int, path: Path) -> None:
+def _write_rows(prior: Prior, count: int, seed: int, given: dict[str, str], path: Path) -> None:
     check_format(path)
     layout = prior.layout
     folder = next(parent for parent in path.resolve().parents if parent.exists())
     if count * layout.size > shutil.disk_usage(folder).free:  # at a byte for each cell
         raise UserError(f"{count:,} rows do not fit on the disk of {path}. Lower -n.")
     whole = [marginal.is_whole for marginal in layout.marginals] or [False] * layout.size
-    write_blocks(path, _blocks(prior, count, seed), (count, layout.size), list(layout.columns), whole)
+    write_blocks(path, _blocks(prior, count, seed, given), (count, layout.size), list(layout.columns), whole)
     texts = chain(layout.columns, *layout.words.values())
     formula = next((text for text in texts if for_spreadsheets(text) != text), None)
     if formula is not None and path.suffix.lower() in (".csv", ".tsv"):
@@ -58,6 +68,8 @@ def run(arguments: argparse.Namespace) -> None:
     count = require_count("-n", usual if arguments.count is None else arguments.count)
     seed = require_count("--seed", arguments.seed, 0)
 
+    if is_of_images and arguments.given:
+        raise UserError("--given is for the prior of a table.")
     if is_of_images:
         write_sampled_images(source, count, seed, device_from(arguments), arguments.output)
     elif isinstance(source, Sketch):
@@ -65,6 +77,6 @@ def run(arguments: argparse.Namespace) -> None:
             f"Only a sketch of images or traces can be sampled. First: clsgd train sketch.file={arguments.prior}"
         )
     else:
-        _write_rows(source, count, seed, arguments.output)
+        _write_rows(source, count, seed, _given(arguments.given), arguments.output)
     stamp_result(arguments.output)
     print(f"Wrote {arguments.output}.")

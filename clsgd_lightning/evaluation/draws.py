@@ -1,14 +1,15 @@
 """Whether the rows that a prior draws are like a table's own."""
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import combinations, permutations
 
 import numpy as np
 import scipy
 import torch
 
 from clsgd_lightning.priors.prior import Prior
-from clsgd_lightning.priors.tables import drawn_points
 from clsgd_lightning.signals.dataset import Example
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.sketching.sketch import Sketch
@@ -19,6 +20,11 @@ _FEWEST_REAL_ROWS = 30
 _MOST_DISTANCE = 0.08
 _MOST_CORRELATION_ERROR = 0.15
 _MOST_DEVIATION_RATIO = 1.5
+_MOST_TOLD = 0.7  # the classifier's AUC
+_MOST_OUT_OF_ORDER = 0.02  # of the drawn rows
+_FEWEST_TO_TELL = 100  # rows
+_MOST_TO_TELL = 5000
+_NAMED_PAIRS = 3
 
 
 @dataclass(frozen=True)
@@ -31,6 +37,7 @@ class Draws:
     correlations: tuple[np.ndarray, np.ndarray]
     figures: dict[str, float]
     complaint: str | None
+    furthest_pairs: Sequence[str] = ()
 
 
 def _normalised(covariance: np.ndarray) -> np.ndarray:
@@ -49,16 +56,79 @@ def distances(real: np.ndarray, drawn: np.ndarray) -> np.ndarray:
     return scipy.stats.ks_2samp(real, drawn, axis=0, method="asymp").statistic
 
 
-def checked_draws(prior: Prior, sketch: Sketch, examples: list[Example]) -> Draws | None:
+def _whole_draws(prior: Prior) -> np.ndarray | None:
+    """Without gaps, as the held-out rows are. None for a prior that cannot draw."""
+    try:
+        with torch.no_grad():
+            drawn = prior.points(_ROWS, torch.Generator().manual_seed(0))
+    except NotImplementedError:
+        return None
+    drawn = drawn[np.isfinite(drawn).all(axis=1)]
+    return drawn if len(drawn) >= _FEWEST_REAL_ROWS else None
+
+
+def told(real: np.ndarray, drawn: np.ndarray, layout: Layout) -> float:
+    """The cross-validated AUC with which gradient boosting tells drawn rows from real ones. 0.5 is best."""
+    from sklearn.ensemble import HistGradientBoostingClassifier
+    from sklearn.metrics import roc_auc_score
+    from sklearn.model_selection import StratifiedKFold, cross_val_predict
+
+    count = min(len(real), len(drawn), _MOST_TO_TELL)
+    rows = np.vstack([real[np.linspace(0, len(real) - 1, count).astype(int)], drawn[:count]])
+    is_drawn = np.arange(2 * count) >= count
+    are_words = [0 < len(layout.words.get(place, ())) < 256 for place in range(layout.size)]
+    judge = HistGradientBoostingClassifier(max_iter=60, categorical_features=are_words, random_state=0)
+    halves = StratifiedKFold(2, shuffle=True, random_state=0)
+    return float(
+        roc_auc_score(is_drawn, cross_val_predict(judge, rows, is_drawn, cv=halves, method="decision_function"))
+    )
+
+
+def told_apart(priors: Mapping[str, Prior], examples: list[Example]) -> dict[str, float]:
+    """`told` of each prior. It is empty if there are too few real rows."""
+    if sum(len(example.clean) for example in examples) < _FEWEST_TO_TELL:
+        return {}
+    real = np.vstack([example.clean for example in examples])
+    draws = {name: _whole_draws(prior) for name, prior in priors.items()}
+    return {name: told(real, drawn, priors[name].layout) for name, drawn in draws.items() if drawn is not None}
+
+
+def furthest_pairs(real: np.ndarray, drawn: np.ndarray, layout: Layout) -> list[tuple[int, int]]:
+    """The pairs of columns whose joint histograms differ most, beyond what chance explains. The worst comes first."""
+    both = np.vstack([real, drawn])
+    cuts = (
+        np.unique(x if place in layout.words else np.quantile(x, np.arange(1, 10) / 10))
+        for place, x in enumerate(both.T)
+    )
+    bins = [np.searchsorted(own, values) for own, values in zip(cuts, both.T, strict=True)]
+
+    def excess(pair: tuple[int, int]) -> float:
+        cells = bins[pair[0]] * (bins[pair[1]].max() + 1) + bins[pair[1]]
+        first, second = (np.bincount(x, minlength=cells.max() + 1) / len(x) for x in np.split(cells, [len(real)]))
+        chance = np.sqrt((first + second) / math.pi * (1 / len(real) + 1 / len(drawn)))
+        return float((np.abs(first - second) - chance).sum())
+
+    return sorted(combinations(range(min(layout.size, 100)), 2), key=excess, reverse=True)[:_NAMED_PAIRS]
+
+
+def _broken_orders(real: np.ndarray, drawn: np.ndarray, layout: Layout, names: list[str]) -> list[str]:
+    """Of columns of numbers that are in one order in every real row. The worst alone is named."""
+    numeric = [place for place in range(min(layout.size, 100)) if place not in layout.words]
+    ordered = ((a, b) for a, b in permutations(numeric, 2) if (real[:, a] <= real[:, b]).all())
+    broken = {(a, b): float((drawn[:, a] > drawn[:, b]).mean()) for a, b in ordered}
+    (a, b), fraction = max(broken.items(), key=lambda entry: entry[1], default=((0, 0), 0.0))
+    is_broken = fraction > _MOST_OUT_OF_ORDER + 5 / len(real)
+    return [f"{names[a]} is above {names[b]} in {fraction:.0%} of them, and in no real row"] * is_broken
+
+
+def checked_draws(prior: Prior, sketch: Sketch | None, examples: list[Example]) -> Draws | None:
     """Against held-out rows, or else against the sketch's moments. None for a prior that cannot draw."""
     layout = prior.layout
     names = [repr(name) for name in layout.columns] or [f"column {index}" for index in range(layout.size)]
-    try:
-        with torch.no_grad():
-            drawn = drawn_points(prior.repeatable_draw, layout, _ROWS, torch.Generator().manual_seed(0))
-    except NotImplementedError:
+    if (drawn := _whole_draws(prior)) is None:
         return None
     real: np.ndarray | None = np.vstack([drawn[:0], *(example.clean for example in examples)])
+    pairs: list[str] = []
     complaints, figures = [], {}
     if real is not None and len(real) >= _FEWEST_REAL_ROWS:
         # A few rows off a common value decide a column's correlations alone.
@@ -69,6 +139,15 @@ def checked_draws(prior: Prior, sketch: Sketch, examples: list[Example]) -> Draw
         figures["ks_distance"] = float(apart.mean())
         if apart.max() > _MOST_DISTANCE + 2 / math.sqrt(len(real)):
             complaints.append(f"{names[apart.argmax()]} is at a Kolmogorov–Smirnov distance of {apart.max():.2f}")
+        complaints += _broken_orders(real, drawn, layout, names)
+        pairs = [f"{names[a]} and {names[b]}" for a, b in furthest_pairs(real, drawn, layout)]
+        if len(real) >= _FEWEST_TO_TELL:
+            figures["told"] = told(real, drawn, layout)
+        if figures.get("told", 0) > _MOST_TOLD + 1 / math.sqrt(len(real)):
+            worst = f", and {pairs[0]} are furthest off" if pairs else ""
+            complaints.append(f"a classifier tells them from real rows with an AUC of {figures['told']:.2f}{worst}")
+    elif sketch is None:
+        return None
     else:
         real = None
         found = np.atleast_2d(np.cov(layout.to_vectors(drawn).double().numpy().T))
@@ -88,9 +167,9 @@ def checked_draws(prior: Prior, sketch: Sketch, examples: list[Example]) -> Draw
     if (errors - chance).max() > _MOST_CORRELATION_ERROR:
         wanted_one, found_one = (matrix[first, second] for matrix in correlations)
         complaints.append(f"{names[first]} and {names[second]} are correlated by {found_one:.2f}, not {wanted_one:.2f}")
-    if not complaints:
-        return Draws(layout, real, drawn, correlations, figures, None)
-    remedy = "Raise mixture.steps or sketch.size." if layout.marginals else "All columns share one unit in this sketch."
-    return Draws(
-        layout, real, drawn, correlations, figures, f"The drawn rows are off: {', and '.join(complaints)}. {remedy}"
+    remedy = (
+        "Raise trainer.max_steps or sketch.size." if layout.marginals else "All columns share one unit in this sketch."
     )
+    remedy = remedy if hasattr(prior, "conditionals") else remedy.replace("trainer.max_steps", "mixture.steps")
+    complaint = f"The drawn rows are off: {'; '.join(complaints)}. {remedy}" if complaints else None
+    return Draws(layout, real, drawn, correlations, figures, complaint, pairs)

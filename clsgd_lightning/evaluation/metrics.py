@@ -144,7 +144,7 @@ def denoiser_of(prior: Prior, quality: str | None = None) -> Denoiser:
     kind = kind_of(prior.layout)
 
     def denoiser(noisy: np.ndarray, sigma: float) -> np.ndarray:
-        if prior.layout.words:  # examples hold their codes
+        if prior.layout.signal == "points":  # examples hold the codes of words, and no move may be hidden
             return denoise_points(noisy, prior, sigma)
         with warnings.catch_warnings(action="ignore", category=DoubtfulResultWarning):  # the score says more
             return denoise(noisy, prior, sigma, quality=quality, axes=kind.axes_of(noisy))

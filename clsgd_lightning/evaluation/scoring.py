@@ -19,6 +19,7 @@ class Results:
     packaged_gain: float | None = None
     stages: dict[str, list[Score]] = field(default_factory=dict)
     baselines: dict[str, list[Score]] = field(default_factory=dict)
+    told: dict[str, float] = field(default_factory=dict)  # how well each stage's rows are told from validation rows
 
 
 def score_stages(

@@ -20,6 +20,7 @@ from clsgd_lightning.signals.layout import Layout
 log = logging.getLogger(__name__)
 
 _WORTH_A_SECOND_PASS_DB = 0.05
+_FEWER_IN_OWN_UNITS = 10
 _QUICK_SIDE = 128  # of the crops that choices are made on; larger ones are steadier and slower
 
 
@@ -42,6 +43,7 @@ class Validator:
     sigmas_for: the noise levels to score at. estimator_for: a prior's estimator, before any tuning.
     strength: "tuned", a fixed number, or None to tune only the estimators that need it.
     may_fall_back: whether a prior's result may be mixed with that of having none.
+    is_in_own_units: whether a table is judged as a user would denoise it, and not on the scales of its sketch.
     """
 
     validation: list[Example]
@@ -51,6 +53,7 @@ class Validator:
     estimator_for: Callable[[Prior], Estimator]
     strength: float | str | None = None
     may_fall_back: bool = True
+    is_in_own_units: bool = False
 
     @property
     def has_data(self) -> bool:
@@ -58,6 +61,9 @@ class Validator:
 
     def gain(self, prior: Prior, side: int = 256, quality: str | None = None) -> float:
         """The SNR gain in dB, on crops of that side."""
+        if self.is_in_own_units:  # where a denoiser takes a millisecond for each row
+            side //= _FEWER_IN_OWN_UNITS
+            return self.gain_of(denoiser_of(prior), prior.layout, side) if self.validation else 0.0
         prior, examples = kind_of(prior.layout).as_sketched(prior, self.validation)
         return replace(self, validation=examples).gain_of(denoiser_of(prior, quality), prior.layout, side)
 
@@ -127,6 +133,8 @@ class Validator:
     def tune(self, prior: Prior, refinement: str) -> None:
         """Gives the prior its final estimator."""
         self._equip(prior, refinement)
+        if self.is_in_own_units:
+            return
         needs_tuning = prior.estimator.method == "variational" or prior.layout.kind == "bands"
         if self.strength == "tuned" or (self.strength is None and needs_tuning):
             if self.validation:

@@ -13,7 +13,7 @@ from torch import Tensor
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.atomic import write_atomically
 
-FORMAT_VERSIONS = {"sketch": 5, "prior": 4}
+FORMAT_VERSIONS = {"sketch": 5, "prior": 5}
 MAX_FILE_BYTES = 8 << 30
 _KEY = "clsgd"
 

@@ -29,11 +29,10 @@ class Points(Kind):
         return [rows[np.isfinite(rows).all(axis=1)]]
 
     def denoise(self, array: np.ndarray, mask: np.ndarray | None, request: Any) -> tuple[np.ndarray, list[str]]:
-        from clsgd_lightning.restoration.points import denoise_points
+        from clsgd_lightning.restoration.points import restored_rows
 
-        options = request.options
         points = array if mask is None else np.where(mask, np.nan, array)
-        return denoise_points(points, options.prior, options.sigma, options.strength), []
+        return restored_rows(points, request.options), []
 
     def file_work(self) -> Any:
         from clsgd_lightning.restoration.tables import TableWork

@@ -1,3 +1,4 @@
+from .autoregressive import AutoregressivePrior as AutoregressivePrior
 from .convolutional import ConvolutionalNetwork as ConvolutionalNetwork
 from .convolutional import ConvolutionalPrior as ConvolutionalPrior
 from .corrected import CorrectedPrior as CorrectedPrior

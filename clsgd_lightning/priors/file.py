@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.container import read_file, reporting_damage, write_file
+from clsgd_lightning.priors.autoregressive import AutoregressivePrior
 from clsgd_lightning.priors.convolutional import ConvolutionalPrior
 from clsgd_lightning.priors.corrected import CorrectedPrior
 from clsgd_lightning.priors.mixture import MixturePrior
@@ -20,7 +21,11 @@ from clsgd_lightning.signals.layout import Layout
 
 DEFAULT_PRIOR = Path(__file__).with_name("default.safetensors")
 # How files name the priors of the package. Any other name is that of a network.
-_MODELS: dict[str, type[Prior]] = {"mixture": MixturePrior, "corrected": CorrectedPrior}
+_MODELS: dict[str, type[Prior]] = {
+    "mixture": MixturePrior,
+    "corrected": CorrectedPrior,
+    "autoregressive": AutoregressivePrior,
+}
 _OWN = "own"
 
 

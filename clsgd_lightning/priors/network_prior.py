@@ -134,5 +134,5 @@ class NetworkPrior(Prior):
             return self.teacher.log_density(x)
         if self.layout.dimension <= MAX_QUADRATURE_DIMENSION:
             return -self(x) - log_normaliser(self._proposal)
-        warnings.warn("This log-density is not normalised: only its differences count.", UnnormalisedWarning, 4)
+        warnings.warn("This log-density is not normalised: only its differences count.", UnnormalisedWarning, 5)
         return -self(x)

@@ -3,7 +3,7 @@
 import inspect
 import json
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import wraps
 from itertools import chain
@@ -245,32 +245,43 @@ class Prior(nn.Module):
         if self.layout.signal != "points":
             raise UserError(f"{what} is for priors of points, and this one is for {self.layout}.")
 
-    @torch.no_grad()
-    def sample(self, count: int, seed: int | None = None) -> np.ndarray:
-        """Rows (count, d) in the data's units, with the columns of `layout.columns`. Without a seed they differ.
+    def points(self, count: int, generator: Generator, given: Mapping[int, float] | None = None) -> np.ndarray:
+        """Draws rows (count, d) in the data's units, with codes for words. `given` holds values by their place."""
+        if given:
+            raise UserError("Only an autoregressive prior draws rows with given columns. Train with fallback=false.")
+        return drawn_points(self.repeatable_draw, self.layout, count, generator)
 
-        They are floats, or objects if some columns hold words.
-        """
-        self._require_points("sample")
-        seed = int(torch.randint(2**62, ())) if seed is None else require_count("seed", seed, 0, 2**63 - 1)
-        generator = torch.Generator().manual_seed(seed)
-        return self.layout.with_words(
-            drawn_points(self.repeatable_draw, self.layout, require_count("count", count), generator)
-        )
-
-    @torch.no_grad()
-    def log_prob(self, rows: Any) -> np.ndarray:
-        """The log-density (n,) at rows (n, d) or a data frame, in the data's units.
-
-        It is normalised, unless an `UnnormalisedWarning` says otherwise. A row with a gap or an unknown word gets NaN.
-        """
-        from clsgd_lightning.signals.rows import points_in  # with the readers, which training does not need
-
-        self._require_points("log_prob")
-        points = points_in(rows, self.layout)
+    def log_prob_of_points(self, points: np.ndarray) -> np.ndarray:
+        """`log_prob` of rows (n, d) with codes for words. It is NaN for a row with a gap."""
         whole = np.isfinite(points).all(axis=1)
         values = np.full(len(points), np.nan)
         if whole.any():
             vectors, log_slopes = vectors_and_log_slopes(self.repeatable_draw, self.layout, points[whole])
             values[whole] = self.log_density(vectors.to(self.device)).cpu().double().numpy() + log_slopes
         return values
+
+    @torch.no_grad()
+    def sample(self, count: int, seed: int | None = None, given: Mapping[Any, Any] | None = None) -> np.ndarray:
+        """Rows (count, d) in the data's units, with the columns of `layout.columns`. Without a seed they differ.
+
+        They are floats, or objects if some columns hold words. `given` fixes some columns, by name or by place.
+        """
+        from clsgd_lightning.signals.rows import given_values  # with the readers, which training does not need
+
+        self._require_points("sample")
+        seed = int(torch.randint(2**62, ())) if seed is None else require_count("seed", seed, 0, 2**63 - 1)
+        generator = torch.Generator().manual_seed(seed)
+        points = self.points(require_count("count", count), generator, given_values(given or {}, self.layout))
+        return self.layout.with_words(points)
+
+    @torch.no_grad()
+    def log_prob(self, rows: Any) -> np.ndarray:
+        """The log-density (n,) at rows (n, d) or a data frame, in the data's units.
+
+        It is normalised, unless an `UnnormalisedWarning` says otherwise. A gap or an unknown word gives NaN, unless the
+        prior has learned gaps in that column.
+        """
+        from clsgd_lightning.signals.rows import points_in
+
+        self._require_points("log_prob")
+        return self.log_prob_of_points(points_in(rows, self.layout))

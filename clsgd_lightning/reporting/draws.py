@@ -10,7 +10,7 @@ from clsgd_lightning.reporting.figures import png
 from clsgd_lightning.reporting.html import Media
 
 _MOST_COLUMNS = 32
-_MOST_WORDS = 12
+_MOST_WORDS = 16
 
 
 def _short(text: str) -> str:
@@ -32,10 +32,10 @@ def _histograms(axes: Axes, columns: dict[str, np.ndarray], words: tuple[str, ..
         shares = np.histogram(values.clip(low, high), edges)[0] / len(values)
         is_real = title == "real"
         axes.stairs(shares, edges, fill=is_real, color="0.75" if is_real else "tab:red", label=title)
-    if 0 < len(words) <= _MOST_WORDS:
-        axes.set_xticks(
-            range(len(words)), [_short(word)[:12] for word in words], rotation=40, ha="right", parse_math=False
-        )
+    if words:
+        commonest = np.argsort(-np.bincount(both.astype(int), minlength=len(words)), kind="stable")[:_MOST_WORDS]
+        labels = [_short(words[code])[:12] for code in commonest]
+        axes.set_xticks(commonest, labels, rotation=60, ha="right", parse_math=False)
     axes.set_yticks([])
     axes.tick_params(labelsize=8)
 

@@ -15,6 +15,7 @@ from clsgd_lightning.priors.prior import Prior
 
 LABELS = {
     "clsgd": "CL-SGD",
+    "likelihood": "The raw rows' likelihood",
     "score_matching": "Convolutional prior",
     "packaged": "Packaged prior",
     "no_prior": "No prior",

@@ -123,6 +123,10 @@ def write_report(run_dir: Path, metrics: Mapping[str, Any], media: list[Media], 
     if samples := metrics.get("samples"):
         distance = f"Kolmogorov–Smirnov distance {samples['ks_distance']:.3f}, " if "ks_distance" in samples else ""
         facts["Drawn rows"] = f"{distance}error of the correlations {samples['correlation_error']:.3f}, as means"
+        if "told" in samples:
+            facts["Told from real rows"] = f"with an AUC of {samples['told']:.3f}, where 0.5 is chance"
+        if metrics.get("furthest_pairs"):
+            facts["Pairs that are furthest off"] = "; ".join(metrics["furthest_pairs"])
     if metrics.get("estimator"):
         facts["Estimator"] = metrics["estimator"]
     facts["Prior"] = f"from the stage {label(kept)}" if kept else "none"

@@ -1,12 +1,13 @@
 """`denoise`: arrays as users hold them, in and out."""
 
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from clsgd_lightning.compute.progress import Progress
-from clsgd_lightning.errors import warn_of_doubts
+from clsgd_lightning.errors import UserError, warn_of_doubts
 from clsgd_lightning.formats.arrays import Signal, as_array, like, mask_of
 from clsgd_lightning.formats.folders import LOWEST_SOUND_RATE
 from clsgd_lightning.formats.tables.frames import is_frame
@@ -17,7 +18,7 @@ from clsgd_lightning.restoration.kind import Kind, kind_of, usual_kind
 from clsgd_lightning.restoration.noise_choice import Noise
 from clsgd_lightning.restoration.noise_choice import NoiseRangeWarning as NoiseRangeWarning
 from clsgd_lightning.restoration.options import Request, checked_options
-from clsgd_lightning.restoration.points import denoise_points
+from clsgd_lightning.restoration.points import restored_rows
 from clsgd_lightning.restoration.vectors import TILE
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.signals.rows import points_in, table_of
@@ -44,6 +45,7 @@ def denoise(
     rate: float | None = None,
     tile: int = TILE,
     progress: Progress | None = None,
+    fill: bool = False,
 ) -> Signal:
     """Removes noise from an image, a sound, traces or points.
 
@@ -78,6 +80,8 @@ def denoise(
         How many patches torch denoises at once. The CPU kernel has no need of it.
     progress
         Called with shares of the work that add up to 1.
+    fill
+        Fills in a table's gaps, with the mean of a number and the likeliest word. It then needs no `sigma`.
 
     Returns
     -------
@@ -93,17 +97,21 @@ def denoise(
     True
     """
     options = checked_options(prior_beside(noisy, prior), sigma, noise, strength, quality, tile)
+    options = replace(options, fill=fill)
     layout = options.prior.layout
+    if fill and layout.signal != "points":
+        raise UserError("fill is for the rows of a table, and needs its prior. For images, use restore(mask=…).")
 
     if is_frame(noisy):
         table = table_of(noisy, layout)
-        return table.with_rows(denoise_points(table.all_rows(), options.prior, options.sigma, options.strength))
+        return table.with_rows(restored_rows(table.all_rows(), options))
     if layout.words and axes is None and rate is None:
         rows = np.array(noisy, object)
-        numeric = [index for index in range(layout.size) if index not in layout.words]
-        rows[:, numeric] = denoise_points(points_in(rows, layout), options.prior, options.sigma, options.strength)[
-            :, numeric
-        ]
+        before = points_in(rows, layout)
+        after = restored_rows(before, options)
+        is_new = np.isfinite(after) & (after != before)
+        is_new[:, [index for index in range(layout.size) if index not in layout.words]] = True
+        rows[is_new] = layout.with_words(after)[is_new]
         return rows if noisy.dtype == object else like(rows.astype(np.float64), noisy)  # type: ignore[return-value]
     request = Request(options, prior is not None, axes, channel_axis=channel_axis, rate=rate, progress=progress)
     result, doubts = _kind_for(layout, axes, rate).denoise(as_array(noisy), mask_of(noisy), request)

@@ -28,6 +28,7 @@ class Options:
     quality: str | None = None
     tile: int = TILE
     dtype: np.dtype | None = None  # of an image's result; None is the input's
+    fill: bool = False  # the gaps of a table
 
 
 def checked_options(

@@ -10,8 +10,10 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import torch
 
-from clsgd_lightning.errors import UserError, require_positive
+from clsgd_lightning.errors import DoubtfulResultWarning, UserError, require_positive
 from clsgd_lightning.formats.tables.reading import places_of
+from clsgd_lightning.priors.autoregressive import AutoregressivePrior
+from clsgd_lightning.priors.conditioning import posterior_rows
 from clsgd_lightning.priors.em import averaged, fitted
 from clsgd_lightning.priors.mixture import MixturePrior
 from clsgd_lightning.priors.prior import Prior
@@ -20,6 +22,7 @@ from clsgd_lightning.restoration.noise_choice import NoiseRangeWarning, check_si
 from clsgd_lightning.restoration.vectors import TILE, VectorDenoiser, vector_denoiser
 from clsgd_lightning.signals.layout import Layout
 
+_FURTHEST_MOVE = 5.0  # in σ; noise takes one value in two million that far
 _ABOUT_EQUAL = 1.25  # the ratio of two columns' σ, each in its own unit
 _SIGMA_OF_THE_KNOWN = 0.01  # in a column's unit
 _COMPONENTS = (32, 64)  # the fewest and the most, of a mixture in linear units
@@ -84,16 +87,16 @@ def _linear_mixture(prior: Prior) -> MixturePrior:
     return _linear_mixtures[prior]
 
 
-def _denoiser(prior: Prior, levels: np.ndarray, strength: float) -> VectorDenoiser:
+def _denoiser(prior: Prior, levels: np.ndarray) -> VectorDenoiser:
     """For noise of those levels (d,) on the linear scales. A prior's own estimator knows only one level."""
     layout = prior.layout
     if layout.is_linear and levels.max() <= _ABOUT_EQUAL * levels.min():
         level = math.exp(np.log(levels).mean())
         if not layout.marginals or not prior.sigma_range or prior.sigma_range[0] <= level <= prior.sigma_range[1]:
             check_sigma(prior, level * layout.typical_unit, 1 / layout.typical_unit)
-            own = vector_denoiser(prior, strength * level)
+            own = vector_denoiser(prior, level)
             return lambda vectors: own(vectors.float().to(prior.device)).cpu().double()
-    sigmas = torch.from_numpy(np.where(levels > 0, strength * levels, _SIGMA_OF_THE_KNOWN))
+    sigmas = torch.from_numpy(np.where(levels > 0, levels, _SIGMA_OF_THE_KNOWN))
     mixture = _linear_mixture(prior).rescaled(1 / sigmas)
     return lambda vectors: vectors - sigmas * mixture.gradient(vectors / sigmas, 1.0)  # Tweedie's formula
 
@@ -111,29 +114,81 @@ def _warn_of_drowned_columns(levels: np.ndarray, layout: Layout) -> None:
         warnings.warn(f"{cause} Give a σ for each column.", NoiseRangeWarning, stacklevel=4)
 
 
+def _estimates(points: np.ndarray, prior: Prior, sigmas: np.ndarray) -> np.ndarray:
+    """Of whole rows (n, d), with noise σ (d,) in their own units."""
+    if isinstance(prior, AutoregressivePrior):
+        return posterior_rows(prior, points, sigmas)
+    layout = prior.layout
+    denoiser = _denoiser(prior, sigmas / layout.unit)
+    parts = []
+    for rows in np.array_split(points, math.ceil(len(points) / (4 * TILE))):
+        vectors = torch.from_numpy((rows - (layout.offset or 0.0)) / layout.unit)
+        parts.append(rows + (denoiser(vectors) - vectors).numpy() * layout.unit * (sigmas > 0))
+    return np.concatenate(parts)
+
+
+def _noise_of(points: np.ndarray, layout: Layout, sigma: Any) -> np.ndarray:
+    """σ (d,), which is 0 for words."""
+    if points.ndim != 2 or points.shape[1] != layout.dimension:
+        raise UserError(f"This prior is for {layout}, shaped (n, {layout.dimension}), not {points.shape}.")
+    if sigma is None:
+        raise UserError("The noise on points cannot be estimated. Give sigma (--sigma), in the points' own units.")
+    sigmas = np.broadcast_to(sigma, layout.size).astype(float)
+    sigmas[list(layout.words)] = 0
+    if np.any(sigma) and not sigmas.any():
+        raise UserError("Only columns of numbers can be denoised, and none of them has a σ.")
+    return sigmas
+
+
+@torch.no_grad()
 def denoise_points(points: np.ndarray, prior: Prior, sigma: Any, strength: float = 1.0) -> np.ndarray:
     """Points (n, d) in the units that the prior was learned in. Integers come back as floats; NaN rows stay.
 
     Words and columns whose σ is 0 stay too, and tell about the others.
     """
-    layout = prior.layout
-    if points.ndim != 2 or points.shape[1] != layout.dimension:
-        raise UserError(f"This prior is for {layout}, shaped (n, {layout.dimension}), not {points.shape}.")
-    if sigma is None:
-        raise UserError("The noise on points cannot be estimated. Give sigma (--sigma), in the points' own units.")
+    sigmas = _noise_of(points, prior.layout, sigma)
+    _warn_of_drowned_columns(sigmas / prior.layout.unit, prior.layout)
     result = points.astype(points.dtype if points.dtype.kind == "f" else np.float64)
-    levels = np.broadcast_to(sigma / layout.unit, layout.size).copy()
-    levels[list(layout.words)] = 0
-    if np.any(sigma) and not levels.any():
-        raise UserError("Only columns of numbers can be denoised, and none of them has a σ.")
-    _warn_of_drowned_columns(levels, layout)
-    whole = np.flatnonzero(np.isfinite(points).all(axis=1))
-    if not levels.any() or not len(whole):
-        return result
-    with torch.no_grad():
-        denoiser = _denoiser(prior, levels, max(1.0, strength))
-        for rows in np.array_split(whole, math.ceil(len(whole) / (4 * TILE))):
-            vectors = torch.from_numpy((points[rows].astype(np.float64) - (layout.offset or 0.0)) / layout.unit)
-            steps = (denoiser(vectors) - vectors).numpy() * layout.unit * (levels > 0)
-            result[rows] = points[rows] + min(1.0, strength) * steps
+    whole = np.isfinite(points).all(axis=1)
+    if sigmas.any() and whole.any():
+        rows = points[whole].astype(np.float64)
+        result[whole] = rows + min(1.0, strength) * (_estimates(rows, prior, max(1.0, strength) * sigmas) - rows)
     return result
+
+
+def restored_rows(points: np.ndarray, options: Any) -> np.ndarray:
+    """`denoise_points` with a user's `Options`. It may fill in gaps, and leaves alone the rows that do not fit."""
+    prior = options.prior
+    if options.fill and not isinstance(prior, AutoregressivePrior):
+        raise UserError("Only a table's autoregressive prior fills in gaps. Train one with fallback=false.")
+    sigma = 0.0 if options.fill and options.sigma is None else options.sigma
+    result = denoise_points(points, prior, sigma, options.strength)
+    sigmas = _noise_of(points, prior.layout, sigma) * max(1.0, options.strength)
+    has_gaps = ~np.isfinite(points).all(axis=1) & np.isfinite(points).any(axis=1)
+    if options.fill and has_gaps.any():
+        rows = points[has_gaps]
+        estimates = posterior_rows(prior, rows, sigmas)
+        result[has_gaps] = np.where(
+            np.isfinite(rows), rows + min(1.0, options.strength) * (estimates - rows), estimates
+        )
+    if prior.layout.marginals:
+        is_unfit = (np.abs(result - points) > _FURTHEST_MOVE * np.where(sigmas > 0, sigmas, np.inf)).any(axis=1)
+        _warn_of_unfit_rows(is_unfit | _is_out_of_range(points, prior.layout, sigmas), int(is_unfit.sum()))
+        result[is_unfit] = np.where(np.isfinite(points), points, result)[is_unfit]
+    return result
+
+
+def _is_out_of_range(points: np.ndarray, layout: Layout, sigmas: np.ndarray) -> np.ndarray:
+    low, high = np.array([(marginal.bins[0][0], marginal.bins[-1][1]) for marginal in layout.marginals]).T
+    is_beyond = np.abs(points - points.clip(low, high)) > 0.1 * (high - low) + _FURTHEST_MOVE * sigmas
+    is_beyond[:, list(layout.words)] = False
+    return is_beyond.any(axis=1)
+
+
+def _warn_of_unfit_rows(is_unfit: np.ndarray, copied: int) -> None:
+    if is_unfit.any():
+        left = f" {copied:,} would move by over {_FURTHEST_MOVE:g} σ, and are left as they are." if copied else ""
+        cause = f"{is_unfit.sum():,} of {len(is_unfit):,} rows do not fit the prior, first row {is_unfit.argmax()}."
+        warnings.warn(
+            f"{cause}{left} Check their units, any markers of missing values, and σ.", DoubtfulResultWarning, 4
+        )

@@ -7,7 +7,7 @@ from clsgd_lightning.formats.tables import reading as tables
 from clsgd_lightning.formats.tables import writing as table_writing
 from clsgd_lightning.formats.tables.frames import open_table
 from clsgd_lightning.restoration.files import FileWork, Sample, warn_of
-from clsgd_lightning.restoration.points import denoise_points
+from clsgd_lightning.restoration.points import restored_rows
 
 
 class TableWork(FileWork):
@@ -20,8 +20,8 @@ class TableWork(FileWork):
         table.select(prior.layout.columns, prior.layout.dimension, prior.layout.words)
         rows = tables.without_unlabelled_total(table.all_rows())
         whole = np.isfinite(rows).all(axis=1)
-        if len(rows) and not whole.any():
+        if len(rows) and not whole.any() and not task.options.fill:
             raise UserError(f"{task.source} has no row with a value in every column that the prior needs.")
-        points = denoise_points(rows, prior, task.options.sigma, task.options.strength)
+        points = restored_rows(rows, task.options)
         warn_of(table_writing.write_like(task.target, table, points))
         task.sample = lambda: Sample(rows[whole], points[whole], "white noise")

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from clsgd_lightning.errors import UserError
@@ -16,7 +17,7 @@ from clsgd_lightning.formats.tables.cells import Words
 from clsgd_lightning.formats.tables.frames import FrameTable, is_frame, open_table
 from clsgd_lightning.formats.tables.reading import Table, places_of
 from clsgd_lightning.signals.census import Census, complete, lots
-from clsgd_lightning.signals.dataset import Dataset, Example, Split, Survey, parse_noise_setting
+from clsgd_lightning.signals.dataset import GAPS_ARE_LEARNED, Dataset, Example, Split, Survey, parse_noise_setting
 from clsgd_lightning.signals.layout import Layout, layout_of_table
 from clsgd_lightning.signals.marginals import Marginal
 
@@ -47,7 +48,7 @@ def _order_of_words(codes: np.ndarray, count: int, others: np.ndarray) -> np.nda
 
 
 class ArrayDataset(Dataset):
-    """One vector a row. Each column has its own units, rows with gaps are skipped, and files are streamed.
+    """One vector a row. Each column has its own units, and files are streamed.
 
     Parameters
     ----------
@@ -73,6 +74,8 @@ class ArrayDataset(Dataset):
     >>> ArrayDataset(None, data=np.random.rand(50, 3)).survey().vectors
     50
     """
+
+    has_rows = True
 
     def __init__(
         self,
@@ -200,8 +203,9 @@ class ArrayDataset(Dataset):
         vectors = layout_of_table(marginals, ()).to_vectors(census.sample).double().numpy()
         for index, known in words.items():
             order = _order_of_words(census.sample[:, index].astype(int), len(known), np.delete(vectors, index, axis=1))
-            for rows in (census.sample, *census.held_out.values()):
-                rows[:, index] = np.argsort(order)[rows[:, index].astype(int)]
+            codes = np.append(np.argsort(order), np.nan)
+            for rows in (census.sample, census.sample_with_gaps, *census.held_out.values()):
+                rows[:, index] = codes[np.nan_to_num(rows[:, index], nan=-1).astype(int)]
             marginals[index] = Marginal.of(census.sample[:, index], tuple(known[code] for code in order))
             for table in self.tables:
                 table.words[table.used[index]] = Words(marginals[index].words)
@@ -222,7 +226,9 @@ class ArrayDataset(Dataset):
         if census.skipped:
             first = self.tables[0]
             name = first.labels[first.used[int(census.gaps.argmax())]]
-            remarks.append(f"{census.skipped:,} of {census.rows:,} rows have gaps, most in {name!r}, and are skipped.")
+            remarks.append(
+                f"{census.skipped:,} of {census.rows:,} rows have gaps, most in {name!r}. {GAPS_ARE_LEARNED}"
+            )
         for table in self.tables:
             if table.first_stray:
                 remarks.append(f"{table.first_stray} is no number, and counts as a gap.")
@@ -234,14 +240,23 @@ class ArrayDataset(Dataset):
                     )
         return remarks
 
-    def read(self, part: int, survey: Survey, seed: int) -> Iterator[Tensor]:
+    def rows(self, part: int) -> Iterator[np.ndarray]:
         census = self._found[0]
         table, only, first = census.parts[part]
         for _, block in self.tables[table].blocks(only):
-            rows = block[complete(block) & (lots(first, len(block)) >= census.level)]
+            rows = block[lots(first, len(block)) >= census.level]
             first += len(block)
             if len(rows):
-                yield survey.layout.to_vectors(rows)
+                yield rows
+
+    def sample_of_rows(self) -> np.ndarray:
+        return self._found[0].sample_with_gaps
+
+    def read(self, part: int, survey: Survey, seed: int) -> Iterator[Tensor]:
+        return (survey.layout.to_vectors(rows[complete(rows)]) for rows in self.rows(part) if complete(rows).any())
+
+    def planes(self) -> list[Tensor]:
+        return [torch.from_numpy(self.sample_of_rows())]
 
     def pilot(self, survey: Survey, seed: int) -> Tensor:
         return survey.layout.to_vectors(self._found[0].sample)

@@ -25,11 +25,11 @@ def complete(rows: np.ndarray) -> np.ndarray:
 
 def _fingerprint(table: Table, rows: np.ndarray) -> str:
     """A word counts by its letters, since its code depends on the sketch that it is read for."""
-    rows = rows.copy()
+    rows = np.where(np.isfinite(rows), rows, np.nan)
     for index, place in enumerate(table.used):
         if place in table.words:
-            checksums = np.array([zlib.crc32(ascii(word).encode()) for word in table.words[place].codes])
-            rows[:, index] = checksums[rows[:, index].astype(int)]
+            checksums = np.array([*(zlib.crc32(ascii(word).encode()) for word in table.words[place].codes), -1])
+            rows[:, index] = checksums[np.nan_to_num(rows[:, index], nan=-1).astype(int)]
     return digest(rows)
 
 
@@ -49,6 +49,8 @@ class Census:
         self._thin()
         self.level = min(0.1, _MOST_HELD_OUT / max(1, self.rows)) if hold_out else 0.0  # of the lots that are held out
         (rows,), (drawn,) = self._kept, self._lots
+        self.sample_with_gaps = rows[drawn >= self.level]
+        rows, drawn = rows[complete(rows)], drawn[complete(rows)]
         self.sample = rows[drawn >= self.level]
         self.held_out = {
             "validation": rows[(drawn >= self.level / 2) & (drawn < self.level)],
@@ -63,9 +65,9 @@ class Census:
         for _, block in table.blocks():
             firsts.append(self.rows)
             whole = complete(block)
-            hashes.append(_fingerprint(table, block[whole]))
-            self._kept.append(block[whole])
-            self._lots.append(lots(self.rows, len(block))[whole])
+            hashes.append(_fingerprint(table, block))
+            self._kept.append(block)
+            self._lots.append(lots(self.rows, len(block)))
             self.gaps += (~np.isfinite(block)).sum(axis=0)
             self.rows += len(block)
             self.skipped += int((~whole).sum())
@@ -80,5 +82,5 @@ class Census:
 
     def _thin(self) -> None:
         drawn = np.concatenate(self._lots)
-        kept = drawn < self._most / max(1, self.rows - self.skipped)
+        kept = drawn < self._most / max(1, self.rows - 0.9 * self.skipped)
         self._kept, self._lots = [np.concatenate(self._kept)[kept]], [drawn[kept]]

@@ -21,6 +21,7 @@ from clsgd_lightning.signals.layout import Layout
 Split = Literal["validation", "test"]
 File = TypeVar("File")
 PER_FILE = "per_file"  # what `dataset.noise_sigma=auto` comes to
+GAPS_ARE_LEARNED = "They are skipped, except by an autoregressive prior."
 _PILOT_PARTS = 64
 _PILOT_VECTORS_PER_PART = 2048
 
@@ -95,6 +96,7 @@ class Dataset(ABC):
     noise_sigma: float | str = 0.0  # the noise that is already in the data: a number, or "auto"
     hold_out = False
     skips_bad_files = False
+    has_rows = False  # whether it gives `rows` and `sample_of_rows`
 
     @abstractmethod
     def survey(self) -> Survey:
@@ -121,6 +123,14 @@ class Dataset(ABC):
                 chunks.append(chunk[:: -(-len(chunk) // _PILOT_VECTORS_PER_PART)].clone())
                 break
         return torch.cat(chunks) if chunks else torch.zeros(1, 1)
+
+    def rows(self, part: int) -> Iterator[np.ndarray]:
+        """One part of a table in chunks (n, d), in its own units, with NaN for gaps."""
+        raise NotImplementedError
+
+    def sample_of_rows(self) -> np.ndarray:
+        """A fair sample of all `rows`."""
+        raise NotImplementedError
 
     def remarks(self) -> list[str]:
         """What the survey left out."""

@@ -161,10 +161,10 @@ class Layout:
         return points
 
     def with_words(self, points: np.ndarray) -> np.ndarray:
-        """As objects, with words in place of their codes, if there are any."""
+        """As objects, with words in place of their codes, if there are any. A gap among words is empty."""
         rows = points.astype(object) if self.words else points
         for index, words in self.words.items():
-            rows[:, index] = np.array(words, object)[points[:, index].astype(int)]
+            rows[:, index] = np.array([*words, ""], object)[np.nan_to_num(points[:, index], nan=-1).astype(int)]
         return rows
 
     def plus(self, other: "Layout", share: float) -> "Layout":

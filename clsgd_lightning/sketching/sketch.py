@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,6 +19,7 @@ from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.signals.taps import noise_covariance
 from clsgd_lightning.sketching.features import FOURIER, FeatureMap, imported_feature_map
 from clsgd_lightning.sketching.privacy import Guarantee
+from clsgd_lightning.sketching.products import ProductMap, Products
 from clsgd_lightning.sketching.supports import supports_of
 
 _MOMENTS = ("mean", "second_moment", "low", "high")
@@ -69,6 +70,8 @@ class Sketch:
         The privacy of a private sketch, whose values, count and moments are all noisy.
     features
         The `FeatureMap`, if the values are the means of other features than exp(−j⟨ω_l, x⟩).
+    products
+        Of a table: the mean products of pairs and triples of its columns, over all rows, also those with gaps.
 
     Examples
     --------
@@ -94,6 +97,7 @@ class Sketch:
     sources: tuple[str, ...] = ()
     guarantee: Guarantee | None = None
     features: FeatureMap = FOURIER
+    products: Products | None = None
 
     @classmethod
     def of(
@@ -119,6 +123,10 @@ class Sketch:
     @property
     def size(self) -> int:
         return len(self.frequencies)
+
+    @property
+    def product_map(self) -> ProductMap | None:
+        return self.products.features if self.products else None
 
     @property
     def dimension(self) -> int:
@@ -153,6 +161,9 @@ class Sketch:
 
     def plus(self, other: "Sketch") -> "Sketch":
         """The sketch of both datasets, unchecked: see `merge`."""
+        products = self.products.plus(other.products) if self.products and other.products else None
+        if not self.count or not other.count:  # rows with gaps are in the products alone
+            return replace(self if self.count else other, products=products)
         count = self.count + other.count
         own, others = self.count / count, other.count / count
         guarantee = None
@@ -172,6 +183,7 @@ class Sketch:
             count=count,
             layout=self.layout.plus(other.layout, others),
             guarantee=guarantee,
+            products=products,
             values=own * self.values + others * other.values,
             mean=own * self.mean + others * other.mean,
             second_moment=own * self.second_moment + others * other.second_moment,
@@ -191,8 +203,10 @@ class Sketch:
         for dataset in datasets_in(data, self.layout, self.noise_sigma):
             survey = self.survey_of(dataset)
             for part in range(len(survey.parts)):
-                for chunk in dataset.read(part, survey, self.seed):
-                    total = total.plus(Sketch.of(chunk, self.frequencies, survey.layout, self.features))
+                for piece in pieces_of(
+                    dataset, part, survey, self.seed, self.frequencies, self.features, self.product_map
+                ):
+                    total = total.plus(piece)
             for remark in dataset.remarks():
                 warnings.warn(remark, SkippedDataWarning, stacklevel=2)
             own = digest(sorted(survey.parts))
@@ -219,19 +233,46 @@ class Sketch:
         used = self.frequencies != 0
         if used.float().mean() < 0.5:  # a windowed frequency reads only a few of the taps
             tensors |= {"frequencies": self.frequencies[used], "used": torch.from_numpy(np.packbits(used.numpy(), 1))}
-        return tensors | {"values": torch.view_as_real(self.values)}
+        return (
+            tensors | {"values": torch.view_as_real(self.values)} | (self.products.tensors() if self.products else {})
+        )
 
     def description(self) -> dict[str, Any]:
         """With `tensors`, all that `sketch_from` needs."""
         description = {name: getattr(self, name) for name in ("count", "noise_sigma", "keep", "symmetric", "seed")}
         if self.guarantee is not None:
             description["guarantee"] = asdict(self.guarantee)
+        if self.products is not None:
+            description["products"] = self.products.description()
         if self.features != FOURIER:
             description["features"] = self.features.describe()
         return description | {"layout": self.layout.as_dict(), "sources": self.sources}
 
     def save(self, path: str | Path) -> None:
         write_file(path, "sketch", self.tensors(), self.description())
+
+
+def pieces_of(
+    dataset: Dataset,
+    part: int,
+    survey: Survey,
+    seed: int,
+    frequencies: Tensor,
+    features: FeatureMap,
+    product_map: ProductMap | None,
+    device: str | torch.device = "cpu",
+) -> Iterator[Sketch]:
+    """The sketch of each chunk of one part of a dataset."""
+    layout = survey.layout
+    if product_map is None or not dataset.has_rows:
+        for chunk in dataset.read(part, survey, seed):
+            yield Sketch.of(chunk.to(device), frequencies, layout, features)
+        return
+    for rows in dataset.rows(part):
+        whole = rows[np.isfinite(rows).all(axis=1)]
+        vectors = layout.to_vectors(whole) if len(whole) else torch.zeros(1, layout.size)
+        piece = Sketch.of(vectors.to(device), frequencies, layout, features)
+        yield replace(piece, count=len(whole), products=Products.of(rows, product_map))
 
 
 def require_sketch_name(output: Path) -> None:
@@ -274,8 +315,13 @@ def sketch_from(tensors: dict[str, Tensor], description: dict[str, Any], path: s
         features = feature_map(**described["arguments"])
         layout = Layout(**description["layout"])
         d = layout.dimension
+        tensors = dict(tensors)
+        products = None
+        if "products" in description:
+            products = Products.restored(tensors.pop("products"), tensors.pop("contexts"), description["products"])
+            if len(products.columns) != d:
+                raise ValueError("its products are of other columns")
         if "used" in tensors:
-            tensors = dict(tensors)
             require_shapes({"used": tensors["used"].float()}, {"used": (len(tensors["values"]), -(-d // 8))})
             used = torch.from_numpy(np.unpackbits(tensors.pop("used").numpy(), 1, d)).bool()
             require_shapes({"frequencies": tensors["frequencies"]}, {"frequencies": (int(used.sum()),)})
@@ -307,6 +353,7 @@ def sketch_from(tensors: dict[str, Tensor], description: dict[str, Any], path: s
             tuple(str(source) for source in description["sources"]),
             guarantee,
             features,
+            products,
         )
 
 
@@ -330,6 +377,8 @@ def _mismatch(first: Sketch, other: Sketch) -> str | None:
         return "its frequencies differ"
     if first.layout != other.layout:
         return "its columns have other scales or words"
+    if first.product_map and other.product_map and not first.product_map.equals(other.product_map):
+        return "its columns have other cells"
     if first.noise_sigma != other.noise_sigma:
         return f"its data has noise σ = {other.noise_sigma:.4g}, not {first.noise_sigma:.4g}"
     if first.symmetric != other.symmetric:

@@ -19,7 +19,7 @@ from clsgd_lightning.compute import ranks
 from clsgd_lightning.compute.progress import progress_bar
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.container import FORMAT_VERSIONS
-from clsgd_lightning.signals.dataset import Dataset, SkippedDataWarning, Survey, digest
+from clsgd_lightning.signals.dataset import GAPS_ARE_LEARNED, Dataset, SkippedDataWarning, Survey, digest
 from clsgd_lightning.signals.in_memory import dataset_of, datasets_in
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.signals.streams import is_stream
@@ -27,7 +27,8 @@ from clsgd_lightning.sketching.features import FOURIER, FeatureMap, require_four
 from clsgd_lightning.sketching.frequencies import FOR_TABLES, FrequencyLaw, MultiScale, Windowed, drawn
 from clsgd_lightning.sketching.privacy import Privacy, PrivacyWarning
 from clsgd_lightning.sketching.private_sketch import private_sketch
-from clsgd_lightning.sketching.sketch import Sketch, load_sketch
+from clsgd_lightning.sketching.products import ProductMap, product_map
+from clsgd_lightning.sketching.sketch import Sketch, load_sketch, pieces_of
 
 log = logging.getLogger(__name__)
 
@@ -35,11 +36,12 @@ MAX_FREQUENCY_ENTRIES = 500_000_000
 ONE_PASS_IS_NOT_PRIVATE = "A private sketch reads its data several times, so give files or arrays, and not a stream."
 _READING = 4  # rises when the same files give other vectors, so that the cache does not serve the old ones
 _SECONDS_BETWEEN_SAVES = 30.0
+_MOST_STRANGE = 0.1  # of a column's values
 _MOST_DRIFT = 2.0  # in the data's deviation
 
 
 class DriftWarning(UserWarning):
-    """The start of a stream, which set the frequencies, is unlike the rest of it.
+    """The start of a stream, or the sketch that another follows, is unlike the rest of the data.
 
     Examples
     --------
@@ -60,6 +62,7 @@ class _Plan:
     frequencies: Tensor
     seed: int
     features: FeatureMap
+    product_map: ProductMap | None
 
     def key(self, dataset: Dataset) -> str:
         survey = self.survey
@@ -70,6 +73,7 @@ class _Plan:
             survey.noise_sigma,
             dataset.noise_sigma,
             self.seed,
+            self.product_map and [self.product_map.contexts.tolist(), [x.as_dict() for x in self.product_map.columns]],
         ]
         return digest(FORMAT_VERSIONS["sketch"], _READING, list(survey.parts), settings, self.frequencies.numpy())
 
@@ -160,20 +164,35 @@ def sketch_dataset(
     for remark in dataset.remarks():
         warnings.warn(remark, SkippedDataWarning, stacklevel=2)
     if cache is None or features != FOURIER:  # a user's code may have changed since
-        return _whole(dataset, plan, device, progress, None)
+        return _beside(_whole(dataset, plan, device, progress, None), like)
 
     path = cache / f"{plan.key(dataset)}.safetensors"
     with _lock(path) if ranks.rank() == 0 else nullcontext():
         sketch = ranks.on_first_rank(lambda: _load_if_whole(path))
         if sketch is not None:
             log.info("Reusing the cached sketch of %s.", dataset.describe())
-            return sketch
+            return _beside(sketch, like)
         partial = path.with_suffix(f".{ranks.rank()}of{ranks.world_size()}.partial")
         computed = _whole(dataset, plan, device, progress, partial)
         ranks.on_first_rank(lambda: _keep(computed, path))
         with suppress(OSError):
             partial.unlink()
-        return computed
+        return _beside(computed, like)
+
+
+def _beside(sketch: Sketch, like: Sketch | None) -> Sketch:
+    """Warns if a table's rows are off the scales that it took over."""
+    if like is not None and like.products is not None and sketch.products is not None:
+        place, fraction = sketch.products.strangeness(like.products)
+        if fraction > _MOST_STRANGE:
+            name = repr(sketch.layout.columns[place]) if sketch.layout.columns else place
+            warnings.warn(
+                f"{fraction:.0%} of column {name} is off the scales of sketch.like, where it cannot be learned well. "
+                "Make the first sketch from a fair sample of all sites' rows.",
+                DriftWarning,
+                stacklevel=3,
+            )
+    return sketch
 
 
 def _usual_law(layout: Layout) -> FrequencyLaw:
@@ -195,7 +214,7 @@ def continued(sketch: Sketch, datasets: Iterable[Dataset], device: str | torch.d
                 total = replace(total.plus(part), sources=(digest(total.sources, part.sources),))
             bar.update(total.count - bar.n)
     if skipped:
-        message = " ".join([f"{skipped:,} later rows of the stream have gaps, and are skipped.", *remarks])
+        message = " ".join([f"{skipped:,} later rows of the stream have gaps. {GAPS_ARE_LEARNED}", *remarks])
         warnings.warn(message, SkippedDataWarning, stacklevel=3)
     growth = float(total.covariance.trace() / sketch.covariance.trace()) ** 0.5
     if not 1 / _MOST_DRIFT < growth < _MOST_DRIFT:
@@ -248,17 +267,20 @@ def _fresh_plan(
     scale = covariance.diag().mean().float().double()
     covariance = (covariance / scale).round(decimals=6) * scale
     frequencies = drawn(law, size, covariance, seed, survey.layout)
-    return _Plan(survey, frequencies, seed, features)
+    has_products = dataset.has_rows and survey.layout.marginals and features == FOURIER
+    # As many numbers as the Fourier moments take, which are complex.
+    products = product_map(dataset.sample_of_rows(), survey.layout.words, 2 * size) if has_products else None
+    return _Plan(survey, frequencies, seed, features, products)
 
 
 def _plan_like(dataset: Dataset, like: Sketch) -> _Plan:
-    return _Plan(like.survey_of(dataset), like.frequencies, like.seed, like.features)
+    return _Plan(like.survey_of(dataset), like.frequencies, like.seed, like.features, like.product_map)
 
 
 def _whole(dataset: Dataset, plan: _Plan, device: str | torch.device, progress: bool, partial: Path | None) -> Sketch:
     log.info("Sketching %s at %s frequencies.", dataset.describe(), f"{len(plan.frequencies):,}")
     sketch = _compute(dataset, plan, device, progress, partial)
-    if sketch is None:
+    if sketch is None or not sketch.count:
         raise UserError(f"No vector was picked from {dataset.describe()}. Give more data.")
     return sketch
 
@@ -288,16 +310,16 @@ def _own_share(
     finished = _load_if_whole(partial) if partial else None
     done, count = (int(finished.sources[0]), finished.count) if finished else (0, 0)
     expected = round(survey.vectors * survey.keep / ranks.world_size())
+    moments = plan.frequencies, plan.features, plan.product_map
     saved_at = time.monotonic()
     try:
         with progress_bar("sketch", expected, progress, initial=count, unit="vec", unit_scale=True) as bar:
             for position in range(done, len(parts)):
                 total = finished
-                for chunk in dataset.read(parts[position], survey, plan.seed):
-                    piece = Sketch.of(chunk.to(device), plan.frequencies, survey.layout, plan.features)
+                for piece in pieces_of(dataset, parts[position], survey, plan.seed, *moments, device):
                     total = piece if total is None else total.plus(piece)
-                    bar.total = max(bar.total, bar.n + len(chunk))
-                    bar.update(len(chunk))
+                    bar.total = max(bar.total, bar.n + piece.count)
+                    bar.update(piece.count)
                 finished = total and replace(total, sources=(str(position + 1),))
                 if partial and finished and time.monotonic() - saved_at > _SECONDS_BETWEEN_SAVES:
                     _keep(finished, partial)

@@ -1,4 +1,6 @@
 from .clsgd import CLSGD as CLSGD
+from .conditionals import Conditionals as Conditionals
+from .conditionals import ProductsDataModule as ProductsDataModule
 from .datamodule import Batch as Batch
 from .datamodule import Grid as Grid
 from .datamodule import SketchDataModule as SketchDataModule

@@ -94,8 +94,8 @@ class CLSGD(Stage):
         return self.sketched.sketch(grid, batch, alpha)
 
     def inner_product(self, left: Tensor, right: Tensor, batch: Batch) -> Tensor:
-        """Re⟨left, right⟩ / B, with the model's weight on each of the B frequencies."""
-        return (self.sketched.frequency_weights(batch.target) * left).vdot(right).real / len(left)
+        """Re⟨left, right⟩ / B, with the model's weights on the B moments."""
+        return self.sketched.weighted(left, batch.target).vdot(right).real / len(left)
 
     def lacks_normaliser(self, batch: Batch) -> bool:
         """Whether μ = exp(−R) is on a uniform grid, and no α is given."""

@@ -78,9 +78,9 @@ class Model:
             on_q = self.sketch(batch.q, batch, alpha)
         return self.sketch(batch.p, batch, alpha), on_q
 
-    def frequency_weights(self, target: Target) -> Tensor | float:
-        """The weight of each frequency in the loss."""
-        return 1.0
+    def weighted(self, residual: Tensor, target: Target) -> Tensor:
+        """W·residual, for the positive matrix W that weighs the moments in the loss."""
+        return residual
 
     def measure(self, batch: Batch) -> dict[str, float]:
         """Measures the fit on the held-back frequencies."""

@@ -72,8 +72,8 @@ class Particles(Model, nn.Module):
         sums = ranks.sum_over_ranks(batch.target.sums(own, own.new_ones(len(own))))
         return GridSketch(sums * batch.target.damping / len(self.standardised))
 
-    def frequency_weights(self, target: Target) -> Tensor:
-        return 1 / target.variances(_VARIANCE_FLOOR, len(self.standardised))
+    def weighted(self, residual: Tensor, target: Target) -> Tensor:
+        return residual / target.variances(_VARIANCE_FLOOR, len(self.standardised))
 
     def rate_at(self, progress: float) -> float:
         return min(1, (1 - progress) / _COOLING + 0.01)

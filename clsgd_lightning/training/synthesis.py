@@ -149,9 +149,9 @@ class Pixels(Model, nn.Module):
         values = self.image_sketch(batch.target, range(self.side), self.every, batch.step)
         return GridSketch(values), GridSketch(values.detach())
 
-    def frequency_weights(self, target: Target) -> Tensor:
+    def weighted(self, residual: Tensor, target: Target) -> Tensor:
         variances = target.variances(_VARIANCE_FLOOR, _INDEPENDENT_PATCHES)
-        return (target.frequencies.norm(dim=1) * self.unit) ** -_NORM_EXPONENT / variances
+        return residual * ((target.frequencies.norm(dim=1) * self.unit) ** -_NORM_EXPONENT / variances)
 
     def rate_at(self, progress: float) -> float:
         return _LAST_RATE + (1 - _LAST_RATE) * min(1, (1 - progress) / _COOLING)

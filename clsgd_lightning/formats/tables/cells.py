@@ -4,6 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable
+from typing import Any
 
 _DIGITS = r"(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?"
 _NUMERIC = re.compile(
@@ -78,6 +79,12 @@ class Words:
         self.codes = {word: code for code, word in enumerate(known or ())}
         self._folded = {for_spreadsheets(as_text(word)).casefold(): code for word, code in self.codes.items()}
         self.first_unknown: str | None = None
+
+    def filled(self, old: Iterable[Any], codes: Iterable[float]) -> list[Any]:
+        """The `old` cells, with the words of those codes in their gaps."""
+        words = list(self.codes)
+        pairs = zip(old, codes, strict=True)
+        return [words[int(code)] if code >= 0 and _GAP.fullmatch(word_of(cell)) else cell for cell, code in pairs]
 
     def code(self, word: str) -> float:
         """NaN for a gap, and for a word that is not known."""

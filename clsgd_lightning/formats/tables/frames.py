@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from clsgd_lightning.errors import UserError
+from clsgd_lightning.formats.tables.cells import word_of
 from clsgd_lightning.formats.tables.dialect import is_id
 from clsgd_lightning.formats.tables.reading import CHUNK, Table
 
@@ -127,9 +128,25 @@ class FrameTable(Table):
             with parquet().ParquetFile(self.path) as file:
                 frame = file.read()
         for index, values, old in zip(self.used, rows.T, before.T, strict=True):
-            if index not in self.words and not np.array_equal(values, old, equal_nan=True):
-                frame = _with_column(frame, index, values)
+            if np.array_equal(values, old, equal_nan=True):
+                continue
+            words = self.words[index].filled(_column(frame, index).tolist(), values) if index in self.words else None
+            frame = _with_column(frame, index, values) if words is None else _with_words(frame, index, words)
         return frame
+
+
+def _with_words(frame: Any, index: int, words: list[Any]) -> Any:
+    texts = [word_of(word) or None for word in words]
+    if _is_arrow(frame):
+        import pyarrow
+
+        return frame.set_column(index, frame.schema.field(index), pyarrow.array(texts).cast(frame.column(index).type))
+    if not hasattr(frame, "iloc"):
+        old = frame[_labels(frame)[index]]
+        return frame.with_columns(type(old)(old.name, texts).cast(old.dtype))
+    frame = frame.copy(deep=False)
+    frame.isetitem(index, np.array(words, float if frame.iloc[:, index].dtype.kind in "uif" else object))
+    return frame
 
 
 def _with_column(frame: Any, index: int, values: np.ndarray) -> Any:
@@ -148,14 +165,16 @@ def _with_column(frame: Any, index: int, values: np.ndarray) -> Any:
         return frame
     name = _labels(frame)[index]
     old = frame[name]
-    return frame.with_columns(type(old)(name, values).scatter(old.is_null().arg_true(), None))
+    return frame.with_columns(
+        type(old)(name, values).scatter(np.flatnonzero(np.asarray(old.is_null()) & np.isnan(values)), None)
+    )
 
 
 def _with_arrow_column(frame: Any, index: int, values: np.ndarray) -> Any:
     import pyarrow
 
     old = frame.schema.field(index)
-    column = pyarrow.array(values, mask=np.asarray(frame.column(index).is_null()))
+    column = pyarrow.array(values, mask=np.asarray(frame.column(index).is_null()) & np.isnan(values))
     notes = _pandas_notes(frame)
     frame = frame.set_column(index, old.with_type(column.type), column)
     if not notes or column.type == old.type:

@@ -184,6 +184,14 @@ class Table:
     def number(self, cell: str) -> float:
         return number_in(cell, self.dialect.decimal, self.is_decimal_stated)
 
+    def new_text(self, place: int, old: str, value: float) -> str | None:
+        """Of a cell that is to hold this value. None if it does."""
+        if place in self.words:
+            (word,) = self.words[place].filled([old], [value])
+            return None if word == old else for_spreadsheets(word)
+        text = repr(value).removesuffix(".0").replace(".", "," if self.dialect.decimal == "comma" else ".")
+        return None if value == self.number(old) else text
+
     def _parsed(self, rows: list[Row]) -> np.ndarray:
         dialect = self.dialect
         needed = max(self.used) + 1

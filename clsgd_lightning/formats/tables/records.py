@@ -115,10 +115,16 @@ def rewrite(
         for row in read_rows(source, encoding, delimiter, empty=True):
             text = row.text
             if changes := changes_of(row):
+                body = text.rstrip("\r\n")
+                text = body + delimiter * (max(changes) + 1 - len(_tokens(body, delimiter))) + text[len(body) :]
                 tokens = _tokens(text.rstrip("\r\n"), delimiter)
                 for place in sorted(changes, reverse=True):
                     token, new = tokens[place], changes[place]
                     new = f'"{new}"' if delimiter in new and token["quoted"] is None else new
                     old = token["cell"].strip().strip(f'" {_INVISIBLE}')
-                    text = text[: token.start("cell")] + token["cell"].replace(old, new, 1) + text[token.end("cell") :]
+                    text = (
+                        text[: token.start("cell")]
+                        + (token["cell"].replace(old, new, 1) if old else new)
+                        + text[token.end("cell") :]
+                    )
             file.write(text)

@@ -24,13 +24,13 @@ def check_format(path: Path) -> None:
         raise UserError(f"Cannot write points to {path}. Use .npy, .csv, .tsv or .parquet.")
 
 
-def _typed(column: np.ndarray, is_whole: bool | None) -> np.ndarray:
-    """Words as text, and numbers as integers if they all are."""
+def _typed(column: np.ndarray, is_whole: bool | None) -> list[Any]:
+    """Words as text, numbers as integers if they all are, and None for a gap."""
     if len(column) and isinstance(column[0], str):
-        return column
-    numbers = column.astype(float, copy=False)
-    fits = is_whole is not False and (np.abs(numbers) < 2**53).all() and not (numbers % 1).any()
-    return numbers.astype(np.int64) if fits else numbers
+        return [word or None for word in column]
+    numbers = np.ma.masked_invalid(column.astype(float))
+    fits = is_whole is not False and (np.abs(numbers.filled(0)) < 2**53).all() and not (numbers.filled(0) % 1).any()
+    return np.ma.array(numbers.filled(0).astype(np.int64 if fits else float), mask=numbers.mask).tolist()
 
 
 def write_table(path: Path, rows: np.ndarray, names: list[str]) -> None:
@@ -50,7 +50,7 @@ def write_blocks(
 
         _write_parquet(path, (pyarrow.table(own, names or list(map(str, range(shape[1])))) for own in columns))
     elif path.suffix.lower() != ".npy":
-        cells = ([list(map(for_spreadsheets, x)) if x.dtype == object else x.tolist() for x in own] for own in columns)
+        cells = ([[for_spreadsheets(x) if isinstance(x, str) else x for x in part] for part in own] for own in columns)
         rows = chain.from_iterable(zip(*own, strict=True) for own in cells)
         _write_text(path, chain([list(map(for_spreadsheets, names))] if names else [], rows))
     else:
@@ -66,7 +66,7 @@ def _write_parquet(path: Path, frames: Iterator[Any]) -> None:
     first = next(frames)
     with atomic_path(path) as partial, parquet().ParquetWriter(partial, first.schema) as writer:
         for frame in chain([first], frames):
-            writer.write_table(frame)
+            writer.write_table(frame.cast(first.schema))
 
 
 def _numeric_order(table: Table) -> list[int]:
@@ -98,15 +98,15 @@ def _write_text_like(path: Path, table: Table, results: dict[int, list[float]]) 
 
     def changes_of(row: Row) -> dict[int, str]:
         values = zip(table.used, results.get(row.line, ()), strict=False)
-        changed = {place: x for place, x in values if place not in table.words and x != table.number(row.cells[place])}
-        return {place: repr(x).replace(".", "," if dialect.decimal == "comma" else ".") for place, x in changed.items()}
+        cells = row.cells + [""] * dialect.width
+        return {place: text for place, value in values if (text := table.new_text(place, cells[place], value))}
 
     suffix = path.suffix.lower()
     if suffix == table.path.suffix.lower() or dialect.delimiter in ("\t" if suffix == ".tsv" else ",;"):
         rewrite(table.path, path, dialect.encoding, dialect.delimiter, changes_of)
     else:
         rows = (dict(enumerate(row.cells)) | changes_of(row) for row in table.written_rows())
-        _write_text(path, (list(cells.values()) for cells in rows))
+        _write_text(path, ([cells.get(place, "") for place in range(max(cells) + 1)] for cells in rows))
 
 
 def _listed(numbers: list[int]) -> str:
@@ -128,7 +128,11 @@ def write_like(path: Path, table: Table, rows: np.ndarray) -> list[str]:
             messages += [f"{path} does not keep the input's {what}." for what in _write_frame(path, table, rows)]
         else:
             stored = Table(table.path, gaps=True).all_rows()  # whose categories are numbers, and stay
-            write_table(path, np.where([place in table.words for place in table.used], stored, rows), [])
+            for index in (index for index, place in enumerate(table.used) if place in table.words):
+                rows[:, index] = np.array(
+                    table.words[table.used[index]].filled(stored[:, index], rows[:, index]), float
+                )
+            write_table(path, rows, [])
         return messages
 
     dialect = table.dialect

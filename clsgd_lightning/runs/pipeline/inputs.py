@@ -29,6 +29,8 @@ from clsgd_lightning.signals.streams import Stream
 from clsgd_lightning.sketching.sketch import Sketch, load_sketch
 from clsgd_lightning.sketching.streaming import ONE_PASS_IS_NOT_PRIVATE
 
+_MOST_DENOISED = 600  # held-out rows, by an autoregressive prior
+
 
 @dataclass(frozen=True)
 class Inputs:
@@ -90,11 +92,34 @@ class Inputs:
         is_unfit = self.layout.cut.is_convolutional and is_own and not self.validation_is_users
         may_look = self.config.privacy.epsilon is None
         noisy, sigma = self.dataset.noisy_examples() if self.dataset and may_look else ([], 0.0)
-        return building.validator(self.config, [] if is_unfit else self._examples("validation"), noisy, sigma)
+        examples = [] if is_unfit else self._examples("validation")
+        is_in_own_units = building.is_autoregressive(self.config)
+        return building.validator(
+            self.config, self._with_noise(examples) if is_in_own_units else examples, noisy, sigma
+        )
 
     @cached_property
     def test(self) -> list[Example]:
-        return kind_of(self.layout).to_score(self.layout, self._examples("test"), self.config.evaluation.sigmas is None)
+        examples = self._with_noise(self._examples("test"))
+        is_slow = building.is_autoregressive(self.config) and self.config.dataset.get("test_path") is None
+        return (
+            [replace(x, clean=x.clean[:: -(-len(x.clean) // _MOST_DENOISED)]) for x in examples]
+            if is_slow
+            else examples
+        )
+
+    @property
+    def real_examples(self) -> list[Example]:
+        """All that are held out, to compare drawn rows with."""
+        return self._examples("validation") + self._examples("test") if self.layout.signal == "points" else []
+
+    @property
+    def validation_rows(self) -> list[Example]:
+        """Those by which a table's autoregressive prior and its mixture are compared."""
+        return self._examples("validation") if building.is_autoregressive(self.config) else []
+
+    def _with_noise(self, examples: list[Example]) -> list[Example]:
+        return kind_of(self.layout).to_score(self.layout, examples, self.config.evaluation.sigmas is None)
 
     def _examples(self, split: Split) -> list[Example]:
         return self.dataset.examples(split) if self.dataset and not self.is_private else []

@@ -31,6 +31,7 @@ from clsgd_lightning.signals.dataset import Example
 from clsgd_lightning.sketching.sketch import Sketch
 from clsgd_lightning.training.model import POOR_SKETCH_ERROR, STEPS_TO_JUDGE
 
+_CLEARLY_TOLD = 0.05  # in the classifier's AUC; between priors that are closer, denoising decides
 _NEGLIGIBLE_LOSS_DB = 0.05  # a later stage is the faster prior, so it wins a tie
 
 
@@ -64,7 +65,10 @@ def _verdict(stages: Stages, results: Results, failure: str | None) -> tuple[str
     """The status, the stage that is the run's prior, and what the user should know."""
     gains = results.validation_gains
     may_fall_back = stages.job.config.fallback
+    told = results.told
     kept = _kept_stage(stages, gains if may_fall_back else {})
+    if may_fall_back and told and max(told.values()) - min(told.values()) > _CLEARLY_TOLD:
+        kept = min(told, key=told.__getitem__)
     if kept is None or (failure and not may_fall_back):
         return "collapsed", None, failure
     last = list(stages.priors)[-1]
@@ -85,8 +89,10 @@ def _verdict(stages: Stages, results: Results, failure: str | None) -> tuple[str
     if kept != last:
         later = list(stages.priors)[list(stages.priors).index(kept) + 1 :]
         for name in later:
-            if flaw := _flaw(name, gains[name], stages.histories[name][-1]):
+            if flaw := _flaw(name, gains.get(name, 1), stages.histories[name][-1]):
                 return "recovered", kept, f"{flaw} {instead}"
+        if gains.get(kept, 0) <= gains.get(last, 0):
+            return "ok", kept, f"The rows of {label(last)} are easier to tell from validation rows. {instead}"
         return "ok", kept, f"{label(last)} lost {gains[kept] - gains[last]:.2f} dB on validation data. {instead}"
     if stages.priors[kept].estimator.share == 0:
         return (
@@ -145,6 +151,7 @@ def run_metrics(
         "validation_snr_gain_db": results.validation_gains.get(final),
         "packaged_validation_snr_gain_db": results.packaged_gain,
         "validation": results.validation_gains,
+        "validation_told": results.told,
         "evaluation": scored.get(final, []),
         "stages": scored,
         "baselines": {name: [item.figures for item in scores] for name, scores in results.baselines.items()},
@@ -156,9 +163,10 @@ def judge_draws(
 ) -> Draws | None:
     """Adds to the metrics how the kept prior's samples compare with the data. A run whose samples are off is not ok."""
     prior = stages.priors.get(metrics["kept_stage"])
-    draws = None if prior is None or sketch is None else kind_of(prior.layout).checked_draws(prior, sketch, examples)
+    draws = None if prior is None else kind_of(prior.layout).checked_draws(prior, sketch, examples)
     if draws is not None:
         metrics["samples"] = draws.figures
+        metrics["furthest_pairs"] = draws.furthest_pairs
         if draws.complaint:
             metrics["status"] = "underfitted" if metrics["status"] == "ok" else metrics["status"]
             metrics["message"] = " ".join(filter(None, [draws.complaint, metrics["message"]]))

@@ -18,6 +18,7 @@ from clsgd_lightning.runs.settings.recipes import uses_proposal
 from clsgd_lightning.training.clsgd import CLSGD
 from clsgd_lightning.training.datamodule import SketchDataModule
 from clsgd_lightning.training.mixture_fit import MixtureFit
+from clsgd_lightning.training.model import Model
 from clsgd_lightning.training.particles import ParticleFit
 from clsgd_lightning.training.score_matching import ScoreMatching
 from clsgd_lightning.training.synthesis import Pixels
@@ -53,11 +54,16 @@ def proposal(recipe: Recipe) -> Step:
     return mixture(recipe) if uses_proposal(recipe.config) else replace(clsgd(recipe), steps=0)
 
 
-def _fitting(recipe: Recipe, prior: Prior, earlier: Priors) -> Built:
+def estimator_of(recipe: Recipe, model: Prior | Model) -> CLSGD:
+    """The `algorithm`, with the run's optimiser and scheduler."""
     rates = {key: recipe.config.optimizer[key] for key in building.RATES}
-    stage = building.build(recipe.config.algorithm, prior, **rates)
+    stage = building.build(recipe.config.algorithm, model, **rates)
     stage.optimizer_factory, stage.scheduler_factory = building.optimization(recipe.config)
-    return stage, recipe.datamodule(prior, earlier.get("mixture"))
+    return stage
+
+
+def _fitting(recipe: Recipe, prior: Prior, earlier: Priors) -> Built:
+    return estimator_of(recipe, prior), recipe.datamodule(prior, earlier.get("mixture"))
 
 
 def clsgd(recipe: Recipe) -> Step:

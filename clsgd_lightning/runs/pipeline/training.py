@@ -6,6 +6,7 @@ import shlex
 import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import replace
 
 import torch
 
@@ -13,6 +14,7 @@ from clsgd_lightning import schema
 from clsgd_lightning.compute import ranks
 from clsgd_lightning.compute.cores import usable_cores
 from clsgd_lightning.errors import TrainingError, UserError
+from clsgd_lightning.evaluation.draws import told_apart
 from clsgd_lightning.evaluation.scoring import score_stages
 from clsgd_lightning.formats.atomic import write_atomically
 from clsgd_lightning.runs.console import also_logging_to, log
@@ -30,6 +32,7 @@ from clsgd_lightning.runs.settings import building
 from clsgd_lightning.runs.settings.building import build
 from clsgd_lightning.runs.settings.privacy import NOT_COVERED, REAL_DATA_SHOWN, claim_for
 from clsgd_lightning.signals.layout import Layout
+from clsgd_lightning.sketching.products import Products, product_map
 from clsgd_lightning.sketching.sketch import Sketch
 from clsgd_lightning.sketching.streaming import continued
 from clsgd_lightning.training.checkpoints import StoppedError
@@ -71,8 +74,9 @@ def _fit_and_score(job: Job, inputs: Inputs, device: torch.device, tracker: Trac
 
     priors = {name: prior.to(device) for name, prior in stages.priors.items()}
     results = score_stages(validator, priors, inputs.dataset, test, job.config.evaluation.baselines)
+    results.told = told_apart(priors, inputs.validation_rows) if len(priors) > 1 else {}
     metrics = run_metrics(job, sketch, stages, results, failure)
-    draws = judge_draws(metrics, stages, sketch, validator.validation + test)
+    draws = judge_draws(metrics, stages, sketch, inputs.real_examples)
     metrics["left_out"] = inputs.dataset.remarks() if inputs.dataset and not inputs.sketch else []
     metrics["data"] = inputs.description
     metrics["seconds"]["sketch"] = sketch_seconds
@@ -152,11 +156,13 @@ def _check_settings(job: Job, layout: Layout, device: torch.device) -> None:
     if config.frequencies is not None:
         build(config.frequencies)
     vectors, frequencies = torch.randn(2, 16, layout.dimension, dtype=torch.float64)
-    stages = Recipe(
-        config,
-        Sketch.of(vectors, frequencies.float(), layout, build(config.features)),
-        raw_images=[torch.rand(layout.channels, 8 if layout.window[0] > 1 else 1, 8)],
-    ).check()
+    toy = Sketch.of(vectors, frequencies.float(), layout, build(config.features))
+    raw = torch.rand(layout.channels, 8 if layout.window[0] > 1 else 1, 8)
+    if layout.signal == "points":
+        raw = torch.zeros(2, layout.size, dtype=torch.float64)
+        features = product_map(raw.numpy(), layout.words, 2 * layout.size**2)
+        toy = replace(toy, products=Products.of(raw.numpy(), features) if features else None)
+    stages = Recipe(config, toy, raw_images=[raw]).check()
     Trainers(job, device).check(stages)
     check_logger(config.logger)
 

@@ -16,6 +16,7 @@ from omegaconf import DictConfig, ListConfig, OmegaConf
 from clsgd_lightning import schema
 from clsgd_lightning.errors import UserError, require_positive
 from clsgd_lightning.evaluation.validation import Validator
+from clsgd_lightning.priors.autoregressive import AutoregressivePrior
 from clsgd_lightning.priors.convolutional import STARTS, ConvolutionalPrior
 from clsgd_lightning.priors.file import load_prior
 from clsgd_lightning.priors.gauge import Traits
@@ -112,7 +113,8 @@ def sigma_range(config: DictConfig, layout: Layout) -> SigmaRange:
 def estimator(config: DictConfig, prior: Prior) -> Estimator:
     settings = section_of(config, schema.Denoiser)
     method = settings.method
-    if not isinstance(prior, NetworkPrior) and prior.sigma_range is not None and not prior.draws_own_grid:
+    knows_noise = prior.sigma_range is not None and not prior.draws_own_grid
+    if isinstance(prior, AutoregressivePrior) or (not isinstance(prior, NetworkPrior) and knows_noise):
         method = "posterior"  # a mixture's posterior mean is exact, and a convolutional prior has no other estimate
     elif not isinstance(prior, NetworkPrior) and type(prior).draw is Prior.draw:
         method = "variational"
@@ -164,7 +166,12 @@ def convolutional_prior(config: DictConfig, layout: Layout) -> ConvolutionalPrio
     return prior
 
 
+def is_autoregressive(config: DictConfig) -> bool:
+    return config.recipe == "autoregressive" or "likelihood" in config.stages
+
+
 def validator(config: DictConfig, validation: list[Example], noisy: list[np.ndarray], sigma: float) -> Validator:
     sigmas_for = partial(evaluation_sigmas, config)
     strength = config.denoiser.strength
-    return Validator(validation, noisy, sigma, sigmas_for, partial(estimator, config), strength, config.fallback)
+    settings = strength, config.fallback, is_autoregressive(config)
+    return Validator(validation, noisy, sigma, sigmas_for, partial(estimator, config), *settings)

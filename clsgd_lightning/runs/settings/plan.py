@@ -79,8 +79,8 @@ def resolve(settings: Values, facts: Facts | None = None, candidate: Values | No
 
     may_try = config.privacy.epsilon is None
     open_choices: tuple[str, ...] = ("recipe",) if may_try and may_synthesise(config) else ()
-    config.recipe, reason = chosen_recipe(config)
-    for values in recipe_values(config):
+    config.recipe, reason = chosen_recipe(config, facts.sketch)
+    for values in recipe_values(config, facts.layout):
         fill(config, values)
     open_choices += ("patch_size",) if may_try and has_open_patches(config) else ()
 
@@ -96,6 +96,7 @@ def _modernise(config: DictConfig) -> None:
     """Adds what the configs of earlier releases lack, and gives a moved class its present name."""
     for key, value in {"stages": AUTO, "mixture_route": {}, "fallback": True}.items():
         config.setdefault(key, value)
+    config.setdefault("autoregressive", asdict(schema.Autoregressive()))
     config.setdefault("features", defaults("features/fourier"))
     for key in ("real_noise", "pretrained"):
         config.score_matching.setdefault(key, False)

@@ -1,6 +1,6 @@
 """Which recipe a config asks for, by name or by its other values, and the defaults that come with it."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cache
 from typing import Any
 
@@ -12,17 +12,24 @@ from clsgd_lightning.runs.settings.auto import class_of, plain
 from clsgd_lightning.runs.settings.building import target_of
 from clsgd_lightning.runs.settings.files import defaults
 from clsgd_lightning.schema import AUTO
+from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.sketching.frequencies import Windowed
+from clsgd_lightning.sketching.sketch import Sketch
 
 # Settings imply a recipe later in this list by leaving out a part of those before it.
 _MIXTURE_ROUTE = ("correction", "warm_start", "scratch", "mixture")
 CONVOLUTIONAL = ("synthesis", "direct")
 _SAME_AS = {"paper": "scratch"}
-RECIPES = (AUTO, "paper", *_MIXTURE_ROUTE, *CONVOLUTIONAL)
+RECIPES = (AUTO, "paper", "autoregressive", *_MIXTURE_ROUTE, *CONVOLUTIONAL)
 # Synthesis has no use for these. Of the groups, its own options would have implied it.
 SETTINGS_OF_THE_MIXTURE_ROUTE = (
     *("mixture", "correction", "warm_start", "distillation", "batch", "optimizer", "scheduler"),
     *("sampler", "network", "frequencies", "denoiser.method"),
+)
+_FEWEST_TABLE_STEPS, _MOST_TABLE_STEPS, _COLUMN_STEPS = 300, 1200, 16_000
+_UNUSED_ON_TABLES = (
+    *("mixture", "correction", "warm_start", "distillation", "sampler", "network", "denoiser"),
+    *("batch.frequencies", "batch.background", "prior"),
 )
 
 
@@ -34,10 +41,15 @@ def draws_own_grid(config: DictConfig) -> bool:
     return getattr(class_of(config.network), "draws_own_grid", False)
 
 
+def is_of_table(config: DictConfig) -> bool:
+    return "categorical" in config.dataset
+
+
 def uses_proposal(config: DictConfig) -> bool:
     """Whether CL-SGD draws its grids from the mixture."""
     is_regular = getattr(class_of(config.algorithm), "regular_grid", False)
-    return not is_regular and not draws_own_grid(config) and getattr(target_of(config.sampler), "needs_proposal", False)
+    has_own_grid = draws_own_grid(config) or config.recipe == "autoregressive"
+    return not is_regular and not has_own_grid and getattr(target_of(config.sampler), "needs_proposal", False)
 
 
 def implied_recipe(config: DictConfig) -> tuple[str, str]:
@@ -68,7 +80,7 @@ def implied_recipe(config: DictConfig) -> tuple[str, str]:
 def _check_named(config: DictConfig) -> None:
     name = config.recipe
     implied, reason = implied_recipe(config)
-    if name in CONVOLUTIONAL:
+    if name in CONVOLUTIONAL or name == "autoregressive":
         is_possible = implied != "mixture"
     else:
         is_possible = implied in _MIXTURE_ROUTE[: _MIXTURE_ROUTE.index(_SAME_AS.get(name, name)) + 1]
@@ -77,10 +89,12 @@ def _check_named(config: DictConfig) -> None:
 
 
 @cache
-def _usual_settings() -> DictConfig:
-    """Those of a run on images that is given no setting."""
+def _usual_settings(dataset: str) -> DictConfig:
+    """Those of a run on such a dataset that is given no setting."""
     groups = {group: defaults(f"{group}/auto") for group in ("network", "frequencies")}
-    usual = OmegaConf.merge(defaults(), groups, {"sampler": defaults("sampler/mixture")}, defaults("dataset/images"))
+    usual = OmegaConf.merge(
+        defaults(), groups, {"sampler": defaults("sampler/mixture")}, defaults(f"dataset/{dataset}")
+    )
     assert isinstance(usual, DictConfig)
     return usual
 
@@ -95,33 +109,50 @@ def has_open_patches(config: DictConfig) -> bool:
     return config.dataset.get("patch_size") == AUTO and config.dataset.get("vectors") in (AUTO, "patches")
 
 
-def may_synthesise(config: DictConfig) -> bool:
-    """Whether the recipe for images is open, and synthesis would drop no setting that is not at its default."""
-    if (config.recipe, config.stages) != (AUTO, AUTO) or not has_open_patches(config):
+def _needs_no_mixture_route(config: DictConfig, dataset: str, keys: Iterable[str]) -> bool:
+    """Whether the recipe is open, and those settings, which only that route reads, are at their defaults."""
+    if (config.recipe, config.stages) != (AUTO, AUTO) or implied_recipe(config)[0] != "correction":
         return False
     is_trust_usual = config.algorithm.get("trust", schema.Unbiased.trust) == schema.Unbiased.trust
-    are_usual = (
-        _is_usual(OmegaConf.select(config, key), OmegaConf.select(_usual_settings(), key))
-        for key in SETTINGS_OF_THE_MIXTURE_ROUTE
+    usual = _usual_settings(dataset)
+    return is_trust_usual and all(
+        _is_usual(OmegaConf.select(config, key), OmegaConf.select(usual, key)) for key in keys
     )
-    return implied_recipe(config)[0] == "correction" and is_trust_usual and all(are_usual)
 
 
-def chosen_recipe(config: DictConfig) -> tuple[str, str]:
-    """The recipe that is named or implied, and the setting that implied it, if one did."""
+def may_synthesise(config: DictConfig) -> bool:
+    """Whether trials on images may choose synthesis."""
+    return has_open_patches(config) and _needs_no_mixture_route(config, "images", SETTINGS_OF_THE_MIXTURE_ROUTE)
+
+
+def chosen_recipe(config: DictConfig, sketch: Sketch | None) -> tuple[str, str]:
+    """The recipe that is named or implied, and the setting that implied it, if one did. `sketch` is a given one."""
+    has_products = is_of_table(config) and not config.dataset.noise_sigma and config.privacy.epsilon is None
+    has_products = has_products if sketch is None else sketch.products is not None
     if (config.recipe, config.stages) == (AUTO, AUTO):
         if config.privacy.epsilon is not None and may_synthesise(config):
             return "synthesis", "privacy.epsilon"  # no trial may look. Where a prior is worth having, synthesis wins
+        if has_products and _needs_no_mixture_route(config, "array", _UNUSED_ON_TABLES):
+            return "autoregressive", ""
         return implied_recipe(config)
     if config.stages == AUTO or config.recipe in RECIPES:
         require_choice("recipe", config.recipe, RECIPES)
         _check_named(config)
+    if config.recipe == "autoregressive" and not has_products:
+        raise UserError(
+            "recipe=autoregressive needs the products in a table's sketch. A sketch has none if it is private, of an "
+            "earlier release or of noisy rows. Use recipe=auto."
+        )
     return config.recipe, ""
 
 
-def recipe_values(config: DictConfig) -> Iterator[Mapping[str, Any]]:
+def recipe_values(config: DictConfig, layout: Layout | None) -> Iterator[Mapping[str, Any]]:
     """The stages of `config.recipe`, and its defaults. A recipe of the user's own has brought both already."""
     name = config.recipe
+    if name == "direct" and is_of_table(config):
+        config.stages = {"likelihood": {"_target_": "clsgd_lightning.runs.pipeline.table_steps.likelihood"}}
+        yield {"trainer.max_steps": 2000}
+        return
     if name in CONVOLUTIONAL:
         is_flat = "patch_size" in config.dataset and config.dataset.get("vectors") != "cubes"
         if not is_flat and not _is_of_traces(config):
@@ -132,5 +163,8 @@ def recipe_values(config: DictConfig) -> Iterator[Mapping[str, Any]]:
         yield plain(config.mixture_route)
     if name in CONVOLUTIONAL or getattr(class_of(config.network), "convolutional", False):
         yield {"dataset.vectors": "pixels"}
+    if name == "autoregressive":  # a step's time grows with the columns
+        columns = layout.size if layout else 1
+        yield {"trainer.max_steps": min(_MOST_TABLE_STEPS, max(_FEWEST_TABLE_STEPS, _COLUMN_STEPS // columns))}
     if name in RECIPES:
         yield defaults(f"recipe/{name}")

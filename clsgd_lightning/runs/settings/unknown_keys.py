@@ -36,7 +36,7 @@ def refuse_unknown_arguments(group: str, keys: Iterable[Any], target: Callable[.
 def check_groups(config: DictConfig) -> None:
     for section in schema.SECTIONS:
         if section not in _OPEN_SECTIONS:
-            refuse_unknown(section.key, config[section.key], [entry.name for entry in fields(section)])
+            refuse_unknown(section.key, config.get(section.key, {}), [entry.name for entry in fields(section)])
     if config.algorithm._target_ is None:
         refuse_unknown("algorithm", set(config.algorithm) - {"_target_"}, [])
 

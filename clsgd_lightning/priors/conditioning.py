@@ -1,0 +1,130 @@
+"""An autoregressive prior, given what is known of a row: sequential Monte Carlo along the columns.
+
+Each particle is extended by p(cell | its earlier cells) times the likelihood of what was seen in that column.
+"""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+from clsgd_lightning.errors import DoubtfulResultWarning, UserError
+from clsgd_lightning.sketching.columns import Column
+
+_PARTICLES = 256  # for each row; twice as many gain under 0.1 dB
+_PARTICLES_AT_ONCE = 8192
+_FOR_A_DRAWN_ROW = 16  # particles; fewer would repeat rows
+_FEWEST_FOR_DRAWING = 32_768
+_MOST_FOR_DRAWING = 131_072
+_LEAST_LIKELIHOOD = 1e-12  # of a cell, against the likeliest
+_IMPOSSIBLE = 1e-7
+
+
+def cells_at(cumulative: Tensor, levels: Tensor) -> Tensor:
+    """The cells (n,) at those levels of the cumulative chances (cells, n). Rounding never picks an empty cell."""
+    return (cumulative < (1e-7 + (1 - 2e-6) * levels) * cumulative[-1]).sum(0)
+
+
+def _sweep(prior: Any, likelihoods: Sequence[Tensor], particles: int, generator: Generator) -> tuple[Tensor, ...]:
+    """From each column's likelihoods (cells, n): cells (d, n, particles), their weights, and the evidence (n,)."""
+    count = likelihoods[0].shape[1]
+    device = prior.device
+    inputs = prior.new_inputs(count * particles)
+    cells = torch.zeros(len(likelihoods), count * particles, dtype=torch.long, device=device)
+    weights = torch.full((count, particles), 1 / particles, device=device)
+    evidence = torch.ones(count, dtype=torch.float32, device=device)
+    places = torch.arange(particles, device=device)
+    for place, likelihood in enumerate(likelihoods):
+        chances = prior.conditionals[place](inputs)[0].softmax(0).view(-1, count, particles)
+        cumulative = chances.mul_(likelihood.to(device)[:, :, None]).cumsum_(0)
+        weights = weights * cumulative[-1].clamp_min(1e-30)
+        evidence = evidence * weights.sum(1)
+        weights = weights / weights.sum(1, keepdim=True)
+        cumulative = cumulative.flatten(1)
+        is_uneven = weights.square().sum(1, keepdim=True) > 2 / particles
+        if is_uneven.any():
+            levels = (places + torch.rand(count, 1, generator=generator).to(device)) / particles
+            parents = torch.searchsorted(weights.cumsum(1), levels).clamp_max(particles - 1).where(is_uneven, places)
+            parents = (parents + particles * torch.arange(count, device=device)[:, None]).flatten()
+            earlier = prior.starts[place]
+            inputs[:earlier] = inputs[:earlier].index_select(1, parents)
+            cells, cumulative = cells.index_select(1, parents), cumulative.index_select(1, parents)
+            weights = torch.where(is_uneven, 1 / particles, weights)
+        # A level for each particle, or those with one parent would all take the same cell.
+        levels = torch.rand(count * particles, generator=generator).to(device)
+        cells[place] = cells_at(cumulative, levels)
+        prior.enter(inputs, place, cells[place])
+    return cells.view(-1, count, particles).cpu(), weights.cpu(), evidence.cpu()
+
+
+def _seen(column: Column, values: np.ndarray, sigma: float) -> tuple[np.ndarray, np.ndarray]:
+    """The likelihood (cells, n) of each value, and the posterior mean in each cell. A gap is some unknown value."""
+    shares = column.counts[:-1] / np.bincount(column.cell_of_bin, column.counts).clip(1e-30)[column.cell_of_bin[:-1]]
+    centres = ((column.lows + column.highs) / 2)[:-1, None]
+    members = np.eye(len(column.shares))[column.cell_of_bin[:-1]].T * shares
+    is_known = np.isfinite(values)
+    if sigma:
+        variances = ((column.highs - column.lows) ** 2 / 12)[:-1, None]
+        offsets = np.where(is_known, values - centres, 0.0)
+        exponents = -(offsets**2 / (variances + sigma**2) + np.log(variances + sigma**2)) / 2 * is_known
+        exponents = np.where(shares[:, None] > 0, exponents, -np.inf)
+        of_bins = np.exp(exponents - exponents.max(axis=0)) + _LEAST_LIKELIHOOD
+        means = centres + offsets * variances / (variances + sigma**2)
+        means = means.clip(column.lows[:-1, None], column.highs[:-1, None])
+        likelihoods = members @ of_bins
+        return likelihoods, members @ (of_bins * means) / likelihoods.clip(1e-300)
+    has_values = members.sum(axis=1, keepdims=True) > 0
+    own = np.arange(len(members))[:, None] == column.cells_of(values)
+    # A value that the table never had tells nothing about the other columns.
+    low, high = column.range
+    is_familiar = (own & has_values).any(axis=0) & (np.abs(values - values.clip(low, high)) <= 0.1 * (high - low))
+    return np.where(is_familiar, own, has_values), np.broadcast_to(members @ centres, own.shape)
+
+
+@torch.no_grad()
+def posterior_rows(prior: Any, points: np.ndarray, sigmas: np.ndarray) -> np.ndarray:
+    """For rows (n, d) with noise σ (d,): the mean of each noisy or missing number, and a missing word's mode."""
+    generator = torch.Generator().manual_seed(0)
+    result = points.astype(np.float64)
+    for start in range(0, len(points), at_once := _PARTICLES_AT_ONCE // _PARTICLES):
+        rows = result[start : start + at_once]
+        seen = [_seen(*arguments) for arguments in zip(prior.columns, rows.T, sigmas, strict=True)]
+        cells, weights, _ = _sweep(prior, [torch.from_numpy(x).float() for x, _ in seen], _PARTICLES, generator)
+        for place, (column, (_, means)) in enumerate(zip(prior.columns, seen, strict=True)):
+            chances = torch.zeros(len(rows), len(means)).scatter_add_(1, cells[place], weights).double().numpy()
+            chances /= chances.sum(axis=1, keepdims=True)
+            estimates = chances.argmax(axis=1) if column.is_words else (chances * means.T).sum(axis=1)
+            is_gap = ~np.isfinite(rows[:, place])
+            filled = estimates if column.decimals < 0 else np.round(estimates, column.decimals)
+            rows[:, place] = np.where(is_gap, filled, estimates if sigmas[place] else rows[:, place])
+    return result
+
+
+def rows_given(prior: Any, given: Mapping[int, float], count: int, generator: Generator) -> np.ndarray:
+    """Draws rows whose columns at those places have those values."""
+    likelihoods = [torch.ones(len(column.shares), 1) for column in prior.columns]
+    for place, value in given.items():
+        column = prior.columns[place]
+        low, high = column.range
+        cell = int(column.cells_of(np.array([value]))[0])
+        if not column.shares[cell] or not (low <= value <= high or np.isnan(value)):
+            name = prior.layout.columns[place] if prior.layout.columns else place
+            limits = "" if column.is_words else f" Its values go from {low:g} to {high:g}."
+            raise UserError(f"The table had no such value in the column {name!r}.{limits}")
+        likelihoods[place] = torch.eye(len(column.shares))[:, cell, None]
+    parts = []
+    for start in range(0, count, at_once := _MOST_FOR_DRAWING // _FOR_A_DRAWN_ROW):
+        size = min(at_once, count - start)
+        particles = max(_FEWEST_FOR_DRAWING, _FOR_A_DRAWN_ROW * size)
+        cells, weights, evidence = _sweep(prior, likelihoods, particles, generator)
+        chosen = torch.multinomial(weights[0].clamp_min(1e-30), size, generator=generator)
+        parts.append(prior.values_in(cells[:, 0, chosen], generator))
+    if evidence < _IMPOSSIBLE:
+        message = "The given values hardly ever go together, so the other columns are a guess."
+        warnings.warn(message, DoubtfulResultWarning, stacklevel=4)
+    rows = np.concatenate(parts)
+    rows[:, list(given)] = list(given.values())
+    return rows
