@@ -158,6 +158,8 @@ def checked_draws(prior: Prior, sketch: Sketch | None, examples: list[Example]) 
         chance = np.where(
             np.outer(varies, varies), 2 / math.sqrt(sketch.count) + 10 * sketch.noise_variance**0.5, np.inf
         )
+        if sketch.guarantee and sketch.products:  # whose covariance had little of the budget
+            chance += np.inf
         ratios = np.sqrt(found.diagonal() / wanted.diagonal().clip(1e-30))
         if not layout.marginals and ratios.max() > _MOST_DEVIATION_RATIO:
             complaints.append(f"{names[ratios.argmax()]} is {ratios.max():.2g} times too wide")

@@ -25,7 +25,7 @@ class Points(Kind):
         from clsgd_lightning.formats.tables.frames import open_table
 
         table = open_table(path, request.decimal, request.header, gaps=True, encoding=request.encoding)
-        rows = table.select(layout.columns, layout.size, layout.words).all_rows()
+        rows = table.like(layout).all_rows()
         return [rows[np.isfinite(rows).all(axis=1)]]
 
     def denoise(self, array: np.ndarray, mask: np.ndarray | None, request: Any) -> tuple[np.ndarray, list[str]]:
@@ -47,7 +47,7 @@ class Points(Kind):
         """Words and constants get no noise."""
         if not layout.marginals:
             return examples
-        varies = [not marginal.words and not marginal.is_constant for marginal in layout.marginals]
+        varies = [not (x.words or x.date_format or x.is_constant) for x in layout.marginals]
         scales = np.where(varies, layout.unit / layout.typical_unit if is_relative else 1.0, 0.0)
         return [replace(example, noise_scales=scales) for example in examples] if any(varies) else []
 

@@ -105,12 +105,12 @@ def denoise(
     if is_frame(noisy):
         table = table_of(noisy, layout)
         return table.with_rows(restored_rows(table.all_rows(), options))
-    if layout.words and axes is None and rate is None:
+    if layout.has_text and axes is None and rate is None:
         rows = np.array(noisy, object)
         before = points_in(rows, layout)
         after = restored_rows(before, options)
         is_new = np.isfinite(after) & (after != before)
-        is_new[:, [index for index in range(layout.size) if index not in layout.words]] = True
+        is_new[:, [index for index in range(layout.size) if index not in {*layout.words, *layout.dates}]] = True
         rows[is_new] = layout.with_words(after)[is_new]
         return rows if noisy.dtype == object else like(rows.astype(np.float64), noisy)  # type: ignore[return-value]
     request = Request(options, prior is not None, axes, channel_axis=channel_axis, rate=rate, progress=progress)

@@ -44,7 +44,7 @@ def checked_sigma(sigma: Any, layout: Layout, name: str = "sigma") -> Any:
     if isinstance(sigma, str):
         entries = [entry.strip().rpartition("=") for entry in sigma.strip("[]{}").split(",")]
         sigma = {key.strip(): value for key, _, value in entries} if "=" in sigma else [value for *_, value in entries]
-    numeric = [index for index in range(layout.size) if index not in layout.words]
+    numeric = [index for index in range(layout.size) if index not in {*layout.words, *layout.dates}]
     places: Sequence[int] = numeric if len(sigma) == len(numeric) else range(layout.size)
     if hasattr(sigma, "items"):
         named: Mapping[Any, Any] = dict(sigma.items())
@@ -134,7 +134,7 @@ def _noise_of(points: np.ndarray, layout: Layout, sigma: Any) -> np.ndarray:
     if sigma is None:
         raise UserError("The noise on points cannot be estimated. Give sigma (--sigma), in the points' own units.")
     sigmas = np.broadcast_to(sigma, layout.size).astype(float)
-    sigmas[list(layout.words)] = 0
+    sigmas[[*layout.words, *layout.dates]] = 0
     if np.any(sigma) and not sigmas.any():
         raise UserError("Only columns of numbers can be denoised, and none of them has a σ.")
     return sigmas

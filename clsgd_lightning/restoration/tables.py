@@ -17,7 +17,7 @@ class TableWork(FileWork):
         request = task.request
         table_writing.check_format(task.target)
         table = open_table(task.source, request.decimal, request.header, gaps=True, encoding=request.encoding)
-        table.select(prior.layout.columns, prior.layout.dimension, prior.layout.words)
+        table.like(prior.layout)
         rows = tables.without_unlabelled_total(table.all_rows())
         whole = np.isfinite(rows).all(axis=1)
         if len(rows) and not whole.any() and not task.options.fill:

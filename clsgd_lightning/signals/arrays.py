@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import islice, zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +13,10 @@ from torch import Tensor
 
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.arrays import as_array
+from clsgd_lightning.formats.dates import format_of
 from clsgd_lightning.formats.folders import TABLE_SUFFIXES, find_files
 from clsgd_lightning.formats.tables.cells import Words
+from clsgd_lightning.formats.tables.dialect import is_id
 from clsgd_lightning.formats.tables.frames import FrameTable, is_frame, open_table
 from clsgd_lightning.formats.tables.reading import Table, places_of
 from clsgd_lightning.signals.census import Census, complete, lots
@@ -22,6 +25,7 @@ from clsgd_lightning.signals.layout import Layout, layout_of_table
 from clsgd_lightning.signals.marginals import Marginal
 
 _MOST_WORDS = 1000
+_ROWS_TO_TELL_DATES = 1000
 _MOST_GAPS = 0.5  # of a column's cells; it would cost the other columns more rows than it is worth
 
 
@@ -34,6 +38,16 @@ def _sources_in(data: Any) -> list[Any]:
         array = part if is_as_read else as_array(part)
         sources += list(array) if len(array.shape) == 3 else [array]
     return sources
+
+
+def _dates_in(table: Table, worded: Sequence[int]) -> dict[int, str]:
+    """The formats of a text file's columns of dates, from its first rows."""
+    if table.is_array or isinstance(table, FrameTable):
+        return {}
+    columns = zip_longest(*(row.cells for row in islice(table.data_rows(), _ROWS_TO_TELL_DATES)), fillvalue="")
+    forms = {place: format_of([x for x in cells if any(map(str.isdigit, x))]) for place, cells in enumerate(columns)}
+    is_open = {place: not is_id(name) or not table.heading for place, name in enumerate(table.labels)}
+    return {place: form for place, form in forms.items() if form and is_open.get(place) and place not in worded}
 
 
 def _order_of_words(codes: np.ndarray, count: int, others: np.ndarray) -> np.ndarray:
@@ -140,7 +154,7 @@ class ArrayDataset(Dataset):
 
     def _opened_like(self, source: Any, layout: Layout) -> Table:
         named = [layout.columns[index] for index in layout.words] if layout.columns else []
-        table = self._opened(source, named).select(layout.columns, layout.size, layout.words)
+        table = self._opened(source, named).like(layout)
         if len(table.used) != layout.size:
             raise UserError(f"{table.path} has {len(table.used)} columns, and the sketch is of {layout}.")
         return table
@@ -152,14 +166,16 @@ class ArrayDataset(Dataset):
             return [self._opened_like(source, self._followed) for source in self.sources]
         first, *others = (self._opened(source, self.categorical) for source in self.sources)
         worded = places_of(self.categorical_among(first.labels), first.labels, first.path)
-        first.used = sorted({*first.used, *worded})
+        first.dates = {} if self.noise_sigma else _dates_in(first, worded)
+        first.used = sorted({*first.used, *worded, *first.dates})
         first.words = {place: Words() for place in worded}
         self._left_out = first.left_out
         for table in others:
             table.select(first.columns, len(first.used))
             if len(table.used) != len(first.used):
                 raise UserError(f"{table.path} has {len(table.used)} columns, and {first.path} has {len(first.used)}.")
-            pairs = zip(table.used, first.used, strict=True)
+            pairs = list(zip(table.used, first.used, strict=True))
+            table.dates = {own: first.dates[place] for own, place in pairs if place in first.dates}
             table.words = {own: first.words[place] for own, place in pairs if place in worded}
         return [first, *others]
 
@@ -198,6 +214,8 @@ class ArrayDataset(Dataset):
                     f"{name!r} has over {_MOST_WORDS:,} words. Group them, or take it out of dataset.categorical."
                 )
         marginals = [Marginal.of(values, tuple(words.get(index, ()))) for index, values in enumerate(census.sample.T)]
+        for index, place in enumerate(first.used):
+            marginals[index] = replace(marginals[index], date_format=first.dates.get(place, ""))
         if not words:
             return marginals
         vectors = layout_of_table(marginals, ()).to_vectors(census.sample).double().numpy()

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from clsgd_lightning.errors import UserError, require_count, require_positive
+from clsgd_lightning.formats.dates import text_of
 from clsgd_lightning.signals.cuts import Cut, cut_named
 from clsgd_lightning.signals.marginals import Marginal
 
@@ -141,6 +142,15 @@ class Layout:
         """Of the columns that have them, by their place."""
         return {index: marginal.words for index, marginal in enumerate(self.marginals) if marginal.words}
 
+    @property
+    def dates(self) -> dict[int, str]:
+        """The format of each column of dates or times, by its place."""
+        return {index: marginal.date_format for index, marginal in enumerate(self.marginals) if marginal.date_format}
+
+    @property
+    def has_text(self) -> bool:
+        return bool(self.words or self.dates)
+
     def to_vectors(self, points: np.ndarray) -> Tensor:
         """Points (n, d) → float32 vectors. The offset goes first, in float64, to keep precision."""
         points = np.asarray(points, np.float64)
@@ -161,8 +171,10 @@ class Layout:
         return points
 
     def with_words(self, points: np.ndarray) -> np.ndarray:
-        """As objects, with words in place of their codes, if there are any. A gap among words is empty."""
-        rows = points.astype(object) if self.words else points
+        """As objects, with words and dates in place of their codes, if there are any. A gap there is empty."""
+        rows = points.astype(object) if self.has_text else points
+        for index, form in self.dates.items():
+            rows[:, index] = [text_of(number, form) for number in points[:, index]]
         for index, words in self.words.items():
             rows[:, index] = np.array([*words, ""], object)[np.nan_to_num(points[:, index], nan=-1).astype(int)]
         return rows

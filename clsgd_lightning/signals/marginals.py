@@ -58,6 +58,7 @@ class Marginal:
     knots: (x, coordinate) of a scale that follows the ranks, where a linear one would hide most rows in a corner.
     bounds: of a private table.
     bins: (lowest value, highest value, share of the rows) of each bin that has any.
+    date_format: for `strftime`, if the values are days or seconds since 1970.
     """
 
     edges: tuple[float, ...]
@@ -68,6 +69,7 @@ class Marginal:
     bounds: tuple[float, ...] = ()
     bins: tuple[tuple[float, ...], ...] = field(default=(), compare=False)
     is_whole: bool = field(default=False, compare=False)
+    date_format: str = ""
 
     def __post_init__(self) -> None:
         for name, width in (("edges", 0), ("bounds", 0), ("knots", 2), ("bins", 3)):

@@ -8,6 +8,7 @@ import numpy as np
 
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.arrays import as_array
+from clsgd_lightning.formats.dates import number_of
 from clsgd_lightning.formats.tables.cells import Words, number_in, word_of
 from clsgd_lightning.formats.tables.frames import FrameTable, is_frame
 from clsgd_lightning.formats.tables.reading import Table, places_of
@@ -19,7 +20,7 @@ def table_of(frame: Any, layout: Layout) -> FrameTable:
     if layout.signal != "points":
         raise UserError(f"A data frame holds points, and the prior is for {layout}. Train one with dataset=array.")
     table = FrameTable(Path("The data frame"), frame, gaps=True)
-    table.select(layout.columns, layout.size, layout.words)
+    table.like(layout)
     return table
 
 
@@ -27,9 +28,9 @@ def points_in(rows: Any, layout: Layout) -> np.ndarray:
     """(n, d) in floats, from an array or a data frame. A word becomes its code, and an unknown one NaN."""
     if is_frame(rows):
         points = table_of(rows, layout).all_rows()
-    elif layout.words or getattr(rows, "dtype", 0) == "O":
+    elif layout.has_text or getattr(rows, "dtype", 0) == "O":
         table = Table(Path("The array"), rows=np.atleast_2d(np.asarray(rows, object)), gaps=True)
-        points = table.select((), layout.size, layout.words).all_rows()
+        points = table.like(layout).all_rows()
     else:
         points = np.atleast_2d(as_array(rows)).astype(np.float64)
     if points.ndim != 2 or points.shape[1] != layout.size:
@@ -44,8 +45,11 @@ def given_values(given: Mapping[Any, Any], layout: Layout) -> dict[int, float]:
     values = {}
     for place, value in zip(places_of(keys, names, Path("The prior")), given.values(), strict=True):
         text, words = word_of(value), layout.words.get(place)
-        values[place] = Words(words).code(text) if words else number_in(text, "point")
+        form = layout.dates.get(place)
+        values[place] = (
+            Words(words).code(text) if words else number_of(text, form) if form else number_in(text, "point")
+        )
         if text and not np.isfinite(values[place]):
-            wanted = f"one of {', '.join(words[:20])}" if words else "a number"
+            wanted = f"one of {', '.join(words[:20])}" if words else f"a date as {form}" if form else "a number"
             raise UserError(f"The given {names[place]} must be {wanted}, not {text!r}.")
     return values

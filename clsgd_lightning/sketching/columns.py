@@ -48,14 +48,20 @@ class Column:
         known = values[np.isfinite(values)]
         edges = np.arange(1, words) - 0.5 if words else edges_for(known)[1:-1]
         counts = np.bincount(np.searchsorted(edges, known, "right"), minlength=len(edges) + 1)
-        cells = np.arange(words) if words else _cells_of_bins(counts)
+        return cls.for_histogram(edges, counts, len(values) - len(known), bool(words)).counting(values)
+
+    @classmethod
+    def for_histogram(cls, edges: np.ndarray, counts: np.ndarray, gaps: int, is_words: bool) -> "Column":
+        """The cells and features that suit those counts of the bins. It has counted no rows yet."""
+        cells = np.arange(len(counts)) if is_words else _cells_of_bins(counts)
         cell_of_bin = np.append(cells, cells[-1] + 1)
-        shares = np.bincount(cell_of_bin, np.append(counts, len(values) - len(known))) / len(values)
+        shares = np.bincount(cell_of_bin, np.append(counts, gaps)) / (counts.sum() + gaps)
         filled = int(np.count_nonzero(shares))
-        has_all = words or filled <= MOST_VALUES
-        features = filled - (not words or filled < 3) if has_all else _COSINES + bool(shares[-1])
+        features = _COSINES + bool(gaps)
+        if is_words or filled <= MOST_VALUES:
+            features = filled if is_words and filled > 2 else max(1, filled - 1)
         empty = np.zeros(len(cell_of_bin))
-        return cls(edges, cell_of_bin, shares, bool(words), max(1, features), empty, empty, empty, 0).counting(values)
+        return cls(edges, cell_of_bin, shares, is_words, features, empty, empty, empty, 0)
 
     @classmethod
     def from_dict(cls, described: dict[str, Any]) -> "Column":

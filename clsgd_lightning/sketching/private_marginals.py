@@ -10,18 +10,23 @@ import torch
 from torch import Tensor
 
 from clsgd_lightning.signals.marginals import Marginal
+from clsgd_lightning.sketching.columns import MOST_VALUES
 from clsgd_lightning.sketching.privacy import PrivacyWarning
 from clsgd_lightning.sketching.private_mean import Batches, MeanEstimator, total_of
 from clsgd_lightning.sketching.private_tables import Schema
 
 # Shares of the budget.
 _FOR_THE_TYPES = 0.015
+_FOR_REPEATED_VALUES = 0.05
 _FOR_THE_BINS = (0.01, 0.015, 0.025)
 _FOR_THE_HISTOGRAMS = 0.18
 # In deviations of a count's noise.
 _EMPTY_BELOW = 2.2
+_REPEATED_ABOVE = 4.2
 _ROWS_IN_A_BIN = 9.0
 _BINS = (6, 96)  # the fewest and the most
+_MOST_CANDIDATES = 12_000  # for the repeated values of a column
+_MOST_SEARCHED = 12  # columns; with more, the noise would hide all
 _WIDEST_TAIL = 3.0  # in widths of the bin before it
 
 
@@ -31,11 +36,23 @@ class _Column:
     high: float
     is_whole: bool
     words: tuple[str, ...]
+    repeated: tuple[float, ...] = ()
 
     @property
     def likely_values(self) -> np.ndarray:
-        """Those on which many rows may lie: the bounds, and zero."""
-        return np.array([self.low, self.high, *([0.0] if self.low < 0 < self.high else [])])
+        """Those on which many rows may lie: the bounds, zero, and any that were found to repeat."""
+        return np.array([self.low, self.high, *([0.0] if self.low < 0 < self.high else []), *self.repeated])
+
+    @property
+    def has_few_values(self) -> bool:
+        return bool(self.words) or (self.is_whole and self.high - self.low < MOST_VALUES)
+
+    @property
+    def round_values(self) -> np.ndarray:
+        """Between the bounds, to as many decimals as keeps them few."""
+        decimals = math.floor(math.log10(_MOST_CANDIDATES / (self.high - self.low)))
+        steps = np.arange(math.ceil(self.low * 10.0**decimals), math.floor(self.high * 10.0**decimals) + 1)
+        return np.round(steps / 10.0**decimals, decimals)
 
     @property
     def first_cuts(self) -> np.ndarray:
@@ -148,6 +165,33 @@ def _types(rows: Batches, schema: Schema, estimator: MeanEstimator) -> tuple[lis
     return columns, np.where(beyond > 4.5, beyond * noise / estimator.count, 0)
 
 
+def _with_repeated_values(rows: Batches, columns: list[_Column], estimator: MeanEstimator) -> list[_Column]:
+    """Finds the round values that many rows have, in the columns of fractions. A cell adds 1 to one count at most."""
+    candidates = {place: column.round_values for place, column in enumerate(columns) if not column.is_whole}
+    if not 0 < len(candidates) <= _MOST_SEARCHED:
+        return columns
+
+    def counted(batch: Tensor) -> Tensor:
+        counts = []
+        for place, values in candidates.items():
+            cells = batch[:, place].numpy()
+            nearest = np.searchsorted(values, cells).clip(max=len(values) - 1)
+            counts.append(np.bincount(nearest[values[nearest] == cells], minlength=len(values)))
+        return torch.from_numpy(np.concatenate(counts))
+
+    sizes = [len(values) for values in candidates.values()]
+    sensitivity = math.sqrt(len(candidates))
+    noisy = estimator.accountant.release(total_of(rows, counted, sum(sizes)), sensitivity, _FOR_REPEATED_VALUES)
+    threshold = _REPEATED_ABOVE * estimator.accountant.deviation(sensitivity, _FOR_REPEATED_VALUES)
+    found = dict(zip(candidates, noisy.split(sizes), strict=True))
+    return [
+        replace(column, repeated=tuple(candidates[place][found[place].numpy() > threshold]))
+        if place in found
+        else column
+        for place, column in enumerate(columns)
+    ]
+
+
 def _warn_of_bounds(name: str, column: _Column, bins: np.ndarray, beyond: float) -> None:
     is_on_a_bound = not column.words and len(bins) == 1 and bins[0, 0] == bins[0, 1] in (column.low, column.high)
     if beyond > 0.05 or is_on_a_bound:
@@ -161,13 +205,18 @@ def _warn_of_bounds(name: str, column: _Column, bins: np.ndarray, beyond: float)
 
 
 def private_marginals(
-    rows: Batches, schema: Schema, estimator: MeanEstimator, like: Sequence[Marginal] = ()
+    rows: Batches, schema: Schema, estimator: MeanEstimator, like: Sequence[Marginal] = (), is_fine: bool = False
 ) -> list[Marginal]:
-    """Of rows without gaps. Those of another sketch, `like`, give their bins and scales."""
+    """Of rows without gaps. Those of another sketch, `like`, give their bins and scales.
+
+    is_fine: in a table with a column of few values, also look for values that repeat.
+    """
     columns, beyond = _types(rows, schema, estimator)
     if like:
         edges = [column.edges(np.array(marginal.edges)) for column, marginal in zip(columns, like, strict=True)]
     else:
+        if is_fine and any(column.has_few_values for column in columns):
+            columns = _with_repeated_values(rows, columns, estimator)
         edges = [column.edges(column.first_cuts) for column in columns]
         for share, next_share in zip(_FOR_THE_BINS, (*_FOR_THE_BINS[1:], _FOR_THE_HISTOGRAMS), strict=True):
             noise = estimator.accountant.deviation(math.sqrt(len(columns)), next_share)

@@ -71,7 +71,7 @@ class MeanEstimator:
     accountant: Accountant
     count: float
 
-    def _radius(self, offsets: Batches, bound: float, settings: Round) -> float:
+    def radius(self, offsets: Batches, bound: float, settings: Round) -> float:
         """A noisy binary search for a quantile of the norms. Each step counts the units beyond a candidate."""
         candidates = bound * torch.logspace(-_OCTAVES, 0, 2**_HALVINGS, 2, dtype=torch.float64)
         beyond = total_of(offsets, lambda x: (x.norm(dim=1)[:, None] > candidates).sum(dim=0), len(candidates))
@@ -93,7 +93,7 @@ class MeanEstimator:
         def offsets() -> Iterator[Tensor]:
             return (batch.double() - centre for batch in vectors())
 
-        radius = self._radius(offsets, bound, settings)
+        radius = self.radius(offsets, bound, settings)
         total = total_of(offsets, lambda batch: clipped(batch, radius).sum(dim=0), len(centre))
         mean = centre + self.accountant.release(total, radius, settings.for_sum) / self.count
         return mean, self.accountant.deviation(radius, settings.for_sum) / self.count

@@ -16,11 +16,14 @@ from clsgd_lightning.sketching.kernel import fourier_sum
 from clsgd_lightning.sketching.privacy import Accountant, Privacy
 from clsgd_lightning.sketching.private_marginals import private_marginals
 from clsgd_lightning.sketching.private_mean import MeanEstimator, Round, replayed, total_of
+from clsgd_lightning.sketching.private_products import private_products, suits_products
 from clsgd_lightning.sketching.private_tables import private_table
+from clsgd_lightning.sketching.products import Products
 from clsgd_lightning.sketching.sketch import Moments, Sketch, require_like
 
 _FOR_THE_MEAN = (Round(0.003, 0.012, 0.995),)
 _FOR_THE_COVARIANCE = (Round(0.01, 0.09, 0.99),)
+_FOR_THE_COVARIANCE_BESIDE_PRODUCTS = (Round(0.004, 0.016, 0.99),)
 _ENTRIES_AT_ONCE = 1 << 22
 _FURTHEST = 8.0  # that a coordinate is from zero, in its unit, as a root mean square over a row
 
@@ -31,6 +34,8 @@ class Rows:
     fewest = 600  # units, likewise
     share_for_count = 0.005
     symmetric = False
+    wants_products = True
+    products: Products | None = None  # once `moments` has released them
 
     def __init__(
         self, dataset: Dataset, privacy: Privacy, like: Sketch | None, accountant: Accountant, device: torch.device
@@ -83,13 +88,25 @@ class Rows:
     def _layout(self, estimator: MeanEstimator, like: Sketch | None) -> Layout:
         if like is not None and not like.layout.marginals:
             return like.layout
-        marginals = private_marginals(self.rows, self.schema, estimator, like.layout.marginals if like else ())
+        marginals = private_marginals(
+            self.rows, self.schema, estimator, like.layout.marginals if like else (), self.wants_products
+        )
         if like is not None:
             return replace(like.layout, marginals=tuple(marginals))
         return layout_of_table(marginals, self.schema.names, self.given_noise)
 
+    def _products(self, estimator: MeanEstimator, layout: Layout, like: Sketch | None) -> Products | None:
+        if like is None:
+            is_wanted = self.wants_products and suits_products(layout.marginals)
+        else:  # an exact sketch's are too many for the noise
+            is_wanted = like.products is not None and like.guarantee is not None
+        return (
+            private_products(self.rows, layout.marginals, estimator, like and like.product_map) if is_wanted else None
+        )
+
     def moments(self, estimator: MeanEstimator, like: Sketch | None) -> tuple[Layout, Moments]:
         layout = self._layout(estimator, like)
+        self.products = self._products(estimator, layout, like)
         d = layout.size
         origin = torch.zeros(d).double()
         mean = estimator.mean(lambda: self.vectors(layout), origin, _FURTHEST * math.sqrt(d), _FOR_THE_MEAN)[0]
@@ -103,8 +120,9 @@ class Rows:
                 for part in (vectors - mean).split(max(1, _ENTRIES_AT_ONCE // d**2)):
                     yield (part[:, :, None] * part[:, None]).flatten(1)
 
+        rounds = _FOR_THE_COVARIANCE if self.products is None else _FOR_THE_COVARIANCE_BESIDE_PRODUCTS
         usual = torch.eye(d).double().flatten() / 4
-        noisy, deviation = estimator.mean(products, usual, _FURTHEST**2 * d, _FOR_THE_COVARIANCE)
+        noisy, deviation = estimator.mean(products, usual, _FURTHEST**2 * d, rounds)
         variances, axes = torch.linalg.eigh((noisy.view(d, d) + noisy.view(d, d).T) / 2)
         covariance = (axes * variances.clamp(deviation, max(_FURTHEST**2 * d, deviation))) @ axes.T
         reach = 6 * covariance.diag().sqrt()  # bounds may be far too wide, and grids are drawn between these

@@ -19,6 +19,7 @@ from clsgd_lightning.sketching.sketch import Sketch
 log = logging.getLogger(__name__)
 
 _SIZES = (64, 20_000)  # that the budget may choose
+_FEWER_BESIDE_PRODUCTS = 4  # which leave the Fourier moments a tenth of the budget that they would have
 
 
 def _released_count(units: Rows | Files, accountant: Accountant, privacy: Privacy) -> float:
@@ -47,6 +48,7 @@ def private_sketch(
     seed: int,
     like: Sketch | None,
     device: torch.device,
+    products: bool = True,
 ) -> Sketch:
     """A `size` of None follows the budget. `seed` draws the frequencies, and never the noise."""
     accountant = Accountant(privacy)
@@ -58,13 +60,16 @@ def private_sketch(
     units: Rows | Files
     if dataset.public_layout.signal == "points":
         units = Rows(dataset, privacy, like, accountant, device)
+        units.wants_products = products
     else:
         units = Files(dataset, privacy, like, device)
     estimator = MeanEstimator(accountant, _released_count(units, accountant, privacy))
     layout, moments = units.moments(estimator, like)
+    own_products = units.products if isinstance(units, Rows) else None
 
     if like is None:
         affordable = round(units.frequencies_for_each * estimator.count / accountant.multiplier)
+        affordable = affordable if own_products is None else affordable // _FEWER_BESIDE_PRODUCTS
         size = size or min(max(affordable, _SIZES[0]), _SIZES[1])
         frequencies = drawn(law, size, moments.covariance, seed, layout)
     else:
@@ -84,6 +89,7 @@ def private_sketch(
         symmetric=units.symmetric,
         seed=like.seed if like else seed,
         sources=(ranks.on_first_rank(lambda: secrets.token_hex(16)),),  # a hash would confirm a guess of the data
+        products=own_products,
         guarantee=Guarantee(
             ((privacy.epsilon, privacy.delta),),
             units.unit,

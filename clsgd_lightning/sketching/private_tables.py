@@ -64,6 +64,8 @@ def _named_schema(privacy: Privacy, categorical: Sequence[str]) -> Schema:
 
 def _following(own: Schema, like: Layout) -> Schema:
     """With the words of `like`, and their codes. `own` has the same columns in the same order."""
+    if like.dates:
+        raise UserError("A private sketch reads no dates, and sketch.like has some. Sketch without it.")
     if strays := [own.names[index] for index in own.words if index not in like.words]:
         raise UserError(f"privacy.bounds lists words for {strays[0]!r}, where sketch.like has numbers.")
     low, high = own.low.copy(), own.high.copy()

@@ -14,6 +14,8 @@ from torch import Tensor
 
 from clsgd_lightning.sketching.columns import Column
 
+UNMEASURED = 1e6  # the variance of a moment that a private sketch left out
+_BANDS = (3, 8, 24, 72)  # of the pairs' orders, between which moments are of like size
 _FOR_PAIRS = 0.6  # of the size, at most
 _COARSE = 12  # features of a column that triples are made of
 _MOST_CANDIDATES = 20_000  # for contexts
@@ -39,9 +41,18 @@ class ProductMap:
         return torch.repeat_interleave(torch.tensor([column.feature_count for column in self.columns]))
 
     @cached_property
+    def places(self) -> Tensor:
+        """(K,): the place of each feature in its column."""
+        return torch.cat([torch.arange(column.feature_count) for column in self.columns])
+
+    @property
+    def orders(self) -> Tensor:
+        """(K, K): the product of two features' places, from 1. Moments tend to shrink as it grows."""
+        return (self.places[:, None] + 1) * (self.places + 1)
+
+    @cached_property
     def coarse_features(self) -> Tensor:
-        places = torch.cat([torch.arange(column.feature_count) for column in self.columns])
-        return (places < self.coarse).nonzero()[:, 0]
+        return (self.places < self.coarse).nonzero()[:, 0]
 
     @cached_property
     def pairs(self) -> Tensor:
@@ -88,7 +99,7 @@ class ProductMap:
         return are_alike and self.coarse == other.coarse and torch.equal(self.contexts, other.contexts)
 
 
-def _within(columns: Sequence[Column], pairs: float) -> tuple[Column, ...] | None:
+def with_room_for(columns: Sequence[Column], pairs: float) -> tuple[Column, ...] | None:
     """With as many features each as that many pairs allow."""
     wanted = np.array([column.feature_count for column in columns])
     for most in range(wanted.max(), 0, -1):
@@ -105,7 +116,9 @@ def product_map(sample: np.ndarray, words: Mapping[int, Sequence[str]], size: in
     """
     if sample.shape[1] < 2 or not np.isfinite(sample).any(axis=0).all():
         return None
-    columns = _within([Column.of(x, len(words.get(place, ()))) for place, x in enumerate(sample.T)], _FOR_PAIRS * size)
+    columns = with_room_for(
+        [Column.of(x, len(words.get(place, ()))) for place, x in enumerate(sample.T)], _FOR_PAIRS * size
+    )
     if columns is None:
         return None
     for coarse in range(_COARSE, 0, -1):
@@ -128,11 +141,15 @@ def product_map(sample: np.ndarray, words: Mapping[int, Sequence[str]], size: in
 
 @dataclass(frozen=True, eq=False)
 class Products:
-    """`values` are the means of `features` over `count` rows, gaps and all. Its columns hold those rows' histograms."""
+    """`values` are the means of `features` over `count` rows, gaps and all. Its columns hold those rows' histograms.
+
+    noise: the variance that privacy has added to each value. A private sketch has pairs alone, and no gaps.
+    """
 
     features: ProductMap
     values: Tensor
     count: int
+    noise: Tensor | None = None
 
     @classmethod
     def of(cls, rows: np.ndarray, features: ProductMap) -> "Products":
@@ -150,9 +167,26 @@ class Products:
     def plus(self, other: "Products") -> "Products":
         count = self.count + other.count
         columns = tuple(map(Column.plus, self.columns, other.columns))
-        return Products(
-            replace(self.features, columns=columns), self.values.lerp(other.values, other.count / count), count
-        )
+        features = replace(self.features, columns=columns)
+        if self.noise is None or other.noise is None:
+            return Products(features, self.values.lerp(other.values, other.count / count), count)
+        own, others = self.noise + 1 / self.count, other.noise + 1 / other.count
+        weights = own / (own + others)
+        noise = (1 - weights) ** 2 * self.noise + weights**2 * other.noise
+        return Products(features, self.values.lerp(other.values, weights), count, noise)
+
+    def denoised(self) -> Tensor:
+        """The values under a Wiener filter, whose gain is one for each band of each pair of columns."""
+        if self.noise is None:
+            return self.values
+        features = self.features
+        bands = torch.bucketize(features.orders, torch.tensor(_BANDS))
+        pairs = features.owners[:, None] * len(self.columns) + features.owners
+        groups = (pairs * (len(_BANDS) + 1) + bands)[features.pairs]
+        weights = self.noise**-2
+        powers = torch.bincount(groups, weights * (self.values**2 - self.noise)) / torch.bincount(groups, weights)
+        signal = powers[groups].clamp_min(0)
+        return self.values * signal / (signal + self.noise)
 
     def strangeness(self, first: "Products") -> tuple[int, float]:
         """The column with the most rows that are beyond the range or the cells of the `first`, and their fraction."""
@@ -165,16 +199,19 @@ class Products:
         return int(np.argmax(fractions)), float(max(fractions))
 
     def tensors(self) -> dict[str, Tensor]:
-        return {"products": self.values, "contexts": self.features.contexts}
+        noise = {} if self.noise is None else {"product_noise": self.noise}
+        return {"products": self.values, "contexts": self.features.contexts, **noise}
 
     def description(self) -> dict[str, Any]:
         return {"count": self.count, "coarse": self.features.coarse, "columns": [x.as_dict() for x in self.columns]}
 
     @classmethod
-    def restored(cls, values: Tensor, contexts: Tensor, description: dict[str, Any]) -> "Products":
-        """Raises ValueError or IndexError for what cannot be."""
+    def restored(cls, tensors: dict[str, Tensor], description: dict[str, Any]) -> "Products":
+        """Takes its own out of the `tensors`. Raises ValueError or IndexError for what cannot be."""
+        values, noise = tensors.pop("products").double(), tensors.pop("product_noise", None)
         columns = tuple(map(Column.from_dict, description["columns"]))
-        features = ProductMap(columns, contexts.long(), int(description["coarse"]))
-        if values.shape != (features.size,) or description["count"] < 1:
+        features = ProductMap(columns, tensors.pop("contexts").long(), int(description["coarse"]))
+        is_noise_sound = noise is None or (noise.shape == values.shape and noise.min() > 0)
+        if values.shape != (features.size,) or description["count"] < 1 or not is_noise_sound:
             raise ValueError("its products do not fit its columns")
-        return cls(features, values.double(), int(description["count"]))
+        return cls(features, values, int(description["count"]), noise)

@@ -318,7 +318,7 @@ def sketch_from(tensors: dict[str, Tensor], description: dict[str, Any], path: s
         tensors = dict(tensors)
         products = None
         if "products" in description:
-            products = Products.restored(tensors.pop("products"), tensors.pop("contexts"), description["products"])
+            products = Products.restored(tensors, description["products"])
             if len(products.columns) != d:
                 raise ValueError("its products are of other columns")
         if "used" in tensors:

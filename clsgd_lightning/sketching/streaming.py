@@ -89,6 +89,7 @@ def sketch_dataset(
     progress: bool = True,
     privacy: Privacy | None = None,
     features: FeatureMap = FOURIER,
+    products: bool = True,
 ) -> Sketch:
     """Sketches a dataset in one pass. Under torch.distributed, every rank must call it.
 
@@ -117,6 +118,9 @@ def sketch_dataset(
         Makes the sketch differentially private. The data is then read several times, and nothing is cached.
     features
         The `FeatureMap`. A sketch with `like` has that sketch's. Only Fourier moments are cached, or can be private.
+    products
+        Whether a private table with words or few values spends most of its budget on products of its columns, for the
+        autoregressive prior. If not, all goes to the Fourier moments, for the mixture. An exact table has both.
 
     Returns
     -------
@@ -151,7 +155,7 @@ def sketch_dataset(
     if privacy is not None:
         layout = dataset.public_layout
         law = frequencies or (FOR_TABLES if layout.signal == "points" else _usual_law(layout))
-        return private_sketch(dataset, privacy, size, law, seed, like, torch.device(device))
+        return private_sketch(dataset, privacy, size, law, seed, like, torch.device(device), products)
 
     if like is None:
         survey = dataset.survey()

@@ -86,6 +86,8 @@ class Conditionals(Model, nn.Module):
         within = [torch.from_numpy((x.features.T * x.shares) @ x.features) for x in products.columns]
         covariance = between + between.T + torch.block_diag(*within)
         identity = torch.eye(len(covariance), dtype=covariance.dtype)
+        if products.noise is not None:  # whitening would amplify it
+            covariance = identity
         root = torch.linalg.cholesky((covariance + _RIDGE * identity) / (1 + _RIDGE))
         fixed = {
             "whitening": root.inverse().float(),
@@ -152,7 +154,7 @@ class Conditionals(Model, nn.Module):
 class _AllProducts(Targets):
     def __init__(self, sketch: Sketch) -> None:
         assert sketch.products is not None
-        values = torch.cat([_means_of_features(sketch), sketch.products.values.float()])
+        values = torch.cat([_means_of_features(sketch), sketch.products.denoised().float()])
         self.target = Target(torch.empty(0), values, torch.empty(0))
 
     def held_back(self, sigma: float) -> Target:

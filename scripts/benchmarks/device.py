@@ -30,6 +30,7 @@ RECIPES = {
     "warm_start, spiral": ["recipe=warm_start", *SPIRAL, "algorithm=unbiased", "warm_start.steps={steps}"],
     "scratch, spiral": ["recipe=scratch", *SPIRAL, "algorithm=unbiased", "sampler=sobol"],
     "mixture, table": ["recipe=mixture", "dataset=array", "dataset.path={data}/north.csv", "sketch.size=2000"],
+    "autoregressive, table": ["dataset=array", "dataset.path={data}/north.csv", "recipe=autoregressive"],
     "synthesis, images": ["recipe=synthesis", *PAGES, *CONVOLUTIONAL],
     "synthesis, traces": ["dataset=traces", "dataset.path={data}/records", "sketch.size=2000", *CONVOLUTIONAL],
     "direct, images": ["recipe=direct", *PAGES, *CONVOLUTIONAL],

@@ -6,12 +6,12 @@ import sys
 import torch
 from pytorch_lightning import Callback, Trainer
 
-from clsgd_lightning import Sketch
-from clsgd_lightning.priors import ConvolutionalNetwork, ConvolutionalPrior
+from clsgd_lightning import Sketch, sketch_dataset
+from clsgd_lightning.priors import AutoregressivePrior, ConvolutionalNetwork, ConvolutionalPrior
 from clsgd_lightning.priors.network_prior import NetworkPrior
 from clsgd_lightning.priors.networks import ConditionalNetwork
 from clsgd_lightning.signals import Layout
-from clsgd_lightning.training import ParticleFit, ScoreMatching, Synthesis
+from clsgd_lightning.training import Conditionals, ParticleFit, ProductsDataModule, ScoreMatching, Synthesis
 from clsgd_lightning.training.datamodule import SketchDataModule
 from clsgd_lightning.training.estimators import NaiveCLSGD, UnbiasedCLSGD
 from clsgd_lightning.training.mixture_fit import MixtureFit
@@ -52,6 +52,10 @@ for algorithm in (NaiveCLSGD, UnbiasedCLSGD):
     for sampler, alpha in ((UniformSampler(), None), (UniformSampler(), 5), (MixtureSampler(mixture), None)):
         name = f"{algorithm.__name__}, {type(sampler).__name__}, α = {alpha}"
         gradients[name] = first_gradient(algorithm(network(), alpha=alpha), SketchDataModule(sketch, sampler, 301))
+table = sketch_dataset(torch.rand(300, 3).numpy(), 200, progress=False)
+torch.manual_seed(3)
+conditionals = Conditionals(AutoregressivePrior(table.layout, table.products.columns, 8), table)
+gradients["conditionals"] = first_gradient(UnbiasedCLSGD(conditionals), ProductsDataModule(table, 101))
 gradients["particles"] = first_gradient(ParticleFit(sketch))
 pixels = Sketch.of(torch.rand(500, 9), torch.randn(60, 9), Layout("pixels", 3))
 for estimator in ("naive", "unbiased"):

@@ -27,6 +27,10 @@ ROWS = rng.random((300, 3))
 RUNS = {
     "correction": (["dataset.patch_size=3", "dataset.patches=2000", "callbacks=learning_rate", *TINY, *SHORT], IMAGES),
     "mixture": (["dataset=array", "sketch.size=200", "mixture.steps=12", "callbacks=device_stats"], ROWS),
+    "autoregressive": (
+        ["dataset=array", "sketch.size=200", "trainer.max_steps=12", "batch.points=32", "fallback=false"],
+        ROWS,
+    ),
     "warm_start": (["algorithm=unbiased", "+trainer.strategy=ddp_spawn", *SPIRAL, "correction.widths=null"], None),
     "scratch": (["sampler=sobol", "network=relu", *SPIRAL, "warm_start.steps=0"], None),
     "synthesis": (PIXELS, [np.dstack(IMAGES[first:][:3]) for first in range(8)]),

@@ -76,7 +76,7 @@ class FrameTable(Table):
     def __init__(self, path: Path, frame: Any = None, gaps: bool = False, by_schema: bool = False) -> None:
         self.path, self.frame, self.gaps = path, frame, gaps
         self.is_array = False
-        self.words = {}
+        self.words, self.dates = {}, {}
         self.first_stray = None
         first = next(self.frames())
         labels = _labels(first)
@@ -128,7 +128,7 @@ class FrameTable(Table):
             with parquet().ParquetFile(self.path) as file:
                 frame = file.read()
         for index, values, old in zip(self.used, rows.T, before.T, strict=True):
-            if np.array_equal(values, old, equal_nan=True):
+            if index in self.dates or np.array_equal(values, old, equal_nan=True):
                 continue
             words = self.words[index].filled(_column(frame, index).tolist(), values) if index in self.words else None
             frame = _with_column(frame, index, values) if words is None else _with_words(frame, index, words)

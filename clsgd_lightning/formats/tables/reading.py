@@ -12,6 +12,7 @@ import numpy as np
 
 from clsgd_lightning.compute.spans import CHUNK as CHUNK
 from clsgd_lightning.errors import UserError, require_choice
+from clsgd_lightning.formats import dates
 from clsgd_lightning.formats.tables.cells import Words, as_text, for_spreadsheets, is_numeric, number_in, word_of
 from clsgd_lightning.formats.tables.dialect import sniff
 from clsgd_lightning.formats.tables.records import Row, read_rows
@@ -52,6 +53,7 @@ class Table:
         self.path, self.rows, self.gaps = path, rows, gaps
         self.is_decimal_stated = decimal is not None
         self.words: dict[int, Words] = {}  # by the place of their column
+        self.dates: dict[int, str] = {}  # their formats, likewise
         self.first_stray: str | None = None  # text where a number should be
         self.is_array = rows is not None or path.suffix.lower() == ".npy"
         self.heading: list[list[str]] = []
@@ -109,6 +111,12 @@ class Table:
             self.words = {self.used[index]: Words(known) for index, known in (words or {}).items()}
         return self
 
+    def like(self, layout: Any) -> "Table":
+        """Reads the columns of a `Layout`, with its words and dates."""
+        if len(self.select(layout.columns, layout.size, layout.words).used) == layout.size:
+            self.dates = {self.used[index]: form for index, form in layout.dates.items()}
+        return self
+
     def _wider_choices(self) -> list[list[int]]:
         return [] if self.is_array else [self.dialect.numeric, list(range(self.dialect.margin, self.dialect.width))]
 
@@ -137,6 +145,8 @@ class Table:
         """Of a column in memory. Each cell is read by itself, and a masked one is a gap."""
         if index in self.words:
             return np.array([self.words[index].code(word_of(value)) for value in values.tolist()], float)
+        if index in self.dates:
+            return np.array([dates.number_of(word_of(value), self.dates[index]) for value in values.tolist()])
         if values.dtype.kind in "buif":
             return np.ma.filled(values.astype(np.float64), np.nan)
         return np.array([number_in(word_of(value), "point") for value in values.tolist()], float)
@@ -186,6 +196,8 @@ class Table:
 
     def new_text(self, place: int, old: str, value: float) -> str | None:
         """Of a cell that is to hold this value. None if it does."""
+        if place in self.dates:
+            return None if dates.number_of(old, self.dates[place]) == value else dates.text_of(value, self.dates[place])
         if place in self.words:
             (word,) = self.words[place].filled([old], [value])
             return None if word == old else for_spreadsheets(word)
@@ -205,10 +217,13 @@ class Table:
         return np.stack([self._column([cells[index] for cells in padded], index, rows) for index in self.used], axis=1)
 
     def _column(self, cells: list[str], index: int, rows: list[Row]) -> np.ndarray:
-        if index in self.words:
-            values = np.array([self.words[index].code(cell) for cell in cells], float)
-        else:
-            values = self._numbers_in(cells)
+        if index in self.dates:
+            return np.array([dates.number_of(cell, self.dates[index]) for cell in cells])
+        values = (
+            np.array(list(map(self.words[index].code, cells)), float)
+            if index in self.words
+            else self._numbers_in(cells)
+        )
         for place in np.flatnonzero(~np.isfinite(values)):
             cell = cells[place]
             where = f"{self.path}, line {rows[place].line}: {cell[:40]!r}"

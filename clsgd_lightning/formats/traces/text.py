@@ -4,13 +4,12 @@ import math
 import re
 from array import array
 from bisect import bisect_left
-from contextlib import suppress
-from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
 
 from clsgd_lightning.errors import UserError
+from clsgd_lightning.formats.dates import ordered_seconds
 from clsgd_lightning.formats.tables.dialect import Dialect
 from clsgd_lightning.formats.tables.reading import Table
 from clsgd_lightning.formats.tables.records import Row, rewrite
@@ -18,29 +17,8 @@ from clsgd_lightning.formats.traces.channel import Channel, Recording
 from clsgd_lightning.formats.traces.columns import traces_among
 
 SUFFIXES = (".csv", ".tsv", ".txt")
-_DATE_FORMATS = [
-    f"{day}{time}"
-    for day in ("%d.%m.%Y ", "%d/%m/%Y ", "%m/%d/%Y ", "%Y/%m/%d ", "")
-    for time in ("%H:%M:%S.%f", "%H:%M:%S", "%H:%M", "%M:%S.%f", "")
-]
 _GAP = re.compile(r"|-+|nan|null|none|#?n/?a", re.I)
 _DIGITS_BELOW_THE_STEPS = 3  # beyond those of the usual step between two samples
-
-
-def _seconds(cells: list[str]) -> np.ndarray | None:
-    """Of a column of dates or times of day, in any one format."""
-
-    def parsed(cell: str, form: str | None) -> float:
-        moment = datetime.fromisoformat(cell) if form is None else datetime.strptime(cell, form.strip())
-        return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
-
-    for form in (None, *_DATE_FORMATS):
-        with suppress(ValueError):
-            seconds = np.array([parsed(cell.strip("'[]"), form) if cell else np.nan for cell in cells])
-            steps = np.diff(seconds[np.isfinite(seconds)])
-            if steps.any() and max((steps >= 0).mean(), (steps <= 0).mean()) > 0.98:
-                return seconds
-    return None
 
 
 def _spelled(value: float, old: str, decimals: int, dialect: Dialect) -> str:
@@ -77,7 +55,7 @@ def read(
     names = [" ".join(cells[index] for cells in table.heading).strip() or f"column {index + 1}" for index in places]
     columns = [Channel(name, values[:, n]) for n, name in enumerate(names) if places[n] in dialect.measured]
     joined = [[f"{day} {time}".strip() for day, time in zip(*words, strict=True)]] if len(words) == 2 else []
-    seconds = next((found for cells in (*joined, *words) if (found := _seconds(cells)) is not None), None)
+    seconds = next((found for cells in (*joined, *words) if (found := ordered_seconds(cells)) is not None), None)
     dates = None if seconds is None else Channel("time (s)", seconds)
     channels, doubts = traces_among(columns, path, is_certain, dates)
     doubts += [f"{stray}. Such cells are copied, and count as gaps." for stray in strays.values()]

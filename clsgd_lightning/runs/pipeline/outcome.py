@@ -32,13 +32,15 @@ from clsgd_lightning.sketching.sketch import Sketch
 from clsgd_lightning.training.model import POOR_SKETCH_ERROR, STEPS_TO_JUDGE
 
 _CLEARLY_TOLD = 0.05  # in the classifier's AUC; between priors that are closer, denoising decides
+_LOSS_WORTH_BETTER_ROWS_DB = 0.3  # and the autoregressive prior also fills in gaps
 _NEGLIGIBLE_LOSS_DB = 0.05  # a later stage is the faster prior, so it wins a tie
 
 
 def _kept_stage(stages: Stages, gains: dict[str, float]) -> str | None:
     """The last finished stage, unless another is clearly better on validation data. Of equals, the first."""
     last = next(reversed(stages.priors), None)
-    if last in gains and gains[last] < max(gains.values()) - _NEGLIGIBLE_LOSS_DB:
+    allowed = _LOSS_WORTH_BETTER_ROWS_DB if stages.job.config.recipe == "autoregressive" else _NEGLIGIBLE_LOSS_DB
+    if last in gains and gains[last] < max(gains.values()) - allowed:
         return max(gains, key=gains.__getitem__)
     return last
 

@@ -35,7 +35,17 @@ def compute_sketch(config: DictConfig, dataset: Dataset, device: torch.device) -
         if privacy is None:  # they go to the run's log, which must not name a private file
             warnings.simplefilter("ignore", SkippedDataWarning)
         sketch = sketch_dataset(
-            dataset, settings.size, law, settings.seed, like, cache, device, progress, privacy, build(config.features)
+            dataset,
+            settings.size,
+            law,
+            settings.seed,
+            like,
+            cache,
+            device,
+            progress,
+            privacy,
+            build(config.features),
+            config.recipe == "autoregressive",
         )
     for remark in dataset.remarks() if privacy is None and ranks.rank() == 0 else ():
         log.warning("Warning: %s", remark)

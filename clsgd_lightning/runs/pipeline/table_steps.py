@@ -28,6 +28,8 @@ def rival_mixture(recipe: Recipe) -> Step:
     step = steps.mixture(recipe)
     if (products := recipe.sketch.products) is None:
         return step
+    if products.noise is not None:  # the Fourier moments had little of the budget
+        return replace(step, steps=0)
     is_continuous = all(not x.is_words and np.count_nonzero(x.counts) > MOST_VALUES for x in products.columns)
     may_win = products.count < (_LARGE_TABLE if is_continuous else _SMALL_TABLE) and recipe.config.fallback
     return step if may_win and products.count < 1.05 * recipe.sketch.count else replace(step, steps=0)

@@ -79,8 +79,8 @@ def resolve(settings: Values, facts: Facts | None = None, candidate: Values | No
 
     may_try = config.privacy.epsilon is None
     open_choices: tuple[str, ...] = ("recipe",) if may_try and may_synthesise(config) else ()
-    config.recipe, reason = chosen_recipe(config, facts.sketch)
-    for values in recipe_values(config, facts.layout):
+    config.recipe, reason = chosen_recipe(config, facts.sketch if facts.is_sketch_given else None)
+    for values in recipe_values(config, facts.layout, facts.sketch):
         fill(config, values)
     open_choices += ("patch_size",) if may_try and has_open_patches(config) else ()
 

@@ -26,7 +26,7 @@ SETTINGS_OF_THE_MIXTURE_ROUTE = (
     *("mixture", "correction", "warm_start", "distillation", "batch", "optimizer", "scheduler"),
     *("sampler", "network", "frequencies", "denoiser.method"),
 )
-_FEWEST_TABLE_STEPS, _MOST_TABLE_STEPS, _COLUMN_STEPS = 300, 1200, 16_000
+_FEWEST_TABLE_STEPS, _MOST_TABLE_STEPS, _COLUMN_STEPS = 300, 1400, 14_000
 _UNUSED_ON_TABLES = (
     *("mixture", "correction", "warm_start", "distillation", "sampler", "network", "denoiser"),
     *("batch.frequencies", "batch.background", "prior"),
@@ -127,8 +127,9 @@ def may_synthesise(config: DictConfig) -> bool:
 
 def chosen_recipe(config: DictConfig, sketch: Sketch | None) -> tuple[str, str]:
     """The recipe that is named or implied, and the setting that implied it, if one did. `sketch` is a given one."""
-    has_products = is_of_table(config) and not config.dataset.noise_sigma and config.privacy.epsilon is None
-    has_products = has_products if sketch is None else sketch.products is not None
+    has_products = is_of_table(config) and not config.dataset.noise_sigma
+    if sketch is not None and not (config.sketch.like and config.recipe == "autoregressive"):
+        has_products = sketch.products is not None
     if (config.recipe, config.stages) == (AUTO, AUTO):
         if config.privacy.epsilon is not None and may_synthesise(config):
             return "synthesis", "privacy.epsilon"  # no trial may look. Where a prior is worth having, synthesis wins
@@ -140,13 +141,13 @@ def chosen_recipe(config: DictConfig, sketch: Sketch | None) -> tuple[str, str]:
         _check_named(config)
     if config.recipe == "autoregressive" and not has_products:
         raise UserError(
-            "recipe=autoregressive needs the products in a table's sketch. A sketch has none if it is private, of an "
-            "earlier release or of noisy rows. Use recipe=auto."
+            "recipe=autoregressive needs the products in a table's sketch. This one has none, as it is of an "
+            "earlier release, of noisy rows or private for a mixture. Use recipe=auto."
         )
     return config.recipe, ""
 
 
-def recipe_values(config: DictConfig, layout: Layout | None) -> Iterator[Mapping[str, Any]]:
+def recipe_values(config: DictConfig, layout: Layout | None, sketch: Sketch | None) -> Iterator[Mapping[str, Any]]:
     """The stages of `config.recipe`, and its defaults. A recipe of the user's own has brought both already."""
     name = config.recipe
     if name == "direct" and is_of_table(config):
@@ -163,8 +164,14 @@ def recipe_values(config: DictConfig, layout: Layout | None) -> Iterator[Mapping
         yield plain(config.mixture_route)
     if name in CONVOLUTIONAL or getattr(class_of(config.network), "convolutional", False):
         yield {"dataset.vectors": "pixels"}
-    if name == "autoregressive":  # a step's time grows with the columns
-        columns = layout.size if layout else 1
-        yield {"trainer.max_steps": min(_MOST_TABLE_STEPS, max(_FEWEST_TABLE_STEPS, _COLUMN_STEPS // columns))}
+    if name == "autoregressive":
+        # A step's time grows with the columns. More steps on a private sketch would only fit its noise.
+        steps = _COLUMN_STEPS // (layout.size if layout else 1)
+        is_private = config.privacy.epsilon is not None or (sketch is not None and sketch.guarantee is not None)
+        yield {
+            "trainer.max_steps": _FEWEST_TABLE_STEPS
+            if is_private
+            else min(_MOST_TABLE_STEPS, max(_FEWEST_TABLE_STEPS, steps))
+        }
     if name in RECIPES:
         yield defaults(f"recipe/{name}")
