@@ -118,7 +118,9 @@ def _broken_orders(real: np.ndarray, drawn: np.ndarray, layout: Layout, names: l
     broken = {(a, b): float((drawn[:, a] > drawn[:, b]).mean()) for a, b in ordered}
     (a, b), fraction = max(broken.items(), key=lambda entry: entry[1], default=((0, 0), 0.0))
     is_broken = fraction > _MOST_OUT_OF_ORDER + 5 / len(real)
-    return [f"{names[a]} is above {names[b]} in {fraction:.0%} of them, and in no real row"] * is_broken
+    return [
+        f"{names[a]} is above {names[b]} in {fraction:.0%} of them, and in no real row (learn their difference instead)"
+    ] * is_broken
 
 
 def checked_draws(prior: Prior, sketch: Sketch | None, examples: list[Example]) -> Draws | None:

@@ -110,7 +110,7 @@ def denoise(
         before = points_in(rows, layout)
         after = restored_rows(before, options)
         is_new = np.isfinite(after) & (after != before)
-        is_new[:, [index for index in range(layout.size) if index not in {*layout.words, *layout.dates}]] = True
+        is_new[:, np.setdiff1d(range(layout.size), [*layout.words, *layout.dates])] = True
         rows[is_new] = layout.with_words(after)[is_new]
         return rows if noisy.dtype == object else like(rows.astype(np.float64), noisy)  # type: ignore[return-value]
     request = Request(options, prior is not None, axes, channel_axis=channel_axis, rate=rate, progress=progress)

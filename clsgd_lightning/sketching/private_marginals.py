@@ -22,11 +22,12 @@ _FOR_THE_BINS = (0.01, 0.015, 0.025)
 _FOR_THE_HISTOGRAMS = 0.18
 # In deviations of a count's noise.
 _EMPTY_BELOW = 2.2
-_REPEATED_ABOVE = 4.2
+_CLEARLY_ABOVE = 4.2
 _ROWS_IN_A_BIN = 9.0
 _BINS = (6, 96)  # the fewest and the most
 _MOST_CANDIDATES = 12_000  # for the repeated values of a column
 _MOST_SEARCHED = 12  # columns; with more, the noise would hide all
+_LARGEST_TAIL = 0.15  # of the rows
 _WIDEST_TAIL = 3.0  # in widths of the bin before it
 
 
@@ -91,6 +92,11 @@ class _Column:
             low[is_its_own] = high[is_its_own] = value
         counts = np.where(low <= high, counts, -np.inf)
         kept = counts >= min(counts.max(), noise * (1 if self.words else _EMPTY_BELOW))
+        if not self.words:  # far out, a faint bin is more likely noise, and would outweigh the rest in any moment
+            clear = np.flatnonzero(counts >= min(counts.max(), _CLEARLY_ABOVE * noise))
+            first, last = high[clear[0]], low[clear[-1]]
+            reach = abs(last - first) or high[clear[-1]] - low[clear[0]]
+            kept &= (low <= last + reach) & (high >= first - reach)
         shares = counts[kept].clip(1e-9)
         return np.stack([low[kept], high[kept], shares / shares.sum()], axis=1)
 
@@ -98,10 +104,10 @@ class _Column:
 def _without_long_tails(bins: np.ndarray, is_whole: bool) -> np.ndarray:
     """The rows of a last, wide bin lie near its inner end, and not all the way out to a generous bound."""
     widths = bins[:, 1] - bins[:, 0] + is_whole
-    if len(bins) > 2 and bins[-1, 2] < 0.03 and widths[-2]:
-        bins[-1, 1] = min(bins[-1, 1], bins[-1, 0] + _WIDEST_TAIL * widths[-2])
-    if len(bins) > 2 and bins[0, 2] < 0.03 and widths[1]:
-        bins[0, 0] = max(bins[0, 0], bins[0, 1] - _WIDEST_TAIL * widths[1])
+    if len(bins) > 2 and bins[-1, 2] < _LARGEST_TAIL and (inner := max(bins[-1, 0] - bins[-3, 1], widths[-2])):
+        bins[-1, 1] = min(bins[-1, 1], bins[-1, 0] + _WIDEST_TAIL * inner)
+    if len(bins) > 2 and bins[0, 2] < _LARGEST_TAIL and (inner := max(bins[2, 0] - bins[0, 1], widths[1])):
+        bins[0, 0] = max(bins[0, 0], bins[0, 1] - _WIDEST_TAIL * inner)
     return bins
 
 
@@ -110,7 +116,7 @@ def _cuts(bins: np.ndarray, rows: float, noise: float, is_whole: bool) -> np.nda
     count = int(np.clip(rows / noise / _ROWS_IN_A_BIN, *_BINS))
     tail = 2.0 ** -np.arange(1, math.log2(max(1, rows / count / noise / _EMPTY_BELOW))) / count
     levels = np.concatenate([np.linspace(0, 1, count + 1), tail, 1 - tail])
-    ends = bins[:, :2] + np.array([-0.5, 0.5]) * is_whole
+    ends = _without_long_tails(bins.copy(), is_whole)[:, :2] + np.array([-0.5, 0.5]) * is_whole
     cumulative = bins[:, 2].cumsum()
     cuts = np.interp(levels, np.stack([cumulative - bins[:, 2], cumulative], axis=1).ravel(), ends.ravel())
     is_gap = ends[1:, 0] > ends[:-1, 1]
@@ -182,7 +188,7 @@ def _with_repeated_values(rows: Batches, columns: list[_Column], estimator: Mean
     sizes = [len(values) for values in candidates.values()]
     sensitivity = math.sqrt(len(candidates))
     noisy = estimator.accountant.release(total_of(rows, counted, sum(sizes)), sensitivity, _FOR_REPEATED_VALUES)
-    threshold = _REPEATED_ABOVE * estimator.accountant.deviation(sensitivity, _FOR_REPEATED_VALUES)
+    threshold = _CLEARLY_ABOVE * estimator.accountant.deviation(sensitivity, _FOR_REPEATED_VALUES)
     found = dict(zip(candidates, noisy.split(sizes), strict=True))
     return [
         replace(column, repeated=tuple(candidates[place][found[place].numpy() > threshold]))

@@ -101,7 +101,9 @@ class Rows:
         else:  # an exact sketch's are too many for the noise
             is_wanted = like.products is not None and like.guarantee is not None
         return (
-            private_products(self.rows, layout.marginals, estimator, like and like.product_map) if is_wanted else None
+            private_products(self.rows, layout.marginals, estimator, like.product_map if like else None)
+            if is_wanted
+            else None
         )
 
     def moments(self, estimator: MeanEstimator, like: Sketch | None) -> tuple[Layout, Moments]:

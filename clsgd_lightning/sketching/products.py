@@ -15,7 +15,8 @@ from torch import Tensor
 from clsgd_lightning.sketching.columns import Column
 
 UNMEASURED = 1e6  # the variance of a moment that a private sketch left out
-_BANDS = (3, 8, 24, 72)  # of the pairs' orders, between which moments are of like size
+_BANDS = (3, 8, 24, 72)  # of the moments' orders, between which moments are of like size
+_BEYOND_CHANCE = 2.0  # in deviations of a group's sum of squares
 _FOR_PAIRS = 0.6  # of the size, at most
 _COARSE = 12  # features of a column that triples are made of
 _MOST_CANDIDATES = 20_000  # for contexts
@@ -70,6 +71,24 @@ class ProductMap:
         owners, counts = self.owners[self.contexts[:, 1]].unique_consecutive(return_counts=True)
         later = torch.searchsorted(self.owners[self.coarse_features], owners, right=True)
         return list(zip((counts.cumsum(0) - counts).tolist(), counts.cumsum(0).tolist(), later.tolist(), strict=True))
+
+    @property
+    def groups(self) -> Tensor:
+        """A number for each moment, which it shares with those of the same columns and of about the same order."""
+        count, bands = len(self.columns), torch.tensor(_BANDS)
+        pairs = self.owners[:, None] * count + self.owners
+        first, second = self.contexts.T
+        triples = (count**2 + pairs[first, second, None]) * count + self.owners[self.coarse_features]
+        orders = self.orders[first, second, None] * (self.places[self.coarse_features] + 1)
+        labels = torch.cat([pairs[self.pairs], triples[self.triples]])
+        places = torch.bucketize(torch.cat([self.orders[self.pairs], orders[self.triples]]), bands)
+        return (labels * (len(bands) + 1) + places).unique(return_inverse=True)[1]
+
+    @property
+    def chance_variances(self) -> Tensor:
+        """Of each moment in one row, if the columns were independent."""
+        own = torch.from_numpy(np.concatenate([column.shares @ column.features**2 for column in self.columns]))
+        return self.sums(own[:, None], own[:, None])
 
     @property
     def size(self) -> int:
@@ -176,13 +195,17 @@ class Products:
         return Products(features, self.values.lerp(other.values, weights), count, noise)
 
     def denoised(self) -> Tensor:
-        """The values under a Wiener filter, whose gain is one for each band of each pair of columns."""
+        """The values without their noise, as far as each group of like moments tells it.
+
+        Under privacy that is a Wiener filter. Otherwise, a group that the rows' own chance explains becomes 0.
+        """
+        groups = self.features.groups
         if self.noise is None:
-            return self.values
-        features = self.features
-        bands = torch.bucketize(features.orders, torch.tensor(_BANDS))
-        pairs = features.owners[:, None] * len(self.columns) + features.owners
-        groups = (pairs * (len(_BANDS) + 1) + bands)[features.pairs]
+            sizes = torch.bincount(groups)
+            squares = torch.bincount(
+                groups, self.count * self.values**2 / self.features.chance_variances.clamp_min(1e-30)
+            )
+            return self.values * (squares > sizes + _BEYOND_CHANCE * (2 * sizes).sqrt())[groups]
         weights = self.noise**-2
         powers = torch.bincount(groups, weights * (self.values**2 - self.noise)) / torch.bincount(groups, weights)
         signal = powers[groups].clamp_min(0)

@@ -67,6 +67,7 @@ class CLSGD(Stage):
             self.sketched = OwnDraws(prior) if prior.draws_own_grid else WeightedPoints(prior)
         self.figures = self.sketched.figures
         self.rate_settings = self.sketched.rate_settings
+        self.weight_decay = self.sketched.weight_decay
         self.learning_rate *= self.sketched.rate_factor
         self.alpha = schema.Algorithm(alpha).alpha
         self._held_back: Batch | None = None

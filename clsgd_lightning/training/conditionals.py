@@ -27,6 +27,7 @@ _TRIPLES = 0.5
 _RIDGE = 0.02  # on the features' covariance, before it is inverted
 _THROUGH_SATURATION = 0.1
 _HELD_BACK_EVERY = 20  # of the contexts
+_ROWS_FOR_A_DECAY_OF_1 = 1000  # the fewer the rows, the sooner the networks would learn their chance by heart
 _MEASURED_DRAWS = 2048
 
 
@@ -75,6 +76,7 @@ class Conditionals(Model, nn.Module):
         self.prior = prior
         self.features = features = products.features
         self.count = products.count
+        self.weight_decay = _ROWS_FOR_A_DECAY_OF_1 / products.count
         self.sizes = [len(features.owners), int(features.pairs.sum()), int(features.triples.sum())]
         is_held_back = torch.arange(len(features.contexts)) % _HELD_BACK_EVERY == _HELD_BACK_EVERY - 1
         held_back = is_held_back[:, None].expand(features.triples.shape)[features.triples]
@@ -144,7 +146,7 @@ class Conditionals(Model, nn.Module):
         first, second = (estimate.values[self.held_back] - z for estimate in self._sketches(grids))
         # Where the columns are independent, z is all sampling noise, and no fit can be judged by its size.
         size = max(float(z @ z), 9 * len(z) / self.count)
-        return {"sketch_error": (max(0.0, float(first @ second)) / size) ** 0.5}
+        return {"sketch_error": max(1e-6, float(first @ second) / size) ** 0.5}
 
     def symptom_of_collapse(self, history: History, finished: bool) -> str | None:
         has_grown = history[-1]["sketch_error"] > max(1.0, 1.5 * history[0]["sketch_error"])
@@ -196,12 +198,7 @@ class RowLikelihood(Stage):
         self.prior = prior
         self.cells = prior.cells_of(rows).T
         self.batch, self.seed = batch, seed
-
-    def make_optimizer(self) -> torch.optim.Optimizer:
-        # The fewer the rows, the sooner the networks would learn them by heart.
-        return torch.optim.AdamW(
-            self.parameters(), self.learning_rate, (0.9, 0.99), weight_decay=5000 / len(self.cells)
-        )
+        self.weight_decay = _ROWS_FOR_A_DECAY_OF_1 / len(rows)
 
     def train_dataloader(self) -> DataLoader[Any]:
         def draw(step: int) -> Tensor:

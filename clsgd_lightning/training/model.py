@@ -64,6 +64,7 @@ class Model:
     figures: tuple[str, ...] = FIGURES[:2]
     rate_settings = "optimizer.learning_rate and optimizer.matrix_rate"
     rate_factor = 1.0  # on the learning rate
+    weight_decay = 0.0  # decoupled, as in AdamW
     uses_sampler = False  # if not, a grid holds only a size and a seed
 
     def sketch(self, grid: Grid, batch: Batch, alpha: float | None = None) -> GridSketch:

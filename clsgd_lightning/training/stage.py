@@ -60,6 +60,7 @@ class Stage(LightningModule):
     rate_settings = "its learning_rate"  # what the user is told to lower after a divergence
     figures: tuple[str, ...] = ("loss",)  # the names that it reports
     second_grid: str | None = None  # "fresh" or "previous" asks a `SketchDataModule` for `batch.q`
+    weight_decay = 0.0
     optimizer_factory: Callable[..., torch.optim.Optimizer] | None = None
     scheduler_factory: Callable[..., Any] | None = None
 
@@ -86,7 +87,14 @@ class Stage(LightningModule):
             return self.optimizer_factory(parameters)
         if self.matrix_rate is not None:
             return MuonAdam(parameters, self.learning_rate, self.matrix_rate)
-        return torch.optim.Adam(parameters, self.learning_rate, (0.9, 0.99), 1e-12)
+        return torch.optim.Adam(
+            parameters,
+            self.learning_rate,
+            (0.9, 0.99),
+            1e-12,
+            min(self.weight_decay, 0.1 / self.learning_rate),
+            decoupled_weight_decay=True,
+        )
 
     def rate_at(self, progress: float) -> float:
         """The factor on the learning rate, as `progress` goes from 0 to 1."""

@@ -201,7 +201,7 @@ def test_the_raw_rows_train_the_same_network(rng):
 
 def test_the_check_catches_what_columns_and_correlations_hide(rng):
     first, second = rng.integers(0, 4, (2, 3000))
-    rows = np.c_[first, rng.random(3000), second, (first + second) % 4].astype(float)
+    rows = np.c_[first, rng.random(3000), second, np.abs(first - second)].astype(float)
     sketch = sketched(rows)
     independent = AutoregressivePrior(sketch.layout, sketch.products.columns)
     draws = checked_draws(independent, sketch, [Example("", rows[:1000])])
@@ -242,12 +242,15 @@ def test_private_products_have_their_stated_noise_merge_and_find_repeated_values
         return pd.DataFrame({"kind": kind, "dose": rng.choice([0.125, 0.37], count) + kind % 2, "x": rng.random(count)})
 
     budget = Privacy(1, bounds={"kind": [0, 1, 2, 3], "dose": (0, 2), "x": (0, 1)})
-    first = sketched(table(20_000), None, privacy=budget)
+    rows = table(20_000)
+    first = sketched(rows, None, privacy=budget)
     merge([first, sketched(table(20_000), like=first, privacy=budget)]).save("both.safetensors")
     both = load_sketch("both.safetensors").products
-    is_of_x = (both.features.owners.expand(both.features.pairs.shape) == 2)[both.features.pairs] & (both.noise < 1)
-    scaled = both.values / (both.noise + 1 / both.count).sqrt()
-    assert float(scaled[is_of_x].square().mean()) == pytest.approx(1, abs=0.6)  # x is independent of the others
+    second = sketched(rows, like=first, privacy=budget).products
+    noise = (first.products.noise + second.noise)[first.products.noise + second.noise < 1]
+    differences = (first.products.values - second.values)[first.products.noise + second.noise < 1]
+    assert float((differences**2 / noise).median()) == pytest.approx(0.45, abs=0.3)  # that of χ² with one degree
+    assert (both.noise <= first.products.noise).all()
     drawn = train("sketch.file=both.safetensors", "batch.points=128", "logger=csv").prior.sample(2000, seed=0)
     assert np.isin(drawn[:, 1], [0.125, 0.37, 1.125, 1.37]).mean() > 0.97
     assert ((drawn[:, 1] > 1) == (drawn[:, 0].astype(int) % 2 == 1)).mean() > 0.95

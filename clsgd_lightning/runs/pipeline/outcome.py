@@ -11,6 +11,7 @@ from clsgd_lightning.errors import TrainingError, UserError
 from clsgd_lightning.evaluation.draws import Draws
 from clsgd_lightning.evaluation.scoring import Results
 from clsgd_lightning.formats.atomic import write_atomically
+from clsgd_lightning.priors.autoregressive import AutoregressivePrior
 from clsgd_lightning.priors.file import save_prior
 from clsgd_lightning.reporting import figures
 from clsgd_lightning.reporting.draws import media_of
@@ -80,7 +81,8 @@ def _verdict(stages: Stages, results: Results, failure: str | None) -> tuple[str
             f"The prior does not denoise: it gains {gains[kept]:.2f} dB on validation data. "
             "Train for longer, or lower the learning rate."
         )
-        failed = failure or fit["step"] >= STEPS_TO_JUDGE
+        is_for_drawing = isinstance(stages.priors[kept], AutoregressivePrior)  # whose rows are judged on their own
+        failed = failure or (fit["step"] >= STEPS_TO_JUDGE and not is_for_drawing)
         return ("collapsed", None, message) if failed else ("underfitted", kept, message)
     instead = f"The prior is that of an earlier stage: {label(kept)}."
     if failure:
