@@ -20,6 +20,7 @@ _FOR_A_DRAWN_ROW = 16  # particles; fewer would repeat rows
 _FEWEST_FOR_DRAWING = 32_768
 _MOST_FOR_DRAWING = 131_072
 _LEAST_LIKELIHOOD = 1e-12  # of a cell, against the likeliest
+_BEYOND_NOISE = 4.0  # in σ
 _IMPOSSIBLE = 1e-7
 
 
@@ -65,8 +66,11 @@ def _seen(column: Column, values: np.ndarray, sigma: float) -> tuple[np.ndarray,
     shares = column.counts[:-1] / np.bincount(column.cell_of_bin, column.counts).clip(1e-30)[column.cell_of_bin[:-1]]
     centres = ((column.lows + column.highs) / 2)[:-1, None]
     members = np.eye(len(column.shares))[column.cell_of_bin[:-1]].T * shares
-    is_known = np.isfinite(values)
+    low, high = column.range
+    beyond = np.abs(values - values.clip(low, high))
     if sigma:
+        is_new = beyond > _BEYOND_NOISE * sigma  # a value that the table never had: it stays, and tells nothing
+        is_known = np.isfinite(values) & ~is_new
         variances = ((column.highs - column.lows) ** 2 / 12)[:-1, None]
         offsets = np.where(is_known, values - centres, 0.0)
         exponents = -(offsets**2 / (variances + sigma**2) + np.log(variances + sigma**2)) / 2 * is_known
@@ -75,12 +79,10 @@ def _seen(column: Column, values: np.ndarray, sigma: float) -> tuple[np.ndarray,
         means = centres + offsets * variances / (variances + sigma**2)
         means = means.clip(column.lows[:-1, None], column.highs[:-1, None])
         likelihoods = members @ of_bins
-        return likelihoods, members @ (of_bins * means) / likelihoods.clip(1e-300)
+        return likelihoods, np.where(is_new, values, members @ (of_bins * means) / likelihoods.clip(1e-300))
     has_values = members.sum(axis=1, keepdims=True) > 0
     own = np.arange(len(members))[:, None] == column.cells_of(values)
-    # A value that the table never had tells nothing about the other columns.
-    low, high = column.range
-    is_familiar = (own & has_values).any(axis=0) & (np.abs(values - values.clip(low, high)) <= 0.1 * (high - low))
+    is_familiar = (own & has_values).any(axis=0) & (beyond <= 0.1 * (high - low))
     return np.where(is_familiar, own, has_values), np.broadcast_to(members @ centres, own.shape)
 
 

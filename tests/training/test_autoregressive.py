@@ -25,6 +25,7 @@ from clsgd_lightning import (
 )
 from clsgd_lightning.evaluation.draws import checked_draws
 from clsgd_lightning.priors import AutoregressivePrior
+from clsgd_lightning.restoration.points import denoise_points
 from clsgd_lightning.signals import ArrayDataset
 from clsgd_lightning.signals.dataset import Example
 from clsgd_lightning.sketching import DriftWarning
@@ -260,3 +261,11 @@ def test_private_products_have_their_stated_noise_merge_and_find_repeated_values
 def test_a_released_sketch_of_a_table_trains_a_mixture_and_says_why_not_more(refused):
     given = f"sketch.file={FIXTURES / 'v4' / 'table.safetensors'}"
     assert "earlier release" in refused("train", given, "recipe=autoregressive")
+
+
+def test_a_value_beyond_the_tables_range_stays_and_tells_nothing(rng):
+    sketch = sketched(rng.random((2000, 2)))
+    prior = AutoregressivePrior(sketch.layout, sketch.products.columns)
+    result = denoise_points(np.array([[1.5, 0.5], [1.02, 0.5], [-9999, 0.5]]), prior, 0.02)
+    assert result[:, 0] == pytest.approx([1.5, 0.99, -9999], abs=0.008)
+    assert result[:, 1] == pytest.approx(0.5, abs=0.008)
