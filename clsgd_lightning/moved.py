@@ -60,6 +60,7 @@ MOVED: dict[str, list[str]] = {
         "restoration.noise_choice",
         "restoration.image.diagnosis",
         "restoration.audio.recordings",
+        "restoration.points",
     ],
     "restoration.grids": ["restoration.image.aggregation", "compute.progress"],
     "restoration.image.convolution": ["runs.retired"],

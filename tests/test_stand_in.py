@@ -17,12 +17,12 @@ from stand_in import WrongDeviceError, standing_in
 from clsgd_lightning import denoise, load_prior, restore
 
 SCRIPT = Path(__file__).parent / "runs" / "rank_recipes.py"
-RECIPES = ["correction", "mixture", "warm_start", "scratch", "synthesis", "direct"]
+RECIPES = ["correction", "mixture", "warm_start", "scratch", "synthesis", "direct", "autoregressive"]
 
 
 def two_ranks(*recipes, before=""):
     with ExitStack() as servers:
-        ports = [servers.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1] for _ in range(12)]
+        ports = [servers.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1] for _ in range(14)]
     program = f"import runpy; {before}runpy.run_path({str(SCRIPT)!r})"
     command = [sys.executable, "-c", program, ",".join(map(str, ports)), *recipes]
     shared = os.environ | {"WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1"}
@@ -51,7 +51,7 @@ def test_the_stand_in_is_strict():
 def test_every_recipe_runs_and_resumes_on_two_ranks():
     codes, errors = two_ranks()
     assert codes == [0, 0], errors
-    assert sum("Stopped. Continue with" in log.read_text() for log in Path().glob("*/train.log")) == 5
+    assert sum("Stopped. Continue with" in log.read_text() for log in Path().glob("*/train.log")) == 6
     for recipe in RECIPES:
         metrics = json.loads(Path(recipe, "metrics.json").read_text())
         assert metrics["settings"]["recipe"] == recipe and Path(recipe, "report.html").exists()

@@ -77,7 +77,10 @@ def told(real: np.ndarray, drawn: np.ndarray, layout: Layout) -> float:
     rows = np.vstack([real[np.linspace(0, len(real) - 1, count).astype(int)], drawn[:count]])
     is_drawn = np.arange(2 * count) >= count
     are_words = [0 < len(layout.words.get(place, ())) < 256 for place in range(layout.size)]
-    judge = HistGradientBoostingClassifier(max_iter=60, categorical_features=are_words, random_state=0)
+    # Splits among some of the columns also find what only three columns show together.
+    judge = HistGradientBoostingClassifier(
+        max_iter=80, max_features=0.5, min_samples_leaf=5, categorical_features=are_words, random_state=0
+    )
     halves = StratifiedKFold(2, shuffle=True, random_state=0)
     return float(
         roc_auc_score(is_drawn, cross_val_predict(judge, rows, is_drawn, cv=halves, method="decision_function"))

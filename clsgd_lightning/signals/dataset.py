@@ -81,11 +81,14 @@ class Dataset(ABC):
     >>> from clsgd_lightning.signals.dataset import Survey
     >>> class Circle(Dataset):
     ...     layout = Layout("points", 2)
+    ...
     ...     def survey(self):
     ...         return Survey(self.layout, parts=["a circle of 100 points"], vectors=100)
+    ...
     ...     def read(self, part, survey, seed):
     ...         angles = torch.linspace(0, 6.28, 100)
     ...         yield torch.stack([angles.cos(), angles.sin()], dim=1)
+    ...
     ...     def describe(self):
     ...         return "a circle"
     >>> sketch_dataset(Circle(), size=50, progress=False).count

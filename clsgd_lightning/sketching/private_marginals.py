@@ -219,6 +219,8 @@ def private_marginals(
     """
     columns, beyond = _types(rows, schema, estimator)
     if like:
+        repeated = (tuple(low for low, high, _ in marginal.bins if low == high) for marginal in like)
+        columns = [x if x.is_whole else replace(x, repeated=own) for x, own in zip(columns, repeated, strict=True)]
         edges = [column.edges(np.array(marginal.edges)) for column, marginal in zip(columns, like, strict=True)]
     else:
         if is_fine and any(column.has_few_values for column in columns):

@@ -51,6 +51,7 @@ class Model:
     ...     def __init__(self):
     ...         super().__init__()
     ...         self.point = torch.nn.Parameter(torch.zeros(1, 2))
+    ...
     ...     def sketch(self, grid, batch, alpha=None):
     ...         return GridSketch(batch.target.sums(self.point, torch.ones(1)))
     >>> sketch = Sketch.of(0.5 + 0.01 * torch.randn(100, 2), torch.randn(100, 2))

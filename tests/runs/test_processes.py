@@ -86,7 +86,7 @@ def test_two_ranks_take_the_step_of_one():
         torchrun("--nproc-per-node=2", f"--master-port={free_port()}", script, "two.pt"), check=True, timeout=200
     )
     one, two = torch.load("one.pt"), torch.load("two.pt")
-    assert len(one) == 12
+    assert len(one) == 13
     for name, gradient in one.items():
         assert 0 < (two[name] - gradient).norm() < 1e-5 * gradient.norm(), name
 
