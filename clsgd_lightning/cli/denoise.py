@@ -16,6 +16,7 @@ from clsgd_lightning.formats.atomic import refuse_overwriting
 from clsgd_lightning.formats.folders import IMAGE_SUFFIXES, SOUND_SUFFIXES, TRACE_SUFFIXES, files_below, suffix_of
 from clsgd_lightning.formats.outputs import plan_outputs
 from clsgd_lightning.formats.provenance import require_replaceable
+from clsgd_lightning.formats.traces.edf import holds_only_annotations
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.restoration.batches import denoise_files
 from clsgd_lightning.restoration.files import FileTask, warn_of
@@ -57,6 +58,7 @@ def _denoise(arguments: argparse.Namespace) -> None:
         arguments.header,
         rate=arguments.rate,
         encoding=arguments.encoding,
+        columns=arguments.columns,
     )
     own_failures = []
     own_doubtful = []
@@ -92,7 +94,8 @@ def _options(arguments: argparse.Namespace) -> Options:
     options = checked_options(prior, sigma, arguments.noise, arguments.strength, arguments.quality)
     if arguments.fill and prior.layout.signal != "points":
         raise UserError("--fill is for tables, and needs their --prior. For images, use clsgd restore --mask.")
-    return replace(options, dtype=np.dtype(arguments.dtype) if arguments.dtype else None, fill=arguments.fill)
+    dtype = np.dtype(arguments.dtype) if arguments.dtype else None
+    return replace(options, dtype=dtype, fill=arguments.fill, hum=arguments.hum)
 
 
 def _plan(arguments: argparse.Namespace, options: Options) -> tuple[Pairs, list[str]]:
@@ -103,6 +106,9 @@ def _plan(arguments: argparse.Namespace, options: Options) -> tuple[Pairs, list[
     pairs, failures = plan_outputs(arguments.inputs, arguments.output, *signals)
     if arguments.sigma is not None or arguments.noise != "auto" or arguments.learn:
         pairs = _without_stray_sounds(pairs, arguments.inputs)
+    for pair in [pair for pair in pairs if pair[0] not in arguments.inputs and holds_only_annotations(pair[0])]:
+        log.info("%s holds only annotations, and is skipped.", pair[0])
+        pairs.remove(pair)
     _check_outputs(pairs, arguments)
     return pairs, failures
 
@@ -153,11 +159,14 @@ def _learn(pairs: Pairs, arguments: argparse.Namespace) -> Prior:
         raise UserError("--learn takes one process. First `clsgd train experiment=noisy`, and then give its --prior.")
     from clsgd_lightning.runs.launching.learning import learned_prior  # Lightning is slow to import
 
-    return learned_prior([source for source, _ in pairs], arguments.axes, arguments.rate, arguments.device)
+    sources = [source for source, _ in pairs]
+    return learned_prior(sources, arguments.axes, arguments.rate, arguments.device, arguments.columns)
 
 
 def _announce(task: FileTask, options: Options) -> None:
     if options.sigma is None:
         log.info("%s: %s", task.source, task.found)
+    if task.left_alone:
+        log.info("%s: left alone: %s. --columns chooses others.", task.source, ", ".join(task.left_alone))
     warn_of(task.doubts)
     print(f"{task.source} -> {task.target}", flush=True)

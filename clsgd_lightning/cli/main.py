@@ -11,7 +11,7 @@ from pathlib import Path
 
 from clsgd_lightning.cli.console import COMPLETION_FLAGS, exiting_on_mistakes, unwinding_on_signals
 from clsgd_lightning.compute.cores import share_the_machine
-from clsgd_lightning.priors.choices import QUALITY_NAMES
+from clsgd_lightning.priors.choices import HUM_NAMES, QUALITY_NAMES
 from clsgd_lightning.runs.console import set_up_console
 
 _HYDRA_COMMANDS = {
@@ -86,6 +86,10 @@ def build_parser() -> argparse.ArgumentParser:
     denoise.add_argument("--dtype", choices=("float32", "float64"), help="of images, in the input's units")
     _add_axes_option(denoise)
     denoise.add_argument("--rate", type=float, metavar="HZ", help="of traces whose file does not say")
+    denoise.add_argument("--hum", choices=HUM_NAMES, default="auto", help="of traces: the frequency of the mains")
+    denoise.add_argument(
+        "--columns", type=lambda text: text.split(","), metavar="A,B", help="of traces (default: the measured ones)"
+    )
     _add_table_options(denoise)
     _add_overwrite_option(denoise)
 

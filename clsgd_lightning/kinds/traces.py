@@ -24,10 +24,11 @@ class Traces(Kind):
     def clean_signals(self, path: Path, layout: Layout, request: Any) -> list[np.ndarray]:
         from clsgd_lightning.formats.traces.recording import read_recording
         from clsgd_lightning.restoration.traces.channels import require_fit
+        from clsgd_lightning.signals.traces import rates_differ
 
         channels = read_recording(path, None, request.decimal, request.header, encoding=request.encoding).channels
         require_fit(channels, layout)
-        traces = [channel.physical() for channel in channels]
+        traces = [channel.physical() for channel in channels if not rates_differ(channel.rate, layout.rate)]
         return traces if layout.channels == 1 else [np.stack(traces, axis=1)]
 
     def denoise(self, array: np.ndarray, mask: np.ndarray | None, request: Any) -> tuple[np.ndarray, list[str]]:

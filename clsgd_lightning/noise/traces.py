@@ -1,82 +1,146 @@
-"""The noise in a trace: its level, and mains hum."""
+"""The level of the white noise in a trace. It lies under the whole spectrum, so the spectrum's floor bounds it."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
+from scipy.fft import rfft
+from scipy.ndimage import median_filter
 
 _MAD = 0.6745  # of a standard normal
 _FOURTH_DIFFERENCE = np.array([1, -4, 6, -4, 1]) / math.sqrt(70)
-_MOST_SAMPLES = 1 << 18
-_PLATEAU = 1.3  # from one octave to the next, noise grows by less than this, and a signal by more
+_MOST_SAMPLES = 1 << 16
 _CONTRAST_WINDOW = 1024
-_MAINS = (50, 60)
-_DRIFT = 0.012  # of the mains' frequency
-_PROMINENCE = 4.0  # of a line in the spectrum, over its neighbours
+_FRAMES = (64, 256, 2048)  # short ones see between the passes of a chirp, and long ones between lines
+_BANDS = 5
+_LINE = 4.0  # a bin with more than this many times a band's power holds signal
+_BELOW_A_LINE = 1 - _LINE / math.expm1(_LINE)  # the mean of an exponential variable, cut off there
+_ONE_OVER_F = 0.9 / 0.5 - 1, 0.9 / 0.7 - 1  # the excess of the third and the fourth band over the last
+_SEGMENT = 128  # samples with one level
+_STEADY = 9  # segments
+_STEP = 1.5  # between the levels that are told apart
 
 
-def _pieces(trace: np.ndarray, length: int) -> np.ndarray:
-    """(n, length) at most, in float64, from all over the trace."""
-    length = min(length, len(trace))
+class Floor(NamedTuple):
+    """`is_flat` is False if the spectrum still falls at its end, so that most of what is there is no white noise."""
+
+    sigma: float
+    is_flat: bool = True
+
+
+def pieces_of(trace: np.ndarray, length: int, most: int = _MOST_SAMPLES) -> np.ndarray:
+    """(n, length) in float64, without gaps, from all over the trace."""
     pieces = trace[: len(trace) // length * length].reshape(-1, length)
-    return pieces[:: -(-pieces.size // _MOST_SAMPLES)].astype(np.float64)
+    pieces = pieces[:: max(1, pieces.size // (16 * most))]
+    pieces = pieces[np.isfinite(pieces).all(axis=1)]
+    return pieces[:: max(1, pieces.size // most)].astype(np.float64)
 
 
-def _robust_deviation(values: np.ndarray) -> float:
-    """Gaps and constant stretches say nothing. Large values are the signal's, and are trimmed."""
-    sizes = np.abs(values[np.isfinite(values)])
-    sizes = sizes[sizes > 1e-9 * sizes.max(initial=0)] if (sizes == 0).mean() > 0.3 else sizes
-    if not len(sizes):
-        return 0.0
+def _fourth_differences(trace: np.ndarray) -> np.ndarray:
+    return np.abs(np.convolve(trace, _FOURTH_DIFFERENCE, "valid"))
+
+
+def _between_events(trace: np.ndarray) -> tuple[float, float]:
+    """σ², which no step or spike raises, and its relative error."""
+    sizes = _fourth_differences(trace[: 4 * _MOST_SAMPLES].astype(np.float64))
+    sizes = sizes[np.isfinite(sizes)]
+    if len(sizes) < 4:
+        return math.inf, 0.0
     kept = sizes[sizes <= 3 * np.median(sizes) / _MAD]
-    return float(np.sqrt(np.mean(kept**2))) / 0.9866
+    return float(np.mean(kept**2)) / 0.9733, 2.6 / math.sqrt(len(kept))
+
+
+def _spectra(frames: np.ndarray) -> np.ndarray:
+    """Of each frame, such that white noise has its variance in every bin."""
+    window = np.hanning(frames.shape[1] + 2)[1:-1]
+    centred = frames - frames.mean(axis=1, keepdims=True)
+    return np.abs(rfft(centred * window)[:, 1:-1]) ** 2 / (window @ window)
+
+
+def _between_lines(trace: np.ndarray, length: int) -> tuple[np.ndarray, float] | None:
+    """The power of each fifth of the spectrum, which no tone or chirp raises, and its relative error."""
+    overlapping = [pieces_of(trace[start:], length, _MOST_SAMPLES // 4) for start in (0, length // 2)]
+    spectra = _spectra(np.concatenate(overlapping))
+    if len(spectra) < 2:
+        return None
+    powers = []
+    for band in np.array_split(spectra, _BANDS, axis=1):
+        power = np.median(band) / math.log(2)
+        powers.append(band[band <= _LINE * power].mean() / _BELOW_A_LINE)
+    return np.array(powers), 1.7 / math.sqrt(spectra.size / _BANDS)
+
+
+def noise_floor(trace: np.ndarray) -> Floor:
+    """Of a trace with NaN in its gaps. Each estimate is too high for some signals, so the least of them counts."""
+    variance, error = _between_events(trace)
+    bands = [found for length in _FRAMES if (found := _between_lines(trace, length))]
+    if not bands:
+        return Floor(math.sqrt(variance) if math.isfinite(variance) else 0.0)
+    # Of estimates that differ by chance alone, the least would be too low.
+    values = np.concatenate([[variance], *(powers for powers, _ in bands)])
+    errors = np.repeat([error, *(error for _, error in bands)], [1] + [_BANDS] * len(bands))
+    agree = values <= (values * np.exp(3 * errors)).min() * np.exp(errors)
+    floor = float(np.average(values[agree], weights=errors[agree].clip(1e-3) ** -2))
+
+    # Where the spectrum falls to its very end, as 1/f does, some of its lowest stretch is signal too.
+    *_, third, fourth, last = np.min([powers for powers, _ in bands], axis=0)
+    chance = math.sqrt(2) * bands[0][1]
+    if not floor or third < last * math.exp(3.5 * chance):
+        return Floor(math.sqrt(floor))
+    signal = min((third - last) / _ONE_OVER_F[0], (fourth - last * (1 + 1.5 * chance)) / _ONE_OVER_F[1])
+    rest = min(floor, max(last - signal, 0.1 * last))
+    return Floor(math.sqrt(rest), bool(rest > floor / 2))
 
 
 def noise_of_trace(trace: np.ndarray) -> float:
-    """σ at the finest octave. If a filter has emptied that, σ of the white noise that matches the first flat ones."""
-    if len(trace) < 8 or not np.isfinite(trace).any():
-        return 0.0
-    pieces = _pieces(trace, 4096)
-    levels: list[float] = []
-    while len(levels) < 5 and pieces.shape[1] >= (64 if levels else 8):
-        differences = sum(
-            weight * pieces[:, shift:][:, : pieces.shape[1] - 4] for shift, weight in enumerate(_FOURTH_DIFFERENCE)
-        )
-        levels.append(_robust_deviation(np.asarray(differences)))
-        pieces = (pieces[:, :-1:2] + pieces[:, 1::2]) / math.sqrt(2)
-    flat = [level for level, coarser in zip(levels[:3], levels[1:], strict=False) if coarser < _PLATEAU * level]
-    return flat[0] if flat else levels[0]
+    """σ of its white noise."""
+    return noise_floor(trace).sigma
+
+
+def _classes(trace: np.ndarray) -> np.ndarray:
+    """A whole number for each segment, which grows with the noise round it. Most segments have 0."""
+    segments = trace[: len(trace) // _SEGMENT * _SEGMENT].reshape(-1, _SEGMENT)
+    is_whole = np.isfinite(segments).all(axis=1)
+    if is_whole.sum() < 2 * _STEADY:
+        return np.zeros(1, int)
+    whole = segments[is_whole]
+    by_events = np.median(_fourth_differences(np.pad(whole.ravel(), 2, "edge")).reshape(whole.shape), axis=1) / _MAD
+    by_lines = np.sqrt(np.median(_spectra(whole)[:, _SEGMENT // 8 :], axis=1) / math.log(2))
+    levels = median_filter(np.log(np.minimum(by_events, by_lines) + 1e-30), _STEADY, mode="mirror")
+    classes = np.rint((levels - np.median(levels)) / math.log(_STEP)).astype(int)
+    numbers, counts = np.unique(classes, return_counts=True)
+    common = numbers[counts >= min(counts.max(), _STEADY // 2 + 1)]
+    classes = common[(np.searchsorted(common, classes, "right") - 1).clip(0)]  # the rare take the next lower
+    return classes[(is_whole.cumsum() - 1).clip(0)]
+
+
+def noise_along(trace: np.ndarray) -> tuple[np.ndarray, bool]:
+    """σ at each sample, or (1,) if it is steady, and whether the quietest stretches have a flat floor.
+
+    A louder stretch has noise of its own only if that is white. Otherwise it is a burst of signal.
+    """
+    classes = _classes(trace)
+    if not np.ptp(classes):
+        floor = noise_floor(trace)
+        return np.array([floor.sigma]), floor.is_flat
+    classes = np.repeat(classes, _SEGMENT)
+    classes = np.pad(classes, (0, len(trace) - len(classes)), "edge")
+    sigmas = np.empty(len(trace))
+    floors: list[Floor] = []
+    for number in np.unique(classes):
+        own = classes == number
+        floors.append(noise_floor(np.where(own, trace, np.nan)))
+        sigmas[own] = floors[-1].sigma if floors[-1].is_flat else min(floor.sigma for floor in floors)
+    return sigmas, floors[0].is_flat
 
 
 def contrast_of_trace(trace: np.ndarray, sigma: float = 0.0) -> float:
     """The usual deviation within a thousand samples, without the noise. A few artefacts do not count."""
-    pieces = _pieces(trace, _CONTRAST_WINDOW)
+    length = min(_CONTRAST_WINDOW, len(trace))
+    pieces = trace[: len(trace) // length * length].reshape(-1, length)
+    pieces = pieces[:: -(-pieces.size // (4 * _MOST_SAMPLES))].astype(np.float64)
     variances = [np.nanvar(piece) for piece in pieces if np.isfinite(piece).sum() > 1]
     if not variances:
         return 0.0
     variance = np.minimum(variances, np.quantile(variances, 0.9)).mean() or np.mean(variances)
     return math.sqrt(max(variance - sigma**2, sigma**2 / 4))
-
-
-def hum_in(trace: np.ndarray, rate: float) -> list[float]:
-    """The frequencies of the mains and their harmonics that stand out, in Hz."""
-    pieces = _pieces(trace, min(round(4 * rate), len(trace) // 4) or 1)
-    pieces = pieces[np.isfinite(pieces).all(axis=1)]
-    if not len(pieces) or pieces.shape[1] < rate / 4 or pieces.shape[1] < 16:
-        return []
-    windowed = np.diff(pieces, axis=1) * np.hanning(pieces.shape[1] - 1)
-    power = np.square(np.abs(np.fft.rfft(windowed, 4 * pieces.shape[1]))).mean(axis=0)
-    frequencies = np.fft.rfftfreq(4 * pieces.shape[1], 1 / rate)
-    resolution = rate / pieces.shape[1]
-
-    def line_near(wanted: float) -> float | None:
-        distances = np.abs(frequencies - wanted)
-        near = np.flatnonzero(distances <= max(_DRIFT * wanted, resolution / 2))
-        around = power[distances < max(4, 6 * resolution)]
-        if wanted >= rate / 2 - resolution or not len(near):
-            return None
-        peak = near[power[near].argmax()]
-        return float(frequencies[peak]) if power[peak] > (_PROMINENCE + 12 / len(pieces)) * np.median(around) else None
-
-    found = [line for mains in _MAINS if (line := line_near(mains))]
-    harmonics = [line_near(order * line) for line in found for order in range(2, 8)]
-    return found + sorted({line for line in harmonics if line})

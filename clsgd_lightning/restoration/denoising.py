@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from clsgd_lightning.compute.progress import Progress
-from clsgd_lightning.errors import UserError, warn_of_doubts
+from clsgd_lightning.errors import UserError, require_choice, warn_of_doubts
 from clsgd_lightning.formats.arrays import Signal, as_array, like, mask_of
 from clsgd_lightning.formats.folders import LOWEST_SOUND_RATE
 from clsgd_lightning.formats.tables.frames import is_frame
 from clsgd_lightning.formats.traces.channel import TRACE_AXES
+from clsgd_lightning.priors.choices import HUM_NAMES
 from clsgd_lightning.priors.file import prior_beside
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.restoration.kind import Kind, kind_of, usual_kind
@@ -46,6 +47,7 @@ def denoise(
     tile: int = TILE,
     progress: Progress | None = None,
     fill: bool = False,
+    hum: str | int = "auto",
 ) -> Signal:
     """Removes noise from an image, a sound, traces or points.
 
@@ -82,6 +84,8 @@ def denoise(
         Called with shares of the work that add up to 1.
     fill
         Fills in a table's gaps, with the mean of a number and the likeliest word. It then needs no `sigma`.
+    hum
+        For traces with a `rate`: "auto", "off", or the frequency of the mains, 50 or 60.
 
     Returns
     -------
@@ -97,7 +101,8 @@ def denoise(
     True
     """
     options = checked_options(prior_beside(noisy, prior), sigma, noise, strength, quality, tile)
-    options = replace(options, fill=fill)
+    options = replace(options, fill=fill, hum=str(hum))
+    require_choice("hum", options.hum, HUM_NAMES)
     layout = options.prior.layout
     if fill and layout.signal != "points":
         raise UserError("fill is for the rows of a table, and needs its prior. For images, use restore(mask=…).")
@@ -114,6 +119,9 @@ def denoise(
         rows[is_new] = layout.with_words(after)[is_new]
         return rows if noisy.dtype == object else like(rows.astype(np.float64), noisy)  # type: ignore[return-value]
     request = Request(options, prior is not None, axes, channel_axis=channel_axis, rate=rate, progress=progress)
-    result, doubts = _kind_for(layout, axes, rate).denoise(as_array(noisy), mask_of(noisy), request)
+    kind = _kind_for(layout, axes, rate)
+    if kind.name != "traces" and options.hum != "auto":
+        raise UserError('hum is for traces. Give axes="T" too.')
+    result, doubts = kind.denoise(as_array(noisy), mask_of(noisy), request)
     warn_of_doubts(doubts)
     return like(result, noisy)

@@ -48,12 +48,15 @@ class FileTask:
         self.files = ExitStack()
         self.found = ""
         self.changed = True
+        self.left_alone: list[str] = []
         self.doubts: list[str] = []
         self.cancelled = False  # another thread sets it, to stop `save` at the next page
         self.sample: Callable[[], Sample]
 
     def load(self) -> None:
         self.signal = signal_for(self.source, self.options.prior, self.request.axes)
+        if self.signal != "traces" and (self.request.columns or self.options.hum != "auto"):
+            raise UserError(f"--columns and --hum are for traces, and {self.source} holds {self.signal}.")
         work = usual_kind(self.signal).file_work()
         if self.request.chosen or work.needs_prior:
             require_signal(self.source, self.signal, self.options.prior)

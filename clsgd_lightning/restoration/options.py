@@ -1,5 +1,6 @@
 """What a call of `denoise` asks for, once it is checked."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,6 +30,7 @@ class Options:
     tile: int = TILE
     dtype: np.dtype | None = None  # of an image's result; None is the input's
     fill: bool = False  # the gaps of a table
+    hum: str = "auto"  # of traces
 
 
 def checked_options(
@@ -58,6 +60,7 @@ class Request:
     rate: float | None = None
     progress: Progress | None = None
     encoding: str | None = None
+    columns: Sequence[str] | None = None  # of traces
 
     @property
     def chosen_prior(self) -> Prior | None:

@@ -1,9 +1,12 @@
 """Traces, such as ECGs, spectra and sensor logs, as a stream of windows."""
 
 import math
+import warnings
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +19,14 @@ from clsgd_lightning import schema
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.folders import TRACE_SUFFIXES, files_by_name, find_files
 from clsgd_lightning.formats.traces.channel import Channel, channels_of
+from clsgd_lightning.formats.traces.edf import holds_only_annotations
+from clsgd_lightning.formats.traces.measurements import measurements_among, without_markers
 from clsgd_lightning.formats.traces.recording import read_recording
 from clsgd_lightning.noise.collection import evenly
 from clsgd_lightning.noise.traces import contrast_of_trace, noise_of_trace
 from clsgd_lightning.signals.dataset import (
     Example,
+    SkippedDataWarning,
     Split,
     Survey,
     digest_of,
@@ -60,6 +66,12 @@ def rates_differ(first: float | None, second: float | None) -> bool:
     return bool(first and second and abs(math.log(first / second)) > _RATE_TOLERANCE)
 
 
+def _with_signals(sources: Sequence[Source]) -> list[Source]:
+    """A hypnogram beside a recording has none."""
+    kept = [source for source in sources if not (isinstance(source, Path) and holds_only_annotations(source))]
+    return kept or list(sources)
+
+
 class TraceDataset(FileDataset):
     """Windows of traces. Each channel is freed of its offset and brought to one deviation, so units do not matter.
 
@@ -74,7 +86,7 @@ class TraceDataset(FileDataset):
     windows
         About how many to sketch. None takes them all.
     rate
-        In Hz. None is that of the first file, if it says.
+        In Hz. None is that of most samples of the first file, if it says. Channels at other rates are left out.
     validation_path, test_path
         Clean data to choose settings on, and to score.
     hold_out
@@ -87,6 +99,8 @@ class TraceDataset(FileDataset):
         In place of `path`: an array (T,) or (T, C), a sequence of them, or a list of Paths.
     encoding
         The encoding of text files. None is Unicode of any kind, or Western text.
+    columns
+        The names of the channels to learn. None takes those that hold measurements.
 
     Examples
     --------
@@ -109,16 +123,20 @@ class TraceDataset(FileDataset):
         axes: str | None = None,
         data: Any = None,
         encoding: str | None = None,
+        columns: Sequence[str] | None = None,
     ) -> None:
         if path is None and data is None:
             raise UserError("dataset=traces needs dataset.path: a .npy, .csv, .txt or .edf file, or a folder of them.")
         settings = schema.Traces(taps, strides, windows, rate)
         self.windows, self.axes, self.encoding = settings.windows, axes, encoding
+        self.columns = [columns] if isinstance(columns, str) else columns
         if data is not None:
             files = sources_in(data, lambda x: x.ndim == 1 or (x.ndim == 2 and (bool(axes) or x.shape[1] < len(x))))
         else:
             files = list(find_files(str(path), TRACE_SUFFIXES))
-        super().__init__(files, path, data is not None, validation_path, test_path, hold_out, noise_sigma)
+        super().__init__(
+            _with_signals(files), path, data is not None, validation_path, test_path, hold_out, noise_sigma
+        )
         self._given_layout = Layout(
             "traces", settings.taps, settings.rate, unit=1 / CONTRAST, channels=channels, strides=settings.strides
         )
@@ -128,7 +146,10 @@ class TraceDataset(FileDataset):
 
     @cached_property
     def layout(self) -> Layout:  # type: ignore[override]
-        return replace(self._given_layout, rate=self._given_layout.rate or self._channels(self.files[0])[0].rate)
+        samples: Counter[float | None] = Counter()
+        for channel in () if self._given_layout.rate else self._channels(self.files[0]):
+            samples[channel.rate] += len(channel.samples)
+        return replace(self._given_layout, rate=max(samples, key=samples.__getitem__, default=self._given_layout.rate))
 
     @property
     def public_layout(self) -> Layout:
@@ -142,8 +163,13 @@ class TraceDataset(FileDataset):
 
     def _channels(self, source: Source) -> list[Channel]:
         if isinstance(source, Path):
-            return read_recording(source, self.axes, is_certain=True, encoding=self.encoding).channels
-        return channels_of(source, self.axes)
+            return read_recording(
+                source, self.axes, is_certain=True, encoding=self.encoding, columns=self.columns
+            ).channels
+        channels = channels_of(source, self.axes)
+        return (
+            measurements_among(channels, self.columns) if self.columns or self._given_layout.channels == 1 else channels
+        )
 
     def _normalised(self, samples: np.ndarray, is_noisy: bool) -> np.ndarray:
         scale = contrast_of_trace(samples) / CONTRAST
@@ -154,23 +180,25 @@ class TraceDataset(FileDataset):
     def _signals(self, source: Source, is_noisy: bool = False) -> Iterator[np.ndarray]:
         """(C, 1, T), a block at a time."""
         name = source if isinstance(source, Path) else "A trace"
-        channels = self._channels(source)
+        own = self._channels(source)
+        channels = [channel for channel in own if not rates_differ(channel.rate, self.layout.rate)]
         together = self.layout.channels
-        for channel in channels:
-            if rates_differ(channel.rate, self.layout.rate):
-                raise UserError(
-                    f"{name} has a channel at {channel.rate:g} Hz, and the prior is to be for {self.layout.rate:g} Hz. "
-                    "Resample it, or learn a prior for each rate."
-                )
+        if not channels:
+            raise UserError(
+                f"{name} is sampled at {own[0].rate:g} Hz, and the prior is to be for {self.layout.rate:g} Hz. "
+                "Resample it, or learn a prior for each rate."
+            )
+        if len(channels) < len(own):
+            message = f"Channels that are not at {self.layout.rate:g} Hz are left out. dataset.rate chooses another."
+            warnings.warn(message, SkippedDataWarning, stacklevel=1)
         if together > 1 and len(channels) != together:
             raise UserError(f"{name} has {len(channels)} channels, and dataset.channels is {together}.")
         for group in (channels[first : first + together] for first in range(0, len(channels), together)):
-            length = len(group[0].samples)
-            for block in (
-                np.array_split(np.arange(length), math.ceil(length / _BLOCK)) if length >= self.layout.size else ()
-            ):
-                parts = (channel.physical(slice(block[0], block[-1] + 1)) for channel in group)
-                yield np.stack([self._normalised(part, is_noisy) for part in parts])[:, None]
+            for start, stop in pairwise([0, *group[0].breaks, len(group[0].samples)]):
+                count = math.ceil((stop - start) / _BLOCK) if stop - start >= self.layout.size else 0
+                for block in np.array_split(np.arange(start, stop), count) if count else ():
+                    parts = (without_markers(channel.physical(slice(block[0], block[-1] + 1))) for channel in group)
+                    yield np.stack([self._normalised(part, is_noisy) for part in parts])[:, None]
 
     def _inspect(self, source: Source) -> tuple[str, int]:
         counts = []
@@ -228,5 +256,5 @@ class TraceDataset(FileDataset):
 
     def examples(self, split: Split) -> list[Example]:
         if (path := self.given[split]) is not None:
-            return self._excerpts(find_files(path, TRACE_SUFFIXES))
+            return self._excerpts(_with_signals(find_files(path, TRACE_SUFFIXES)))
         return self._excerpts(self.own_examples(split))

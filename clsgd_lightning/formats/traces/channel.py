@@ -32,12 +32,21 @@ class Channel:
 
 @dataclass(frozen=True)
 class Recording:
-    """`write` stores the channels as they are by then, in the format of `suffixes`. `doubts` are about the file."""
+    """`write` stores the channels as they are by then, in the format of `suffixes`. `doubts` are about the file.
+
+    names: of all its columns of numbers.
+    """
 
     channels: list[Channel]
     write: Callable[[Path], None]
     suffixes: tuple[str, ...]
     doubts: list[str] = field(default_factory=list)
+    names: list[str] = field(default_factory=list)
+
+    @property
+    def left_alone(self) -> list[str]:
+        taken = {channel.name for channel in self.channels}
+        return [name for name in self.names if name not in taken]
 
 
 def channels_of(array: np.ndarray, axes: str | None = None, rate: float | None = None) -> list[Channel]:

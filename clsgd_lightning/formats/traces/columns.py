@@ -1,6 +1,7 @@
 """Which columns of a table are traces: not its time, nor its labels, and none at all if its rows are in no order."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,7 +9,9 @@ import numpy as np
 
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.traces.channel import Channel
+from clsgd_lightning.formats.traces.measurements import measurements_among
 from clsgd_lightning.formats.traces.order import is_ordered
+from clsgd_lightning.noise.traces import noise_of_trace
 
 _TIME_NAME = re.compile(r"(t|time|times|timestamp|date|datetime|zeit|temps|elapsed|sec|secs|seconds|ms)(\b|_).*", re.I)
 _AXIS_NAME = re.compile(
@@ -19,7 +22,6 @@ _SECONDS_IN |= {"milliseconds": 1e-3, "millis": 1e-3, "hours": 3600, "d": 86_400
 _POINTS = "`clsgd train dataset=array dataset.path=…` learns one."
 _GAP = 1.75  # in usual steps
 _UNEVEN = 0.2  # of the usual step
-_MOST_LEVELS_OF_A_FLAG = 3
 
 
 def is_named_time(name: str) -> bool:
@@ -38,18 +40,19 @@ def _is_axis(column: Channel, is_first: bool) -> bool:
         return False
     if is_named_time(column.name):
         return bool((steps >= 0).mean() > 0.98)
-    if not (steps > 0).all():
+    may_restart = bool(_AXIS_NAME.fullmatch(column.name.lstrip("#")))  # for each spectrum of a map
+    if (steps <= 0).mean() > 0.02 * may_restart:
         return False
-    is_even = (
+    is_steady = (
         np.median(np.abs(np.diff(steps))) < (0.3 if is_first else 0.02) * np.median(steps) if len(steps) > 1 else False
     )
-    return bool(is_even or (is_first and _AXIS_NAME.fullmatch(column.name)))
+    return bool(is_steady or (is_first and _AXIS_NAME.fullmatch(column.name)))
 
 
-def _is_flag(samples: np.ndarray) -> bool:
-    some = samples[:: max(1, len(samples) // 100_000)]
-    levels = np.unique(some[np.isfinite(some)])
-    return len(levels) <= 1 or (len(levels) <= _MOST_LEVELS_OF_A_FLAG and bool((levels % 1 == 0).all()))
+def is_even(times: np.ndarray) -> bool:
+    """Whether nearly every row comes one step after the last."""
+    steps = _steps(times[:100_000])
+    return bool(len(steps) and (np.abs(steps - np.median(steps)) < _UNEVEN * np.median(steps)).mean() > 0.9)
 
 
 def _rate(axis: Channel, step: float) -> float | None:
@@ -75,18 +78,33 @@ def _timed(channels: list[Channel], axis: Channel, doubts: list[str]) -> list[Ch
     return [replace(channel, rate=_rate(axis, float(within.mean())), breaks=breaks) for channel in channels]
 
 
+def _has_events(samples: np.ndarray) -> bool:
+    """Spikes and chirps have no order that a lag shows, but their noise is less than all of them."""
+    return bool(noise_of_trace(samples) < 0.8 * np.nanstd(samples))
+
+
 def traces_among(
-    columns: list[Channel], path: Path, is_certain: bool, dates: Channel | None = None
+    columns: list[Channel],
+    path: Path,
+    is_certain: bool,
+    dates: Channel | None = None,
+    names: Sequence[str] | None = None,
 ) -> tuple[list[Channel], list[str]]:
     """The channels, and the doubts. Unless it `is_certain` that they are traces, the rows must show their order."""
+    named = measurements_among(columns, names) if names else []
     axes = [column for index, column in enumerate(columns) if len(columns) > 1 and _is_axis(column, index == 0)]
+    axes = [column for column in axes if all(column is not other for other in named)]
     axis = dates or next((column for column in axes if is_named_time(column.name)), axes[0] if axes else None)
-    others = [column for column in columns if all(column is not other for other in axes)]
-    channels = [column for column in others if not _is_flag(column.samples)]
+    channels = named or measurements_among([x for x in columns if all(x is not other for other in axes)])
     doubts: list[str] = []
-    if not is_certain and channels:
+    if not is_certain and not names and channels:
         is_timed = axis is not None and (axis is dates or is_named_time(axis.name))
-        ordered = [is_ordered(channel.samples, strictly=not is_timed and len(channels) > 1) for channel in channels]
+        is_sampled = axis is not None and is_timed and is_even(axis.samples)
+        ordered = [
+            is_ordered(x.samples, strictly=not is_timed and len(channels) > 1)
+            or (is_sampled and _has_events(x.samples))
+            for x in channels
+        ]
         is_sorted = not is_timed and any((_steps(channel.samples[:100_000]) >= 0).all() for channel in channels)
         if is_sorted or not (any(ordered) if is_timed else all(ordered)):
             raise UserError(
@@ -95,7 +113,7 @@ def traces_among(
                 f"For points, pass --prior; {_POINTS}"
             )
         if copied := [channel.name for channel, has_order in zip(channels, ordered, strict=True) if not has_order]:
-            doubts.append(f"{', '.join(copied)} shows no order in time, and is copied. To denoise it, give --axes TC.")
+            doubts.append(f"{', '.join(copied)} shows no order in time, and is copied. To denoise it, give --columns.")
         channels = [channel for channel, has_order in zip(channels, ordered, strict=True) if has_order]
     if not channels:
         raise UserError(f"{path} has no column that varies like a trace. For points, pass --prior; {_POINTS}")

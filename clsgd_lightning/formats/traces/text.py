@@ -4,6 +4,7 @@ import math
 import re
 from array import array
 from bisect import bisect_left
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,9 @@ from clsgd_lightning.formats.tables.dialect import Dialect
 from clsgd_lightning.formats.tables.reading import Table
 from clsgd_lightning.formats.tables.records import Row, rewrite
 from clsgd_lightning.formats.traces.channel import Channel, Recording
-from clsgd_lightning.formats.traces.columns import traces_among
+from clsgd_lightning.formats.traces.columns import is_even, is_named_time, traces_among
+from clsgd_lightning.formats.traces.measurements import is_measured
+from clsgd_lightning.formats.traces.order import grouping
 
 SUFFIXES = (".csv", ".tsv", ".txt")
 _GAP = re.compile(r"|-+|nan|null|none|#?n/?a", re.I)
@@ -28,8 +31,25 @@ def _spelled(value: float, old: str, decimals: int, dialect: Dialect) -> str:
     return text.replace(".", ",") if dialect.decimal == "comma" else text
 
 
+def _by_sensor(columns: dict[str, np.ndarray], words: list[list[str]], times: np.ndarray | None) -> np.ndarray | slice:
+    """The order of the rows. Where sensors take evenly spaced turns, that is a pattern which the denoiser keeps."""
+    times = next((column for name, column in columns.items() if is_named_time(name)), None) if times is None else times
+    others = [column for name, column in columns.items() if not is_named_time(name)]
+    keys = [*map(np.array, words), *(column for column in others if (column % 1 == 0).all())]
+    if times is not None and is_even(times):
+        keys = [key for key in keys if not np.array_equal(key[(turns := len(np.unique(key))) :], key[:-turns])]
+    traces = [column for column in others if is_measured(column) and len(np.unique(column[:10_000])) > 16]
+    order = grouping(keys, traces)
+    return slice(None) if order is None else order
+
+
 def read(
-    path: Path, is_certain: bool, decimal: str | None = None, header: bool | None = None, encoding: str | None = None
+    path: Path,
+    is_certain: bool,
+    decimal: str | None = None,
+    header: bool | None = None,
+    encoding: str | None = None,
+    chosen: Sequence[str] | None = None,
 ) -> Recording:
     table = Table(path, decimal, header, gaps=True, encoding=encoding)
     dialect = table.dialect
@@ -51,17 +71,22 @@ def read(
         for column, index in zip(words, texts, strict=True):
             column.append(cells[index])
     before = np.frombuffer(numbers).reshape(len(lines), -1)
-    values = before.copy()
+    if before.shape[1] > max(len(before), 8):
+        raise UserError(f"{path} seems to have a trace in each row. Transpose it, or use .npy and --axes CT.")
     names = [" ".join(cells[index] for cells in table.heading).strip() or f"column {index + 1}" for index in places]
-    columns = [Channel(name, values[:, n]) for n, name in enumerate(names) if places[n] in dialect.measured]
     joined = [[f"{day} {time}".strip() for day, time in zip(*words, strict=True)]] if len(words) == 2 else []
     seconds = next((found for cells in (*joined, *words) if (found := ordered_seconds(cells)) is not None), None)
-    dates = None if seconds is None else Channel("time (s)", seconds)
-    channels, doubts = traces_among(columns, path, is_certain, dates)
+    order = _by_sensor(dict(zip(names, before.T, strict=True)), words, seconds)
+    values = before[order].copy()
+    columns = [Channel(name, values[:, n]) for n, name in enumerate(names) if chosen or places[n] in dialect.measured]
+    dates = None if seconds is None else Channel("time (s)", seconds[order])
+    channels, doubts = traces_among(columns, path, is_certain, dates, chosen)
     doubts += [f"{stray}. Such cells are copied, and count as gaps." for stray in strays.values()]
 
     def write(target: Path) -> None:
-        changed = np.isfinite(before) & (values != before)
+        after = np.empty_like(values)
+        after[order] = values
+        changed = np.isfinite(before) & (after != before)
         with np.errstate(all="ignore"):
             steps = [np.abs(np.diff(column[np.isfinite(column)])).mean() or 1.0 for column in before.T]
         decimals = [max(0, _DIGITS_BELOW_THE_STEPS - int(np.floor(np.log10(np.nan_to_num(x, nan=1))))) for x in steps]
@@ -70,10 +95,10 @@ def read(
             index = bisect_left(lines, row.line)
             is_sample = index < len(lines) and lines[index] == row.line
             return {
-                places[n]: _spelled(values[index, n], row.cells[places[n]], decimals[n], dialect)
+                places[n]: _spelled(after[index, n], row.cells[places[n]], decimals[n], dialect)
                 for n in (np.flatnonzero(changed[index]) if is_sample else ())
             }
 
         rewrite(path, target, dialect.encoding, dialect.delimiter, changes_of)
 
-    return Recording(channels, write, (path.suffix.lower(), ".txt", ".csv"), doubts)
+    return Recording(channels, write, (path.suffix.lower(), ".txt", ".csv"), doubts, names)

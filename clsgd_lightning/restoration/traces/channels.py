@@ -14,14 +14,17 @@ from clsgd_lightning.compute.spans import even_cuts
 from clsgd_lightning.compute.threads import on_threads
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.traces.channel import Channel
-from clsgd_lightning.noise.traces import hum_in, noise_of_trace
+from clsgd_lightning.formats.traces.measurements import is_held, without_markers
+from clsgd_lightning.noise.trace_hum import doubt_of_a_line, hum_in, without_hum
+from clsgd_lightning.noise.traces import noise_along, noise_of_trace
 from clsgd_lightning.priors.convolutional import ConvolutionalPrior
 from clsgd_lightning.priors.prior import NON_LOCAL
 from clsgd_lightning.restoration.options import Options
 from clsgd_lightning.restoration.traces.learned import with_prior
 from clsgd_lightning.restoration.traces.mixing import MARGIN, best_mix, mixed
 from clsgd_lightning.restoration.traces.repeats import Filter
-from clsgd_lightning.restoration.traces.wavelets import moving_mean
+from clsgd_lightning.restoration.traces.residual import noise_in
+from clsgd_lightning.restoration.traces.verdict import Outcome, doubt_of, spikes_in, summary_of
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.signals.traces import bridged, rates_differ
 
@@ -30,9 +33,6 @@ _BLOCKS_AT_ONCE = 16
 _BLOCKS_WITH_ONE_MIX = 64
 _TRIAL = 1 << 15
 _SHORTEST = 16
-_HUM_SECONDS = 1.0  # over which its amplitude and phase are taken as steady
-_TOO_MUCH_REMOVED = 1.2  # in σ
-_MOST_DISAGREEMENT = 3.0  # between a given σ and the one that is found
 
 
 @dataclass
@@ -51,23 +51,39 @@ class _Block(NamedTuple):
 
 
 class _Whitened(NamedTuple):
-    """`noisy` (C, n) has σ = 1 and a `MARGIN` at each end. `levelled` is the block's span without hum."""
+    """`noisy` (C, n) has σ = 1 and a `MARGIN` at each end. `levelled` is the block's span without hum.
+
+    known: where there is noise to remove. sigmas: at each sample of the span. are_flat: the floors of the spectra.
+    """
 
     noisy: np.ndarray
     known: np.ndarray
     levelled: np.ndarray
     sigmas: np.ndarray
+    are_flat: list[bool]
 
 
 def require_fit(channels: list[Channel], layout: Layout) -> None:
     if layout.channels > 1 and (len(channels) != layout.channels or len({len(x.samples) for x in channels}) > 1):
         raise UserError(f"The prior is for {layout}, and there are {len(channels)} channels. Leave out --prior.")
-    for channel in channels:
-        if rates_differ(channel.rate, layout.rate):
-            raise UserError(
-                f"{channel.name} is sampled at {channel.rate:.4g} Hz, and the prior is for {layout.rate:.4g} Hz. "
-                "Resample it, learn a prior at its rate, or leave out --prior."
-            )
+    misfits = [channel for channel in channels if rates_differ(channel.rate, layout.rate)]
+    if len(misfits) == len(channels):
+        raise UserError(
+            f"{misfits[0].name} is sampled at {misfits[0].rate:.4g} Hz, and the prior is for {layout.rate:.4g} Hz. "
+            "Resample it, learn a prior at its rate, or leave out --prior."
+        )
+
+
+def _hum_of(channel: Channel, options: Options) -> tuple[list[float], str | None]:
+    """The lines to remove, and a doubt. A given σ says that the noise is white."""
+    mains = int(options.hum) if options.hum.isdigit() else None
+    if not mains and (options.hum == "off" or options.sigma is not None):
+        return [], None
+    if channel.rate:
+        return hum_in(channel.samples, channel.rate, mains)
+    if mains:
+        raise UserError("The file does not say at what rate it was sampled, so --hum needs --rate.")
+    return [], doubt_of_a_line(channel.samples)
 
 
 def _blocks(group: list[Channel]) -> Iterator[tuple[slice, slice]]:
@@ -78,19 +94,18 @@ def _blocks(group: list[Channel]) -> Iterator[tuple[slice, slice]]:
             yield slice(first, last), slice(max(start, first - MARGIN), min(stop, last + MARGIN))
 
 
-def _without_hum(trace: np.ndarray, known: np.ndarray, lines: list[float], rate: float) -> np.ndarray:
-    """Each line is shifted to zero frequency, where a moving mean finds it."""
-    length = 2 * round(_HUM_SECONDS * rate / 2) + 1
-
-    def smoothed(values: np.ndarray) -> np.ndarray:
-        return moving_mean(moving_mean(np.pad(values * known, length), length), length)[length:-length]
-
-    coverage = np.maximum(smoothed(np.ones(len(trace))), 1e-3)
-    for line in lines:
-        quick = trace - moving_mean(trace, 2 * round(4 * rate / line) + 1)
-        phases = 2 * np.pi * line / rate * np.arange(len(trace))
-        trace = trace - sum(2 * smoothed(quick * wave) / coverage * wave for wave in (np.cos(phases), np.sin(phases)))
-    return trace
+def _in_sigmas(trace: np.ndarray, sigmas: np.ndarray) -> np.ndarray:
+    """It has no jump where σ changes."""
+    scales = np.where(sigmas, sigmas, np.inf)
+    scaled = (trace - trace.mean()) / scales
+    changes = np.flatnonzero(sigmas[1:] != sigmas[:-1])
+    if len(changes):
+        jumps = np.zeros(len(trace))
+        for change in changes:
+            level = trace[max(0, change - 3) : change + 5].mean() - trace.mean()
+            jumps[change + 1] = level * (1 / scales[change + 1] - 1 / scales[change])
+        scaled -= jumps.cumsum()
+    return scaled - scaled.mean()
 
 
 class _Group:
@@ -107,28 +122,31 @@ class _Group:
         ]
         self.ways = [way for way in self.ways if way[0]]
         self.alone = 0.0 if is_pooled else self.share
-        is_blind = options.sigma is None
-        self.hums = [hum_in(x.samples, x.rate) if is_blind and x.rate else [] for x in channels]
-        self.found = [noise_of_trace(channel.samples) for channel in channels]
-        self.sigmas: list[np.ndarray] = []
-        self.removed: list[np.ndarray] = []
+        self.hums = [_hum_of(channel, options) for channel in channels]
+        self.found = [noise_of_trace(channel.samples) if options.sigma else 0.0 for channel in channels]
+        self.outcomes: list[list[Outcome]] = [[] for _ in channels]
 
     def _whitened(self, block: _Block) -> _Whitened:
-        known = np.isfinite(block.values)
-        traces, sigmas = [], []
-        for channel, values, is_known, hum in zip(self.channels, block.values, known, self.hums, strict=True):
-            trace = bridged(values)
-            offset = trace[::64].mean()
-            trace = offset + _without_hum(trace - offset, is_known, hum, channel.rate or 0) if hum else trace
-            given = self.options.sigma
-            sigma = noise_of_trace(np.where(is_known, trace, np.nan)) if given is None else given / channel.step
+        given = self.options.sigma
+        traces, knowns, sigmas, are_flat = [], [], [], []
+        for channel, stored, (hum, _) in zip(self.channels, block.values, self.hums, strict=True):
+            values = without_markers(stored)
+            known = np.isfinite(values) & ~is_held(values)
+            trace = without_hum(bridged(values), known, hum, channel.rate or 0)
+            if given is None:
+                sigma, is_flat = noise_along(np.where(known, trace, np.nan))
+            else:
+                sigma, is_flat = np.array([given / abs(channel.step)]), True
+            is_noisy = (sigma > 1e-7 * np.ptp(trace)) & (np.ptp(trace) > 0)
             traces.append(trace)
-            sigmas.append(sigma * max(1.0, self.options.strength) * (sigma > 1e-7 * np.ptp(trace) > 0))
-        levelled, deviations = np.stack(traces), np.array(sigmas)[:, None]
-        noisy = (levelled - levelled.mean(axis=1, keepdims=True)) / np.where(deviations, deviations, np.inf)
+            knowns.append(known & (is_noisy | bool(hum)))
+            sigmas.append(np.broadcast_to(sigma * max(1.0, self.options.strength) * is_noisy, trace.shape))
+            are_flat.append(is_flat)
+        levelled, known, deviations = np.stack(traces), np.stack(knowns), np.stack(sigmas)
+        noisy = np.stack(list(map(_in_sigmas, levelled, deviations)))
         missing = ((0, 0), (MARGIN - block.inner.start, MARGIN - known.shape[1] + block.inner.stop))
         padded = np.pad(noisy.astype(np.float32), missing, "reflect")
-        return _Whitened(padded, np.pad(known, missing), levelled[:, block.inner], deviations)
+        return _Whitened(padded, np.pad(known, missing), levelled[:, block.inner], deviations[:, block.inner], are_flat)
 
     def _learned(self, noisy: np.ndarray) -> np.ndarray:
         assert self.prior is not None
@@ -136,7 +154,7 @@ class _Group:
 
     def _mixes(self, blocks: list[_Whitened]) -> list[list[np.ndarray]]:
         """For each way and each channel."""
-        block = max(blocks, key=lambda block: block.known[:, MARGIN:-MARGIN].sum() * block.sigmas.all())
+        block = max(blocks, key=lambda block: block.known[:, MARGIN:-MARGIN].sum())
         start = min(int(block.known[0, MARGIN:].argmax()), max(0, block.noisy.shape[1] - 2 * MARGIN - _TRIAL))
         trial = slice(start, start + _TRIAL + 2 * MARGIN)
         return [
@@ -145,22 +163,28 @@ class _Group:
         ]
 
     def _denoised(self, block: _Whitened, mixes: list[list[np.ndarray]]) -> np.ndarray:
+        """NaN stands for a sample that stays as it is."""
         estimate = np.zeros_like(block.noisy)
         if self.prior is not None and self.alone:
             estimate += self.alone * with_prior(block.noisy, self.prior, MARGIN)
         for (share, learned), shares in zip(self.ways, mixes, strict=True):
             estimate += share * np.stack(list(map(partial(mixed, learned=learned), block.noisy, block.known, shares)))
-        change = (estimate - block.noisy)[:, MARGIN:-MARGIN]
-        known = block.known[:, MARGIN:-MARGIN]
-        if known.any(axis=1).all():
-            self.sigmas.append(block.sigmas[:, 0])
-            self.removed.append(np.sqrt(np.square(change * known).sum(axis=1) / known.sum(axis=1)))
-        return block.levelled + change * block.sigmas
+        inner = (part[:, MARGIN:-MARGIN] for part in (block.noisy, estimate, block.known))
+        results = []
+        for index, (noisy, cleaned, known) in enumerate(zip(*inner, strict=True)):
+            sigmas = block.sigmas[index]
+            noise = noise_in(noisy - cleaned, noisy, known)
+            results.append(np.where(known, block.levelled[index] - noise * sigmas, np.nan))
+            if (used := sigmas[known & (sigmas > 0)]).size:
+                powers = (float(np.square(part[known]).mean()) for part in (noise, noisy - cleaned - noise))
+                levels = used.min(), np.median(used[::16]), used.max()
+                self.outcomes[index].append(Outcome(*levels, *powers, block.are_flat[index], spikes_in(noisy)))
+        return np.stack(results)
 
     def _store(self, block: _Block, result: np.ndarray) -> None:
         for channel, before, after in zip(self.channels, block.values[:, block.inner], result, strict=True):
             with np.errstate(invalid="ignore"):
-                after = np.where(np.isfinite(before), before + min(1, self.options.strength) * (after - before), before)
+                after = np.where(np.isfinite(after), before + min(1, self.options.strength) * (after - before), before)
             if channel.samples.dtype.kind != "f":
                 whole = np.iinfo(channel.samples.dtype)
                 low, high = channel.limits or (whole.min, whole.max)
@@ -191,41 +215,16 @@ class _Group:
         return np.stack([channel.samples[span] for channel in self.channels]).astype(np.float64)
 
     def tell(self, findings: Findings) -> None:
-        for index, (channel, hum) in enumerate(zip(self.channels, self.hums, strict=True)):
-            noisy = [(s[index], r[index]) for s, r in zip(self.sigmas, self.removed, strict=True) if s[index]]
-            sigma, removed = np.median(noisy, axis=0) if noisy else (0.0, 0.0)
-            lines = f", and hum at {', '.join(f'{line:.0f}' for line in hum)} Hz" if hum else ""
-            findings.found.append(f"{channel.name}: σ = {sigma * channel.step:.3g}{lines}")
-            findings.changed |= bool(sigma or hum)
+        for index, channel in enumerate(self.channels):
+            (hum, doubt_of_hum), outcomes = self.hums[index], self.outcomes[index]
+            findings.found.append(f"{channel.name}: {summary_of(channel, outcomes, hum)}")
+            findings.changed |= bool(outcomes or hum)
             spans = pairwise([0, *channel.breaks, len(channel.samples)])
             short = sum(stop - start for start, stop in spans if stop - start < _SHORTEST)
-            if sigma and short:
-                findings.doubts.append(
-                    f"{channel.name} has {short} samples between jumps in time, too few to denoise. They are copied."
-                )
-            if doubt := self._doubt(channel, sigma, removed, self.found[index]):
-                findings.doubts.append(f"{channel.name} {doubt}")
-
-    def _doubt(self, channel: Channel, sigma: float, removed: float, found: float) -> str | None:
-        if not sigma:
-            return "is too short or shows no noise, and is unchanged. If you see some, give --sigma."
-        if channel.samples.dtype.kind != "f" and sigma < 0.5:
-            return "holds whole numbers, whose rounding loses most of the result. Convert it to floats."
-        if removed > _TOO_MUCH_REMOVED:
-            return "has lost more than its noise. Check the report, --sigma, and that any prior is for such traces."
-        if self.options.sigma is None:
-            is_faint = sigma < 1e-3 * np.nanstd(channel.samples[:_BLOCK])
-            return (
-                "shows next to no white noise, and has hardly changed. If you see some, give --sigma."
-                if is_faint
-                else None
-            )
-        given = self.options.sigma / channel.step
-        if found and not 1 / _MOST_DISAGREEMENT < given / found < _MOST_DISAGREEMENT:
-            return (
-                f"seems to have σ = {found * channel.step:.3g}, far from --sigma, which is in the channel's own unit."
-            )
-        return None
+            doubts = [doubt_of_hum, doubt_of(channel, outcomes, self.options.sigma, self.found[index])]
+            if outcomes and short:
+                doubts.append(f"has {short} samples between jumps in time, too few to denoise. They are copied.")
+            findings.doubts += [f"{channel.name} {doubt}" for doubt in doubts if doubt]
 
 
 def denoise_channels(
@@ -238,7 +237,10 @@ def denoise_channels(
         return findings
     together = prior.layout.channels if prior else 1
     for first in range(0, len(channels), together):
-        group = _Group(channels[first : first + together], prior, options)
+        is_fit = prior is not None and not rates_differ(channels[first].rate, prior.layout.rate)
+        if prior is not None and not is_fit:
+            findings.doubts.append(f"{channels[first].name} is not at the prior's rate, and is denoised without it.")
+        group = _Group(channels[first : first + together], prior if is_fit else None, options)
         group.denoise(part_of(progress, together / len(channels)))
         group.tell(findings)
     return findings

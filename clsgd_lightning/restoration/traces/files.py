@@ -9,6 +9,7 @@ import numpy as np
 from clsgd_lightning.compute.progress import file_progress
 from clsgd_lightning.errors import UserError, require_positive
 from clsgd_lightning.formats.traces.channel import channels_of
+from clsgd_lightning.formats.traces.measurements import measurements_among
 from clsgd_lightning.formats.traces.recording import read_recording
 from clsgd_lightning.noise.model import NoiseModel
 from clsgd_lightning.priors.convolutional import ConvolutionalPrior
@@ -33,8 +34,12 @@ def _prior_of(request: Request) -> ConvolutionalPrior | None:
 def denoise_array(array: np.ndarray, mask: np.ndarray | None, request: Request) -> tuple[np.ndarray, list[str]]:
     result = array.copy() if mask is None else np.where(mask, np.nan, array)
     rate = None if request.rate is None else require_positive("rate", request.rate)
-    channels = channels_of(result, request.axes, rate)
-    findings = denoise_channels(channels, _prior_of(request), request.options, request.progress)
+    columns = channels_of(result, request.axes, rate)
+    prior = _prior_of(request)
+    channels = columns if prior and prior.layout.channels > 1 else measurements_among(columns)
+    if others := [column.name for column in columns if all(column is not channel for channel in channels)]:
+        log.info("Left alone, since they hold no measurements: %s.", ", ".join(others))
+    findings = denoise_channels(channels, prior, request.options, request.progress)
     if request.options.sigma is None:
         log.info("Found %s.", "; ".join(findings.found))
     if mask is not None:
@@ -49,7 +54,12 @@ class TraceWork(FileWork):
         super().__init__(task)
         request = task.request
         self.recording = read_recording(
-            task.source, request.axes, request.decimal, request.header, encoding=request.encoding
+            task.source,
+            request.axes,
+            request.decimal,
+            request.header,
+            encoding=request.encoding,
+            columns=request.columns,
         )
         if task.target.suffix.lower() not in self.recording.suffixes:
             raise UserError(f"Traces are written in the format that they came in. Give -o a {task.source.suffix} file.")
@@ -63,6 +73,7 @@ class TraceWork(FileWork):
         with file_progress(task.source) as progress:
             findings = denoise_channels(channels, _prior_of(task.request), task.options, progress)
         task.found = "; ".join(findings.found)
+        task.left_alone = self.recording.left_alone
         task.changed = findings.changed
         task.doubts = self.recording.doubts + findings.doubts
         after = channels[0].physical(slice(_SHOWN))

@@ -1,5 +1,6 @@
 """`clsgd denoise --learn`: a prior from the noisy inputs themselves, if it beats the packaged one on them."""
 
+import json
 import os
 import time
 from pathlib import Path
@@ -23,7 +24,13 @@ def _is_mostly_volume(file: Path, axes: str | None) -> bool:
     return 2 * sum(length for length in runs if length >= _SLICES_OF_A_VOLUME) > sum(runs)
 
 
-def learned_prior(files: list[Path], axes: str | None = None, rate: float | None = None, device: str = "cpu") -> Prior:
+def learned_prior(
+    files: list[Path],
+    axes: str | None = None,
+    rate: float | None = None,
+    device: str = "cpu",
+    columns: list[str] | None = None,
+) -> Prior:
     """Of traces or images, and of cubes if the files are volumes or time series."""
     signals = {signal_for(file, default_prior(), axes) for file in files}
     if signals not in ({"images"}, {"traces"}):
@@ -37,6 +44,7 @@ def learned_prior(files: list[Path], axes: str | None = None, rate: float | None
         settings.append(f"trainer.devices=[{index}]")
     if signals == {"traces"}:
         settings += ["dataset=traces", "dataset.noise_sigma=auto", f"dataset.rate={rate or 'null'}"]
+        settings.append(f"dataset.columns={json.dumps(columns, ensure_ascii=False)}")
     else:
         settings.append("experiment=noisy")
         if all(_is_mostly_volume(file, axes) for file in evenly(files, 8)):
