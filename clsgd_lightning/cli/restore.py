@@ -11,7 +11,7 @@ from clsgd_lightning.errors import UserError, require_positive
 from clsgd_lightning.formats.atomic import refuse_overwriting
 from clsgd_lightning.formats.provenance import require_replaceable
 from clsgd_lightning.restoration.files import require_signal, signal_for, warn_of
-from clsgd_lightning.restoration.inverse.files import read_kernel, read_mask, restore_file
+from clsgd_lightning.restoration.inverse.files import read_kernel, read_mask, require_same_voxels, restore_file
 from clsgd_lightning.restoration.options import checked_options
 from clsgd_lightning.runs.console import log
 
@@ -35,6 +35,8 @@ def run(arguments: argparse.Namespace) -> None:
         require_replaceable([arguments.output])
 
     blur = None if arguments.blur is None else _blur_from(arguments.blur)
+    if isinstance(blur, np.ndarray):
+        require_same_voxels(source, Path(arguments.blur))
     mask = None if arguments.mask is None else read_mask(arguments.mask)
     options = checked_options(prior, sigma, arguments.noise, 1.0, arguments.quality)
     if arguments.report:

@@ -6,16 +6,20 @@ from typing import NamedTuple
 import numpy as np
 from scipy.fft import rfft
 from scipy.ndimage import median_filter
+from scipy.special import gammainc, gammaincinv
 
 _MAD = 0.6745  # of a standard normal
-_FOURTH_DIFFERENCE = np.array([1, -4, 6, -4, 1]) / math.sqrt(70)
 _MOST_SAMPLES = 1 << 16
 _CONTRAST_WINDOW = 1024
 _FRAMES = (64, 256, 2048)  # short ones see between the passes of a chirp, and long ones between lines
+_SHORT_FRAMES = (12, 24, 48)
+_LONGEST_FRAME = 8192
+_FEWEST_QUIET = 100
 _BANDS = 5
 _LINE = 4.0  # a bin with more than this many times a band's power holds signal
 _BELOW_A_LINE = 1 - _LINE / math.expm1(_LINE)  # the mean of an exponential variable, cut off there
 _ONE_OVER_F = 0.9 / 0.5 - 1, 0.9 / 0.7 - 1  # the excess of the third and the fourth band over the last
+_UNDER_A_SLOPE = 0.05  # of the power at its end; removing too little is the safe mistake
 _SEGMENT = 128  # samples with one level
 _STEADY = 9  # segments
 _STEP = 1.5  # between the levels that are told apart
@@ -36,18 +40,31 @@ def pieces_of(trace: np.ndarray, length: int, most: int = _MOST_SAMPLES) -> np.n
     return pieces[:: max(1, pieces.size // most)].astype(np.float64)
 
 
-def _fourth_differences(trace: np.ndarray) -> np.ndarray:
-    return np.abs(np.convolve(trace, _FOURTH_DIFFERENCE, "valid"))
+def _differences(trace: np.ndarray, order: int) -> np.ndarray:
+    """White noise keeps its variance in them."""
+    return np.diff(trace, order) / math.sqrt(math.comb(2 * order, order))
 
 
-def _between_events(trace: np.ndarray) -> tuple[float, float]:
+def _quiet_level(powers: np.ndarray, freedom: int, limit: float) -> tuple[float, int]:
+    """The mean of those χ² variables that hold only noise, and their count. Each is below `limit` times that mean."""
+    powers = np.sort(powers, axis=None)
+    sums = powers.cumsum()
+    kept = gammainc(freedom / 2 + 1, freedom * limit / 2) / gammainc(freedom / 2, freedom * limit / 2)
+    level = powers[len(powers) // 2] / (2 * gammaincinv(freedom / 2, 0.5) / freedom)
+    for _ in range(30):
+        count = max(min(_FEWEST_QUIET, len(powers) // 2), int(np.searchsorted(powers, limit * level)))
+        level = sums[count - 1] / count / kept
+    return float(level), count
+
+
+def _between_events(trace: np.ndarray, order: int) -> tuple[float, float]:
     """σ², which no step or spike raises, and its relative error."""
-    sizes = _fourth_differences(trace[: 4 * _MOST_SAMPLES].astype(np.float64))
-    sizes = sizes[np.isfinite(sizes)]
-    if len(sizes) < 4:
+    steps = _differences(trace[: 4 * _MOST_SAMPLES].astype(np.float64), order)
+    steps = steps[np.isfinite(steps)]
+    if len(steps) < 4:
         return math.inf, 0.0
-    kept = sizes[sizes <= 3 * np.median(sizes) / _MAD]
-    return float(np.mean(kept**2)) / 0.9733, 2.6 / math.sqrt(len(kept))
+    variance, count = _quiet_level(steps[:: max(1, 2 * len(steps) // _MOST_SAMPLES)] ** 2, 1, 6.0)
+    return variance, 3 / math.sqrt(count)
 
 
 def _spectra(frames: np.ndarray) -> np.ndarray:
@@ -70,15 +87,25 @@ def _between_lines(trace: np.ndarray, length: int) -> tuple[np.ndarray, float] |
     return np.array(powers), 1.7 / math.sqrt(spectra.size / _BANDS)
 
 
+def _between_both(trace: np.ndarray, length: int) -> tuple[float, float]:
+    """σ² and its relative error, from the quiet cells of a spectrogram, which lie between events and between lines."""
+    starts = range(0, length, length // 4)
+    cells = _spectra(np.concatenate([pieces_of(trace[start:], length, _MOST_SAMPLES // 16) for start in starts]))
+    if cells.size < 2 * _FEWEST_QUIET:
+        return math.inf, 0.0
+    variance, count = _quiet_level(cells, 2, 2.5)
+    return variance, 4 / math.sqrt(count)
+
+
 def noise_floor(trace: np.ndarray) -> Floor:
     """Of a trace with NaN in its gaps. Each estimate is too high for some signals, so the least of them counts."""
-    variance, error = _between_events(trace)
+    singles = [_between_events(trace, order) for order in (4, 2, 1)]
+    singles += [_between_both(trace, length) for length in (*_SHORT_FRAMES, np.clip(len(trace), 64, _LONGEST_FRAME))]
     bands = [found for length in _FRAMES if (found := _between_lines(trace, length))]
     if not bands:
-        return Floor(math.sqrt(variance) if math.isfinite(variance) else 0.0)
+        return Floor(math.sqrt(singles[0][0]) if math.isfinite(singles[0][0]) else 0.0)
     # Of estimates that differ by chance alone, the least would be too low.
-    values = np.concatenate([[variance], *(powers for powers, _ in bands)])
-    errors = np.repeat([error, *(error for _, error in bands)], [1] + [_BANDS] * len(bands))
+    values, errors = np.transpose([*singles, *((power, error) for powers, error in bands for power in powers)])
     agree = values <= (values * np.exp(3 * errors)).min() * np.exp(errors)
     floor = float(np.average(values[agree], weights=errors[agree].clip(1e-3) ** -2))
 
@@ -88,8 +115,8 @@ def noise_floor(trace: np.ndarray) -> Floor:
     if not floor or third < last * math.exp(3.5 * chance):
         return Floor(math.sqrt(floor))
     signal = min((third - last) / _ONE_OVER_F[0], (fourth - last * (1 + 1.5 * chance)) / _ONE_OVER_F[1])
-    rest = min(floor, max(last - signal, 0.1 * last))
-    return Floor(math.sqrt(rest), bool(rest > floor / 2))
+    rest = min(floor, last - signal)
+    return Floor(math.sqrt(rest)) if rest > floor / 2 else Floor(math.sqrt(_UNDER_A_SLOPE * floor), False)
 
 
 def noise_of_trace(trace: np.ndarray) -> float:
@@ -104,7 +131,7 @@ def _classes(trace: np.ndarray) -> np.ndarray:
     if is_whole.sum() < 2 * _STEADY:
         return np.zeros(1, int)
     whole = segments[is_whole]
-    by_events = np.median(_fourth_differences(np.pad(whole.ravel(), 2, "edge")).reshape(whole.shape), axis=1) / _MAD
+    by_events = np.median(np.abs(_differences(whole, 4)), axis=1) / _MAD
     by_lines = np.sqrt(np.median(_spectra(whole)[:, _SEGMENT // 8 :], axis=1) / math.log(2))
     levels = median_filter(np.log(np.minimum(by_events, by_lines) + 1e-30), _STEADY, mode="mirror")
     classes = np.rint((levels - np.median(levels)) / math.log(_STEP)).astype(int)

@@ -170,3 +170,32 @@ def test_a_bad_prior_of_ones_own_does_not_lose_to_the_packaged_one(task, camera,
     with warnings.catch_warnings(action="ignore"):
         usual, own = (psnr(scene, restore(observed, x, quality="fast", **options)) for x in (None, prior))
     assert own > usual - 0.1
+
+
+def test_hot_pixels_and_dark_objects_do_not_undo_a_deconvolution(rng):
+    scene, observed, psf = stack("beads")
+    control = psnr(scene, restore(np.float32(observed), blur=psf, quality="fast"))
+    hot = np.float32(observed)
+    hot[:, 10, 10], hot[:, 30, 20], hot[:, 5, 25] = 4000, 65_000, 0
+    assert psnr(scene, restore(hot, blur=psf, quality="fast")) > control - 0.3
+
+    dark = 5000 - scene
+    observed = np.float32(ndimage.convolve(dark, psf) + 5 * rng.standard_normal(dark.shape))
+    result = restore(observed, blur=psf, quality="fast")
+    assert np.std(result - dark) < 0.6 * np.std(observed - dark) and result.max() < 4920
+
+
+@pytest.mark.parametrize(
+    "stated",
+    [
+        {"imagej": True, "metadata": {"axes": "ZYX", "spacing": 100, "unit": "nm"}},
+        {"ome": True, "metadata": {"axes": "ZYX", "PhysicalSizeZ": 0.1}},
+    ],
+)
+def test_a_psf_with_other_voxels_is_refused(stated, refused):
+    _, observed, psf = stack("beads")
+    own = {"imagej": True, "resolution": (10, 10), "metadata": {"axes": "ZYX", "spacing": 0.3, "unit": "um"}}
+    tifffile.imwrite("stack.tif", np.uint16(observed), **own)
+    tifffile.imwrite("psf.tif", np.float32(psf), **stated)
+    message = refused("restore", "stack.tif", "-o", "out.tif", "--blur", "psf.tif")
+    assert "0.1 µm along Z" in message and "0.3 µm" in message

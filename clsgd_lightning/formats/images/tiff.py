@@ -41,6 +41,7 @@ POINTING_TAGS = (33628, 33629, 33630, 33631, 34412, 34362)  # to other places in
 _TAG_NAMES = dict.fromkeys((33550, 33922, 34264, 34735, 34736, 34737, 42112, 42113), "GeoTIFF tags")
 _TAG_NAMES |= dict.fromkeys((50838, 50839), "ImageJ metadata")
 _COMMON_TAGS = (270, 274, 305, 700, 34675, *EXIF_TEXTS)
+_MICROMETRES = dict.fromkeys(("µm", "μm", "um", "micron", "microns", "\\u00B5m"), 1.0) | {"nm": 1e-3, "mm": 1e3}
 _MINISWHITE = 0
 _RGB = 2
 _PALETTE = 3
@@ -142,6 +143,22 @@ def resolution_of(page: Any) -> tuple[tuple[int, int], tuple[int, int]] | None:
     given = [page.tags.valueof(code) for code in (282, 283)]
     valid = [value for value in given if isinstance(value, tuple) and len(value) == 2 and all(value)]
     return (valid[0], valid[-1]) if valid else None
+
+
+def voxel_size_of(picture: Picture) -> dict[str, float]:
+    """In µm by axis, as far as the file is ImageJ's or OME's, and says."""
+    file = picture.source.file if isinstance(picture.source, TiffSource) else None
+    sizes = {}
+    if file and file.is_ome:
+        for axis, size in re.findall(r'PhysicalSize([XYZ])="([\d.eE+-]+)"', file.ome_metadata)[:3]:
+            unit = re.search(f'PhysicalSize{axis}Unit="(.*?)"', file.ome_metadata)
+            sizes[axis] = float(size) * _MICROMETRES.get(unit[1] if unit else "µm", 0)
+    elif file and file.is_imagej:
+        said, resolution = file.imagej_metadata, resolution_of(file.pages.first)
+        sizes = {axis: units / dots for axis, (dots, units) in zip("XY", resolution or (), strict=False) if units != dots}
+        sizes["Z"] = abs(said.get("spacing", 0))
+        sizes = {axis: size * _MICROMETRES.get(said.get("unit"), 0) for axis, size in sizes.items()}
+    return {axis: size for axis, size in sizes.items() if size > 0}
 
 
 def _metadata(file: Any, levels: list[Any], exif: bytes | None) -> dict[str, Any]:

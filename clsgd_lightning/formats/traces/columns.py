@@ -40,7 +40,7 @@ def _is_axis(column: Channel, is_first: bool) -> bool:
         return False
     if is_named_time(column.name):
         return bool((steps >= 0).mean() > 0.98)
-    may_restart = bool(_AXIS_NAME.fullmatch(column.name.lstrip("#")))  # for each spectrum of a map
+    may_restart = bool(_AXIS_NAME.fullmatch(column.name) or (steps % 1).any())  # for each spectrum of a map
     if (steps <= 0).mean() > 0.02 * may_restart:
         return False
     is_steady = (

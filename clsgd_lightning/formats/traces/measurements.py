@@ -3,24 +3,24 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.traces.channel import Channel
 
 _STRETCH = 256  # samples
 _STRETCHES_AT_ONCE = 256
+_ROUNDING = 0.04  # of a counter's step
 _MOST_CODES = 16
 _MOST_MARKERS = 3
 _HELD = 8  # equal samples in a row
 
 
 def _moves_freely(stretches: np.ndarray) -> bool:
-    """Whether in some stretch most samples neither repeat the last one nor its step."""
-    steps = np.diff(stretches.astype(np.float64))
-    is_known = np.isfinite(steps)
-    is_steady = np.abs(np.diff(steps)) <= 1e-6 * np.abs(steps[:, 1:])
-    regular = np.maximum((steps == 0).sum(axis=1), is_steady.sum(axis=1))
-    return bool((2 * regular < is_known.sum(axis=1) - 2).any())
+    """Whether in some stretch most samples neither repeat the last one, nor take the usual step."""
+    steps = np.abs(np.diff(stretches.astype(np.float64)))
+    usual = np.median(steps, axis=1, keepdims=True)
+    return bool(((np.abs(steps - usual) <= _ROUNDING * usual).mean(axis=1) < 0.5).any())
 
 
 def _are_codes(samples: np.ndarray) -> bool:
@@ -78,6 +78,12 @@ def without_markers(samples: np.ndarray) -> np.ndarray:
         if distance > 1 and (distance > 10 or np.count_nonzero(values == level) > 1):
             values[values == level] = np.nan
     return values
+
+
+def is_mostly_level(values: np.ndarray) -> np.ndarray:
+    """Where most samples nearby repeat the last one, so that the others are events, and say nothing of noise."""
+    repeats = uniform_filter1d((np.diff(values, prepend=np.nan) == 0).astype(np.float32), 4 * _HELD)
+    return maximum_filter1d(repeats > 0.5, 4 * _HELD)
 
 
 def is_held(values: np.ndarray) -> np.ndarray:

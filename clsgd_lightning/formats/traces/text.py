@@ -35,10 +35,10 @@ def _by_sensor(columns: dict[str, np.ndarray], words: list[list[str]], times: np
     """The order of the rows. Where sensors take evenly spaced turns, that is a pattern which the denoiser keeps."""
     times = next((column for name, column in columns.items() if is_named_time(name)), None) if times is None else times
     others = [column for name, column in columns.items() if not is_named_time(name)]
-    keys = [*map(np.array, words), *(column for column in others if (column % 1 == 0).all())]
+    keys = [*map(np.array, words), *(column for column in others if not is_measured(column))]
     if times is not None and is_even(times):
         keys = [key for key in keys if not np.array_equal(key[(turns := len(np.unique(key))) :], key[:-turns])]
-    traces = [column for column in others if is_measured(column) and len(np.unique(column[:10_000])) > 16]
+    traces = [column for column in others if is_measured(column)]
     order = grouping(keys, traces)
     return slice(None) if order is None else order
 
@@ -101,4 +101,6 @@ def read(
 
         rewrite(path, target, dialect.encoding, dialect.delimiter, changes_of)
 
-    return Recording(channels, write, (path.suffix.lower(), ".txt", ".csv"), doubts, names)
+    return Recording(
+        channels, write, (path.suffix.lower(), ".txt", ".csv"), doubts, [x for x in names if not is_named_time(x)]
+    )

@@ -1,5 +1,6 @@
 """Restoring one image file into another."""
 
+import math
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -14,6 +15,7 @@ from clsgd_lightning.formats.folders import signal_of, suffix_of
 from clsgd_lightning.formats.images.lazy import Mapped, scratch_array
 from clsgd_lightning.formats.images.reading import Page, open_pictures, read_image
 from clsgd_lightning.formats.images.retyping import holds, retyped
+from clsgd_lightning.formats.images.tiff import voxel_size_of
 from clsgd_lightning.formats.images.writing import check_format, write_image
 from clsgd_lightning.formats.levels import full_scale, grey_planes
 from clsgd_lightning.formats.provenance import stamp_result
@@ -26,6 +28,7 @@ from clsgd_lightning.restoration.inverse.pixels import enlarged
 from clsgd_lightning.restoration.inverse.volumes import overflows
 from clsgd_lightning.restoration.options import Options
 
+_SAME_STEP = 0.1
 _FLOAT = np.dtype(np.float32)
 
 
@@ -58,6 +61,20 @@ def read_kernel(path: Path) -> np.ndarray:
         return as_array(np.load(path)).astype(float)
     kernel, page = _read(path)
     return kernel.astype(float) * (1 if page is None else full_scale(page.pixels.dtype))
+
+
+def require_same_voxels(source: Path, kernel: Path) -> None:
+    """If both files state the size of their voxels."""
+    if not _is_image(kernel):
+        return
+    with ExitStack() as files:
+        own, others = (voxel_size_of(open_pictures(path, files)[0]) for path in (source, kernel))
+    for axis in sorted(own.keys() & others.keys()):
+        if not math.isclose(own[axis], others[axis], rel_tol=_SAME_STEP):
+            raise UserError(
+                f"{kernel} has steps of {others[axis]:.3g} µm along {axis}, and {source} of {own[axis]:.3g} µm. "
+                "Resample the PSF to the image's voxels, or correct the sizes in the files."
+            )
 
 
 def read_mask(path: Path) -> np.ndarray:

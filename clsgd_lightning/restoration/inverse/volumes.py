@@ -24,6 +24,7 @@ from clsgd_lightning.priors.file import is_packaged
 from clsgd_lightning.restoration.inverse.checks import Findings
 from clsgd_lightning.restoration.inverse.deconvolution import deconvolved
 from clsgd_lightning.restoration.inverse.evidence import busiest_crop
+from clsgd_lightning.restoration.inverse.hot_pixels import hot_pixels, without_hot_pixels
 from clsgd_lightning.restoration.noise_choice import noise_of
 from clsgd_lightning.restoration.options import Options
 
@@ -33,6 +34,8 @@ _STEPS = dict(zip(QUALITY_NAMES, (25, 55, 90), strict=True))
 _VOXELS_IN_A_SLAB = 48_000_000  # of whole planes, read at once
 _VOXELS_IN_A_BLOCK = 2_000_000
 _SAMPLED_SLICES = 16
+_FEWEST_FOR_HOT_PIXELS = 5  # slices
+_DARK = 3.0  # how much further the objects reach below the usual level than above it
 _SAMPLED_SIDE = 512
 _FINEST = np.array([1, -4, 6, -4, 1], np.float32) / 70**0.5  # keeps the variance of white noise
 _BRIGHTNESSES = (0.3, 0.7, 0.9, 0.98, 0.997)  # the quantiles between which the noise is measured
@@ -42,12 +45,17 @@ _MISFIT = 1.6  # in σ, where the stack is bright, after the default number of s
 
 @dataclass(frozen=True)
 class _Channel:
-    """What all blocks of one channel share. Nothing is darker than the `floor`, and `sigma` is the typical noise."""
+    """What all blocks of one channel share. Nothing is darker than the `floor`, and `sigma` is the typical noise.
+
+    For dark objects on a bright ground, `sign` is −1, and nothing is brighter than the floor.
+    """
 
     model: NoiseModel
     floor: float
     sigma: float
     least_sigma: float
+    sign: int
+    is_hot: np.ndarray
 
     def deviations(self, values: np.ndarray) -> np.ndarray:
         return self.model.deviation(0, ndimage.uniform_filter(values, 3)).clip(self.least_sigma).astype(np.float32)
@@ -75,6 +83,8 @@ def _noise_of_blurred(slices: np.ndarray) -> NoiseModel:
 def _measured(frames: Frames, channel: int, options: Options) -> _Channel:
     indices = np.unique(np.linspace(0, len(frames) - 1, _SAMPLED_SLICES).round().astype(int))
     slices = np.stack([frames.read(index, index + 1)[0, ..., channel] for index in indices])
+    is_hot = hot_pixels(slices) & (len(slices) >= _FEWEST_FOR_HOT_PIXELS)
+    slices = without_hot_pixels(slices, is_hot)
     slices = slices[:, *busiest_crop(np.nan_to_num(slices.max(axis=0).astype(np.float32)), _SAMPLED_SIDE)]
     if options.sigma is None and isinstance(options.noise, str):
         model = _noise_of_blurred(slices.astype(np.float32))
@@ -85,12 +95,14 @@ def _measured(frames: Frames, channel: int, options: Options) -> _Channel:
     smooth = smooth[np.isfinite(smooth)]
     if not smooth.size:
         raise UserError("The stack has no voxel to restore from.")
-    low, middle, high = np.quantile(smooth, [0.02, 0.5, 0.999])
+    darkest, usual, brightest = np.quantile(smooth, [0.001, 0.5, 0.999])
+    sign = -1 if usual - darkest > _DARK * (brightest - usual) else 1
+    low, middle, high = np.quantile(sign * smooth, [0.02, 0.5, 0.999])
     least = max(_LEAST_NOISE * float(high - low), 1e-6 * abs(float(high)), 1e-30)
     sigma = float(np.mean(model.deviation(0, smooth[::16]).clip(least) ** -2) ** -0.5)
     density = min(1.0, 4 * (middle - low) / (high - low + least))
     floor = float(low - 4 * density * (middle - low))  # blur has filled a dense volume's darkest places
-    return _Channel(model, max(floor, 0.0) if low >= 0 else floor, sigma, least)
+    return _Channel(model, sign * (max(floor, 0.0) if low >= 0 else floor), sigma, least, sign, is_hot)
 
 
 def _slab_restored(
@@ -114,9 +126,9 @@ def _slab_restored(
             values[tile.wide].astype(np.float32), nan=channel.floor, posinf=channel.floor, neginf=channel.floor
         )
         weights = known * np.square(channel.sigma / channel.deviations(y))
-        y = (y - np.float32(channel.floor)) / np.float32(channel.sigma)
+        y = (y - np.float32(channel.floor)) / np.float32(channel.sign * channel.sigma)
         x, seen = deconvolved(y, weights, kernel, steps, options.prior.device)
-        result[tile.kept] = channel.floor + channel.sigma * x[tile.inner]
+        result[tile.kept] = channel.floor + channel.sign * channel.sigma * x[tile.inner]
         release_after(values.size)
         if progress:
             progress(1 / len(tiles))
@@ -142,6 +154,8 @@ def deconvolve_picture(
     for frames in picture.sequences():
         channels = {index: _measured(frames, index, options) for index in picture.data_channels}
         findings.noise = findings.noise or "; ".join(str(channel.model) for channel in channels.values())
+        if hot := sum(np.count_nonzero(channel.is_hot) for channel in channels.values()):
+            findings.notes.append(f"{hot:,} hot or dead pixels of the camera were filled in from their neighbours.")
         depth = max(_VOXELS_IN_A_SLAB // (math.prod(plane) * picture.length("C")), 2 * len(kernel))
         for kept, wide, inner in overlapping_spans(
             even_cuts(len(frames), math.ceil(len(frames) / depth)), len(kernel) // 2 + 2
@@ -153,7 +167,7 @@ def deconvolve_picture(
             result = stored.astype(np.float32)
             share = part_of(progress, (kept.stop - kept.start) / picture.planes / len(channels))
             for index, channel in channels.items():
-                parts = stored[..., index], unknown[..., index]
+                parts = without_hot_pixels(stored[..., index], channel.is_hot), unknown[..., index] & ~channel.is_hot
                 result[..., index], misfit = _slab_restored(*parts, kernel, channel, options, share)
                 if misfit > _MISFIT * (1.5 if options.quality == "fast" else 1):
                     findings.doubts.append(

@@ -14,7 +14,7 @@ from clsgd_lightning.compute.spans import even_cuts
 from clsgd_lightning.compute.threads import on_threads
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.traces.channel import Channel
-from clsgd_lightning.formats.traces.measurements import is_held, without_markers
+from clsgd_lightning.formats.traces.measurements import is_held, is_mostly_level, without_markers
 from clsgd_lightning.noise.trace_hum import doubt_of_a_line, hum_in, without_hum
 from clsgd_lightning.noise.traces import noise_along, noise_of_trace
 from clsgd_lightning.priors.convolutional import ConvolutionalPrior
@@ -83,7 +83,7 @@ def _hum_of(channel: Channel, options: Options) -> tuple[list[float], str | None
         return hum_in(channel.samples, channel.rate, mains)
     if mains:
         raise UserError("The file does not say at what rate it was sampled, so --hum needs --rate.")
-    return [], doubt_of_a_line(channel.samples)
+    return [], None if channel.breaks else doubt_of_a_line(channel.samples)  # breaks without a rate are a map's
 
 
 def _blocks(group: list[Channel]) -> Iterator[tuple[slice, slice]]:
@@ -134,7 +134,7 @@ class _Group:
             known = np.isfinite(values) & ~is_held(values)
             trace = without_hum(bridged(values), known, hum, channel.rate or 0)
             if given is None:
-                sigma, is_flat = noise_along(np.where(known, trace, np.nan))
+                sigma, is_flat = noise_along(np.where(known & ~is_mostly_level(values), trace, np.nan))
             else:
                 sigma, is_flat = np.array([given / abs(channel.step)]), True
             is_noisy = (sigma > 1e-7 * np.ptp(trace)) & (np.ptp(trace) > 0)

@@ -29,7 +29,7 @@ def spikes_in(noisy: np.ndarray) -> int:
     """Single samples that stand far out from level ones, in a trace with σ = 1."""
     places = 2 + np.flatnonzero(np.abs(noisy[2:-2] - noisy[1:-3]) > _SPIKE)
     around = np.stack([noisy[places + offset] for offset in (-2, -1, 1, 2)])
-    return int(np.count_nonzero(np.ptp(around, axis=0) < np.abs(noisy[places] - around.mean(axis=0)) / 2))
+    return int(np.count_nonzero(np.ptp(around, axis=0) < np.abs(noisy[places] - around.mean(axis=0)) / 3))
 
 
 def summary_of(channel: Channel, outcomes: list[Outcome], hum: list[float]) -> str:
@@ -38,7 +38,7 @@ def summary_of(channel: Channel, outcomes: list[Outcome], hum: list[float]) -> s
     parts = [f"σ = {least:.3g} to {most:.3g}" if most > 1.2 * least else f"σ = {(least + most) / 2:.3g}"]
     if hum:
         parts.append(f"hum at {', '.join(f'{line:.0f}' for line in hum)} Hz")
-    if spikes := sum(outcome.spikes for outcome in outcomes):
+    if (spikes := sum(outcome.spikes * outcome.is_flat for outcome in outcomes)) > 2:
         parts.append(f"{spikes:,} spikes of one sample, which are kept")
     return ", and ".join(parts)
 
