@@ -25,6 +25,7 @@ from clsgd_lightning.signals.images import central_crop
 SNRS = (0, 10)
 RATE = 360
 SIGMA = 25 / 255
+RECORDINGS = ("eeg_ec", "ppg", "resp", "acc", "rentals")
 IMAGES = ("print", "histology", "handwriting")
 
 
@@ -105,6 +106,20 @@ def traces_table():
             row.append(f"{np.mean([snr_gain(*case[1:3], x) for case, x in zip(cases, results, strict=True)]):.2f}")
         rows.append([*row, f"{np.mean([peaks_kept(case[1], x) for case, x in zip(cases, results, strict=True)]):.1%}"])
     return markdown(["gain on `ecg`, dB", "SNR 0 dB", "SNR 10 dB", "height of the peaks, at 10 dB"], rows)
+
+
+def recordings_table():
+    """A recording has noise of its own, which counts as signal here."""
+    rows = []
+    for name in RECORDINGS:
+        clean = np.loadtxt(options.data / "recordings" / f"{name}.csv", delimiter=",", skiprows=1, usecols=1)
+        rows.append([f"`{name}`"])
+        for snr in SNRS:
+            sigma = clean.std() / 10 ** (snr / 20)
+            noisy = add_noise(clean, sigma)
+            results = wavelets(noisy, sigma), denoise(noisy, axes="T")
+            rows[-1].append(" / ".join(f"{snr_gain(clean, noisy, result):.2f}" for result in results))
+    return markdown(["gain in dB: wavelets, given σ / no prior, blind", "SNR 0 dB", "SNR 10 dB"], rows)
 
 
 def day_table():
@@ -294,11 +309,11 @@ def restoration_table():
 
 if __name__ == "__main__":
     tables = {"traces": traces_table, "day": day_table, "real images": images_table, "own noise": noise_table}
-    tables |= {"own restoration": restoration_table, "recipes": recipes_table}
+    tables |= {"own restoration": restoration_table, "recipes": recipes_table, "recordings": recordings_table}
     pictures = {"ectopic": draw_ectopic_beats, "synthesis": draw_synthesis, "results": draw_results}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "--data", type=Path, required=True, help="the folder with ecg, print, histology and handwriting"
+        "--data", type=Path, required=True, help="the folder with ecg, recordings, print, histology and handwriting"
     )
     parser.add_argument("--only", nargs="*", choices=tables, default=list(tables))
     parser.add_argument("--output", type=Path, default=Path("outputs/real_signals"))
