@@ -6,6 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Generator, Tensor
 
+from clsgd_lightning.compute.transfers import sent
 from clsgd_lightning.formats.container import require_shapes
 from clsgd_lightning.priors.prior import Prior, SigmaRange
 from clsgd_lightning.signals.layout import Layout
@@ -138,11 +139,11 @@ class MixturePrior(Prior):
         groups, per_group, _ = sigma.shape
         quantiles = (torch.randperm(groups, generator=generator) + torch.rand(1, generator=generator)) / groups
         cumulative = self.weights.flatten().cumsum(0)
-        chosen = torch.searchsorted(cumulative, quantiles.to(self.device)).clamp_max(len(cumulative) - 1)
+        chosen = torch.searchsorted(cumulative, sent(quantiles, self.device)).clamp_max(len(cumulative) - 1)
         shape = chosen // self.weights.shape[1]
         variances = self.scales.flatten()[chosen, None] * self.variances[shape]
         deviations = (variances[:, None] + sigma**2).sqrt()
-        normal = torch.randn(groups, per_group, self.layout.dimension, generator=generator).to(self.device)
+        normal = sent(torch.randn(groups, per_group, self.layout.dimension, generator=generator), self.device)
         axes = self.axes[shape].mT
         points = (normal * deviations) @ axes + self.means[shape, None]
         return points.flatten(0, 1), ((normal / deviations) @ axes).flatten(0, 1)

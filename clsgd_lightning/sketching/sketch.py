@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from clsgd_lightning.compute.transfers import sent
 from clsgd_lightning.errors import UserError, require_count, require_positive
 from clsgd_lightning.formats.container import read_file, reporting_damage, require_shapes, write_file
 from clsgd_lightning.formats.provenance import require_same_kind
@@ -39,11 +40,13 @@ def mean_features(vectors: Tensor, frequencies: Tensor, features: FeatureMap = F
     ones = vectors.new_ones(len(vectors))
     if features != FOURIER:
         return features.sums(vectors, frequencies.to(vectors.device), ones).cpu().to(torch.complex128) / len(vectors)
-    values = torch.empty(len(frequencies), dtype=torch.complex128)
-    for members, coordinates in supports_of(frequencies):
-        own = frequencies[members][:, coordinates].to(vectors.device)
-        values[members] = features.sums(vectors[:, coordinates], own, ones).cpu().to(values.dtype)
-    return values / len(vectors)
+    supports, device = supports_of(frequencies), vectors.device
+    sums = [
+        features.sums(vectors[:, sent(coordinates, device)], sent(frequencies[members][:, coordinates], device), ones)
+        for members, coordinates in supports
+    ]
+    order = torch.cat([support.members for support in supports]).argsort()
+    return torch.cat(sums).cpu().to(torch.complex128)[order] / len(vectors)
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,6 +10,7 @@ from torch.utils.data import DataLoader
 
 from clsgd_lightning import schema
 from clsgd_lightning.compute import ranks
+from clsgd_lightning.compute.transfers import sent
 from clsgd_lightning.errors import require_count
 from clsgd_lightning.priors.prior import SigmaRange
 from clsgd_lightning.sketching.features import require_fourier
@@ -202,4 +203,4 @@ class SketchDataModule(LightningDataModule):
         if proposal is None or not self.draws_grids:
             return None
         require_fourier(target.features, "sampler=mixture")
-        return proposal.sketch(target.frequencies.to(proposal.device), sigma)
+        return proposal.sketch(sent(target.frequencies, proposal.device), sigma)

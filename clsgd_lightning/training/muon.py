@@ -4,6 +4,7 @@ torch.optim.Muon is not used: it takes matrices only, so that Lightning would ne
 and it always works in bfloat16, which is slow on processors that lack it.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -16,15 +17,16 @@ _MOMENTUM = 0.95
 _WEIGHT_DECAY = 0.01
 
 
-def orthogonalise(matrix: Tensor) -> Tensor:
-    """Pushes the singular values towards 1 by Newton–Schulz steps (Jordan et al., 2024)."""
-    tall = matrix.shape[0] > matrix.shape[1]
-    x = matrix.T if tall else matrix
-    x = (x / x.norm().clamp_min(1e-20)).to(fast_dtype(x.device))
+def orthogonalise(matrices: Tensor) -> Tensor:
+    """Pushes the singular values of each (…, M, N) towards 1 by Newton–Schulz steps (Jordan et al., 2024)."""
+    tall = matrices.shape[-2] > matrices.shape[-1]
+    x = matrices.reshape(-1, *matrices.shape[-2:])
+    x = x.mT if tall else x
+    x = (x / x.norm(dim=(1, 2), keepdim=True).clamp_min(1e-20)).to(fast_dtype(x.device))
     for _ in range(3):
-        gram = x @ x.T
-        x = torch.addmm(x, torch.addmm(gram, gram, gram, beta=-4.775, alpha=2.0315), x, beta=3.4445)
-    return (x.T if tall else x).to(matrix.dtype)
+        gram = x @ x.mT
+        x = torch.baddbmm(x, torch.baddbmm(gram, gram, gram, beta=-4.775, alpha=2.0315), x, beta=3.4445)
+    return (x.mT if tall else x).to(matrices.dtype).reshape(matrices.shape)
 
 
 def _is_matrix(parameter: Tensor) -> bool:
@@ -36,22 +38,34 @@ class MuonAdam(torch.optim.Adam):
     def __init__(self, parameters: Iterable[nn.Parameter], learning_rate: float, matrix_rate: float) -> None:
         parameters = list(parameters)
         matrices: dict[str, Any] = {"params": [p for p in parameters if _is_matrix(p)], "lr": matrix_rate}
-        super().__init__(
-            [matrices, {"params": [p for p in parameters if not _is_matrix(p)]}], learning_rate, (0.9, 0.99), 1e-12
-        )
+        others = {"params": [p for p in parameters if not _is_matrix(p)]}
+        super().__init__([matrices, others], learning_rate, (0.9, 0.99), 1e-12, foreach=True)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         loss = None if closure is None else closure()
         group = self.param_groups[0]
-        with torch.no_grad():
-            for matrix in (p for p in group["params"] if p.grad is not None):
-                state = self.state[matrix]
-                if not state:
-                    state.update(step=torch.zeros(()), momentum=torch.zeros_like(matrix))  # Adam loads a step
-                direction = matrix.grad.lerp(state["momentum"].lerp_(matrix.grad, 1 - _MOMENTUM), _MOMENTUM).flatten(1)
-                update = orthogonalise(direction).reshape(matrix.shape)
-                stretch = max(1, direction.shape[0] / direction.shape[1]) ** 0.5
-                matrix.mul_(1 - group["lr"] * _WEIGHT_DECAY).sub_(update, alpha=group["lr"] * stretch)
-                matrix.grad = None  # so that Adam skips it
+        if matrices := [p for p in group["params"] if p.grad is not None]:
+            self._update(matrices, group["lr"])
         super().step()
         return loss
+
+    @torch.no_grad()
+    def _update(self, matrices: list[Tensor], rate: float) -> None:
+        """All matrices go through each operation together, since they are too small to be worth one each."""
+        gradients = [matrix.grad for matrix in matrices if matrix.grad is not None]
+        for matrix in matrices:
+            matrix.grad = None  # so that Adam skips it
+            if not self.state[matrix]:
+                self.state[matrix].update(step=torch.zeros(()), momentum=torch.zeros_like(matrix))  # Adam loads a step
+        momenta = [self.state[matrix]["momentum"] for matrix in matrices]
+        torch._foreach_lerp_(momenta, gradients, 1 - _MOMENTUM)
+        directions = torch._foreach_lerp(gradients, momenta, _MOMENTUM)
+        torch._foreach_mul_(matrices, 1 - rate * _WEIGHT_DECAY)
+        by_shape = defaultdict(list)
+        for index, matrix in enumerate(matrices):
+            by_shape[matrix.shape].append(index)
+        for shape, alike in by_shape.items():
+            stacked = torch.stack([directions[index] for index in alike]).flatten(2)
+            updates = orthogonalise(stacked).reshape(-1, *shape).unbind()
+            stretch = max(1, stacked.shape[1] / stacked.shape[2]) ** 0.5
+            torch._foreach_sub_([matrices[index] for index in alike], updates, alpha=rate * stretch)

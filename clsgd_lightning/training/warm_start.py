@@ -8,6 +8,7 @@ from torch.utils.data import DataLoader
 
 from clsgd_lightning import schema
 from clsgd_lightning.compute import ranks
+from clsgd_lightning.compute.transfers import sent
 from clsgd_lightning.errors import TrainingError, require_count
 from clsgd_lightning.priors.corrected import CorrectedPrior
 from clsgd_lightning.priors.mixture import MixturePrior
@@ -74,7 +75,7 @@ class WarmStart(Stage):
         assert self.mixture.sigma_range is not None
         low, high = self.prior.sigma_range or (self.mixture.sigma_range[0],) * 2
         generator = generator_for(self.seed, "warm start", step)
-        sigma = (low * (high / low) ** torch.rand(self.groups, _GROUP, 1, generator=generator)).to(self.device)
+        sigma = sent(low * (high / low) ** torch.rand(self.groups, _GROUP, 1, generator=generator), self.device)
         return tuple(map(ranks.own_share, (*self.mixture.sample_groups(sigma, generator), sigma.view(-1, 1))))
 
     def train_dataloader(self) -> DataLoader[Any]:

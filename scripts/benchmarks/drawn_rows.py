@@ -14,6 +14,7 @@ from row_scores import Scores, Table
 from clsgd_lightning import load_prior
 
 TABLES = ("census", "bikes", "diamonds", "housing")
+PRIVATE = ("census", "bikes", "housing")
 RECIPES = {
     "**the sketch**": [],
     "the sketch, `recipe=mixture`": ["recipe=mixture"],
@@ -61,6 +62,8 @@ def exact(tables, options):
 
 
 def private(tables, options):
+    tables = [table for table in tables if table.name in PRIVATE]
+
     def ours(table):
         bounds = ",".join(f"{name}:{json.dumps(bound)}" for name, bound in table.bounds.items())
         settings = "privacy.epsilon=1", f"privacy.bounds={{{bounds}}}"

@@ -155,7 +155,9 @@ def voxel_size_of(picture: Picture) -> dict[str, float]:
             sizes[axis] = float(size) * _MICROMETRES.get(unit[1] if unit else "µm", 0)
     elif file and file.is_imagej:
         said, resolution = file.imagej_metadata, resolution_of(file.pages.first)
-        sizes = {axis: units / dots for axis, (dots, units) in zip("XY", resolution or (), strict=False) if units != dots}
+        sizes = {
+            axis: units / dots for axis, (dots, units) in zip("XY", resolution or (), strict=False) if units != dots
+        }
         sizes["Z"] = abs(said.get("spacing", 0))
         sizes = {axis: size * _MICROMETRES.get(said.get("unit"), 0) for axis, size in sizes.items()}
     return {axis: size for axis, size in sizes.items() if size > 0}

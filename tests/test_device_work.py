@@ -1,0 +1,93 @@
+"""What a step costs on a device, counted without one: its operations, and the times that the host waits for it."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from stand_in import destination, is_marked, standing_in
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from clsgd_lightning import Sketch
+from clsgd_lightning.sketching.sketch import mean_features
+from clsgd_lightning.training import MixtureFit, MixtureSampler, SketchDataModule
+from clsgd_lightning.training.muon import MuonAdam
+
+READS = ("item", "tolist", "__bool__", "__float__", "__int__")
+
+
+class Operations(TorchDispatchMode):
+    count = 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        self.count += not function.is_view
+        return function(*args, **(kwargs or {}))
+
+
+class Waits(TorchFunctionMode):
+    count = 0
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        name, kwargs = getattr(function, "__name__", ""), kwargs or {}
+        if name in ("to", "cpu"):
+            crosses = destination(name, args, kwargs) not in (None, is_marked(args[0]))
+            self.count += crosses and not kwargs.get("non_blocking")
+        self.count += name in READS and is_marked(args[0])
+        return function(*args, **kwargs)
+
+
+def muon_step(gradients):
+    matrices = [torch.nn.Parameter(torch.ones_like(gradient)) for gradient in gradients]
+    optimizer = MuonAdam(matrices, 0.1, 0.1)
+    for _ in range(2):
+        for matrix, gradient in zip(matrices, gradients, strict=True):
+            matrix.grad = gradient.clone()
+        with Operations() as operations:
+            optimizer.step()
+    return matrices, operations.count
+
+
+def test_muon_takes_matrices_of_one_shape_for_the_price_of_one():
+    assert muon_step(torch.randn(8, 6, 6, 3, 3))[1] == muon_step(torch.randn(1, 6, 6, 3, 3))[1]
+
+
+def test_muon_moves_each_matrix_as_it_would_alone(monkeypatch):
+    monkeypatch.setenv("CLSGD_FLOAT32", "1")
+    torch.manual_seed(0)
+    shapes = [(6, 6, 3, 3), (9, 4), (6, 6, 3, 3), (4, 9), (9, 4)]
+    gradients = [10.0**index * torch.randn(shape) for index, shape in enumerate(shapes)]
+    for together, gradient in zip(muon_step(gradients)[0], gradients, strict=True):
+        torch.testing.assert_close(together, muon_step([gradient])[0][0])
+
+
+def test_the_host_draws_from_a_mixture_without_waiting():
+    sketch = Sketch.of(torch.randn(500, 2), torch.randn(100, 2))
+    mixture = MixtureFit(sketch, components=2).to_prior((0.05, 0.5))
+    with standing_in() as device:
+        data = SketchDataModule(sketch, MixtureSampler(mixture.to(device)), points=64)
+        with Waits() as waits:
+            batch = data.batch(0)
+        assert is_marked(batch.p.points) and is_marked(batch.control) and waits.count == 0
+
+
+def test_a_chunk_is_sketched_with_one_wait():
+    vectors, frequencies = torch.randn(50, 6), torch.randn(60, 6) * torch.eye(6).repeat(10, 1)
+    with standing_in() as device:
+        there = vectors.to(device)
+        with Waits() as waits:
+            values = mean_features(there, frequencies)
+    assert waits.count == 1
+    exact = torch.exp(-1j * vectors.double() @ frequencies.double().T.to(torch.complex128)).mean(0)
+    torch.testing.assert_close(values, exact, atol=1e-5, rtol=0)
+
+
+@pytest.mark.slow
+def test_the_device_benchmark_runs_on_the_cpu():
+    page = Path("page.md")
+    page.write_text("".join(f"<!-- device {x} -->\n<!-- /device {x} -->\n" for x in ("kernels", "recipes")))
+    script = Path(__file__).parents[1] / "scripts" / "benchmarks" / "device.py"
+    options = ["--small", "--device", "cpu", "--page", page, "--recipes", "scratch, spiral"]
+    subprocess.run([sys.executable, script, *options], check=True)
+    assert "| 147 |" in page.read_text() and "| scratch, spiral |" in page.read_text()
