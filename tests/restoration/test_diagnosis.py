@@ -206,3 +206,11 @@ def test_dense_print_is_not_taken_for_noise(sigma, smoothing, rng):
     noise = gaussian_filter(rng.standard_normal(clean.shape), smoothing)
     noisy = np.uint8(np.rint(clean + sigma * noise / noise.std()).clip(0, 255))
     assert psnr(clean, denoise(noisy)) > psnr(clean, noisy) + 1
+
+
+@pytest.mark.parametrize("period", [2, 3, 8])
+def test_a_grating_is_not_weakened_in_silence(period):
+    rows, columns = np.mgrid[:96, :96]
+    grating = 0.5 + 0.3 * np.cos(2 * np.pi * (0.94 * columns + 0.34 * rows) / period)
+    with pytest.warns(DoubtfulResultWarning, match="regular pattern"):
+        denoise(grating)

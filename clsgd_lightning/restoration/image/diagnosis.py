@@ -12,7 +12,7 @@ from clsgd_lightning.noise.impulses import without_impulses
 from clsgd_lightning.noise.invalid_pixels import invalid_pixels, sample_of
 from clsgd_lightning.noise.level_map_fit import with_level_map
 from clsgd_lightning.noise.model import NoiseModel
-from clsgd_lightning.noise.patterns import drawn_kind, mosaic_period, phases_of
+from clsgd_lightning.noise.patterns import differ_by_a_grating, drawn_kind, mosaic_period, phases_of
 from clsgd_lightning.noise.stripes import row_offsets
 from clsgd_lightning.priors.convolutional import ConvolutionalPrior
 from clsgd_lightning.priors.file import packaged_on
@@ -221,6 +221,8 @@ def _denoise(
         )
         result = removal.pixels
         doubts = _doubts_about(removal, model, options)
+        if is_blind and not doubts and differ_by_a_grating(image.pixels, result):
+            doubts = ("A fine regular pattern was taken for noise, and weakened. If it is signal, give --sigma.",)
         is_lost = is_coarse and _is_lost_to_rounding(result, max(model.sigmas))
     if findings:
         result = result + max(0, 1 - options.strength) * np.nan_to_num(original.pixels - image.pixels)
