@@ -1,5 +1,6 @@
 """The model of a table: an autoregressive prior, whose own draws are the grid for the sketch's products."""
 
+from copy import deepcopy
 from functools import cache
 from typing import Any
 
@@ -27,6 +28,9 @@ _TRIPLES = 0.5
 _RIDGE = 0.02  # on the features' covariance, before it is inverted
 _THROUGH_SATURATION = 0.1
 _HELD_BACK_EVERY = 20  # of the contexts
+_MOST_CHECKED_ROWS = 1000
+_STEPS_BETWEEN_CHECKS = 25
+_LATEST_STEPS = 4  # a running mean spans about one in so many of the steps so far
 _ROWS_FOR_A_DECAY_OF_1 = 1000  # the fewer the rows, the sooner the networks would learn their chance by heart
 _MEASURED_DRAWS = 2048
 
@@ -186,7 +190,13 @@ class ProductsDataModule(SketchDataModule):
 
 
 class RowLikelihood(Stage):
-    """Fits the same prior to the rows themselves, by maximum likelihood: the ceiling of what a sketch can give."""
+    """Fits the same prior to the rows themselves, by maximum likelihood: the ceiling of what a sketch can give.
+
+    It would learn them by heart. So some are set aside, and of the weights' running means, the one that suits
+    those best is kept.
+    """
+
+    least_loss: Tensor
 
     name = "likelihood"
     rate_settings = "optimizer.learning_rate"
@@ -196,7 +206,11 @@ class RowLikelihood(Stage):
     ) -> None:
         super().__init__(learning_rate)
         self.prior = prior
-        self.cells = prior.cells_of(rows).T
+        self.averaged = deepcopy(prior).requires_grad_(False)
+        self.best = deepcopy(self.averaged)
+        self.register_buffer("least_loss", torch.tensor(torch.inf))
+        cells = prior.cells_of(rows).T[torch.randperm(len(rows), generator=generator_for(seed, "set aside", 0))]
+        self.checked, self.cells = cells.tensor_split([min(_MOST_CHECKED_ROWS, max(1, len(rows) // 10))])
         self.batch, self.seed = batch, seed
         self.weight_decay = _ROWS_FOR_A_DECAY_OF_1 / len(rows)
 
@@ -207,5 +221,18 @@ class RowLikelihood(Stage):
 
         return step_loader(draw, self.trainer)
 
+    @torch.no_grad()
+    def best_prior(self) -> AutoregressivePrior:
+        loss = -self.averaged.log_chances(self.checked.T.to(self.device)).mean()
+        if loss < self.least_loss:
+            self.least_loss.copy_(loss)
+            self.best.load_state_dict(self.averaged.state_dict())
+        return self.best
+
     def training_step(self, cells: Tensor, batch_idx: int) -> Tensor:
+        share = _LATEST_STEPS / (self.global_step + _LATEST_STEPS)
+        for mean, weights in zip(self.averaged.parameters(), self.prior.parameters(), strict=True):
+            mean.lerp_(weights.detach(), share)
+        if self.global_step % _STEPS_BETWEEN_CHECKS == 0:
+            self.best_prior()
         return -ranks.sum_over_ranks(self.prior.log_chances(cells).sum()) / self.batch

@@ -269,3 +269,11 @@ def test_a_value_beyond_the_tables_range_stays_and_tells_nothing(rng):
     result = denoise_points(np.array([[1.5, 0.5], [1.02, 0.5], [-9999, 0.5]]), prior, 0.02)
     assert result[:, 0] == pytest.approx([1.5, 0.99, -9999], abs=0.008)
     assert result[:, 1] == pytest.approx(0.5, abs=0.008)
+
+
+def test_raw_rows_are_not_learned_by_heart(rng):
+    """The columns are independent and even, so no prior can do better than 1/8 for each."""
+    rows = rng.integers(8, size=(900, 4)).astype(float)
+    settings = "dataset=array", "recipe=direct", "trainer.max_steps=300", "batch.points=256", "logger=csv"
+    prior = train(*settings, "evaluation.baselines=false", data=rows[:400]).prior
+    assert prior.log_prob(rows[400:]).mean() > 4 * np.log(1 / 8) - 0.2

@@ -60,4 +60,4 @@ def likelihood(recipe: Recipe) -> Step:
         rate = building.section_of(recipe.config, schema.Optimizer).learning_rate
         return RowLikelihood(_new_prior(recipe, columns), rows, points, rate, recipe.config.seed), None
 
-    return Step("likelihood", recipe.trainer.max_steps, points * recipe.layout.size, build)
+    return Step("likelihood", recipe.trainer.max_steps, points * recipe.layout.size, build, RowLikelihood.best_prior)
