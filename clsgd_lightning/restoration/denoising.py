@@ -103,7 +103,7 @@ def denoise(
     options = checked_options(prior_beside(noisy, prior), sigma, noise, strength, quality, tile)
     options = replace(options, fill=fill, hum=str(hum))
     require_choice("hum", options.hum, HUM_NAMES)
-    layout = options.prior.layout
+    layout: Layout = options.prior.layout
     if fill and layout.signal != "points":
         raise UserError("fill is for the rows of a table, and needs its prior. For images, use restore(mask=…).")
 
@@ -115,7 +115,7 @@ def denoise(
         before = points_in(rows, layout)
         after = restored_rows(before, options)
         is_new = np.isfinite(after) & (after != before)
-        is_new[:, np.setdiff1d(range(layout.size), [*layout.words, *layout.dates])] = True
+        is_new[:, np.setdiff1d(np.arange(layout.size), [*layout.words, *layout.dates])] = True
         rows[is_new] = layout.with_words(after)[is_new]
         return rows if noisy.dtype == object else like(rows.astype(np.float64), noisy)  # type: ignore[return-value]
     request = Request(options, prior is not None, axes, channel_axis=channel_axis, rate=rate, progress=progress)

@@ -176,9 +176,9 @@ class _Group:
             noise = noise_in(noisy - cleaned, noisy, known)
             results.append(np.where(known, block.levelled[index] - noise * sigmas, np.nan))
             if (used := sigmas[known & (sigmas > 0)]).size:
-                powers = (float(np.square(part[known]).mean()) for part in (noise, noisy - cleaned - noise))
+                removed, kept = (float(np.square(part[known]).mean()) for part in (noise, noisy - cleaned - noise))
                 levels = used.min(), np.median(used[::16]), used.max()
-                self.outcomes[index].append(Outcome(*levels, *powers, block.are_flat[index], spikes_in(noisy)))
+                self.outcomes[index].append(Outcome(*levels, removed, kept, block.are_flat[index], spikes_in(noisy)))
         return np.stack(results)
 
     def _store(self, block: _Block, result: np.ndarray) -> None:
