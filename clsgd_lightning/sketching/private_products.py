@@ -18,6 +18,7 @@ from clsgd_lightning.sketching.products import UNMEASURED, ProductMap, Products,
 
 _FIRST_ROUND = Round(0.004, 0.18, 0.6)
 _LEFT_FOR_THE_REST = 0.07  # of the budget: the mean, the covariance and the Fourier moments
+_LARGE_NOISE = 0.01  # the norm of the noise on the mean products, in radii
 _FIRST_ORDER = 8
 _FOR_THE_WEIGHT = 0.1  # the length, in radii, of the entry that sums the rows' weights
 _MOST_COSINES = 12
@@ -61,6 +62,9 @@ def _release(
                 own = features.features_of(some.numpy()).double().T
                 yield torch.cat([own, ((own**2 @ mask) * own**2).sum(dim=1, keepdim=True).sqrt()], dim=1)
 
+    # Clipping weighs rare rows down. That is worth it only as far as the noise is large.
+    noise = estimator.accountant.deviation(math.sqrt(mask.sum()), settings.for_sum) / estimator.count
+    settings = settings._replace(inside=1 - (1 - settings.inside) * min(1, noise / _LARGE_NOISE) ** 3)
     radius = estimator.radius(lambda: (x[:, -1:] for x in with_norms()), 16 * math.sqrt(1 + mask.sum()), settings)
 
     def clipped_sum(batch: Tensor) -> Tensor:

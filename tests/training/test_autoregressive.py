@@ -277,3 +277,12 @@ def test_raw_rows_are_not_learned_by_heart(rng):
     settings = "dataset=array", "recipe=direct", "trainer.max_steps=300", "batch.points=256", "logger=csv"
     prior = train(*settings, "evaluation.baselines=false", data=rows[:400]).prior
     assert prior.log_prob(rows[400:]).mean() > 4 * np.log(1 / 8) - 0.2
+
+
+def test_a_large_private_table_is_not_biased_by_clipping(rng):
+    """With so many rows the noise is slight, and weighing the rare ones down would leave retired people of 30."""
+    age = rng.integers(18, 80, 40_000)
+    work = np.where(age > 67, 2, rng.random(len(age)) < 0.3)
+    privacy = "privacy.epsilon=1", "privacy.bounds=[[18,80],[0,2]]"
+    drawn = train("dataset=array", *QUICK, *privacy, data=np.c_[age, work]).prior.sample(5000, seed=0)
+    assert np.mean((drawn[:, 1] == 2) & (drawn[:, 0] < 55)) < 0.005
