@@ -37,10 +37,10 @@ _LOSS_WORTH_BETTER_ROWS_DB = 0.3  # and the autoregressive prior also fills in g
 _NEGLIGIBLE_LOSS_DB = 0.05  # a later stage is the faster prior, so it wins a tie
 
 
-def _kept_stage(stages: Stages, gains: dict[str, float]) -> str | None:
+def _kept_stage(stages: Stages, gains: dict[str, float], are_rows_judged: bool) -> str | None:
     """The last finished stage, unless another is clearly better on validation data. Of equals, the first."""
     last = next(reversed(stages.priors), None)
-    allowed = _LOSS_WORTH_BETTER_ROWS_DB if stages.job.config.recipe == "autoregressive" else _NEGLIGIBLE_LOSS_DB
+    allowed = _LOSS_WORTH_BETTER_ROWS_DB if are_rows_judged else _NEGLIGIBLE_LOSS_DB
     if last in gains and gains[last] < max(gains.values()) - allowed:
         return max(gains, key=gains.__getitem__)
     return last
@@ -69,7 +69,8 @@ def _verdict(stages: Stages, results: Results, failure: str | None) -> tuple[str
     gains = results.validation_gains
     may_fall_back = stages.job.config.fallback
     told = results.told
-    kept = _kept_stage(stages, gains if may_fall_back else {})
+    are_rows_judged = bool(told) and stages.job.config.recipe == "autoregressive"
+    kept = _kept_stage(stages, gains if may_fall_back else {}, are_rows_judged)
     if may_fall_back and told and max(told.values()) - min(told.values()) > _CLEARLY_TOLD:
         kept = min(told, key=told.__getitem__)
     if kept is None or (failure and not may_fall_back):
