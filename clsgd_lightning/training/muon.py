@@ -17,16 +17,16 @@ _MOMENTUM = 0.95
 _WEIGHT_DECAY = 0.01
 
 
-def orthogonalise(matrices: Tensor) -> Tensor:
-    """Pushes the singular values of each (…, M, N) towards 1 by Newton–Schulz steps (Jordan et al., 2024)."""
-    tall = matrices.shape[-2] > matrices.shape[-1]
-    x = matrices.reshape(-1, *matrices.shape[-2:])
+def orthogonalise(matrix: Tensor) -> Tensor:
+    """Pushes the singular values of a matrix, or of a stack, towards 1 by Newton–Schulz (Jordan et al., 2024)."""
+    tall = matrix.shape[-2] > matrix.shape[-1]
+    x = matrix.reshape(-1, *matrix.shape[-2:])
     x = x.mT if tall else x
     x = (x / x.norm(dim=(1, 2), keepdim=True).clamp_min(1e-20)).to(fast_dtype(x.device))
     for _ in range(3):
         gram = x @ x.mT
         x = torch.baddbmm(x, torch.baddbmm(gram, gram, gram, beta=-4.775, alpha=2.0315), x, beta=3.4445)
-    return (x.mT if tall else x).to(matrices.dtype).reshape(matrices.shape)
+    return (x.mT if tall else x).to(matrix.dtype).reshape(matrix.shape)
 
 
 def _is_matrix(parameter: Tensor) -> bool:
