@@ -10,7 +10,7 @@ import pytest
 import clsgd_lightning
 
 PACKAGE = Path(clsgd_lightning.__file__).parent
-ORDER = ["errors", "schema", "moved", "compute", "noise", "formats", "signals", "sketching", "priors", "training"]
+ORDER = ["errors", "schema", "moved", "compute", "formats", "noise", "signals", "sketching", "priors", "training"]
 ORDER += ["restoration", "evaluation", "reporting", "kinds", "runs", "cli", "__init__", "__main__"]
 SOURCES = {".".join(path.relative_to(PACKAGE).with_suffix("").parts): path for path in PACKAGE.rglob("*.py")}
 

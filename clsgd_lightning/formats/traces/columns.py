@@ -10,8 +10,7 @@ import numpy as np
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.traces.channel import Channel
 from clsgd_lightning.formats.traces.measurements import measurements_among
-from clsgd_lightning.formats.traces.order import is_ordered
-from clsgd_lightning.noise.traces import noise_of_trace
+from clsgd_lightning.formats.traces.order import has_events, is_ordered
 
 _TIME_NAME = re.compile(r"(t|time|times|timestamp|date|datetime|zeit|temps|elapsed|sec|secs|seconds|ms)(\b|_).*", re.I)
 _AXIS_NAME = re.compile(
@@ -78,11 +77,6 @@ def _timed(channels: list[Channel], axis: Channel, doubts: list[str]) -> list[Ch
     return [replace(channel, rate=_rate(axis, float(within.mean())), breaks=breaks) for channel in channels]
 
 
-def _has_events(samples: np.ndarray) -> bool:
-    """Spikes and chirps have no order that a lag shows, but their noise is less than all of them."""
-    return bool(noise_of_trace(samples) < 0.8 * np.nanstd(samples))
-
-
 def traces_among(
     columns: list[Channel],
     path: Path,
@@ -102,7 +96,7 @@ def traces_among(
         is_sampled = axis is not None and is_timed and is_even(axis.samples)
         ordered = [
             is_ordered(x.samples, strictly=not is_timed and len(channels) > 1)
-            or (is_sampled and _has_events(x.samples))
+            or (is_sampled and has_events(x.samples))
             for x in channels
         ]
         is_sorted = not is_timed and any((_steps(channel.samples[:100_000]) >= 0).all() for channel in channels)

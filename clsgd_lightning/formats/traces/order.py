@@ -7,6 +7,8 @@ import numpy as np
 from clsgd_lightning.formats.traces.measurements import without_markers
 
 _MOST_SAMPLES = 1 << 20
+_FRAME = 16
+_NOISE_AMONG_EVENTS = 0.7  # its share of the power, at most
 
 
 def is_ordered(trace: np.ndarray, strictly: bool = False) -> bool:
@@ -20,6 +22,18 @@ def is_ordered(trace: np.ndarray, strictly: bool = False) -> bool:
     lags += [] if strictly else [3, 5, 7]  # a fast wave is most alike at its period
     near, *far = (np.mean(np.abs(values[lag:] - values[:-lag]) ** power) ** (2 / power) for lag in (1, *lags))
     return bool(max(near, *far) > (near if strictly else min(near, *far)) * (1.1 + 5 / math.sqrt(len(values))))
+
+
+def has_events(trace: np.ndarray) -> bool:
+    """Spikes and chirps have no order that a lag shows, but they leave most cells of a spectrogram quiet."""
+    values = without_markers(trace[:_MOST_SAMPLES])
+    values = values[np.isfinite(values)]
+    if len(values) < 4 * _FRAME:
+        return False
+    frames = np.lib.stride_tricks.sliding_window_view(values - values.mean(), _FRAME)[:: _FRAME // 2]
+    powers = np.abs(np.fft.rfft(frames * np.hanning(_FRAME))[:, 1:-1]) ** 2
+    noise = np.median(powers) / math.log(2)
+    return bool(noise < _NOISE_AMONG_EVENTS * powers.mean())
 
 
 def grouping(keys: list[np.ndarray], traces: list[np.ndarray]) -> np.ndarray | None:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.optimize import nnls
 
+from clsgd_lightning.compute.threads import on_threads
 from clsgd_lightning.restoration.traces import repeats, spectra, wavelets
 from clsgd_lightning.restoration.traces.repeats import Filter
 
@@ -43,13 +44,16 @@ def best_mix(noisy: np.ndarray, known: np.ndarray, learned: Filter | None = None
         return np.eye(len(_USUAL_MIX), dtype=np.float32)[0]
     first, last = np.flatnonzero(known)[[0, -1]]  # beyond them the trace is mirrored, and so its noise must be
     scale = np.float32(np.hypot(1, _ADDED))
-    estimates, targets = [], []
+    trials = []
     for _ in range(int(np.clip(_TRIAL_SAMPLES // len(noisy), 1, _MOST_TRIALS))):
         added = np.pad(rng.standard_normal(last + 1 - first, np.float32), (first, len(noisy) - 1 - last), "reflect")
-        for sign in (1, -1):
-            made = scale * np.stack(_estimates((noisy + sign * _ADDED * added) / scale, known, learned), axis=1)[inner]
-            estimates.append(made - made.mean(axis=1, keepdims=True))
-            targets.append((noisy - sign * added / _ADDED)[inner] - made.mean(axis=1))
+        trials += [added, -added]
+
+    def tried(added: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        made = scale * np.stack(_estimates((noisy + _ADDED * added) / scale, known, learned), axis=1)[inner]
+        return made - made.mean(axis=1, keepdims=True), (noisy - added / _ADDED)[inner] - made.mean(axis=1)
+
+    estimates, targets = zip(*on_threads(tried, trials), strict=True)
     differences, target = np.concatenate(estimates).astype(float), np.concatenate(targets).astype(float)
     weight = 100 * np.sqrt(len(target))  # of the row that makes the shares add up to 1
     pull = np.sqrt(_PULL * len(targets))
@@ -61,4 +65,5 @@ def best_mix(noisy: np.ndarray, known: np.ndarray, learned: Filter | None = None
 
 def mixed(noisy: np.ndarray, known: np.ndarray, shares: np.ndarray, learned: Filter | None = None) -> np.ndarray:
     """A float32 block with white noise of σ = 1, of which `MARGIN` samples at each end only serve as context."""
-    return shares @ np.stack(_estimates(noisy, known, learned, list(shares)))
+    # Not `@`, after which the threads of BLAS would spin beside ours.
+    return np.einsum("f,ft->t", shares, np.stack(_estimates(noisy, known, learned, list(shares))))

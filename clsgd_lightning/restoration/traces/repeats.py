@@ -50,21 +50,20 @@ def _predict(
             for earlier in range(_HOPS_IN_A_STRETCH):
                 total += squares[earlier, offset]
             sums[offset] = total
-        best[:] = 1e30
-        for cell in range(0, 2 * _SEARCH, _CELL):
-            if abs(cell + _CELL // 2 - _SEARCH) < length:  # these share the stretch's own noise
-                continue
-            part = sums[cell : cell + _CELL]
-            limit, closer = best[_GROUP - 1], 0
+        # Positive floats sort like their bits. With its offset in the last of them, a minimum tells where it lies.
+        bits = sums.view(np.int32)
+        keys = squares[(hop + 1) % hops].view(np.int32)  # the oldest row has served
+        for cell in range(2 * _SEARCH // _CELL):
+            key = np.int32(2**31 - 1)
             for offset in range(_CELL):
-                closer += part[offset] < limit
-            if not closer:
+                key = min(key, np.int32(bits[cell * _CELL + offset] & -_CELL | offset))
+            keys[cell] = key
+        best[:] = 1e30
+        for cell in range(2 * _SEARCH // _CELL):
+            if abs(cell * _CELL + _CELL // 2 - _SEARCH) < length:  # these share the stretch's own noise
                 continue
-            at = cell
-            for offset in range(cell, cell + _CELL):
-                if sums[offset] < sums[at]:
-                    at = offset
-            if sums[at] > sums[max(at - 1, 0)] or sums[at] > sums[min(at + 1, 2 * _SEARCH - 1)]:
+            at = cell * _CELL + keys[cell] % _CELL
+            if sums[at] > min(sums[max(at - 1, 0)], sums[min(at + 1, 2 * _SEARCH - 1)], best[_GROUP - 1]):
                 continue
             rank = _GROUP - 1
             while rank and best[rank - 1] > sums[at]:

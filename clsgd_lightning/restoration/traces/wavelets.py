@@ -7,6 +7,7 @@ import numpy as np
 from clsgd_lightning.compute.jit import kernel
 
 _LEVELS = 7
+_TILE = 2048  # samples, which stay in the first cache
 _THRESHOLD = 3.5  # in σ
 # Daubechies' low-pass filters with 1, 2 and 4 vanishing moments, the last being the most symmetric one.
 HAAR = np.array([1, 1]) / np.sqrt(2)
@@ -21,13 +22,15 @@ REACH = 7 * 2**_LEVELS
 def _add_filtered(source: Any, weights: Any, step: int, out: Any) -> None:
     """out[t] += Σ_k weights[k] · source[t + k·step], round the ends."""
     length = len(source)
-    for k in range(len(weights)):
-        shift, weight = (k * step) % length, weights[k]
-        head, tail, late = out[: length - shift], out[length - shift :], source[shift:]
-        for t in range(length - shift):
-            head[t] += weight * late[t]
-        for t in range(shift):
-            tail[t] += weight * source[t]
+    for start in range(0, length, _TILE):
+        tile = out[start : start + _TILE]
+        for k in range(len(weights)):
+            weight, late = weights[k], source[(start + k * step) % length :]
+            tail = tile[len(late) :]
+            for t in range(len(tile) - len(tail)):
+                tile[t] += weight * late[t]
+            for t in range(len(tail)):
+                tail[t] += weight * source[t]
 
 
 def _pair(low: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
