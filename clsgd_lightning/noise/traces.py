@@ -36,7 +36,8 @@ def pieces_of(trace: np.ndarray, length: int, most: int = _MOST_SAMPLES) -> np.n
     """(n, length) in float64, without gaps, from all over the trace."""
     pieces = trace[: len(trace) // length * length].reshape(-1, length)
     pieces = pieces[:: max(1, pieces.size // (16 * most))]
-    pieces = pieces[np.isfinite(pieces).all(axis=1)]
+    if not (is_finite := np.isfinite(pieces)).all():
+        pieces = pieces[is_finite.all(axis=1)]
     return pieces[:: max(1, pieces.size // most)].astype(np.float64)
 
 
@@ -59,7 +60,7 @@ def _quiet_level(powers: np.ndarray, freedom: int, limit: float) -> tuple[float,
 
 def _between_events(trace: np.ndarray, order: int) -> tuple[float, float]:
     """σ², which no step or spike raises, and its relative error."""
-    steps = _differences(trace[: 4 * _MOST_SAMPLES].astype(np.float64), order)
+    steps = _differences(trace[: 4 * _MOST_SAMPLES].astype(np.float64, copy=False), order)
     steps = steps[np.isfinite(steps)]
     if len(steps) < 4:
         return math.inf, 0.0

@@ -62,10 +62,13 @@ def synthesised(bands: np.ndarray, low: np.ndarray) -> np.ndarray:
 def wiener_filtered(noisy: np.ndarray, first: np.ndarray = DB2, second: np.ndarray = SYM4) -> np.ndarray:
     """A float32 trace with white noise of σ = 1, whose `REACH` samples at each end are spoiled."""
     bands = analysed(noisy, first)
-    bands[:-1] *= np.abs(bands[:-1]) > _THRESHOLD
-    powers = np.square(analysed(synthesised(bands, first), second)[:-1])
+    for band in bands[:-1]:  # one at a time, which stays in the cache
+        band *= np.abs(band) > _THRESHOLD
+    guides = analysed(synthesised(bands, first), second)
     bands = analysed(noisy, second)
-    bands[:-1] *= powers / (powers + 1)
+    for band, guide in zip(bands[:-1], guides[:-1], strict=True):
+        power = np.square(guide)
+        band *= power / (power + 1)
     return synthesised(bands, second)
 
 
