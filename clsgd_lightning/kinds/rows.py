@@ -13,6 +13,7 @@ from clsgd_lightning.signals.dataset import Example
 from clsgd_lightning.signals.layout import Layout
 
 _FEWEST_SCORED = 1000
+_WIDE = 20  # columns
 
 
 class Points(Kind):
@@ -40,8 +41,9 @@ class Points(Kind):
         return TableWork
 
     def trimmed(self, clean: np.ndarray, side: int) -> np.ndarray:
-        """A few rows are judged under several draws of the noise."""
-        return super().trimmed(np.tile(clean, (max(1, _FEWEST_SCORED // len(clean)), 1)), side)
+        """A few rows are judged under several draws of the noise. Of wide rows, fewer tell as much."""
+        rows = super().trimmed(np.tile(clean, (max(1, _FEWEST_SCORED // len(clean)), 1)), side)
+        return rows[: max(1, side**2 * _WIDE // rows.shape[1])]
 
     def to_score(self, layout: Layout, examples: list[Example], is_relative: bool) -> list[Example]:
         """Words and constants get no noise."""

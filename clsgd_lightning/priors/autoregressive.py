@@ -11,7 +11,7 @@ from torch import Generator, Tensor, nn
 
 from clsgd_lightning import schema
 from clsgd_lightning.errors import UserError
-from clsgd_lightning.priors.conditioning import cells_at, rows_given
+from clsgd_lightning.priors.conditioning import accumulated, cells_at, rows_given
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.sketching.columns import Column
@@ -106,8 +106,9 @@ class AutoregressivePrior(Prior):
 
     def enter(self, inputs: Tensor, place: int, cells: Tensor) -> None:
         own = slice(*self.starts[place : place + 2])
+        of_cells = self.conditionals[place].features.T.contiguous() * self.scales[own]
         # Through `data`: the networks of earlier columns have saved other rows of this tensor for their gradients.
-        inputs.data[own] = self.conditionals[place].features.T[:, cells] * self.scales[own]
+        inputs.data[own] = of_cells.index_select(1, cells)
 
     def log_chances(self, cells: Tensor) -> Tensor:
         """log p of each cell, given those before it: (d, n) → (d, n)."""
@@ -138,7 +139,8 @@ class AutoregressivePrior(Prior):
             inputs = self.new_inputs(levels.shape[1])
             cells = []
             for place, conditional in enumerate(self.conditionals):
-                cells.append(cells_at(conditional(inputs)[0].softmax(0).cumsum_(0), levels[place].to(self.device)))
+                chances = conditional(inputs)[0].softmax(0)
+                cells.append(cells_at(accumulated(chances), levels[place].to(self.device)))
                 self.enter(inputs, place, cells[-1])
             parts.append(self.values_in(torch.stack(cells), generator))
         return np.concatenate(parts)

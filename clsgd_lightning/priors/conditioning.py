@@ -5,12 +5,14 @@ Each particle is extended by p(cell | its earlier cells) times the likelihood of
 
 import warnings
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Generator, Tensor
 
+from clsgd_lightning.compute.threads import on_threads
 from clsgd_lightning.errors import DoubtfulResultWarning, UserError
 from clsgd_lightning.sketching.columns import Column
 
@@ -24,9 +26,19 @@ _BEYOND_NOISE = 4.0  # in σ
 _IMPOSSIBLE = 1e-7
 
 
+def accumulated(chances: Tensor) -> Tensor:
+    """`cumsum_(0)`, which on the CPU takes one element at a time."""
+    if chances.device.type != "cpu":
+        return chances.cumsum_(0)
+    for earlier, own in pairwise(chances.unbind()):
+        own += earlier
+    return chances
+
+
 def cells_at(cumulative: Tensor, levels: Tensor) -> Tensor:
     """The cells (n,) at those levels of the cumulative chances (cells, n). Rounding never picks an empty cell."""
-    return (cumulative < (1e-7 + (1 - 2e-6) * levels) * cumulative[-1]).sum(0)
+    limits = (1e-7 + (1 - 2e-6) * levels) * cumulative[-1]
+    return torch.lt(cumulative, limits, out=torch.empty_like(cumulative)).sum(0).long()  # floats add up faster
 
 
 def _sweep(prior: Any, likelihoods: Sequence[Tensor], particles: int, generator: Generator) -> tuple[Tensor, ...]:
@@ -40,7 +52,7 @@ def _sweep(prior: Any, likelihoods: Sequence[Tensor], particles: int, generator:
     places = torch.arange(particles, device=device)
     for place, likelihood in enumerate(likelihoods):
         chances = prior.conditionals[place](inputs)[0].softmax(0).view(-1, count, particles)
-        cumulative = chances.mul_(likelihood.to(device)[:, :, None]).cumsum_(0)
+        cumulative = accumulated(chances.mul_(likelihood.to(device)[:, :, None]))
         weights = weights * cumulative[-1].clamp_min(1e-30)
         evidence = evidence * weights.sum(1)
         weights = weights / weights.sum(1, keepdim=True)
@@ -89,10 +101,11 @@ def _seen(column: Column, values: np.ndarray, sigma: float) -> tuple[np.ndarray,
 @torch.no_grad()
 def posterior_rows(prior: Any, points: np.ndarray, sigmas: np.ndarray) -> np.ndarray:
     """For rows (n, d) with noise σ (d,): the mean of each noisy or missing number, and a missing word's mode."""
-    generator = torch.Generator().manual_seed(0)
     result = points.astype(np.float64)
-    for start in range(0, len(points), at_once := _PARTICLES_AT_ONCE // _PARTICLES):
-        rows = result[start : start + at_once]
+    at_once = _PARTICLES_AT_ONCE // _PARTICLES
+
+    def restore(start: int) -> None:
+        rows, generator = result[start : start + at_once], torch.Generator().manual_seed(start)
         seen = [_seen(*arguments) for arguments in zip(prior.columns, rows.T, sigmas, strict=True)]
         cells, weights, _ = _sweep(prior, [torch.from_numpy(x).float() for x, _ in seen], _PARTICLES, generator)
         for place, (column, (_, means)) in enumerate(zip(prior.columns, seen, strict=True)):
@@ -102,6 +115,8 @@ def posterior_rows(prior: Any, points: np.ndarray, sigmas: np.ndarray) -> np.nda
             is_gap = ~np.isfinite(rows[:, place])
             filled = estimates if column.decimals < 0 else np.round(estimates, column.decimals)
             rows[:, place] = np.where(is_gap, filled, estimates if sigmas[place] else rows[:, place])
+
+    on_threads(restore, range(0, len(points), at_once))
     return result
 
 

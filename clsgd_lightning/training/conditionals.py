@@ -13,7 +13,7 @@ from clsgd_lightning import schema
 from clsgd_lightning.compute import ranks
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.priors.autoregressive import AutoregressivePrior
-from clsgd_lightning.priors.conditioning import cells_at
+from clsgd_lightning.priors.conditioning import accumulated, cells_at
 from clsgd_lightning.sketching.sketch import Sketch
 from clsgd_lightning.training.arguments import stored_by_arguments
 from clsgd_lightning.training.datamodule import Batch, Grid, SketchDataModule
@@ -117,7 +117,7 @@ class Conditionals(Model, nn.Module):
             chances = logits.softmax(0)
             # The gradient of a softmax vanishes where it is sure, and wrong. This term has no value, and keeps some.
             expected.append(conditional.features.T @ chances + _THROUGH_SATURATION * (h - h.detach()))
-            prior.enter(inputs, place, cells_at(chances.detach().cumsum(0), levels[place]))
+            prior.enter(inputs, place, cells_at(accumulated(chances.detach().clone()), levels[place]))
         return inputs / prior.scales, torch.cat(expected).float()
 
     def _sketches(self, grids: list[Grid]) -> list[GridSketch]:

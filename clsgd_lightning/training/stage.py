@@ -94,6 +94,7 @@ class Stage(LightningModule):
             1e-12,
             min(self.weight_decay, 0.1 / self.learning_rate),
             decoupled_weight_decay=True,
+            foreach=True,
         )
 
     def rate_at(self, progress: float) -> float:

@@ -214,9 +214,10 @@ class Table:
                     "Mend or remove it."
                 )
         padded = [row.cells if len(row.cells) >= needed else row.cells + [""] * needed for row in rows]
-        return np.stack([self._column([cells[index] for cells in padded], index, rows) for index in self.used], axis=1)
+        columns = list(zip(*padded, strict=False))
+        return np.stack([self._column(columns[index], index, rows) for index in self.used], axis=1)
 
-    def _column(self, cells: list[str], index: int, rows: list[Row]) -> np.ndarray:
+    def _column(self, cells: Sequence[str], index: int, rows: list[Row]) -> np.ndarray:
         if index in self.dates:
             return np.array([dates.number_of(cell, self.dates[index]) for cell in cells])
         values = (
@@ -236,7 +237,7 @@ class Table:
                 self.first_stray = self.first_stray or where
         return values
 
-    def _numbers_in(self, cells: list[str]) -> np.ndarray:
+    def _numbers_in(self, cells: Sequence[str]) -> np.ndarray:
         if self.dialect.decimal == "point" and "_" not in "".join(cells):
             with suppress(ValueError):
                 return np.fromiter(map(float, cells), float, len(cells))
