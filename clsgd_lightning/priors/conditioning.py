@@ -17,7 +17,7 @@ from clsgd_lightning.errors import DoubtfulResultWarning, UserError
 from clsgd_lightning.sketching.columns import Column
 
 _PARTICLES = 256  # for each row; twice as many gain under 0.1 dB
-_PARTICLES_AT_ONCE = 8192
+_PARTICLES_AT_ONCE = 4096  # for each thread
 _FOR_A_DRAWN_ROW = 16  # particles; fewer would repeat rows
 _FEWEST_FOR_DRAWING = 32_768
 _MOST_FOR_DRAWING = 131_072
