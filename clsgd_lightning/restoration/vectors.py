@@ -97,9 +97,11 @@ def _quadrature(prior: Prior, sigma: float) -> VectorDenoiser:
     """E[u | v] as a weighted sum of nodes."""
     nodes, log_weights = _nodes(prior)
     constants = log_weights - nodes.square().sum(dim=1) / (2 * sigma**2)
+    coordinates = nodes.T.contiguous()  # products with a few long rows are several times faster
 
     def mean(noisy: Tensor) -> Tensor:
-        logits = (torch.addmm(constants, tile, nodes.T, alpha=sigma**-2) for tile in noisy.split(64))
-        return torch.cat([(tile - tile.amax(1, keepdim=True)).clamp_min(-40).softmax(1) @ nodes for tile in logits])
+        logits = torch.addmm(constants, noisy, coordinates, alpha=sigma**-2)
+        weights = logits.sub_(logits.amax(1, keepdim=True)).clamp_min_(-40).exp_()
+        return weights @ coordinates.T / weights.sum(1, keepdim=True)
 
-    return mean
+    return lambda noisy: torch.cat([mean(tile) for tile in noisy.split(32)])

@@ -95,8 +95,7 @@ def traces_among(
         is_timed = axis is not None and (axis is dates or is_named_time(axis.name))
         is_sampled = axis is not None and is_timed and is_even(axis.samples)
         ordered = [
-            is_ordered(x.samples, strictly=not is_timed and len(channels) > 1)
-            or (is_sampled and has_events(x.samples))
+            is_ordered(x.samples, strictly=not is_timed and len(channels) > 1) or (is_sampled and has_events(x.samples))
             for x in channels
         ]
         is_sorted = not is_timed and any((_steps(channel.samples[:100_000]) >= 0).all() for channel in channels)

@@ -3,6 +3,7 @@
 import copy
 import inspect
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from operator import attrgetter
@@ -13,6 +14,7 @@ from pytorch_lightning.utilities.model_helpers import is_overridden
 from torch import Tensor
 
 from clsgd_lightning import schema
+from clsgd_lightning.compute.threads import serial_torch, threads_for_steps_of
 from clsgd_lightning.errors import UserError, require_count
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.runs.settings import building
@@ -38,6 +40,10 @@ class Step:
     result: Callable[[Any], Any] = attrgetter("prior")
     precision: str = "32-true"
     gives_image: bool = False
+    has_own_threads: bool = False  # its kernels do, and torch's would only spin beside them
+
+    def threads(self) -> AbstractContextManager[Any]:
+        return serial_torch() if self.has_own_threads else threads_for_steps_of(self.points)
 
     def built(self, earlier: Priors) -> Built:
         stage, datamodule = self.build(earlier)

@@ -12,7 +12,6 @@ from pytorch_lightning.loggers import Logger
 from torch import Tensor
 
 from clsgd_lightning.compute import ranks
-from clsgd_lightning.compute.threads import threads_for_steps_of
 from clsgd_lightning.formats.atomic import atomic_path, write_atomically
 from clsgd_lightning.priors.file import load_prior, save_prior
 from clsgd_lightning.priors.prior import Prior
@@ -83,7 +82,7 @@ class Stages:
             own.append(ValidationCurve(recipe.gain))
         resuming = ranks.on_first_rank(lambda: checkpoint_stage(self.checkpoint)) == stage.name
         try:
-            with quiet_lightning(), threads_for_steps_of(step.points):
+            with quiet_lightning(), step.threads():
                 trainer = self.trainers.for_stage(stage, step.steps, step.precision, self.loggers, own)
                 start = self.checkpoint if resuming else None
                 trainer.fit(stage, datamodule=datamodule, ckpt_path=start, weights_only=True)

@@ -129,8 +129,10 @@ def synthesis(recipe: Recipe) -> Step:
         stage = building.build(recipe.config.algorithm, model, learning_rate=settings.learning_rate)
         return stage, SketchDataModule(recipe.sketch, frequencies=settings.frequencies, seed=recipe.config.seed)
 
-    points = settings.side**2
-    return Step("synthesis", settings.steps, points, build, lambda stage: stage.image.detach().cpu(), gives_image=True)
+    def image(stage: Any) -> torch.Tensor:
+        return stage.image.detach().cpu()
+
+    return Step("synthesis", settings.steps, settings.side**2, build, image, gives_image=True, has_own_threads=True)
 
 
 def score_matching(recipe: Recipe) -> Step:

@@ -13,7 +13,6 @@ import torch
 from omegaconf import DictConfig, OmegaConf, open_dict
 
 from clsgd_lightning.compute import ranks
-from clsgd_lightning.compute.threads import threads_for_steps_of
 from clsgd_lightning.errors import TrainingError
 from clsgd_lightning.evaluation.validation import Validator
 from clsgd_lightning.priors.file import load_prior
@@ -72,7 +71,7 @@ def _pilot_gain(config: DictConfig, data: Any, validator: Validator, device: tor
     results: dict[str, Any] = {}
     for step in Recipe(config, sketch).steps:
         stage, datamodule = step.built(results)
-        with quiet_lightning(), threads_for_steps_of(step.points), suppress(TrainingError):  # a poor fit simply loses
+        with quiet_lightning(), step.threads(), suppress(TrainingError):  # a poor fit simply loses
             pilot_trainer(step.steps, device).fit(stage, datamodule=datamodule)
         results[step.name] = step.result(stage)
     prior = results[step.name].to(device)
