@@ -225,7 +225,7 @@ class Table:
             if index in self.words
             else self._numbers_in(cells)
         )
-        for place in np.flatnonzero(~np.isfinite(values)):
+        for place in np.flatnonzero(~np.isfinite(values)).tolist():
             cell = cells[place]
             where = f"{self.path}, line {rows[place].line}: {cell[:40]!r}"
             has_digits = any(map(str.isdigit, cell)) and index not in self.words
