@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import pytorch_lightning
 import torch
 from conftest import ROOT, TINY, commands_in, import_deepinv, psnr
 
@@ -27,12 +26,10 @@ SNIPPETS = {
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", SNIPPETS)
 def test_snippets_run(name, camera, rng, monkeypatch):
-    code, trainer = SNIPPETS[name], pytorch_lightning.Trainer
+    code = re.sub(r"Trainer\(max_steps=[\d_]+", "Trainer(max_steps=5", SNIPPETS[name])
     extras = {"deepinv": import_deepinv()} if "deepinv" in code else {}
     short = [*TINY, "warm_start.steps=5", "logger=csv"]
     monkeypatch.setattr(clsgd_lightning, "train", partial(clsgd_lightning.train, *short), raising=False)
-    if "Trainer(" in code:
-        monkeypatch.setattr(pytorch_lightning, "Trainer", lambda max_steps: trainer(max_steps=5))
     stack = camera[:48, :48] + 0.07 * rng.standard_normal((5, 48, 48))
     given = {"noisy": stack[0], "blurred": stack[0], "stack": stack, "frames": stack, "path": DEFAULT_PRIOR}
     given |= {"samples": 0.1 * rng.standard_normal(9000), "points": rng.random((500, 2)), "nn": torch.nn}
