@@ -27,7 +27,7 @@ _IMPOSSIBLE = 1e-7
 
 
 def accumulated(chances: Tensor) -> Tensor:
-    """`cumsum_(0)`, which on the CPU takes one element at a time."""
+    """Running sums over the cells, in place. On the CPU, adding whole rows is much faster than `cumsum_(0)`."""
     if chances.device.type != "cpu":
         return chances.cumsum_(0)
     for earlier, own in pairwise(chances.unbind()):

@@ -11,10 +11,14 @@ _FRAME = 16
 _NOISE_AMONG_EVENTS = 0.7  # its share of the power, at most
 
 
+def _first_measured(trace: np.ndarray) -> np.ndarray:
+    values = without_markers(trace[:_MOST_SAMPLES])
+    return values[np.isfinite(values)]
+
+
 def is_ordered(trace: np.ndarray, strictly: bool = False) -> bool:
     """Whether near samples are more alike than far ones. `strictly` is not fooled by rows that are grouped by class."""
-    values = without_markers(trace[:_MOST_SAMPLES])
-    values = values[np.isfinite(values)]
+    values = _first_measured(trace)
     if len(values) < 32:
         return False
     power = 0.5 if strictly else 2  # a low one hardly sees a few jumps
@@ -26,8 +30,7 @@ def is_ordered(trace: np.ndarray, strictly: bool = False) -> bool:
 
 def has_events(trace: np.ndarray) -> bool:
     """Spikes and chirps have no order that a lag shows, but they leave most cells of a spectrogram quiet."""
-    values = without_markers(trace[:_MOST_SAMPLES])
-    values = values[np.isfinite(values)]
+    values = _first_measured(trace)
     if len(values) < 4 * _FRAME:
         return False
     frames = np.lib.stride_tricks.sliding_window_view(values - values.mean(), _FRAME)[:: _FRAME // 2]
