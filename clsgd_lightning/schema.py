@@ -156,7 +156,7 @@ class ScoreMatching(Section):
 
     key = "score_matching"
     steps: int = count(2000, start=AUTO, by_kind=True)
-    crops: int = count(4)
+    crops: int = count(4, start=AUTO, by_kind=True)
     crop_side: int = count(32, 4)
     learning_rate: float = number(0.03, start=AUTO, by_kind=True)
     matrix_rate: float | None = number(

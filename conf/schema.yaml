@@ -51,7 +51,7 @@ synthesis:  # CL-SGD on the samples of one signal.
 
 score_matching:  # Of the convolutional prior.
   steps: auto  # usually 2000
-  crops: 4
+  crops: auto  # usually 4
   crop_side: 32
   learning_rate: auto  # usually 0.03
   matrix_rate: auto  # twice this can collapse on smooth images; usually 0.02

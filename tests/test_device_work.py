@@ -10,8 +10,11 @@ from stand_in import destination, is_marked, standing_in
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from clsgd_lightning import Sketch
+from clsgd_lightning import Sketch, sketch_dataset
+from clsgd_lightning.signals import ImageDataset
+from clsgd_lightning.sketching import sketch as sketch_module
 from clsgd_lightning.sketching.sketch import mean_features
+from clsgd_lightning.sketching.supports import supports_of
 from clsgd_lightning.training import MixtureFit, MixtureSampler, SketchDataModule
 from clsgd_lightning.training.muon import MuonAdam
 
@@ -91,3 +94,11 @@ def test_the_device_benchmark_runs_on_the_cpu():
     options = ["--small", "--device", "cpu", "--page", page, "--recipes", "scratch, spiral"]
     subprocess.run([sys.executable, script, *options], check=True)
     assert "| 147 |" in page.read_text() and "| scratch, spiral |" in page.read_text()
+
+
+def test_the_frequencies_are_grouped_once_for_all_chunks(monkeypatch):
+    groupings = []
+    monkeypatch.setattr(sketch_module, "supports_of", lambda x: groupings.append(x) or supports_of(x))
+    images = ImageDataset(data=list(torch.rand(5, 40, 40).numpy()), vectors="pixels", hold_out=False)
+    assert sketch_dataset(images, 100, progress=False).count == 5 * 34**2
+    assert len(groupings) == 1

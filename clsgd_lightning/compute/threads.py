@@ -16,7 +16,7 @@ import torch
 
 T = TypeVar("T")
 R = TypeVar("R")
-_SMALL_STEP = 4096  # points
+SMALL_STEP = 4096  # points
 _own = threading.local()
 _setting_threads = threading.Lock()
 
@@ -71,7 +71,7 @@ def threads_for_steps_of(points: int) -> Iterator[None]:
     The count depends on the settings alone, and not on a timing, so that a run can be repeated bit for bit.
     """
     earlier = torch.get_num_threads()
-    _set_own_threads(max(1, earlier // 2) if points <= _SMALL_STEP else earlier)
+    _set_own_threads(max(1, earlier // 2) if points <= SMALL_STEP else earlier)
     try:
         yield
     finally:

@@ -7,6 +7,7 @@ from itertools import product
 import numpy as np
 from skimage.restoration import denoise_nl_means, denoise_tv_chambolle
 
+from clsgd_lightning.compute.threads import on_threads
 from clsgd_lightning.evaluation.metrics import Denoiser, add_noise, psnr
 from clsgd_lightning.evaluation.tuning import VALIDATION_SEED, trimmed
 from clsgd_lightning.signals.dataset import Example
@@ -34,7 +35,8 @@ def tuned_baselines(validation: Sequence[Example], sigma: float) -> dict[str, De
             for (size, distance), h in product([(3, 6), (5, 6), (5, 11), (7, 8)], (0.45, 0.6, 0.8))
         ],
     }
-    return {
-        name: max(options, key=lambda method: sum(psnr(image, method(noisy, sigma)) for image, noisy in pairs))
-        for name, options in candidates.items()
-    }
+
+    def total_psnr(method: Denoiser) -> float:
+        return sum(psnr(image, method(noisy, sigma)) for image, noisy in pairs)
+
+    return {name: options[np.argmax(on_threads(total_psnr, options))] for name, options in candidates.items()}

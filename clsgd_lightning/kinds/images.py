@@ -12,7 +12,13 @@ from clsgd_lightning.restoration.kind import Kind
 from clsgd_lightning.signals.layout import Layout
 
 # Print and drawings have much to teach the starting network, which would learn a smaller image by heart.
-_UNLIKE_PHOTOGRAPHS = {"synthesis.side": 256, "score_matching.learning_rate": 0.01, "score_matching.matrix_rate": 0.015}
+_UNLIKE_PHOTOGRAPHS = {
+    "synthesis.side": 256,
+    "score_matching.steps": 750,
+    "score_matching.crops": 8,
+    "score_matching.learning_rate": 0.01,
+    "score_matching.matrix_rate": 0.035,
+}
 # Images that are sketched at several strides have less, and it must not forget what it knows.
 _LIKE_PHOTOGRAPHS = {
     "sketch.size": 12_000,

@@ -123,9 +123,10 @@ def wave_gradients(
 
 def _padded(offsets: np.ndarray, *matrices: np.ndarray) -> tuple[np.ndarray, ...]:
     """With zeros up to multiples of `ROWS`, and flat."""
-    widths = [(0, -length % ROWS) for length in matrices[0].shape]
-    flat = (np.pad(matrix, widths).astype(np.float32).ravel() for matrix in matrices)
-    return np.pad(offsets, widths[1], "edge"), *flat
+    count, d = matrices[0].shape
+    padded = np.zeros((len(matrices), count + -count % ROWS, d + -d % ROWS), np.float32)  # np.pad is slow to start
+    padded[:, :count, :d] = matrices
+    return offsets.take(np.arange(padded.shape[2]), mode="clip"), *padded.reshape(len(matrices), -1)
 
 
 def sums_over(flat: np.ndarray, starts: np.ndarray, offsets: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
@@ -147,5 +148,6 @@ def add_gradients(
 ) -> None:
     """Adds the gradient of Re Σ_l Σ_p r_l exp(+j⟨ω_l, p⟩), which is −Σ_l |r_l| sin(⟨ω_l, p⟩ + arg r_l) ω_l."""
     offsets, turns, pulls = _padded(offsets, frequencies / (2 * np.pi), -np.abs(residual)[:, None] * frequencies)
-    shifts = np.pad(np.angle(residual) / (2 * np.pi), (0, -len(residual) % ROWS)).astype(np.float32)
+    shifts = np.zeros(len(turns) // len(offsets), np.float32)
+    shifts[: len(residual)] = np.angle(residual) / (2 * np.pi)
     wave_gradients(flat, starts, offsets, turns, shifts, pulls, vectors(2 * len(offsets)), vectors(2 * CHUNK), out)

@@ -1,7 +1,7 @@
 """The sketch of all overlapping windows of a periodic image or trace, and its gradient in the samples."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,7 +13,7 @@ from clsgd_lightning.compute.threads import on_threads
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.signals.taps import response
 from clsgd_lightning.sketching.kernel import fourier_gradient, fourier_sum, is_fused, refuse_gradient
-from clsgd_lightning.sketching.supports import Support, supports_of
+from clsgd_lightning.sketching.supports import supports_of
 
 SIDE_STEP = 32  # the kernel takes a row of patches in runs, whose length divides this on any processor
 _ENTRIES_AT_ONCE = 1 << 26  # of windows that are copied out, on a device
@@ -41,49 +41,59 @@ def _wrapped(scales: Tensor, layout: Layout) -> Tensor:
     return scales if is_trace else torch.cat([scales] * (1 + math.ceil(reach / height)), -2)[..., : height + reach, :]
 
 
+class _Group(NamedTuple):
+    """Frequencies with one support: their indices, where their coordinates lie in the image, and their values there."""
+
+    members: np.ndarray
+    offsets: np.ndarray
+    frequencies: np.ndarray
+
+
 class Patches:
-    """The windows of `wrapped` copies (strides, C, H, W), for the CPU's kernel."""
+    """The windows of `wrapped` copies (strides, C, H, W), for the CPU's kernel.
+
+    What holds the GIL is done once, and before the threads start, since each would wait for the other to let it go.
+    """
 
     def __init__(self, wrapped: Tensor, layout: Layout, frequencies: Tensor) -> None:
         self.shape = wrapped.shape
         self.flat = wrapped.detach().contiguous().view(-1).numpy()
         self.pitch = wrapped.shape[-1]
         self.width = self.pitch - (layout.size - 1) * layout.strides[-1]
-        self.frequencies = frequencies.numpy()
         scale, channel, row, column = np.indices((*wrapped.shape[:2], *layout.window)).reshape(4, -1)
         stride = np.array(layout.strides)[scale]
-        self.offsets = np.ravel_multi_index((scale, channel, row * stride, column * stride), wrapped.shape)
-        self.groups = [
-            Support(members, support.coordinates)
-            for support in sorted(supports_of(frequencies), key=lambda support: -len(support.coordinates))
-            for members in support.members.tensor_split(math.ceil(len(support.members) / _FREQUENCIES_AT_ONCE))
-        ]
+        offsets = np.ravel_multi_index((scale, channel, row * stride, column * stride), wrapped.shape)
+        self.groups = []
+        for support in supports_of(frequencies):
+            coordinates, count = support.coordinates.numpy(), math.ceil(len(support.members) / _FREQUENCIES_AT_ONCE)
+            for members in np.array_split(support.members.numpy(), count):
+                self.groups.append(_Group(members, offsets[coordinates], frequencies.numpy()[members][:, coordinates]))
+        self.groups.sort(key=lambda group: -group.frequencies.size)  # so that the threads end together
 
-    def _for_kernel(self, group: Support, rows: range) -> tuple[np.ndarray, ...]:
+    def _starts(self, rows: range) -> np.ndarray:
         from clsgd_lightning.sketching.fused import WIDTH
 
-        starts = np.add.outer(np.array(rows, np.int64) * self.pitch, np.arange(0, self.width, WIDTH)).ravel()
-        members, coordinates = group.members.numpy(), group.coordinates.numpy()
-        return self.flat, starts, self.offsets[coordinates], self.frequencies[np.ix_(members, coordinates)]
+        return np.add.outer(np.arange(rows.start, rows.stop, rows.step) * self.pitch, np.arange(0, self.width, WIDTH))
 
     def sums(self, rows: range) -> Tensor:
         from clsgd_lightning.sketching.fused_points import sums_over
 
-        sums = on_threads(lambda group: sums_over(*self._for_kernel(group, rows)), self.groups)
-        order = torch.cat([group.members for group in self.groups]).argsort()
-        return torch.from_numpy(np.concatenate(sums))[order].to(torch.complex64)
+        starts = self._starts(rows).ravel()
+        sums = on_threads(lambda group: sums_over(self.flat, starts, group.offsets, group.frequencies), self.groups)
+        order = np.concatenate([group.members for group in self.groups]).argsort()
+        return torch.from_numpy(np.concatenate(sums)[order].astype(np.complex64))
 
     def gradient(self, rows: range, residual: Tensor, every: int, first: int) -> Tensor:
         """From one row in `every`. Each group of frequencies takes other rows, starting at `first`."""
         from clsgd_lightning.sketching.fused_points import add_gradients
 
+        starts, weights = self._starts(rows), every * residual.numpy()
+
         def of_group(index: int) -> np.ndarray:
-            group = self.groups[index]
+            members, offsets, frequencies = self.groups[index]
             gradient = np.zeros_like(self.flat)
-            flat, starts, offsets, frequencies = self._for_kernel(
-                group, rows[(first + index - rows.start) % every :: every]
-            )
-            add_gradients(flat, starts, offsets, frequencies, (every * residual[group.members]).numpy(), gradient)
+            own = starts[(first + index - rows.start) % every :: every].ravel()
+            add_gradients(self.flat, own, offsets, frequencies, weights[members], gradient)
             return gradient
 
         total, *others = on_threads(of_group, range(len(self.groups)))

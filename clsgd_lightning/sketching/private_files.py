@@ -16,7 +16,7 @@ from clsgd_lightning.signals.dataset import Dataset, SkippedDataWarning
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.sketching.privacy import Accountant, Privacy
 from clsgd_lightning.sketching.private_mean import Batches, MeanEstimator, Round, replayed
-from clsgd_lightning.sketching.sketch import Moments, Sketch, mean_features, require_like
+from clsgd_lightning.sketching.sketch import ChunkFeatures, Moments, Sketch, require_like
 
 _VECTORS_IN_A_FILE = 2048  # with fewer, files' sketches would lie further apart by chance, and need more noise
 _FOR_MOMENTS = (Round(0.02, 0.02, 0.5), Round(0.02, 0.03, 0.8))
@@ -146,9 +146,8 @@ class Files:
 
         Those are released apart, so that the rest, which has nearly all the noise, can be clipped closely.
         """
-        sketches = self._each(
-            lambda vectors: torch.view_as_real(mean_features(vectors.to(self.device), frequencies)).flatten().float()
-        )
+        waves = ChunkFeatures(frequencies, device=self.device)
+        sketches = self._each(lambda vectors: torch.view_as_real(waves.mean(vectors.to(self.device))).flatten().float())
         bound = 2 * math.sqrt(len(frequencies))
         directions = _usual_directions(frequencies, layout, moments)
         start = torch.view_as_real(like.values).flatten().double() if like else torch.zeros(len(directions)).double()

@@ -21,7 +21,7 @@ from clsgd_lightning.signals.taps import noise_covariance
 from clsgd_lightning.sketching.features import FOURIER, FeatureMap, imported_feature_map
 from clsgd_lightning.sketching.privacy import Guarantee
 from clsgd_lightning.sketching.products import ProductMap, Products
-from clsgd_lightning.sketching.supports import supports_of
+from clsgd_lightning.sketching.supports import supports_of, whole_support
 
 _MOMENTS = ("mean", "second_moment", "low", "high")
 
@@ -35,18 +35,27 @@ class Moments(NamedTuple):
     high: Tensor
 
 
+class ChunkFeatures:
+    """z (m,) on the CPU, of one chunk of vectors after another. The frequencies are grouped, and sent, only once."""
+
+    def __init__(self, frequencies: Tensor, features: FeatureMap = FOURIER, device: str | torch.device = "cpu") -> None:
+        self.frequencies, self.features, self.device = frequencies.detach().cpu(), features, torch.device(device)
+        supports = supports_of(self.frequencies) if features == FOURIER else [whole_support(self.frequencies)]
+        self.groups = [
+            (sent(coordinates, self.device), sent(self.frequencies[members][:, coordinates], self.device))
+            for members, coordinates in supports
+        ]
+        self.order = torch.cat([support.members for support in supports]).argsort()
+
+    def mean(self, vectors: Tensor) -> Tensor:
+        ones = vectors.new_ones(len(vectors))
+        sums = [self.features.sums(vectors[:, columns], frequencies, ones) for columns, frequencies in self.groups]
+        return torch.cat(sums).cpu().to(torch.complex128)[self.order] / len(vectors)
+
+
 def mean_features(vectors: Tensor, frequencies: Tensor, features: FeatureMap = FOURIER) -> Tensor:
     """z (m,) on the CPU, of vectors (n, d) on any device."""
-    ones = vectors.new_ones(len(vectors))
-    if features != FOURIER:
-        return features.sums(vectors, frequencies.to(vectors.device), ones).cpu().to(torch.complex128) / len(vectors)
-    supports, device = supports_of(frequencies), vectors.device
-    sums = [
-        features.sums(vectors[:, sent(coordinates, device)], sent(frequencies[members][:, coordinates], device), ones)
-        for members, coordinates in supports
-    ]
-    order = torch.cat([support.members for support in supports]).argsort()
-    return torch.cat(sums).cpu().to(torch.complex128)[order] / len(vectors)
+    return ChunkFeatures(frequencies, features, vectors.device).mean(vectors)
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,15 +116,20 @@ class Sketch:
         cls, vectors: Tensor, frequencies: Tensor, layout: Layout | None = None, features: FeatureMap = FOURIER
     ) -> "Sketch":
         """The sketch of vectors (n, d) in memory, on their device."""
+        return cls._of_chunk(vectors, ChunkFeatures(frequencies, features, vectors.device), layout)
+
+    @classmethod
+    def _of_chunk(cls, vectors: Tensor, waves: ChunkFeatures, layout: Layout | None) -> "Sketch":
+        frequencies = waves.frequencies
         if vectors.shape[1:] != frequencies.shape[1:]:
             raise ValueError(f"Points and frequencies do not fit together: {vectors.shape}, {frequencies.shape}.")
-        vectors, frequencies = vectors.detach(), frequencies.detach().cpu()
+        vectors = vectors.detach().to(waves.device)
         x = (vectors.cpu() if vectors.is_mps else vectors).double()  # MPS has no float64
         count = len(vectors)
         layout = layout or Layout("points", x.shape[1])
         mean, second_moment, low, high = (moment.cpu() for moment in (x.mean(0), x.T @ x / count, x.amin(0), x.amax(0)))
-        values = mean_features(vectors, frequencies, features)
-        return cls(frequencies, values, count, mean, second_moment, low, high, layout, features=features)
+        values = waves.mean(vectors)
+        return cls(frequencies, values, count, mean, second_moment, low, high, layout, features=waves.features)
 
     def __str__(self) -> str:
         if self.guarantee is None:
@@ -203,12 +217,11 @@ class Sketch:
             raise UserError("The new data would not be private. Sketch it with like= and privacy=, and merge the two.")
         total = self
         source = None
+        waves = ChunkFeatures(self.frequencies, self.features)
         for dataset in datasets_in(data, self.layout, self.noise_sigma):
             survey = self.survey_of(dataset)
             for part in range(len(survey.parts)):
-                for piece in pieces_of(
-                    dataset, part, survey, self.seed, self.frequencies, self.features, self.product_map
-                ):
+                for piece in pieces_of(dataset, part, survey, self.seed, waves, self.product_map):
                     total = total.plus(piece)
             for remark in dataset.remarks():
                 warnings.warn(remark, SkippedDataWarning, stacklevel=2)
@@ -256,25 +269,18 @@ class Sketch:
 
 
 def pieces_of(
-    dataset: Dataset,
-    part: int,
-    survey: Survey,
-    seed: int,
-    frequencies: Tensor,
-    features: FeatureMap,
-    product_map: ProductMap | None,
-    device: str | torch.device = "cpu",
+    dataset: Dataset, part: int, survey: Survey, seed: int, waves: ChunkFeatures, product_map: ProductMap | None
 ) -> Iterator[Sketch]:
     """The sketch of each chunk of one part of a dataset."""
     layout = survey.layout
     if product_map is None or not dataset.has_rows:
         for chunk in dataset.read(part, survey, seed):
-            yield Sketch.of(chunk.to(device), frequencies, layout, features)
+            yield Sketch._of_chunk(chunk, waves, layout)
         return
     for rows in dataset.rows(part):
         whole = rows[np.isfinite(rows).all(axis=1)]
         vectors = layout.to_vectors(whole) if len(whole) else torch.zeros(1, layout.size)
-        piece = Sketch.of(vectors.to(device), frequencies, layout, features)
+        piece = Sketch._of_chunk(vectors, waves, layout)
         yield replace(piece, count=len(whole), products=Products.of(rows, product_map))
 
 

@@ -28,7 +28,7 @@ from clsgd_lightning.sketching.frequencies import FOR_TABLES, FrequencyLaw, Mult
 from clsgd_lightning.sketching.privacy import Privacy, PrivacyWarning
 from clsgd_lightning.sketching.private_sketch import private_sketch
 from clsgd_lightning.sketching.products import ProductMap, product_map
-from clsgd_lightning.sketching.sketch import Sketch, load_sketch, pieces_of
+from clsgd_lightning.sketching.sketch import ChunkFeatures, Sketch, load_sketch, pieces_of
 
 log = logging.getLogger(__name__)
 
@@ -314,13 +314,13 @@ def _own_share(
     finished = _load_if_whole(partial) if partial else None
     done, count = (int(finished.sources[0]), finished.count) if finished else (0, 0)
     expected = round(survey.vectors * survey.keep / ranks.world_size())
-    moments = plan.frequencies, plan.features, plan.product_map
+    waves = ChunkFeatures(plan.frequencies, plan.features, device)
     saved_at = time.monotonic()
     try:
         with progress_bar("sketch", expected, progress, initial=count, unit="vec", unit_scale=True) as bar:
             for position in range(done, len(parts)):
                 total = finished
-                for piece in pieces_of(dataset, parts[position], survey, plan.seed, *moments, device):
+                for piece in pieces_of(dataset, parts[position], survey, plan.seed, waves, plan.product_map):
                     total = piece if total is None else total.plus(piece)
                     bar.total = max(bar.total, bar.n + piece.count)
                     bar.update(piece.count)

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,15 +16,20 @@ class Support(NamedTuple):
     coordinates: Tensor
 
 
+def whole_support(frequencies: Tensor) -> Support:
+    return Support(*map(torch.arange, frequencies.shape))
+
+
 def supports_of(frequencies: Tensor) -> list[Support]:
     """Of frequencies (m, d). The indices are on the CPU."""
-    used = frequencies.cpu() != 0
-    everything = [Support(torch.arange(len(used)), torch.arange(used.shape[1]))]
-    if used.all() or not used.any(dim=1).all():
-        return everything
-    codes = used.double() @ torch.rand(used.shape[1], dtype=torch.float64, generator=torch.Generator().manual_seed(0))
-    kinds, labels = codes.round(decimals=9).unique(return_inverse=True)
-    if len(kinds) > _MOST_GROUPS:
-        return everything
-    groups = [(labels == kind).nonzero()[:, 0] for kind in range(len(kinds))]
-    return [Support(members, used[members].any(dim=0).nonzero()[:, 0]) for members in groups]
+    used = (frequencies.cpu() != 0).numpy()
+    if used.all() or not used.any(axis=1).all():
+        return [whole_support(frequencies)]
+    patterns = np.ascontiguousarray(np.packbits(used, axis=1))
+    _, firsts, labels = np.unique(patterns.view(f"V{patterns.shape[1]}")[:, 0], return_index=True, return_inverse=True)
+    if len(firsts) > _MOST_GROUPS:
+        return [whole_support(frequencies)]
+    return [
+        Support(torch.from_numpy(np.flatnonzero(labels == label)), torch.from_numpy(np.flatnonzero(used[first])))
+        for label, first in enumerate(firsts)
+    ]

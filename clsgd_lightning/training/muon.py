@@ -14,7 +14,8 @@ from torch import Tensor, nn
 from clsgd_lightning.priors.network_prior import fast_dtype
 
 _MOMENTUM = 0.95
-_WEIGHT_DECAY = 0.01
+WEIGHT_DECAY = 0.01
+_FEWEST_FOR_BFLOAT16 = 64  # rows; on the CPU, a product of fewer takes longer to set up than to do
 
 
 def orthogonalise(matrix: Tensor) -> Tensor:
@@ -22,7 +23,8 @@ def orthogonalise(matrix: Tensor) -> Tensor:
     tall = matrix.shape[-2] > matrix.shape[-1]
     x = matrix.reshape(-1, *matrix.shape[-2:])
     x = x.mT if tall else x
-    x = (x / x.norm(dim=(1, 2), keepdim=True).clamp_min(1e-20)).to(fast_dtype(x.device))
+    x = x / x.norm(dim=(1, 2), keepdim=True).clamp_min(1e-20)
+    x = x.to(fast_dtype(x.device) if x.shape[1] >= _FEWEST_FOR_BFLOAT16 else torch.float32)
     for _ in range(3):
         gram = x @ x.mT
         x = torch.baddbmm(x, torch.baddbmm(gram, gram, gram, beta=-4.775, alpha=2.0315), x, beta=3.4445)
@@ -35,22 +37,25 @@ def _is_matrix(parameter: Tensor) -> bool:
 
 
 class MuonAdam(torch.optim.Adam):
-    def __init__(self, parameters: Iterable[nn.Parameter], learning_rate: float, matrix_rate: float) -> None:
+    def __init__(
+        self, parameters: Iterable[nn.Parameter], learning_rate: float, matrix_rate: float, decay: float = WEIGHT_DECAY
+    ) -> None:
         parameters = list(parameters)
         matrices: dict[str, Any] = {"params": [p for p in parameters if _is_matrix(p)], "lr": matrix_rate}
-        others = {"params": [p for p in parameters if not _is_matrix(p)]}
-        super().__init__([matrices, others], learning_rate, (0.9, 0.99), 1e-12, foreach=True)
+        # Fused in this group alone. A fused optimiser would be left to unscale the gradients of 16-mixed itself.
+        others = {"params": [p for p in parameters if not _is_matrix(p)], "fused": True}
+        super().__init__([matrices | {"decay": decay}, others], learning_rate, (0.9, 0.99), 1e-12)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         loss = None if closure is None else closure()
         group = self.param_groups[0]
         if matrices := [p for p in group["params"] if p.grad is not None]:
-            self._update(matrices, group["lr"])
+            self._update(matrices, group["lr"], group.get("decay", WEIGHT_DECAY))  # older checkpoints have none
         super().step()
         return loss
 
     @torch.no_grad()
-    def _update(self, matrices: list[Tensor], rate: float) -> None:
+    def _update(self, matrices: list[Tensor], rate: float, decay: float) -> None:
         """All matrices go through each operation together, since they are too small to be worth one each."""
         gradients = [matrix.grad for matrix in matrices if matrix.grad is not None]
         for matrix in matrices:
@@ -60,7 +65,7 @@ class MuonAdam(torch.optim.Adam):
         momenta = [self.state[matrix]["momentum"] for matrix in matrices]
         torch._foreach_lerp_(momenta, gradients, 1 - _MOMENTUM)
         directions = torch._foreach_lerp(gradients, momenta, _MOMENTUM)
-        torch._foreach_mul_(matrices, 1 - rate * _WEIGHT_DECAY)
+        torch._foreach_mul_(matrices, 1 - rate * decay)
         by_shape = defaultdict(list)
         for index, matrix in enumerate(matrices):
             by_shape[matrix.shape].append(index)

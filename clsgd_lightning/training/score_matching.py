@@ -20,6 +20,7 @@ from clsgd_lightning.signals.taps import as_planes
 from clsgd_lightning.training.real_noise import with_real_noise
 from clsgd_lightning.training.stage import Stage
 from clsgd_lightning.training.steps import generator_for, step_loader
+from clsgd_lightning.training.threaded_loss import threaded_loss
 
 # In its logarithm, by the number of axes. A denoiser can only estimate the contrast, which varies along a trace.
 _CONTRAST_JITTER = {1: 0.25, 2: 0.05}
@@ -28,7 +29,7 @@ _GREY = 0.08  # the share of crops that lose their colour, so that a prior of co
 _ERROR_EXPONENT = 1.6  # a good denoiser's squared error grows about as σ to this, so every σ counts alike
 _LOSSES_AVERAGED = 8
 _COLLAPSED = 4.0  # times the lowest loss
-_COOLING = 0.6  # the share of the run over which the rate falls
+_COOLING = 0.85  # the share of the run over which the rate falls
 
 
 class ScoreMatching(Stage):
@@ -43,8 +44,7 @@ class ScoreMatching(Stage):
     periodic
         Whether crops may wrap round their borders.
     crops, crop_side
-        How many a step takes over all ranks, and their size: side² samples of a trace. Many small steps learn fastest.
-        Each rank takes at least one.
+        How many a step takes over all ranks, and their size: side² samples of a trace. Each rank takes at least one.
     learning_rate, matrix_rate
         As for `Stage`.
     seed
@@ -62,6 +62,7 @@ class ScoreMatching(Stage):
 
     name = "score_matching"
     rate_settings = "score_matching.learning_rate and score_matching.matrix_rate"
+    matrix_decay = 0.1  # keeps the weights small, so that late steps still turn them
 
     def __init__(
         self,
@@ -135,6 +136,9 @@ class ScoreMatching(Stage):
         return step_loader(self._draw, self.trainer)
 
     def training_step(self, batch: tuple[Tensor, ...], batch_idx: int) -> Tensor:
+        return ranks.sum_over_ranks(threaded_loss(self._summed_loss, batch, self)) / self.crops
+
+    def _summed_loss(self, batch: Sequence[Tensor]) -> Tensor:
         clean, noisy, sigma, traits = batch
         errors = (self.prior.posterior_mean(noisy, sigma, traits) - clean).square().mean(dim=(1, 2, 3))
         # Correlated noise is harder to remove, and must not take the network over.
@@ -143,7 +147,7 @@ class ScoreMatching(Stage):
             log_sigma, read_traits = self.prior.gauge(noisy)
             misreading = (log_sigma - sigma.log()).abs().mean(dim=1) + (read_traits - traits).abs().mean(dim=1)
             losses = losses + _GAUGE_WEIGHT * (misreading - misreading.detach())  # which the curves leave out
-        return ranks.sum_over_ranks(losses.sum()) / self.crops
+        return losses.sum()
 
     def rate_at(self, progress: float) -> float:
         return min(1, (1 - progress) / _COOLING)

@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader
 
 from clsgd_lightning.errors import TrainingError, UserError, require_positive
 from clsgd_lightning.training.arguments import restored_argument, stored_arguments
-from clsgd_lightning.training.muon import MuonAdam
+from clsgd_lightning.training.muon import WEIGHT_DECAY, MuonAdam
 from clsgd_lightning.training.steps import validation_loader
 
 CHECKPOINT_VERSION = 2
@@ -61,6 +61,7 @@ class Stage(LightningModule):
     figures: tuple[str, ...] = ("loss",)  # the names that it reports
     second_grid: str | None = None  # "fresh" or "previous" asks a `SketchDataModule` for `batch.q`
     weight_decay = 0.0
+    matrix_decay = WEIGHT_DECAY
     optimizer_factory: Callable[..., torch.optim.Optimizer] | None = None
     scheduler_factory: Callable[..., Any] | None = None
 
@@ -86,7 +87,7 @@ class Stage(LightningModule):
         if self.optimizer_factory is not None:
             return self.optimizer_factory(parameters)
         if self.matrix_rate is not None:
-            return MuonAdam(parameters, self.learning_rate, self.matrix_rate)
+            return MuonAdam(parameters, self.learning_rate, self.matrix_rate, self.matrix_decay)
         return torch.optim.Adam(
             parameters,
             self.learning_rate,

@@ -1,5 +1,5 @@
 # @package _global_
-# Synthesis for sweeps, in a fifth of the time: a smaller image, fewer steps, and white noise only.
+# Synthesis for sweeps: a smaller image, fewer steps, and white noise only.
 defaults:
   - override /dataset: images
   - override /recipe: synthesis
@@ -9,6 +9,7 @@ trainer:
   max_steps: 700
 score_matching:
   steps: 400
+  crops: 4
   real_noise: false
 evaluation:
   sigmas: [25/255]

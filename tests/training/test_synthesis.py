@@ -30,11 +30,13 @@ from clsgd_lightning import (
     sketch_dataset,
     train,
 )
+from clsgd_lightning.compute.threads import serial_torch
 from clsgd_lightning.errors import DoubtfulResultWarning
+from clsgd_lightning.priors import ConvolutionalNetwork, ConvolutionalPrior
 from clsgd_lightning.restoration import NoiseRangeWarning
 from clsgd_lightning.restoration.image import convolution
 from clsgd_lightning.runs.pipeline import sampling, trials
-from clsgd_lightning.signals import ImageDataset
+from clsgd_lightning.signals import ImageDataset, Layout
 from clsgd_lightning.training import ScoreMatching
 
 QUICK = ["sketch.size=1500", "dataset.patches=20000", "logger=csv", "evaluation.baselines=false"]
@@ -244,3 +246,30 @@ def test_each_of_eight_ranks_gets_a_crop(run, monkeypatch):
     monkeypatch.setattr("clsgd_lightning.compute.ranks.world_size", lambda: 8)
     clean, *_ = ScoreMatching(copy.deepcopy(run.prior), [torch.from_numpy(CLEAN)])._draw(0)
     assert clean.shape == (1, 1, 32, 32)
+
+
+@pytest.mark.parametrize("threads", [2, 3, 16])
+def test_crops_on_threads_give_the_gradient_of_the_whole_batch(threads):
+    torch.manual_seed(0)
+    network = ConvolutionalNetwork([6, 6], traits=2)
+    prior = ConvolutionalPrior(network, Layout("pixels", 9), (0.01, 0.25), knows_real_noise=True)
+    stage = ScoreMatching(prior, [torch.rand(40, 40)], crops=5, crop_side=16)
+    batch = stage._draw(0)
+    seen = []
+    network.register_forward_hook(lambda _, given, result: seen.append(len(result)))
+
+    def loss_and_gradients():
+        loss = stage.training_step(batch, 0)
+        return loss, *torch.autograd.grad(3 * loss, list(prior.parameters()))
+
+    whole = loss_and_gradients()
+    earlier = torch.get_num_threads()
+    torch.set_num_threads(threads)
+    try:
+        seen.clear()
+        with serial_torch():
+            divided = loss_and_gradients()
+    finally:
+        torch.set_num_threads(earlier)
+    assert len(seen) == min(threads, 5) and sum(seen) == 5
+    torch.testing.assert_close(divided, whole, atol=1e-5, rtol=1e-4)

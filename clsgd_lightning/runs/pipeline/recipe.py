@@ -40,7 +40,7 @@ class Step:
     result: Callable[[Any], Any] = attrgetter("prior")
     precision: str = "32-true"
     gives_image: bool = False
-    has_own_threads: bool = False  # its kernels do, and torch's would only spin beside them
+    has_own_threads: bool = False  # and torch's would only spin beside them
 
     def threads(self) -> AbstractContextManager[Any]:
         return serial_torch() if self.has_own_threads else threads_for_steps_of(self.points)

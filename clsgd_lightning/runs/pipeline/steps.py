@@ -8,7 +8,9 @@ from typing import Any
 import torch
 
 from clsgd_lightning import schema
+from clsgd_lightning.compute.threads import SMALL_STEP
 from clsgd_lightning.errors import UserError
+from clsgd_lightning.priors.convolutional import ConvolutionalNetwork
 from clsgd_lightning.priors.corrected import CorrectedPrior
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.runs.pipeline.recipe import Built, Priors, Recipe, Step
@@ -149,4 +151,8 @@ def score_matching(recipe: Recipe) -> Step:
         ), None
 
     pixels = settings.crops * settings.crop_side**2
-    return Step("score_matching", settings.steps, pixels, build, precision=recipe.trainer.precision)
+    precision = recipe.trainer.precision
+    # Autocast holds for one thread, and a user's network may have state that threads would race for.
+    may_divide = recipe.network_class is ConvolutionalNetwork and precision.startswith("32")
+    divides = may_divide and settings.crop_side**2 <= SMALL_STEP
+    return Step("score_matching", settings.steps, pixels, build, precision=precision, has_own_threads=divides)

@@ -37,12 +37,14 @@ SYNTHESIS: Values = {"recipe": "synthesis"}
 _SYNTHESIS_OF_PHOTOGRAPHS: Values = {"recipe": "synthesis", "dataset.strides": [1, 2], "dataset.patch_size": 7}
 # The most that a trial takes of each.
 _PILOT = {
-    "dataset.patches": 100_000,
+    "dataset.patches": 40_000,
     "sketch.size": 10_000,
-    "mixture.steps": 300,
-    "synthesis.steps": 300,
+    "mixture.steps": 250,
+    "mixture.frequencies": 512,
+    "synthesis.steps": 250,
     "synthesis.side": 96,
-    "score_matching.steps": 150,
+    "score_matching.steps": 100,
+    "score_matching.crops": 4,
 }
 # Every recipe has these, so they must not choose one. Trials between recipes run with the values here.
 _OF_EVERY_RECIPE = {
