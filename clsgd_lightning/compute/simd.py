@@ -146,16 +146,21 @@ def gather_runs(_: Any, array: Any, corners: Any, first: Any, offset: Any) -> An
     return result(array, corners, types.intp, types.intp), generate
 
 
-@intrinsic
-def scatter_runs(_: Any, array: Any, corners: Any, first: Any, offset: Any, eight: Any) -> Any:
-    """The adjoint of `gather_runs`: adds an array of `eight` vectors."""
+def _run_writer(adds: bool) -> Any:
+    def write(_: Any, array: Any, corners: Any, first: Any, offset: Any, eight: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+            offsets = (values[3].type(i * LANES) for i in range(RUN))
+            places = (_address(context, builder, eight, values[4], at, LANES) for at in offsets)
+            rows = _transposed(builder, [builder.load(place, align=4) for place in places])
+            for lane, address in enumerate(_run_addresses(context, builder, signature, values)):
+                row, start = rows[lane % RUN], lane // RUN * RUN
+                run = _shuffled(builder, row, row, [*range(start, start + RUN)])
+                builder.store(builder.fadd(builder.load(address, align=4), run) if adds else run, address, align=4)
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        places = (_address(context, builder, eight, values[4], values[3].type(i * LANES), LANES) for i in range(RUN))
-        rows = _transposed(builder, [builder.load(place, align=4) for place in places])
-        for lane, address in enumerate(_run_addresses(context, builder, signature, values)):
-            row, start = rows[lane % RUN], lane // RUN * RUN
-            run = _shuffled(builder, row, row, [*range(start, start + RUN)])
-            builder.store(builder.fadd(builder.load(address, align=4), run), address, align=4)
+        return types.void(array, corners, types.intp, types.intp, eight), generate
 
-    return types.void(array, corners, types.intp, types.intp, eight), generate
+    return intrinsic(write)
+
+
+# From an array of `eight` vectors: the adjoint of `gather_runs`, which adds them, and its inverse.
+scatter_runs, put_runs = _run_writer(adds=True), _run_writer(adds=False)

@@ -78,11 +78,17 @@ def threads_for_steps_of(points: int) -> Iterator[None]:
         _set_own_threads(earlier)
 
 
+def jobs_abreast() -> int:
+    """How many jobs there are like the one that this thread is on, over all the calls of `on_threads` around it."""
+    return getattr(_own, "jobs", 1)
+
+
 def on_threads(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
     """`map`, without gradients. The caller works too and waits for no helper to start, so calls may nest."""
     # A cancelled helper stays in the pool's queue for a while, so `work` holds only containers that end up empty.
     waiting = deque(enumerate(partial(function, item) for item in items))
     results: dict[int, R] = {}
+    jobs = jobs_abreast() * len(waiting)
 
     def take() -> tuple[int, Callable[[], R]] | None:
         with suppress(IndexError):
@@ -90,11 +96,13 @@ def on_threads(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
         return None
 
     def work(threads: int) -> None:
+        outer, _own.jobs = jobs_abreast(), jobs
         try:
             with serial_torch(threads), torch.no_grad():
                 for index, job in iter(take, None):
                     results[index] = job()
         finally:
+            _own.jobs = outer
             waiting.clear()  # after a failure, the others stop too
 
     with serial_torch() as threads:

@@ -6,8 +6,11 @@ from functools import lru_cache
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from clsgd_lightning.compute.threads import on_threads
+
 _SIDE = 5  # of a constant area at either end of the range; noise makes smaller ones by chance
 _WIDE_SIDE = 20  # for values inside the range, which JPEG's flat blocks have too
+_BAND = 64  # rows
 _SAMPLE = 1 << 14
 
 
@@ -51,12 +54,20 @@ def _runs(flags: np.ndarray, length: int, axis: int) -> np.ndarray:
     return flags.swapaxes(0, axis)
 
 
+def _squares(flags: np.ndarray, side: int) -> np.ndarray:
+    """Whether a square of flags is all set, from each corner."""
+    return _runs(_runs(flags, side, 0), side, 1)
+
+
+def _has_square(plane: np.ndarray, value: float, side: int) -> bool:
+    """In bands that fit the cache. Most planes have none, and then nothing of their size is made."""
+    bands = (plane[top : top + _BAND + side - 1] for top in range(0, len(plane), _BAND))
+    return any(_squares(band == value, side).any() for band in bands)
+
+
 def _in_squares(flags: np.ndarray, side: int) -> np.ndarray:
     """The flags that belong to a square of set ones."""
-    corners = _runs(_runs(flags, side, 0), side, 1)
-    if not corners.any():
-        return np.zeros_like(flags)
-    return ~_runs(_runs(np.pad(~corners, side - 1, constant_values=True), side, 0), side, 1)
+    return ~_squares(np.pad(~_squares(flags, side), side - 1, constant_values=True), side)
 
 
 def _is_speckled(equal: np.ndarray) -> bool:
@@ -65,41 +76,45 @@ def _is_speckled(equal: np.ndarray) -> bool:
     return bool(np.count_nonzero(single) > 1e-3 * np.count_nonzero(equal))
 
 
-def _stands_apart(plane: np.ndarray, value: float, equal: np.ndarray) -> bool:
+def _stands_apart(plane: np.ndarray, value: float) -> bool:
     """Whether a value is much further from all the others than they are from each other, as −9999 is."""
-    others = sample_of(plane)[~sample_of(equal).astype(bool)]
-    others = np.unique(others[np.isfinite(others)])
+    others = sample_of(plane)
+    others = np.unique(others[np.isfinite(others) & (others != value)])
     if len(others) < 16:
         return False
     low, high = np.quantile(others, [0.02, 0.98])
     return bool(np.abs(others - value).min() > 3 * (high - low))
 
 
-def _invalid_in(plane: np.ndarray) -> np.ndarray:
-    invalid = ~np.isfinite(plane)
-    finite = plane[~invalid] if invalid.any() else plane
+def _mark_invalid(plane: np.ndarray, invalid: np.ndarray) -> None:
+    finite = plane
+    if plane.dtype.kind == "f":
+        invalid |= ~np.isfinite(plane)
+        finite = plane[~invalid] if invalid.any() else plane
     if not finite.size or min(plane.shape) < _SIDE:
-        return invalid
+        return
     lowest, highest = finite.min(), finite.max()
     corner = plane[:-4:4, :-4:4]
     flat = corner[(corner == plane[4::4, 4::4]) & (corner == plane[2:-2:4, 2:-2:4]) & (corner == plane[:-4:4, 4::4])]
     values, counts = np.unique(flat[np.isfinite(flat)], return_counts=True)
     for value in {lowest, highest, *values[np.argsort(counts)[-2:]]}:
-        equal = plane == value
         side = _SIDE if value in (lowest, highest) else _WIDE_SIDE
-        if value in (lowest, highest) and _stands_apart(plane, float(value), equal):
-            invalid |= equal
-            continue
-        squares = _in_squares(equal, side)
-        if squares.any() and (value == highest or not _is_speckled(equal)):
-            # The same value elsewhere is most likely a thin part of the same region.
-            invalid |= equal if np.count_nonzero(squares) > 0.8 * np.count_nonzero(equal) else squares
-    return invalid
+        if value in (lowest, highest) and _stands_apart(plane, float(value)):
+            invalid |= plane == value
+        elif _has_square(plane, value, side):
+            equal = plane == value
+            if value == highest or not _is_speckled(equal):
+                squares = _in_squares(equal, side)
+                # The same value elsewhere is most likely a thin part of the same region.
+                invalid |= equal if np.count_nonzero(squares) > 0.8 * np.count_nonzero(equal) else squares
 
 
 def invalid_pixels(pixels: np.ndarray) -> np.ndarray:
     """Pixels (H, W, C) of any type → (C, H, W): where they must come back as they are."""
-    return np.stack([_invalid_in(np.ascontiguousarray(plane)) for plane in np.moveaxis(pixels, 2, 0)])
+    planes = np.moveaxis(pixels, 2, 0)
+    invalid = np.zeros(planes.shape, bool)
+    on_threads(lambda index: _mark_invalid(np.ascontiguousarray(planes[index]), invalid[index]), range(len(planes)))
+    return invalid
 
 
 def without_outliers(plane: np.ndarray) -> np.ndarray:

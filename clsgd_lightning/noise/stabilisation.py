@@ -1,6 +1,7 @@
 """The variance-stabilising transform: from pixels to planes whose noise has one variance, and back without bias."""
 
 from collections.abc import Callable, Iterator
+from itertools import compress
 
 import numpy as np
 import torch
@@ -49,18 +50,19 @@ def filled(plane: np.ndarray, known: np.ndarray) -> np.ndarray:
     return _filled(values, weights)[0, 0].numpy()
 
 
-def _hot_pixels(plane: np.ndarray, sigma: float) -> np.ndarray:
-    """Hot and dead pixels: those far above, or far below, all eight neighbours."""
+def _hot_pixels(plane: np.ndarray, sigma: float) -> tuple[np.ndarray, bool]:
+    """Hot and dead pixels: those far above, or far below, all eight neighbours. And whether any would leak."""
     hot = np.zeros(plane.shape, bool)
     if min(plane.shape) < 3:
-        return hot
+        return hot, False
     padded = np.pad(plane, 1, mode="reflect")
     rows, columns = np.divmod(np.flatnonzero(np.abs(plane - padded[1:-1, 2:]) > _HOT * sigma), plane.shape[1])
     around = np.stack([padded[rows + y, columns + x] for y in range(3) for x in range(3) if (y, x) != (1, 1)])
     top, bottom = around.max(axis=0), around.min(axis=0)
     gap = np.maximum(plane[rows, columns] - top, bottom - plane[rows, columns])
-    hot[rows, columns] = gap > np.maximum(_HOT * sigma, 0.5 * (top - bottom))
-    return hot
+    hot[rows, columns] = is_hot = gap > np.maximum(_HOT * sigma, 0.5 * (top - bottom))
+    distances = np.abs(plane[rows, columns] - around.mean(axis=0))
+    return hot, bool((distances[is_hot] > _FAR * sigma).any())
 
 
 def _tabulated(channel: np.ndarray, function: Callable[[np.ndarray], np.ndarray]) -> Callable[[np.ndarray], np.ndarray]:
@@ -77,6 +79,7 @@ def stabilise(
     invalid: np.ndarray,
     sigma: float,
     missing: np.ndarray | None = None,
+    out: np.ndarray | None = None,
 ) -> np.ndarray:
     """A channel (H, W) → float32 about 0, with noise σ throughout. Hot pixels are added to `invalid`.
 
@@ -85,7 +88,7 @@ def stabilise(
     """
     values = sample_of(channel)[~sample_of(invalid).astype(bool)]
     centre = level_function.stabilise(np.median(values)) if values.size else 0.0
-    plane = np.empty(channel.shape, np.float32)
+    plane = np.empty(channel.shape, np.float32) if out is None else out
 
     @np.errstate(invalid="ignore", over="ignore")
     def centred(values: np.ndarray) -> np.ndarray:
@@ -98,17 +101,20 @@ def stabilise(
     if missing is not None:
         plane[missing] = _REACH
 
-    def find_hot(tile: Tile) -> None:
-        invalid[tile.kept] |= _hot_pixels(plane[tile.wide], sigma)[tile.inner]
+    def mark_hot(tile: Tile) -> bool:
+        """Returns whether the tile may need filling."""
+        had_invalid = bool(invalid[tile.kept].any())
+        hot, leaks = _hot_pixels(plane[tile.wide], sigma)
+        invalid[tile.kept] |= hot[tile.inner]
+        return had_invalid or leaks
 
     def fill(tile: Tile) -> None:
-        if invalid[tile.kept].any():
-            guess = filled(plane[tile.wide], ~invalid[tile.wide])[tile.inner]
-            own = plane[tile.kept]
-            np.copyto(own, guess, where=np.abs(own - guess) > _FAR * sigma)
+        guess = filled(plane[tile.wide], ~invalid[tile.wide])[tile.inner]
+        own = plane[tile.kept]
+        np.copyto(own, guess, where=np.abs(own - guess) > _FAR * sigma)
 
-    on_threads(find_hot, _tiles(plane.shape, 2))
-    on_threads(fill, _tiles(plane.shape, _FILL_MARGIN))
+    needs_filling = on_threads(mark_hot, _tiles(plane.shape, 2))
+    on_threads(fill, compress(_tiles(plane.shape, _FILL_MARGIN), needs_filling))
     return plane
 
 

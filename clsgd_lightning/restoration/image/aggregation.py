@@ -9,10 +9,12 @@ import torch
 from torch import Tensor
 
 from clsgd_lightning.compute.progress import Progress
-from clsgd_lightning.compute.threads import on_threads
+from clsgd_lightning.compute.threads import jobs_abreast, on_threads
 from clsgd_lightning.restoration.image.filters import Filter, filtered
 
 Axes = Sequence[np.ndarray]
+_JOBS = 8  # enough for a few threads. It does not follow their number, so that neither does the result
+_WIDEST_REGION = 700  # pixels; the rows of a wider one leave the cache
 _SLACK = 32  # kernels read whole vectors past the end of a row
 
 
@@ -59,7 +61,12 @@ class Aggregation:
         self.weights.view(-1).scatter_add_(0, pixels[..., 0].flatten(), weights.expand_as(changes)[..., 0].flatten())
 
     def add_regions(self, work: Callable[[Axes], "Region"], grid: Axes, side: int, progress: Progress | None) -> None:
-        """Runs a CPU kernel on threads, for parts of the grid about `side` pixels wide, and adds them in order."""
+        """Runs a CPU kernel on threads, for parts of the grid at least `side` pixels wide, and adds them in order.
+
+        Each part has a fixed cost. So they are only as small as it takes to keep the threads busy.
+        """
+        area = math.prod(self.planes.shape[1:]) * jobs_abreast() / _JOBS
+        side = min(max(side, math.isqrt(int(area))), _WIDEST_REGION)
         cuts = [np.array_split(grid[0], -(-len(grid[0]) // 16))]
         cuts += [np.array_split(axis, max(1, min(len(axis), round(axis[-1] / side)))) for axis in grid[1:]]
         for region in on_threads(work, product(*cuts)):

@@ -80,7 +80,7 @@ def _stabilised(image: PreparedImage, model: NoiseModel) -> np.ndarray:
         missing = None if image.missing is None else image.missing[index]
         sigma = strongest * model.stabilised_sigma(index) or 1.0
         channel = image.pixels[..., index]
-        planes[index] = stabilise(channel, function.with_anscombe_offset(), image.invalid[index], sigma, missing)
+        stabilise(channel, function.with_anscombe_offset(), image.invalid[index], sigma, missing, planes[index])
     return planes
 
 

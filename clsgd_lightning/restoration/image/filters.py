@@ -11,6 +11,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
+_FEWEST_FOR_KERNEL = 100_000  # values
+_NARROWEST_FOR_KERNEL = 32
+
 
 class Filter(NamedTuple):
     """With n phases, output n·i + p is Σ_k phases[p][k] · input[first[p] + step·i + k]. `border` is as in `np.pad`."""
@@ -32,12 +35,26 @@ def _table(kernel: Filter, length: int, outputs: int) -> tuple[Tensor, Tensor]:
     return torch.from_numpy(sources), torch.from_numpy(taps[phase] * present).float()
 
 
+def _suits_kernel(planes: Tensor, outputs: int) -> bool:
+    """Whether they are planes, and not traces, and large enough to pay for loading it."""
+    if not planes.is_cpu or planes.dtype != torch.float32 or planes.requires_grad or planes.ndim < 2:
+        return False
+    return planes.numel() >= _FEWEST_FOR_KERNEL and min(outputs, *planes.shape[-2:]) >= _NARROWEST_FOR_KERNEL
+
+
 def filtered(planes: Tensor, kernels: dict[int, Filter], lengths: dict[int, int] | None = None) -> Tensor:
     """Applies a filter along each of some axes, in their order. An axis keeps its length unless given another."""
     for axis, kernel in kernels.items():  # every step takes the same name, which frees the copy before it
-        planes = planes.movedim(axis, 0)
-        length, *others = planes.shape
+        length = planes.shape[axis]
         sources, weights = _table(kernel, length, (lengths or {}).get(axis, length))
+        if _suits_kernel(planes, len(sources)):
+            from clsgd_lightning.restoration.image.filters_kernel import filtered_along  # Numba is slow to import
+
+            table = sources.numpy(), weights.numpy()
+            planes = torch.from_numpy(filtered_along(planes.contiguous().numpy(), axis % planes.ndim, *table))
+            continue
+        planes = planes.movedim(axis, 0)
+        others = planes.shape[1:]
         planes = planes.reshape(length, -1).contiguous()
         planes = embedding_bag(sources.to(planes.device), planes, mode="sum", per_sample_weights=weights.to(planes))
         planes = planes.view(-1, *others).movedim(0, axis)
