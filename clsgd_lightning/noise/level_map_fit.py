@@ -152,7 +152,7 @@ def with_level_map(model: NoiseModel, slices: np.ndarray, invalid: np.ndarray) -
         return model
     channels = [1] if model.colour else range(slices.shape[3])  # a colour's green speaks for all
     cells = {channel: _cells(slices[..., channel], invalid[channel]) for channel in channels}
-    regions = np.ones(invalid.shape, bool)
+    elsewhere = np.zeros(invalid.shape, bool)  # which takes no memory until it is written
     flat_channels = []
     uneven = []
     own_tilts = {}
@@ -170,13 +170,13 @@ def with_level_map(model: NoiseModel, slices: np.ndarray, invalid: np.ndarray) -
         if not _roughness(variances, tilts < _FLAT) < 0.95 * _roughness(plain, tilts < _FLAT):
             variances = plain
             flat_channels.append(channel)
-        regions[slice(None) if model.colour else channel] = _reference_region(variances, tilts, size)
+        elsewhere[slice(None) if model.colour else channel] = ~_reference_region(variances, tilts, size)
     if not uneven:
         return model
 
     # The uneven noise has misled the first estimate. So the model is that of a region where the noise is even.
     pixels = slices.reshape(-1, *slices.shape[2:])
-    left_out = (invalid | ~regions).reshape(len(invalid), -1, size[1])
+    left_out = (invalid | elsewhere).reshape(len(invalid), -1, size[1])
     tiles = sample_tiles(pixels, invalid=left_out, borrowing=False)
     is_white = len(flat_channels) == len(uneven) and max(own_tilts.values()) == 1
     own_model = estimate_from_tiles(tiles, model.colour, False, is_white)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from clsgd_lightning.compute.threads import on_threads, serial_torch, threads_for_steps_of
+from clsgd_lightning.compute.threads import jobs_abreast, on_threads, serial_torch, threads_for_steps_of
 
 
 @pytest.fixture(autouse=True)
@@ -25,6 +25,11 @@ def test_nested_calls_keep_their_order_and_let_go_of_their_results():
 
     assert on_threads(outer, range(0, 40, 4)) == [(list(range(i, i + 4)), [None] * 4) for i in range(0, 40, 4)]
     assert torch.get_num_threads() == 2
+
+
+def test_nested_calls_know_how_many_jobs_there_are():
+    assert on_threads(lambda _: on_threads(lambda _: jobs_abreast(), range(3)), range(2)) == [[6] * 3] * 2
+    assert jobs_abreast() == 1
 
 
 def test_an_error_reaches_the_caller():

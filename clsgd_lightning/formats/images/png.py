@@ -69,7 +69,8 @@ def carried_chunks(content: bytes) -> dict[str, list[tuple[bytes, bytes]]]:
 def encode(samples: np.ndarray) -> bytes:
     import imagecodecs
 
-    return bytes(imagecodecs.png_encode(samples, level=1, filter=imagecodecs.PNG.FILTER.PAETH, strategy=zlib.Z_RLE))
+    # Paeth's filter saves 2% more, and takes twice as long to read back.
+    return bytes(imagecodecs.png_encode(samples, level=1, filter=imagecodecs.PNG.FILTER.AVG, strategy=zlib.Z_RLE))
 
 
 def with_metadata(content: bytes, metadata: dict[str, Any]) -> bytes:

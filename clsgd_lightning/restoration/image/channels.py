@@ -41,8 +41,8 @@ class Removal(NamedTuple):
 
 def _mix(planes: Tensor, matrix: np.ndarray) -> None:
     """planes ← matrix · planes, in place."""
-    for part in planes.view(len(planes), -1).split(1 << 16, dim=1):
-        part.copy_(torch.from_numpy(matrix) @ part)
+    parts = planes.view(len(planes), -1).split(1 << 16, dim=1)
+    on_threads(lambda part: part.copy_(torch.from_numpy(matrix) @ part), parts)
 
 
 def _gains(contrasts: list[float], model: NoiseModel, prior: Prior, factor: float) -> list[float]:
@@ -151,7 +151,7 @@ def remove_noise(
 
     # Under correlated noise, a colour difference has too few independent values to test.
     indices = [0] if model.colour and not spectra[0].is_white else range(len(planes))
-    side_by_side = (slices == 1 and model.level_map is None) or planes[0].size <= _MOST_PIXELS_SIDE_BY_SIDE
+    side_by_side = planes[0].size <= _MOST_PIXELS_SIDE_BY_SIDE
     indices = [] if getattr(prior, "jpeg", 0) else indices  # its artefacts follow the image, as signal would
     figures = list((on_threads if side_by_side else map)(tested, indices))
     given_back, misfit = np.max(figures or [(0.0, 0.0)], axis=0)

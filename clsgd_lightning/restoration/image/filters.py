@@ -1,4 +1,4 @@
-"""Separable filters, in two tensor operations an axis however long they are.
+"""Separable filters, in a kernel or two tensor operations an axis, however long they are.
 
 With an operation for each tap, threads would spend their time handing each other the GIL.
 """

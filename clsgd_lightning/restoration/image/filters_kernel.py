@@ -6,7 +6,17 @@ from typing import Any
 import numpy as np
 
 from clsgd_lightning.compute.jit import kernel
-from clsgd_lightning.compute.simd import LANES, RUN, broadcast, gather_runs, load, multiply_add, put_runs, store, vectors
+from clsgd_lightning.compute.simd import (
+    LANES,
+    RUN,
+    broadcast,
+    gather_runs,
+    load,
+    multiply_add,
+    put_runs,
+    store,
+    vectors,
+)
 
 
 @kernel

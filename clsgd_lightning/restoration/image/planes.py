@@ -20,14 +20,14 @@ from clsgd_lightning.restoration.image.convolution import joint_pass
 from clsgd_lightning.restoration.image.non_local import non_local_filter
 from clsgd_lightning.restoration.image.patches import patch_pass
 from clsgd_lightning.restoration.image.pyramid import blend, detail_beyond, downsample, upsample
-from clsgd_lightning.restoration.image.qualities import Quality, quality_named
+from clsgd_lightning.restoration.image.qualities import LEAST, Quality
 from clsgd_lightning.restoration.vectors import TILE
 
 _COARSER_SCALES = 3  # more remove broader blotches, at little cost
 _SMALLEST_SIDE = 28  # of a plane that is still downsampled
 _SLICES_TOGETHER = 8  # in one DCT along Z; more gather more of a static scene, and smear a moving one
 _VOXELS_AT_ONCE = 450_000  # in a tile; larger ones waste less on margins, and leave the cache
-_MARGIN = 20  # of a tile, in pixels
+_MARGIN = 14  # of a tile, in pixels
 # Fine detail in a colour difference, as a share of the noise's energy: below the first it is skipped, and
 # below the second it gets the least effort.
 _NO_DETAIL = 0.003
@@ -135,7 +135,7 @@ def denoise_plane(
             estimate = upsample(half, part.shape)
             detail = detail_beyond(estimate, part, noise)
         if detail > _NO_DETAIL:
-            effort = quality if detail > _LITTLE_DETAIL else quality_named("fast")
+            effort = quality if detail > _LITTLE_DETAIL else LEAST
             estimate = _at_one_scale(part, prior, noise, effort, tile, tick)
             if half is not None:
                 estimate = blend(estimate, half, noise, quality.faint)
@@ -181,7 +181,7 @@ def denoise_planes(
         scaled = plane.mul_(gain).to(prior.device)
         is_chroma = colour and index in (1, 2)
         estimate = denoise_plane(scaled, prior, noise.scaled(gain), quality, tile, share, is_chroma=is_chroma)
-        plane.copy_(estimate.sub_(scaled).div_(gain))
+        torch.div(estimate.sub_(scaled).to(plane.device), gain, out=plane)
 
     # Large planes have parts enough for every thread, and would take too much memory side by side.
     side_by_side = prior.device.type == "cpu" and planes[0].numel() < 2 * _VOXELS_AT_ONCE

@@ -9,7 +9,6 @@ from clsgd_lightning.noise.power_spectrum import NoisePowerSpectrum
 from clsgd_lightning.restoration.image.filters import Filter, filtered
 
 _TAPS = 12
-_PIXELS_AT_ONCE = 1_000_000
 _FAINT_CORRELATED = 0.05  # `faint`, under correlated noise, of which a prior lets more through
 _FROM_COARSE = 0.6  # the share of the low frequencies; more removes blotches, and rings at edges
 _CLEAR = 1.3  # times the noise's variance
@@ -28,19 +27,14 @@ _LOW_PASS = _low_pass()
 _DOWNSAMPLE = Filter((tuple(_LOW_PASS),), (1 - _TAPS // 2,), "symmetric", step=2)
 _UPSAMPLE = Filter(tuple(tuple(2 * _LOW_PASS[p::2]) for p in (0, 1)), (-_TAPS // 4, 1 - _TAPS // 4), "symmetric")
 _SOFTEN = Filter(((0.25, 0.5, 0.25),), (-1,), "edge")
-_PAIRS = Filter(((0.5, 0.5),), (0,), "edge", step=2)
+PAIRS = Filter(((0.5, 0.5),), (0,), "edge", step=2)
 _NINE = Filter(((1 / 9,) * 9,), (-4,), "edge")
 _REPEAT = Filter(((1.0,), (1.0,)), (0, 0), "edge")
 
 
 def downsample(plane: Tensor, kernel: Filter = _DOWNSAMPLE) -> Tensor:
     """(…, H, W) → (…, ⌈H/2⌉, ⌈W/2⌉)."""
-    height, width = (-(-length // 2) for length in plane.shape[-2:])
-    rows = filtered(plane, {-2: kernel}, {-2: height})
-    # Filtering along rows takes copies of them, so a large plane goes in bands.
-    bands = rows.split(max(1, _PIXELS_AT_ONCE // rows[..., 0, :].numel()), dim=-2)
-    halves = [filtered(band, {-1: kernel}, {-1: width}) for band in bands]
-    return halves[0] if len(halves) == 1 else torch.cat(halves, dim=-2)
+    return filtered(plane, {-2: kernel, -1: kernel}, {axis: -(-plane.shape[axis] // 2) for axis in (-2, -1)})
 
 
 def upsample(plane: Tensor, shape: torch.Size, kernel: Filter = _UPSAMPLE) -> Tensor:
@@ -61,7 +55,7 @@ def blend(fine: Tensor, coarse: Tensor, noise: NoisePowerSpectrum, faint: float)
     pull, faint = (_FROM_COARSE, faint) if noise.is_white else (1.0, _FAINT_CORRELATED)
     fine = fine.add_(upsample(_blurred(coarse - downsample(fine), _SOFTEN), fine.shape), alpha=pull)
     detail = fine - upsample(coarse, fine.shape)
-    energy = _blurred(downsample(detail.square(), _PAIRS), _NINE)  # over 18×18 pixels
+    energy = _blurred(downsample(detail.square(), PAIRS), _NINE)  # over 18×18 pixels
     dropped = energy.div_(faint * noise.sigma**2).square_().add_(1).reciprocal_()
     return fine.addcmul_(detail, upsample(dropped, fine.shape, _REPEAT), value=-1)
 

@@ -1,6 +1,6 @@
 """How much work each `quality` spends. The numbers were fitted on validation images, at several noise levels."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from clsgd_lightning.errors import require_choice
@@ -69,6 +69,8 @@ _FAST = Quality(
         ),
     ),
 )
+# For a colour difference that shows little detail.
+LEAST = replace(_FAST, iterations=(replace(_FAST.iterations[0], group_size=12, stride=(1, 8, 8), search=(1, 8, 16)),))
 _DEFAULT = Quality(
     overlap=2.7,
     guide_overlap=1.25,

@@ -5,17 +5,21 @@ import math
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, interpolate
+from torch.nn.functional import interpolate
 
-from clsgd_lightning.compute.spans import even_cuts, overlapping_spans
+from clsgd_lightning.compute.spans import Tile, even_cuts, overlapping_tiles
+from clsgd_lightning.compute.threads import on_threads
 from clsgd_lightning.noise.invalid_pixels import sample_of
 from clsgd_lightning.noise.power_spectrum import NoisePowerSpectrum
 from clsgd_lightning.restoration.image.filters import Filter, filtered
+from clsgd_lightning.restoration.image.pyramid import PAIRS, downsample
 
 _SOFTEN = Filter(((0.25, 0.5, 0.25),), (-1,), "constant")
 _SOFTEN_GAIN = math.sqrt(0.375)  # on the deviation of white noise, along one axis
 _SCALES = 3
 _PIXELS_AT_ONCE = 2_000_000  # the test takes several copies of them
+_PIXELS_IN_A_TILE = 450_000  # of a larger plane; these stay in the cache
+_TILES_AT_ONCE = 8
 _MARGIN = 16
 _CLEAR = (3.9, 4.6)  # in σ: where giving back begins, and where it is whole; noise passes 4.2 once in 40,000
 _CLEAR_IF_CORRELATED = (6.0, 8.0)  # a camera's noise has heavy tails of its own
@@ -48,14 +52,22 @@ def give_back_signal(change: Tensor, noise: NoisePowerSpectrum) -> float:
     """Takes what is clearly signal out of a `change` (Z, H, W) with even noise. Returns the share of such pixels."""
     if not noise.sigma or min(change.shape[1:]) < 8:
         return 0.0
-    count = min(math.ceil(change.numel() / _PIXELS_AT_ONCE), change.shape[1] // (4 * _MARGIN))
-    if count < 2:
+    if change.numel() <= _PIXELS_AT_ONCE:
         return _give_back(change, noise)
+    side = max(8 * _MARGIN, math.isqrt(_PIXELS_IN_A_TILE // len(change)))
+    cuts = [even_cuts(length, max(1, round(length / side)), multiple=2**_SCALES) for length in change.shape[1:]]
+    tiles = overlapping_tiles([[0, len(change)], *cuts], _MARGIN)
+
+    def tested(tile: Tile) -> tuple[Tensor, float]:
+        part = change[tile.wide].clone()
+        return part[tile.inner], _give_back(part, noise)
+
     shares = []
-    for kept, wide, inner in overlapping_spans(even_cuts(change.shape[1], count, multiple=2**_SCALES), _MARGIN):
-        band = change[:, wide].clone()
-        shares.append(_give_back(band, noise))
-        change[:, kept] = band[:, inner]
+    for first in range(0, len(tiles), _TILES_AT_ONCE):  # none is written while its neighbour is read
+        some = tiles[first : first + _TILES_AT_ONCE]
+        for tile, (part, share) in zip(some, on_threads(tested, some), strict=True):
+            change[tile.kept] = part
+            shares.append(share)
     return float(np.mean(shares))
 
 
@@ -65,7 +77,7 @@ def _give_back(change: Tensor, noise: NoisePowerSpectrum) -> float:
     removed = change / noise.sigma
     for scale in range(_SCALES):
         if scale:
-            removed = avg_pool2d(removed, 2, ceil_mode=True)
+            removed = downsample(removed, PAIRS)
         part = _clear_part(removed, scale, limits)
         if part is not None:
             removed -= part
