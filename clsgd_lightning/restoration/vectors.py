@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad, scaled_dot_product_attention
 
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.priors.network_prior import MAX_QUADRATURE_DIMENSION, NetworkPrior
@@ -13,6 +14,8 @@ from clsgd_lightning.priors.prior import Prior
 VectorDenoiser = Callable[[Tensor], Tensor]
 TILE = 2048  # vectors denoised at once; more leave the processor's cache
 _QUADRATURE_POINTS = 1 << 15
+_ATTENTION_STEP = 16  # its kernels are fastest at widths that are multiples of this
+_QUERIES_AT_ONCE = 512  # a device without such a kernel stores their weights
 _VARIATIONAL_STEPS = 50
 
 
@@ -94,14 +97,18 @@ def _nodes(prior: Prior) -> tuple[Tensor, Tensor]:
 
 @torch.no_grad()
 def _quadrature(prior: Prior, sigma: float) -> VectorDenoiser:
-    """E[u | v] as a weighted sum of nodes."""
+    """E[u | v] as a weighted sum of nodes. That is attention, whose fused kernel never stores the weights."""
     nodes, log_weights = _nodes(prior)
+    d = nodes.shape[1]
     constants = log_weights - nodes.square().sum(dim=1) / (2 * sigma**2)
-    coordinates = nodes.T.contiguous()  # products with a few long rows are several times faster
+
+    def widened(rows: Tensor) -> Tensor:
+        return pad(rows, (0, (d // _ATTENTION_STEP + 1) * _ATTENTION_STEP - rows.shape[1]))[None, None]
+
+    keys, values = widened(torch.cat([nodes / sigma**2, constants[:, None]], dim=1)), widened(nodes)
 
     def mean(noisy: Tensor) -> Tensor:
-        logits = torch.addmm(constants, noisy, coordinates, alpha=sigma**-2)
-        weights = logits.sub_(logits.amax(1, keepdim=True)).clamp_min_(-40).exp_()
-        return weights @ coordinates.T / weights.sum(1, keepdim=True)
+        queries = widened(pad(noisy, (0, 1), value=1.0))
+        return scaled_dot_product_attention(queries, keys, values, scale=1.0)[0, 0, :, :d]
 
-    return lambda noisy: torch.cat([mean(tile) for tile in noisy.split(32)])
+    return lambda noisy: torch.cat([mean(tile) for tile in noisy.split(_QUERIES_AT_ONCE)])

@@ -10,6 +10,7 @@ trainer:
 score_matching:
   steps: 400
   crops: 4
+  matrix_rate: 0.015
   real_noise: false
 evaluation:
   sigmas: [25/255]
