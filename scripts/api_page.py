@@ -14,7 +14,8 @@ ROOT = Path(__file__).parents[1]
 INTRODUCTION = """# Python API
 
 These are the names in each folder's `__all__`, which later releases keep. `python scripts/api_page.py` writes this
-page from the docstrings. The examples assume the names on it, and `np`, `torch`, `Path` and Lightning's `Trainer`.
+page from the docstrings. The main names, and those for [extending](extending.md), are here in full. `help(name)` has
+the parameters and an example of every other. The examples assume these names, `np`, `torch`, `Path` and `Trainer`.
 """
 
 
@@ -37,10 +38,10 @@ def parameters_of(thing: Any) -> list[inspect.Parameter]:
     return list(inspect.signature(thing).parameters.values())
 
 
-def as_markdown(docstring: str) -> Iterator[str]:
+def as_markdown(docstring: str, in_full: bool) -> Iterator[str]:
     summary, *sections = re.split(r"\n\n(\w+)\n-+\n", docstring)
     yield re.sub(r"^(\w+): ", r"- `\1`: ", summary, flags=re.MULTILINE)
-    for title, body in zip(sections[::2], sections[1::2], strict=True):
+    for title, body in zip(sections[::2], sections[1::2], strict=True) if in_full else ():
         if title == "Examples":
             yield f"```pycon\n{body}\n```"
         elif title == "References":
@@ -52,11 +53,13 @@ def as_markdown(docstring: str) -> Iterator[str]:
 
 def page() -> str:
     paragraphs = [INTRODUCTION.strip()]
+    for_extending = re.findall(r"`(\w+)`", (ROOT / "docs" / "extending.md").read_text())
     for folder, names in public_names().items():
         paragraphs.append(f"## {folder}")
         for name, thing in names.items():
             plain = inspect.Signature([p.replace(annotation=p.empty) for p in parameters_of(thing)])
-            paragraphs += [f"### {name}", f"`{name}{plain}`", *as_markdown(inspect.getdoc(thing))]
+            in_full = folder == "clsgd_lightning" or name in for_extending
+            paragraphs += [f"### {name}", f"`{name}{plain}`", *as_markdown(inspect.getdoc(thing), in_full)]
     return "\n\n".join(paragraphs) + "\n"
 
 

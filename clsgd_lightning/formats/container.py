@@ -13,6 +13,12 @@ from torch import Tensor
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.atomic import write_atomically
 
+# What each version added:
+# 2: the kind `cubes`, a layout's `columns`, and an estimator's `refinement` and `contrast`.
+# 3: the kind `pixels`, `guarantee`, `teacher.*` and the convolutional prior.
+# 4: the kind `traces`, a layout's `channels`, `strides` and `marginals`, a guarantee's `borrowed` budgets, an
+#    estimator's `share`, `gauge.*`, the `class` of a user's prior, and `used`.
+# 5: `features`, `products`, a column's `date_format`, a guarantee's `follows_exact`, and the autoregressive prior.
 FORMAT_VERSIONS = {"sketch": 5, "prior": 5}
 MAX_FILE_BYTES = 8 << 30
 _KEY = "clsgd"
