@@ -102,3 +102,13 @@ def test_the_frequencies_are_grouped_once_for_all_chunks(monkeypatch):
     images = ImageDataset(data=list(torch.rand(5, 40, 40).numpy()), vectors="pixels", hold_out=False)
     assert sketch_dataset(images, 100, progress=False).count == 5 * 34**2
     assert len(groupings) == 1
+
+
+def test_a_slowed_matrix_moves_by_its_factor():
+    usual, slowed = (torch.nn.Parameter(torch.ones(6, 6)) for _ in range(2))
+    optimizer = MuonAdam([usual, slowed], 0.1, 0.1, decay=0.5)
+    optimizer.slowed = {slowed: 0.25}
+    usual.grad = torch.randn(6, 6)
+    slowed.grad = usual.grad.clone()
+    optimizer.step()
+    torch.testing.assert_close(slowed - 1, (usual - 1) / 4)

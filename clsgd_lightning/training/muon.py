@@ -37,6 +37,8 @@ def _is_matrix(parameter: Tensor) -> bool:
 
 
 class MuonAdam(torch.optim.Adam):
+    """`slowed` holds a factor on the rate of some matrices. A group of their own would not fit older checkpoints."""
+
     def __init__(
         self, parameters: Iterable[nn.Parameter], learning_rate: float, matrix_rate: float, decay: float = WEIGHT_DECAY
     ) -> None:
@@ -45,6 +47,7 @@ class MuonAdam(torch.optim.Adam):
         # Fused in this group alone. A fused optimiser would be left to unscale the gradients of 16-mixed itself.
         others = {"params": [p for p in parameters if not _is_matrix(p)], "fused": True}
         super().__init__([matrices | {"decay": decay}, others], learning_rate, (0.9, 0.99), 1e-12)
+        self.slowed: dict[Tensor, float] = {}
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         loss = None if closure is None else closure()
@@ -65,12 +68,13 @@ class MuonAdam(torch.optim.Adam):
         momenta = [self.state[matrix]["momentum"] for matrix in matrices]
         torch._foreach_lerp_(momenta, gradients, 1 - _MOMENTUM)
         directions = torch._foreach_lerp(gradients, momenta, _MOMENTUM)
-        torch._foreach_mul_(matrices, 1 - rate * decay)
+        rates = [rate * self.slowed.get(matrix, 1.0) for matrix in matrices]
+        torch._foreach_mul_(matrices, [1 - own_rate * decay for own_rate in rates])
         by_shape = defaultdict(list)
         for index, matrix in enumerate(matrices):
-            by_shape[matrix.shape].append(index)
-        for shape, alike in by_shape.items():
+            by_shape[matrix.shape, rates[index]].append(index)
+        for (shape, own_rate), alike in by_shape.items():
             stacked = torch.stack([directions[index] for index in alike]).flatten(2)
             updates = orthogonalise(stacked).reshape(-1, *shape).unbind()
             stretch = max(1, stacked.shape[1] / stacked.shape[2]) ** 0.5
-            torch._foreach_sub_([matrices[index] for index in alike], updates, alpha=rate * stretch)
+            torch._foreach_sub_([matrices[index] for index in alike], updates, alpha=own_rate * stretch)

@@ -17,6 +17,7 @@ from clsgd_lightning.noise.collection import evenly
 from clsgd_lightning.priors.convolutional import ConvolutionalPrior
 from clsgd_lightning.signals.dataset import seeded
 from clsgd_lightning.signals.taps import as_planes
+from clsgd_lightning.training.muon import MuonAdam
 from clsgd_lightning.training.real_noise import with_real_noise
 from clsgd_lightning.training.stage import Stage
 from clsgd_lightning.training.steps import generator_for, step_loader
@@ -25,6 +26,7 @@ from clsgd_lightning.training.threaded_loss import threaded_loss
 # In its logarithm, by the number of axes. A denoiser can only estimate the contrast, which varies along a trace.
 _CONTRAST_JITTER = {1: 0.25, 2: 0.05}
 _GAUGE_WEIGHT = 0.1
+_HIGHEST_GAUGE_RATE = 0.01  # of Muon; it has one target for each crop, and at a higher rate misreads correlated noise
 _GREY = 0.08  # the share of crops that lose their colour, so that a prior of colours can take one plane too
 _ERROR_EXPONENT = 1.6  # a good denoiser's squared error grows about as σ to this, so every σ counts alike
 _LOSSES_AVERAGED = 8
@@ -148,6 +150,13 @@ class ScoreMatching(Stage):
             misreading = (log_sigma - sigma.log()).abs().mean(dim=1) + (read_traits - traits).abs().mean(dim=1)
             losses = losses + _GAUGE_WEIGHT * (misreading - misreading.detach())  # which the curves leave out
         return losses.sum()
+
+    def make_optimizer(self) -> torch.optim.Optimizer:
+        optimizer = super().make_optimizer()
+        if isinstance(optimizer, MuonAdam) and self.prior.gauge is not None and self.matrix_rate:
+            factor = min(1.0, _HIGHEST_GAUGE_RATE / self.matrix_rate)
+            optimizer.slowed = dict.fromkeys(self.prior.gauge.parameters(), factor)
+        return optimizer
 
     def rate_at(self, progress: float) -> float:
         return min(1, (1 - progress) / _COOLING)
