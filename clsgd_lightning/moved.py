@@ -64,7 +64,12 @@ MOVED: dict[str, list[str]] = {
     ],
     "restoration.grids": ["restoration.image.aggregation", "compute.progress"],
     "restoration.image.convolution": ["runs.retired"],
-    "restoration.images": ["restoration.image.planes", "restoration.vectors", "noise.model"],
+    "restoration.images": [
+        "restoration.image.planes",
+        "restoration.image.qualities",
+        "restoration.vectors",
+        "noise.model",
+    ],
     "restoration.inverse": ["restoration.inverse.images", "restoration.inverse.admm", "restoration.inverse.operators"],
     "restoration.inverse.images": ["restoration.inverse.pixels"],
     "restoration.network_kernel": ["restoration.image.patches_kernel"],

@@ -31,7 +31,7 @@ _GREY = 0.08  # the share of crops that lose their colour, so that a prior of co
 _ERROR_EXPONENT = 1.6  # a good denoiser's squared error grows about as σ to this, so every σ counts alike
 _LOSSES_AVERAGED = 8
 _COLLAPSED = 4.0  # times the lowest loss
-_COOLING = 0.85  # the share of the run over which the rate falls
+_EARLIER_COOLING = 0.6  # of checkpoints that state none
 
 
 class ScoreMatching(Stage):
@@ -64,6 +64,7 @@ class ScoreMatching(Stage):
 
     name = "score_matching"
     rate_settings = "score_matching.learning_rate and score_matching.matrix_rate"
+    cooling = 0.85  # the share of the run over which the rate falls
     matrix_decay = 0.1  # keeps the weights small, so that late steps still turn them
 
     def __init__(
@@ -159,7 +160,15 @@ class ScoreMatching(Stage):
         return optimizer
 
     def rate_at(self, progress: float) -> float:
-        return min(1, (1 - progress) / _COOLING)
+        return min(1, (1 - progress) / self.cooling)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
+        checkpoint["clsgd"]["cooling"] = self.cooling
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        self.cooling = checkpoint["clsgd"].get("cooling", _EARLIER_COOLING)
 
     def check_fit(self, finished: bool) -> None:
         """A network whose units have died still has a finite loss. Steps' losses vary, so several are averaged."""
