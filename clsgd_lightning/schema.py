@@ -160,7 +160,7 @@ class ScoreMatching(Section):
     crop_side: int = count(32, 4)
     learning_rate: float = number(0.03, start=AUTO, by_kind=True)
     matrix_rate: float | None = number(
-        0.02, also=(None,), start=AUTO, by_kind=True, note="twice this can collapse on smooth images"
+        0.02, also=(None,), start=AUTO, by_kind=True, note="a high one can collapse on smooth images"
     )
     real_noise: bool = setting(True, _switch, note="for images: also correlated and signal-dependent noise, and JPEG's")
     pretrained: bool = setting(

@@ -54,7 +54,7 @@ score_matching:  # Of the convolutional prior.
   crops: auto  # usually 4
   crop_side: 32
   learning_rate: auto  # usually 0.03
-  matrix_rate: auto  # twice this can collapse on smooth images; usually 0.02
+  matrix_rate: auto  # a high one can collapse on smooth images; usually 0.02
   real_noise: true  # for images: also correlated and signal-dependent noise, and JPEG's
   pretrained: true  # for images: start from a packaged network, if its sizes are the same
 
