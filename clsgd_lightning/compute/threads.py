@@ -89,6 +89,7 @@ def on_threads(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
     waiting = deque(enumerate(partial(function, item) for item in items))
     results: dict[int, R] = {}
     jobs = jobs_abreast() * len(waiting)
+    is_inference = torch.is_inference_mode_enabled()  # only in that mode may a helper write to the caller's tensors
 
     def take() -> tuple[int, Callable[[], R]] | None:
         with suppress(IndexError):
@@ -98,7 +99,7 @@ def on_threads(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
     def work(threads: int) -> None:
         outer, _own.jobs = jobs_abreast(), jobs
         try:
-            with serial_torch(threads), torch.no_grad():
+            with serial_torch(threads), torch.inference_mode(is_inference), torch.no_grad():
                 for index, job in iter(take, None):
                     results[index] = job()
         finally:

@@ -32,6 +32,19 @@ def test_nested_calls_know_how_many_jobs_there_are():
     assert jobs_abreast() == 1
 
 
+def test_helpers_write_to_tensors_of_a_caller_in_inference_mode():
+    both_threads = threading.Barrier(2, timeout=30)
+
+    def fill(row):
+        both_threads.wait()
+        row.add_(1)
+
+    with torch.inference_mode():
+        rows = torch.zeros(2, 3)
+        on_threads(fill, rows)
+    assert rows.sum() == 6
+
+
 def test_an_error_reaches_the_caller():
     with pytest.raises(ZeroDivisionError):
         on_threads(lambda n: 1 / n, range(-20, 20))

@@ -17,7 +17,7 @@ from clsgd_lightning.restoration.image.aggregation import Aggregation, Axes, cor
 from clsgd_lightning.restoration.image.block_matching import JITTER, Iteration, Search
 
 _TAPER_WIDTH = 0.4  # of the patch; narrower trusts its centre more, and averages fewer estimates
-_REGION_SIDE = 128  # the fewest pixels for one call of the kernel
+_REGION_SIDE = 128  # in pixels, of the smallest region for one call of the kernel
 _GROUPS_AT_ONCE = 1024
 
 

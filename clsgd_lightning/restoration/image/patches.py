@@ -19,7 +19,7 @@ _TAPER_WIDTH = 0.27  # of the patch; narrower trusts its centre more, and averag
 _BUSY_ENERGY = 10.0  # in σ²; a patch with more energy counts less, which spares flat areas beside an edge
 _WHITENING = 0.35  # the exponent: 0 treats correlated noise as white, and 1 sharpens patches beyond the prior
 _HIGHEST_CONTRAST = 0.6  # of a patch that the prior is shown
-_REGION_SIDE = 200  # the fewest pixels for one call of the kernel
+_REGION_SIDE = 200  # in pixels, of the smallest region for one call of the kernel
 _WIDEST_FUSED = 8  # the kernel moves eight pixels of a row at once
 
 
