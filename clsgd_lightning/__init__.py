@@ -2,9 +2,5 @@
 
 import lazy_loader
 
-from clsgd_lightning.moved import keep_old_names
-
-keep_old_names()
-
 # Each `__init__.pyi` lists its folder's public names. They load on first use, so `clsgd --help` needs no torch.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

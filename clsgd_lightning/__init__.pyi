@@ -8,8 +8,8 @@ from .priors.file import save_prior as save_prior
 from .priors.prior import Prior as Prior
 from .restoration.denoising import denoise as denoise
 from .restoration.inverse.images import restore as restore
-from .runs.launching.python import train as train
-from .sketching.privacy import Privacy as Privacy
+from .runs.launch import train as train
+from .sketching.privacy.budget import Privacy as Privacy
 from .sketching.sketch import Sketch as Sketch
 from .sketching.sketch import load_sketch as load_sketch
 from .sketching.sketch import merge as merge

@@ -1,7 +1,7 @@
 """The default and the bounds of each setting, for Python and for Hydra alike.
 
 A constructor takes its defaults from a section here, and checks its arguments by making one.
-`python scripts/config_files.py` writes the same defaults to conf/.
+`python scripts/config_files.py` lists the same settings in conf/.
 """
 
 from collections.abc import Callable
@@ -22,8 +22,8 @@ Check = Callable[[str, Any], Any]
 def setting(default: Any, check: Check | None = None, *, also: tuple[Any, ...] = (), **config: Any) -> Any:
     """`also` lists values that need no check.
 
-    `config` may give a `note` for conf/, and the value to `start` from there: a reference, or "auto" for a default
-    that a recipe or the data may replace. A setting `by_kind` stays "auto" until the kind of signal is known.
+    `config` may give a `note` for conf/, a setting whose value it `follows` by default, and `is_fixed=True` if no
+    recipe and no kind of data has another default for it. All but those are `auto` in conf/.
     """
     return field(default=default, metadata={"check": check, "also": (default, *also), **config})
 
@@ -67,23 +67,25 @@ class Section:
 @dataclass(frozen=True)
 class Sketch(Section):
     key = "sketch"
-    size: int = count(
-        10_000, 1, MAX_SKETCH_SIZE, also=(None,), start=AUTO, by_kind=True, note="m; what suits the data, or the budget"
+    size: int = count(10_000, 1, MAX_SKETCH_SIZE, also=(None,), note="m; what suits the data, or the budget")
+    seed: int = setting(0, lambda name, value: checked_seed(value, name), follows="${seed}")
+    file: str | None = setting(None, is_fixed=True, note="train on this sketch, instead of sketching the dataset")
+    like: str | None = setting(
+        None, is_fixed=True, note="reuse this sketch's frequencies, so that the two can be merged"
     )
-    seed: int = setting(0, lambda name, value: checked_seed(value, name), start="${seed}")
-    file: str | None = setting(None, note="train on this sketch, instead of sketching the dataset")
-    like: str | None = setting(None, note="reuse this sketch's frequencies, so that the two can be merged")
-    cache: str | None = setting(None, note="null: the user's cache folder")
+    cache: str | None = setting(None, is_fixed=True, note="null: the user's cache folder")
 
 
 @dataclass(frozen=True)
 class Privacy(Section):
-    """Of the sketch; docs/privacy.md."""
+    """The sketch's differential privacy; see docs/privacy.md."""
 
     key = "privacy"
-    epsilon: float | None = number(None, note="null: an exact sketch")
-    delta: float = number(1e-6)
-    bounds: Any = setting(None, note="for tables: {age: [18, 90], sex: [f, m]}, or [LOW, HIGH], or a list of pairs")
+    epsilon: float | None = number(None, is_fixed=True, note="null: an exact sketch")
+    delta: float = number(1e-6, is_fixed=True)
+    bounds: Any = setting(
+        None, is_fixed=True, note="for tables: {age: [18, 90], sex: [f, m]}, or [LOW, HIGH], or a list of pairs"
+    )
 
 
 @dataclass(frozen=True)
@@ -101,12 +103,12 @@ class Prior(Section):
 class Mixture(Section):
     key = "mixture"
     components: Any = count(
-        32, 1, 4096, also=(AUTO, CROSS_VALIDATED), note="auto: 128 with means, else 32; for points, cross_validated"
+        32, 1, 4096, also=(AUTO, CROSS_VALIDATED), note="for images, 128 with means; for tables, cross_validated"
     )
-    scales: Any = count(1, 1, 16, also=(AUTO,), note="auto: 1 with means, else 3")
-    means: Any = setting(AUTO, _switch, note="of patches and frames; auto: for patches up to 5×5")
+    scales: Any = count(1, 1, 16, also=(AUTO,), note="for sounds and images without means, 3")
+    means: Any = setting(AUTO, _switch, note="of patches and frames; true for patches up to 5×5")
     widening: float = number(0.01, True, note="of their covariances, with means")
-    steps: int = count(1500)
+    steps: int = count(1500, 0)
     frequencies: int = count(1024)
     learning_rate: float = number(0.02)
 
@@ -116,7 +118,7 @@ class Correction(Section):
     """CL-SGD learns r in μ = q·exp(−r), where q is the mixture."""
 
     key = "correction"
-    widths: Any = setting((96, 96, 96), note="null implies recipe=warm_start")
+    widths: Any = setting((96, 96, 96))
 
 
 @dataclass(frozen=True)
@@ -124,7 +126,7 @@ class WarmStart(Section):
     """The network is taught the mixture, by score matching."""
 
     key = "warm_start"
-    steps: int = count(1500, 0, note="0 implies recipe=scratch")
+    steps: int = count(1500, 0)
     points: int = count(1024, 16)
     learning_rate: float = number(3e-3)
     matrix_rate: float | None = number(0.02, also=(None,))
@@ -135,6 +137,10 @@ class Distillation(WarmStart):
     """The same for the corrected mixture. It follows `warm_start` unless it is set."""
 
     key = "distillation"
+    steps: int = count(WarmStart.steps, 0, follows="${warm_start.steps}")
+    points: int = count(WarmStart.points, 16, follows="${warm_start.points}")
+    learning_rate: float = number(WarmStart.learning_rate, follows="${warm_start.learning_rate}")
+    matrix_rate: float | None = number(WarmStart.matrix_rate, also=(None,), follows="${warm_start.matrix_rate}")
 
 
 @dataclass(frozen=True)
@@ -142,26 +148,25 @@ class Synthesis(Section):
     """CL-SGD on the samples of one signal."""
 
     key = "synthesis"
-    steps: int = count(1400, start="${trainer.max_steps}")
-    side: int = count(192, 32, 4096, start=AUTO, by_kind=True, note="of the image; a trace has side² samples")
+    steps: int = count(1400, 0, note="another name for trainer.max_steps")
+    side: int = count(192, 32, 4096, note="of the image; a trace has side² samples")
     frequencies: int = count(96, note="fitted at each step")
-    learning_rate: float = number(0.25, note="as a fraction of the range of the samples; less for a steep spectrum")
-    estimator: str = choice("unbiased", "naive", start=AUTO, note="unbiased or naive, as `algorithm` is")
+    learning_rate: float = number(
+        0.25, note="another name for optimizer.learning_rate: a fraction of the samples' range"
+    )
     every: int = count(2, 1, 16, note="the gradient comes from one row of patches in so many")
 
 
 @dataclass(frozen=True)
 class ScoreMatching(Section):
-    """Of the convolutional prior."""
+    """The convolutional prior learns to denoise."""
 
     key = "score_matching"
-    steps: int = count(2000, start=AUTO, by_kind=True)
-    crops: int = count(4, start=AUTO, by_kind=True)
+    steps: int = count(2000)
+    crops: int = count(4)
     crop_side: int = count(32, 4)
-    learning_rate: float = number(0.03, start=AUTO, by_kind=True)
-    matrix_rate: float | None = number(
-        0.02, also=(None,), start=AUTO, by_kind=True, note="a high one can collapse on smooth images"
-    )
+    learning_rate: float = number(0.03)
+    matrix_rate: float | None = number(0.02, also=(None,), note="a high one can collapse on smooth images")
     real_noise: bool = setting(True, _switch, note="for images: also correlated and signal-dependent noise, and JPEG's")
     pretrained: bool = setting(
         True, _switch, note="for images: start from a packaged network, if its sizes are the same"
@@ -187,23 +192,23 @@ class Batch(Section):
 
 @dataclass(frozen=True)
 class Optimizer(Section):
-    """Of CL-SGD. +optimizer._target_=torch.optim.AdamW takes another, with its arguments beside it."""
+    """CL-SGD's optimiser. +optimizer._target_=torch.optim.AdamW takes another, with its arguments beside it."""
 
     key = "optimizer"
-    learning_rate: float = number(5e-3, start=AUTO)
+    learning_rate: float = number(5e-3)
     matrix_rate: float | None = number(None, note="Muon's rate for weight matrices; null: Adam for all")
 
 
 @dataclass(frozen=True)
 class Trainer(Section):
-    """And any argument of Lightning's Trainer, as +trainer.NAME=…"""
+    """These, and any other argument of Lightning's Trainer, as +trainer.NAME=…"""
 
     key = "trainer"
-    max_steps: int = count(400, 0, start=AUTO, note="of CL-SGD")
+    max_steps: int = count(400, 0, note="of CL-SGD")
     precision: str = choice("32-true", *(name for name in _PRECISIONS if name != "32-true"))
-    checkpoint_seconds: float = number(60, True)
-    timeout_seconds: float = number(1800, note="how long a rank waits for the others")
-    progress: bool = setting(True)
+    checkpoint_seconds: float = number(60, True, is_fixed=True)
+    timeout_seconds: float = number(1800, is_fixed=True, note="how long a rank waits for the others")
+    progress: bool = setting(True, is_fixed=True)
 
 
 @dataclass(frozen=True)
@@ -219,7 +224,7 @@ class Denoiser(Section):
 class Evaluation(Section):
     key = "evaluation"
     sigmas: Any = setting(None, note="null, for points: 0.3 and 0.4 of each column's standard deviation")
-    baselines: bool = setting(True)
+    baselines: bool = setting(True, is_fixed=True)
 
 
 SECTIONS: tuple[type[Section], ...] = (

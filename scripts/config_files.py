@@ -8,7 +8,7 @@ from typing import Any
 
 from clsgd_lightning import schema
 from clsgd_lightning.priors.networks import ConditionalNetwork, ReluNetwork
-from clsgd_lightning.sketching import frequencies
+from clsgd_lightning.sketching.fourier import frequencies
 from clsgd_lightning.training.estimators import GridDescent, NaiveCLSGD, UnbiasedCLSGD
 
 CONF = Path(__file__).parents[1] / "conf"
@@ -35,21 +35,20 @@ def spelled(value: Any) -> str:
     return "null" if value is None else str(value).lower() if isinstance(value, bool) else str(value)
 
 
-def lines_of(section: schema.Section) -> Iterator[str]:
+def lines_of(section: schema.Section, are_open: bool = False) -> Iterator[str]:
+    """Settings that `are_open` are left at `auto`, unless they are fixed."""
     for entry in fields(section):
-        if isinstance(section, schema.Distillation):
-            yield f"{entry.name}: ${{warm_start.{entry.name}}}"
-            continue
         note = entry.metadata.get("note")
-        value = entry.metadata.get("start") or spelled(getattr(section, entry.name))
-        if entry.metadata.get("start") == schema.AUTO:
-            note = "; ".join(filter(None, [note, f"usually {entry.default}"]))
+        value = entry.metadata.get("follows") or spelled(getattr(section, entry.name))
+        if are_open and not entry.metadata.get("is_fixed") and value != schema.AUTO:
+            value, note = schema.AUTO, "; ".join(filter(None, [f"usually {value}", note]))
         yield f"{entry.name}: {value}" + (f"  # {note}" if note else "")
 
 
 def option(target: type, lines: list[str]) -> str:
     header = HEADER.format("the Python code")
-    return "\n".join([header, f"_target_: {target.__module__}.{target.__name__}", *lines, ""])
+    folder = ".".join(target.__module__.split(".")[:2])  # under which the name is public
+    return "\n".join([header, f"_target_: {folder}.{target.__name__}", *lines, ""])
 
 
 def files() -> dict[str, str]:
@@ -57,7 +56,7 @@ def files() -> dict[str, str]:
     for section in schema.SECTIONS:
         has_docstring = not section.__doc__.startswith(section.__name__)
         lines += ["", f"{section.key}:" + (f"  # {section.__doc__}" if has_docstring else "")]
-        lines += [f"  {line}" for line in lines_of(section())]
+        lines += [f"  {line}" for line in lines_of(section(), are_open=True)]
     written = {"schema.yaml": "\n".join([*lines, ""])}
     for name, law in LAWS.items():
         written[f"frequencies/{name}.yaml"] = option(type(law), list(lines_of(law)))

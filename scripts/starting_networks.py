@@ -15,7 +15,7 @@ from clsgd_lightning.kinds.images import Pixels
 from clsgd_lightning.noise.blocks import bin_2x2
 from clsgd_lightning.noise.model import colour_basis
 from clsgd_lightning.priors.convolutional import STARTS, ConvolutionalNetwork, ConvolutionalPrior
-from clsgd_lightning.runs.pipeline.trainers import pilot_trainer
+from clsgd_lightning.runs.trainer import bare_trainer
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.signals.photographs import bundled_photographs
 from clsgd_lightning.signals.planes import as_colours, has_colour, read_blocks
@@ -70,6 +70,6 @@ if __name__ == "__main__":
     prior = ConvolutionalPrior(network, Layout("pixels", 9, channels=channels), (2 / 255, 65 / 255), None, True)
     stage = ScoreMatching(prior, training_images(channels), crops=6, learning_rate=0.005, matrix_rate=0.006)
     stage.jitter, real_noise.WHITE = 0.2, 0.5
-    pilot_trainer(STEPS, torch.device("cpu"), progress=True).fit(stage)
+    bare_trainer(STEPS, torch.device("cpu"), progress=True).fit(stage)
     prior.notes = {"data": "scikit-image's photographs, and generated dead leaves"}
     save_prior(prior, STARTS[channels])

@@ -2,7 +2,7 @@
 project: clsgd
 method: bayes
 metric:
-  name: validation_snr_gain_db
+  name: objective  # the figure that the setting of this name chooses
   goal: maximize
 parameters:
   sketch.size:

@@ -35,18 +35,19 @@ settings.load_profile("seeded")
 CLSGD = [sys.executable, "-m", "clsgd_lightning"]
 ROOT = Path(__file__).parents[1]
 FIXTURES = Path(__file__).parent / "fixtures"
-TINY = [
-    "sketch.size=200",
-    "mixture.components=4",
-    "mixture.steps=40",
-    "warm_start.points=64",
-    "batch.points=128",
-    "network.widths=[16,16]",
-    "correction.widths=[8]",
-    "trainer.max_steps=30",
-    "evaluation.baselines=false",
-]
-TINY_SPIRAL = ["dataset.points=40000", "dataset.test_points=300", *TINY]
+# Settings that shorten a run, by the stages that read them.
+SMALL = ["sketch.size=200", "evaluation.baselines=false"]
+MIXTURE = ["mixture.components=4", "mixture.steps=40"]
+CLSGD_STEPS = ["batch.points=128", "network.widths=[16,16]", "trainer.max_steps=30"]
+TEACHING = ["warm_start.points=64", "warm_start.steps=30"]
+SYNTHESIS = ["synthesis.side=32", "trainer.max_steps=30", "score_matching.steps=30"]
+TABLE = ["batch.points=128", "trainer.max_steps=40", "mixture.steps=40"]
+FEW_POINTS = ["dataset.points=40000", "dataset.test_points=300", *SMALL]
+# Whole runs on the spiral.
+SPIRAL = ["experiment=spiral", *FEW_POINTS, *CLSGD_STEPS]
+SPIRAL_MIXTURE = ["dataset=spiral", "recipe=mixture", *FEW_POINTS, *MIXTURE]
+SPIRAL_PAPER = ["dataset=spiral", *FEW_POINTS, *MIXTURE, *CLSGD_STEPS]
+SPIRAL_CORRECTION = [*SPIRAL_PAPER, "recipe=correction", "correction.widths=[8]", *TEACHING]
 
 
 def pytest_unconfigure():
@@ -74,7 +75,7 @@ def drawing_only_where_it_is_tested(request, monkeypatch):
 def seeded_privacy_noise(request, monkeypatch):
     """OpenDP's noise takes no seed, so only subprocesses and the tests of the noise itself draw it."""
     if not request.node.get_closest_marker("opendp_noise"):
-        monkeypatch.setattr("clsgd_lightning.sketching.privacy._with_noise", np.random.default_rng(0).normal)
+        monkeypatch.setattr("clsgd_lightning.sketching.privacy.budget._with_noise", np.random.default_rng(0).normal)
 
 
 @pytest.fixture

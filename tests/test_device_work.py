@@ -1,10 +1,9 @@
 """What a step costs on a device, counted without one: its operations, and the times that the host waits for it."""
 
-import subprocess
+import runpy
 import sys
 from pathlib import Path
 
-import pytest
 import torch
 from stand_in import destination, is_marked, standing_in
 from torch.overrides import TorchFunctionMode
@@ -12,9 +11,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from clsgd_lightning import Sketch, sketch_dataset
 from clsgd_lightning.signals import ImageDataset
+from clsgd_lightning.sketching import Fourier
 from clsgd_lightning.sketching import sketch as sketch_module
-from clsgd_lightning.sketching.sketch import mean_features
-from clsgd_lightning.sketching.supports import supports_of
+from clsgd_lightning.sketching.fourier.supports import supports_of
+from clsgd_lightning.sketching.sketch import ChunkFeatures
 from clsgd_lightning.training import MixtureFit, MixtureSampler, SketchDataModule
 from clsgd_lightning.training.muon import MuonAdam
 
@@ -80,20 +80,26 @@ def test_a_chunk_is_sketched_with_one_wait():
     with standing_in() as device:
         there = vectors.to(device)
         with Waits() as waits:
-            values = mean_features(there, frequencies)
+            values = ChunkFeatures(frequencies, Fourier(), device).mean(there)
     assert waits.count == 1
     exact = torch.exp(-1j * vectors.double() @ frequencies.double().T.to(torch.complex128)).mean(0)
     torch.testing.assert_close(values, exact, atol=1e-5, rtol=0)
 
 
-@pytest.mark.slow
-def test_the_device_benchmark_runs_on_the_cpu():
+def test_the_device_benchmark_finds_the_cpu_in_agreement_with_itself(monkeypatch):
     page = Path("page.md")
     page.write_text("".join(f"<!-- device {x} -->\n<!-- /device {x} -->\n" for x in ("kernels", "recipes")))
     script = Path(__file__).parents[1] / "scripts" / "benchmarks" / "device.py"
-    options = ["--small", "--device", "cpu", "--page", page, "--recipes", "scratch, spiral"]
-    subprocess.run([sys.executable, script, *options], check=True)
-    assert "| 147 |" in page.read_text() and "| scratch, spiral |" in page.read_text()
+    monkeypatch.syspath_prepend(script.parent)
+    options = ["--small", "--device", "cpu", "--page", str(page), "--recipes", "scratch, spiral"]
+    monkeypatch.setattr(sys, "argv", [script.name, *options])
+    runpy.run_path(script, run_name="__main__")
+    rows = {cells[0]: cells[1:] for line in page.read_text().splitlines() if (cells := line.strip("| ").split(" | "))}
+    assert all(0 < float(rows[dimension][-1]) < 1e-5 for dimension in ("9", "49", "147"))  # the error against float64
+    for name in ("scratch, spiral", "`denoise`"):
+        on_device, on_cpu = map(float, rows[name][0].split(" / "))
+        assert on_device == on_cpu
+    assert on_cpu > 5
 
 
 def test_the_frequencies_are_grouped_once_for_all_chunks(monkeypatch):

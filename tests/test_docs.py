@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from conftest import ROOT, TINY, commands_in, import_deepinv, psnr
+from conftest import ROOT, SMALL, TABLE, commands_in, import_deepinv, psnr
 
 import clsgd_lightning
 from clsgd_lightning.cli.main import build_parser
@@ -28,7 +28,7 @@ SNIPPETS = {
 def test_snippets_run(name, camera, rng, monkeypatch):
     code = re.sub(r"Trainer\(max_steps=[\d_]+", "Trainer(max_steps=5", SNIPPETS[name])
     extras = {"deepinv": import_deepinv()} if "deepinv" in code else {}
-    short = [*TINY, "warm_start.steps=5", "logger=csv"]
+    short = [*SMALL, *TABLE, "logger=csv"]
     monkeypatch.setattr(clsgd_lightning, "train", partial(clsgd_lightning.train, *short), raising=False)
     stack = camera[:48, :48] + 0.07 * rng.standard_normal((5, 48, 48))
     given = {"noisy": stack[0], "blurred": stack[0], "stack": stack, "frames": stack, "path": DEFAULT_PRIOR}

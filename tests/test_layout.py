@@ -10,7 +10,7 @@ import pytest
 import clsgd_lightning
 
 PACKAGE = Path(clsgd_lightning.__file__).parent
-ORDER = ["errors", "schema", "moved", "compute", "formats", "noise", "signals", "sketching", "priors", "training"]
+ORDER = ["errors", "schema", "compute", "formats", "noise", "signals", "sketching", "priors", "training"]
 ORDER += ["restoration", "evaluation", "reporting", "kinds", "runs", "cli", "__init__", "__main__"]
 SOURCES = {".".join(path.relative_to(PACKAGE).with_suffix("").parts): path for path in PACKAGE.rglob("*.py")}
 
@@ -18,7 +18,9 @@ SOURCES = {".".join(path.relative_to(PACKAGE).with_suffix("").parts): path for p
 def imports_of(path):
     """The modules of the package that a file imports, also inside its functions."""
     names = set()
-    for node in ast.walk(ast.parse(path.read_text())):
+    tree = ast.parse(path.read_text())
+    tree.body = [node for node in tree.body if not ast.unparse(node).startswith("if TYPE_CHECKING")]  # annotations
+    for node in ast.walk(tree):
         if isinstance(node, ast.Import):
             names |= {alias.name for alias in node.names}
         elif isinstance(node, ast.ImportFrom):
@@ -37,14 +39,16 @@ def test_every_module_imports_only_from_those_before_it():
 
 
 @pytest.mark.slow
-def test_signals_and_the_estimators_load_neither_the_kinds_nor_the_table_readers():
+def test_signals_and_the_estimators_load_no_table_reader_and_no_denoiser():
     program = (
         "import sys, torch; from clsgd_lightning.training import *; from clsgd_lightning import Sketch;"
         "SketchDataModule(Sketch.of(torch.randn(9, 2), torch.randn(9, 2))).batch(0); print(*sys.modules)"
     )
     loaded = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout.split()
     assert "clsgd_lightning.training.estimators" in loaded
-    assert not [name for name in loaded if name.startswith(("clsgd_lightning.kinds", "clsgd_lightning.formats.tables"))]
+    assert not [
+        name for name in loaded if name.startswith(("clsgd_lightning.restoration", "clsgd_lightning.formats.tables"))
+    ]
 
 
 def test_no_modules_import_each_other():

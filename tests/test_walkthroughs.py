@@ -11,12 +11,12 @@ import pandas as pd
 import pytest
 import tifffile
 import torch
-from conftest import ROOT, TINY, commands_in
+from conftest import CLSGD_STEPS, MIXTURE, ROOT, SYNTHESIS, commands_in
 from PIL import Image
 
 from clsgd_lightning import load_prior
 
-SYNTHESIS = ["synthesis.side=32", "synthesis.steps=30", "score_matching.steps=30", "evaluation.baselines=false"]
+NO_BASELINES = "evaluation.baselines=false"
 FEW_POINTS = ["dataset.points=4000", "dataset.test_points=100", "evaluation.baselines=false"]
 examples = runpy.run_path(str(ROOT / "scripts" / "example_data.py"))
 
@@ -26,13 +26,14 @@ def follow(clsgd):
     """Runs a page's commands, with settings that shorten them, and returns what they print."""
     examples["write_examples"](Path.cwd(), small=True)
 
-    def run(page, train=(), sketch=()):
+    def run(page, train=(), sketch=(), by_word=None):
         printed = ""
         for line in commands_in((ROOT / "docs" / page).read_text()):
             command, *words = shlex.split(line)
             if command == "sketch" or (command == "train" and "resolved" not in words):
                 is_sketched = any(word.startswith(("sketch.file", "sketch.like")) for word in words)
                 words += [*(() if is_sketched else sketch), *([*train, "logger=csv"] if command == "train" else ())]
+            words += [setting for word in words for setting in (by_word or {}).get(word, ())]
             printed += clsgd(command, *words)
         return printed
 
@@ -53,7 +54,7 @@ def test_the_readmes_first_command(clsgd):
 
 @pytest.mark.slow
 def test_images(follow):
-    printed = follow("walkthroughs/images.md", [*SYNTHESIS, "recipe=synthesis"], ["sketch.size=300"])
+    printed = follow("walkthroughs/images.md", [*SYNTHESIS, NO_BASELINES], ["sketch.size=300"])
     clean, noisy, result = (Image.open(f"{name}.png") for name in ("page", "noisy_page", "clean_page"))
     assert error(clean, result) < 0.8 * error(clean, noisy)
     assert Path("pages_run/figures/synthesis.png").exists() and "page.png" in printed
@@ -61,7 +62,7 @@ def test_images(follow):
 
 @pytest.mark.slow
 def test_traces(follow):
-    follow("walkthroughs/traces.md", SYNTHESIS, ["sketch.size=300"])
+    follow("walkthroughs/traces.md", [*SYNTHESIS, NO_BASELINES], ["sketch.size=300"])
     clean, noisy, *results = (pd.read_csv(f"{name}ecg.csv") for name in ("", "noisy_", "clean_", "cleaner_"))
     for result in results:
         assert result["time"].equals(clean["time"])
@@ -71,7 +72,8 @@ def test_traces(follow):
 
 @pytest.mark.slow
 def test_private_table(follow):
-    printed = follow("walkthroughs/private-table.md", ["recipe=mixture", "mixture.steps=150"])
+    printed = follow("walkthroughs/private-table.md", ["batch.points=256"])
+    assert load_prior("people/prior.safetensors").notes["recipe"] == "autoregressive"
     real, drawn = pd.read_csv("north.csv"), pd.read_csv("drawn.csv")
     assert "ε = 1" in printed and list(drawn) == list(real) and len(drawn) == 5000
     assert set(drawn["work"]) == set(real["work"]) and drawn["age"].between(18, 90).all()
@@ -97,13 +99,15 @@ def test_stack(follow):
 
 
 @pytest.mark.slow
-def test_extending(follow, monkeypatch):
+def test_extending(follow, monkeypatch, refused):
     for block in re.findall(r"```\w+\n(.*?)```", (ROOT / "docs" / "extending.md").read_text(), re.DOTALL):
         if named := re.search(r"^# (my_\S+)", block, re.MULTILINE):
             Path(named[1]).parent.mkdir(parents=True, exist_ok=True)
             Path(named[1]).write_text(block)
     monkeypatch.syspath_prepend(Path.cwd())
-    shorter = [setting for setting in TINY if not setting.startswith("network.")]
-    follow("extending.md", [*shorter, *FEW_POINTS])
+    shorter = [setting for setting in CLSGD_STEPS if not setting.startswith("network.")]
+    by_word = dict.fromkeys(["experiment=spiral", "network=flow"], shorter)
+    follow("extending.md", FEW_POINTS, by_word=by_word | {"recipe=twice": [*MIXTURE, "stages.second_fit.steps=20"]})
+    assert "--network my_network.Tanh" in refused("sample", "tanh/prior.safetensors", "-o", "more.csv")
     assert np.loadtxt("rows.csv", delimiter=",").shape == (1000, 2)
     assert list(json.loads(Path("twice/metrics.json").read_text())["stages"]) == ["mixture", "second_fit"]

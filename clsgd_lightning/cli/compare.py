@@ -8,10 +8,11 @@ from clsgd_lightning.reporting.comparison import caveats, companions_of, compari
 from clsgd_lightning.reporting.html import require_page_name
 from clsgd_lightning.reporting.run_densities import side_by_side_densities
 from clsgd_lightning.reporting.runs import find_runs
+from clsgd_lightning.runs.migrate import migrated_metrics
 
 
 def run(arguments: argparse.Namespace) -> None:
-    runs = find_runs(arguments.inputs)
+    runs = find_runs(arguments.inputs, migrated_metrics)
     page = arguments.output or arguments.inputs[0] / "comparison.html"
     require_page_name(page, "-o")
     if not arguments.overwrite:

@@ -9,8 +9,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import torch
 
+from clsgd_lightning.cli.file_ranks import shares_of, sharing_files
 from clsgd_lightning.cli.priors import prior_from
 from clsgd_lightning.compute import ranks
+from clsgd_lightning.compute.console import log
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.atomic import refuse_overwriting
 from clsgd_lightning.formats.folders import IMAGE_SUFFIXES, SOUND_SUFFIXES, TRACE_SUFFIXES, files_below, suffix_of
@@ -22,8 +24,6 @@ from clsgd_lightning.restoration.batches import denoise_files
 from clsgd_lightning.restoration.files import FileTask, warn_of
 from clsgd_lightning.restoration.options import Options, Request, checked_options
 from clsgd_lightning.restoration.points import checked_sigma
-from clsgd_lightning.runs.console import log
-from clsgd_lightning.runs.launching.file_ranks import shares_of, sharing_files
 
 if TYPE_CHECKING:
     from clsgd_lightning.reporting.denoising import DenoisingReport
@@ -91,11 +91,9 @@ def _denoise(arguments: argparse.Namespace) -> None:
 def _options(arguments: argparse.Namespace) -> Options:
     prior = prior_from(arguments)
     sigma = None if arguments.sigma is None else checked_sigma(arguments.sigma, prior.layout, "--sigma")
-    options = checked_options(prior, sigma, arguments.noise, arguments.strength, arguments.quality)
-    if arguments.fill and prior.layout.signal != "points":
-        raise UserError("--fill is for tables, and needs their --prior. For images, use clsgd restore --mask.")
+    options = checked_options(prior, sigma, arguments.noise, arguments.strength, arguments.quality, fill=arguments.fill)
     dtype = np.dtype(arguments.dtype) if arguments.dtype else None
-    return replace(options, dtype=dtype, fill=arguments.fill, hum=arguments.hum)
+    return replace(options, dtype=dtype, hum=arguments.hum)
 
 
 def _plan(arguments: argparse.Namespace, options: Options) -> tuple[Pairs, list[str]]:
@@ -157,7 +155,7 @@ def _learn(pairs: Pairs, arguments: argparse.Namespace) -> Prior:
         raise UserError("--learn makes a prior, so it takes no --prior.")
     if ranks.world_size() > 1:
         raise UserError("--learn takes one process. First `clsgd train experiment=noisy`, and then give its --prior.")
-    from clsgd_lightning.runs.launching.learning import learned_prior  # Lightning is slow to import
+    from clsgd_lightning.runs.learning import learned_prior  # Lightning is slow to import
 
     sources = [source for source, _ in pairs]
     return learned_prior(sources, arguments.axes, arguments.rate, arguments.device, arguments.columns)

@@ -6,6 +6,7 @@ from pathlib import Path
 from clsgd_lightning.formats.container import read_description, read_file, reporting_damage
 from clsgd_lightning.priors.file import load_prior
 from clsgd_lightning.priors.prior import Estimator
+from clsgd_lightning.signals.kind import kind_of
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.sketching.sketch import load_sketch
 
@@ -47,17 +48,22 @@ def _prior_facts(path: Path) -> dict[str, object]:
     with reporting_damage(path):
         layout = Layout(**description["layout"])
         sigmas = description["sigma_range"]
+        estimator, notes = Estimator(**description["estimator"]), dict(description["notes"])
+        scores = {name: notes.pop(name) for name in ("its own score", "its blend") if name in notes}
+        if estimator.share < 1:
+            scores.setdefault("its blend", f"{estimator.share:.0%} of it, with {kind_of(layout).no_prior_label}")
         return {
             "vectors": layout,
+            **scores,
             "model": f"{description['model']} {description.get('arguments', '')}",
             "parameters": f"{sum(tensor.numel() for tensor in tensors.values()):,}",
             **_column_facts(layout),
             "σ": "any"
             if sigmas is None or layout.marginals
             else f"{sigmas[0] * layout.unit:.4g} to {sigmas[1] * layout.unit:.4g}",
-            "denoiser": description["estimator"]["method"],
-            "quality": Estimator(**description["estimator"]).quality,
-            **description["notes"],
+            "denoiser": estimator.method,
+            "quality": estimator.quality,
+            **notes,
         }
 
 

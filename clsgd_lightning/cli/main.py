@@ -10,14 +10,12 @@ from importlib import import_module
 from pathlib import Path
 
 from clsgd_lightning.cli.console import COMPLETION_FLAGS, exiting_on_mistakes, unwinding_on_signals
+from clsgd_lightning.compute.console import set_up_console
 from clsgd_lightning.compute.cores import share_the_machine
 from clsgd_lightning.priors.choices import HUM_NAMES, QUALITY_NAMES
-from clsgd_lightning.runs.console import set_up_console
 
-_HYDRA_COMMANDS = {
-    "train": "sketch a dataset, train a prior and report on it (Hydra overrides)",
-    "sketch": "sketch a dataset into output=FILE (Hydra overrides)",
-}
+# The function that does each one's work. Hydra composes its settings, and calls it for each job and in each rank.
+_HYDRA_COMMANDS = {"train": "clsgd_lightning.runs.train:execute", "sketch": "clsgd_lightning.runs.sketch:execute"}
 
 
 def _add_prior_options(parser: argparse.ArgumentParser, sigma_help: str, sigma_required: bool = False) -> None:
@@ -67,8 +65,8 @@ def build_parser() -> argparse.ArgumentParser:
         prog="clsgd", description="Learn a prior from a sketch of your data, and restore signals with it."
     )
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for name, summary in _HYDRA_COMMANDS.items():
-        commands.add_parser(name, help=summary)
+    commands.add_parser("train", help="sketch a dataset, train a prior and report on it (Hydra overrides)")
+    commands.add_parser("sketch", help="sketch a dataset into output=FILE (Hydra overrides)")
 
     def command(name: str, summary: str, inputs: str, count: str | int = "+") -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=summary, description=summary.capitalize() + ".")
@@ -144,7 +142,7 @@ def _complete(arguments: list[str]) -> None:
         print(*re.findall(r"^    (\w+)", build_parser().format_help(), re.MULTILINE))
     elif not typed or typed[1] in _HYDRA_COMMANDS:
         os.environ["COMP_LINE"] = f"clsgd{typed[2] if typed else ' '}"
-        import_module("clsgd_lightning.cli.hydra_app").launch("train", arguments)
+        import_module("clsgd_lightning.cli.hydra_app").launch("train", _HYDRA_COMMANDS["train"], arguments)
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -153,7 +151,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     set_up_console()
     with exiting_on_mistakes():
         if arguments and arguments[0] in _HYDRA_COMMANDS:
-            import_module("clsgd_lightning.cli.hydra_app").launch(arguments[0], arguments[1:])
+            command, *words = arguments
+            import_module("clsgd_lightning.cli.hydra_app").launch(command, _HYDRA_COMMANDS[command], words)
         elif COMPLETION_FLAGS & set(arguments[:1]):
             _complete(arguments)
         else:
@@ -163,7 +162,7 @@ def main(argv: Sequence[str] | None = None) -> None:
 
 
 def run() -> None:
-    """In a process of its own. Torch and Numba leave half a million objects, which collections would keep walking."""
+    """Runs `main` as a program. Torch and Numba leave half a million objects, which collections would keep walking."""
     gc.set_threshold(100_000)
     try:
         main()

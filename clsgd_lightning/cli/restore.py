@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from clsgd_lightning.cli.priors import prior_from, sigma_from
+from clsgd_lightning.compute.console import log
 from clsgd_lightning.errors import UserError, require_positive
 from clsgd_lightning.formats.atomic import refuse_overwriting
 from clsgd_lightning.formats.provenance import require_replaceable
-from clsgd_lightning.restoration.files import require_signal, signal_for, warn_of
+from clsgd_lightning.restoration.files import require_prior_for, signal_for, warn_of
 from clsgd_lightning.restoration.inverse.files import read_kernel, read_mask, require_same_voxels, restore_file
 from clsgd_lightning.restoration.options import checked_options
-from clsgd_lightning.runs.console import log
 
 
 def _blur_from(text: str) -> np.ndarray | float:
@@ -27,7 +27,7 @@ def run(arguments: argparse.Namespace) -> None:
     prior = prior_from(arguments)
     if signal_for(source, prior, arguments.axes) != "images":
         raise UserError(f"clsgd restore works on images, and {source} is not one.")
-    require_signal(source, "images", prior)
+    require_prior_for(source, "images", prior)
     inputs = (source, arguments.blur, arguments.mask, arguments.prior, arguments.noise)
     outputs = [path for path in (arguments.output, arguments.report) if path]
     refuse_overwriting(outputs, [Path(path) for path in inputs if path])

@@ -1,17 +1,16 @@
 """Orthonormal DCT bases. White noise stays white in them."""
 
-import math
 from functools import cache
 
+import numpy as np
+import scipy
 import torch
 from torch import Tensor
 
 
 def frame_basis(size: int) -> Tensor:
-    """(size, size), one DCT-II atom a row."""
-    index = torch.arange(size, dtype=torch.float64)
-    atoms = torch.cos(math.pi / size * index[:, None] * (index + 0.5))
-    return (atoms / atoms.norm(dim=1, keepdim=True)).float()
+    """Returns the matrix (size, size) with one DCT-II atom in each row."""
+    return torch.from_numpy(scipy.fft.dct(np.eye(size), axis=0, norm="ortho")).float()
 
 
 @cache

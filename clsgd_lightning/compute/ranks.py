@@ -10,6 +10,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from clsgd_lightning.compute.cores import usable_cores
 from clsgd_lightning.errors import UserError
 
 T = TypeVar("T")
@@ -55,6 +56,16 @@ def leave() -> None:
     if world_size() > 1:
         _patient_groups.clear()
         dist.destroy_process_group()
+
+
+def leave_to_first_rank() -> bool:
+    """Ends the group, and returns whether this was its first rank. That one takes over its node's other threads."""
+    is_first = rank() == 0
+    if world_size() > 1:
+        leave()
+        threads = torch.get_num_threads() * int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
+        torch.set_num_threads(min(usable_cores(), threads))
+    return is_first
 
 
 def _attempt(work: Callable[[], R]) -> R | UserError:

@@ -11,6 +11,7 @@ from clsgd_lightning.compute.threads import on_threads
 from clsgd_lightning.evaluation.metrics import Denoiser, add_noise, psnr
 from clsgd_lightning.evaluation.tuning import VALIDATION_SEED, trimmed
 from clsgd_lightning.signals.dataset import Example
+from clsgd_lightning.signals.kind import kind_named
 
 
 def _total_variation(noisy: np.ndarray, sigma: float, weight: float) -> np.ndarray:
@@ -24,7 +25,7 @@ def _non_local_means(noisy: np.ndarray, sigma: float, size: int, distance: int, 
 
 def tuned_baselines(validation: Sequence[Example], sigma: float) -> dict[str, Denoiser]:
     """scikit-image's total variation and non-local means, each at its best settings for this σ."""
-    clean = [example.clean for example in trimmed(validation, "images", 180)]
+    clean = [example.clean for example in trimmed(validation, kind_named("patches"), 180)]
     pairs = [(image, add_noise(image, sigma, index, VALIDATION_SEED)) for index, image in enumerate(clean)]
     candidates: dict[str, list[Denoiser]] = {
         "total_variation": [

@@ -35,7 +35,7 @@ class Draws:
     real: np.ndarray | None
     drawn: np.ndarray
     correlations: tuple[np.ndarray, np.ndarray]
-    figures: dict[str, float]
+    scores: dict[str, float]
     complaint: str | None
     furthest_pairs: Sequence[str] = ()
 
@@ -52,12 +52,12 @@ def rank_correlations(rows: np.ndarray) -> np.ndarray:
 
 
 def distances(real: np.ndarray, drawn: np.ndarray) -> np.ndarray:
-    """Kolmogorov and Smirnov's, of each column."""
+    """Returns the Kolmogorov–Smirnov distance of each column."""
     return scipy.stats.ks_2samp(real, drawn, axis=0, method="asymp").statistic
 
 
 def _whole_draws(prior: Prior) -> np.ndarray | None:
-    """Without gaps, as the held-out rows are. None for a prior that cannot draw."""
+    """Returns drawn rows without gaps, as the held-out rows are, or None if the prior cannot draw."""
     try:
         with torch.no_grad():
             drawn = prior.points(_ROWS, torch.Generator().manual_seed(0))
@@ -67,8 +67,8 @@ def _whole_draws(prior: Prior) -> np.ndarray | None:
     return drawn if len(drawn) >= _FEWEST_REAL_ROWS else None
 
 
-def told(real: np.ndarray, drawn: np.ndarray, layout: Layout) -> float:
-    """The cross-validated AUC with which gradient boosting tells drawn rows from real ones. 0.5 is best."""
+def drawn_rows_auc(real: np.ndarray, drawn: np.ndarray, layout: Layout) -> float:
+    """Returns the cross-validated AUC with which gradient boosting tells drawn rows from real ones. 0.5 is best."""
     from sklearn.ensemble import HistGradientBoostingClassifier
     from sklearn.metrics import roc_auc_score
     from sklearn.model_selection import StratifiedKFold, cross_val_predict
@@ -87,13 +87,15 @@ def told(real: np.ndarray, drawn: np.ndarray, layout: Layout) -> float:
     )
 
 
-def told_apart(priors: Mapping[str, Prior], examples: list[Example]) -> dict[str, float]:
-    """`told` of each prior. It is empty if there are too few real rows."""
+def classifier_auc(priors: Mapping[str, Prior], examples: list[Example]) -> dict[str, float]:
+    """Returns each prior's AUC for separating its samples from real rows, if there are enough of those."""
     if sum(len(example.clean) for example in examples) < _FEWEST_TO_TELL:
         return {}
     real = np.vstack([example.clean for example in examples])
     draws = {name: _whole_draws(prior) for name, prior in priors.items()}
-    return {name: told(real, drawn, priors[name].layout) for name, drawn in draws.items() if drawn is not None}
+    return {
+        name: drawn_rows_auc(real, drawn, priors[name].layout) for name, drawn in draws.items() if drawn is not None
+    }
 
 
 def furthest_pairs(real: np.ndarray, drawn: np.ndarray, layout: Layout) -> list[tuple[int, int]]:
@@ -115,7 +117,7 @@ def furthest_pairs(real: np.ndarray, drawn: np.ndarray, layout: Layout) -> list[
 
 
 def _broken_orders(real: np.ndarray, drawn: np.ndarray, layout: Layout, names: list[str]) -> list[str]:
-    """Of columns of numbers that are in one order in every real row. The worst alone is named."""
+    """Describes the order a ≤ b of two columns that holds in every real row, and that drawn rows break most."""
     numeric = [place for place in range(min(layout.size, 100)) if place not in layout.words]
     ordered = ((a, b) for a, b in permutations(numeric, 2) if (real[:, a] <= real[:, b]).all())
     broken = {(a, b): float((drawn[:, a] > drawn[:, b]).mean()) for a, b in ordered}
@@ -127,30 +129,30 @@ def _broken_orders(real: np.ndarray, drawn: np.ndarray, layout: Layout, names: l
 
 
 def checked_draws(prior: Prior, sketch: Sketch | None, examples: list[Example]) -> Draws | None:
-    """Against held-out rows, or else against the sketch's moments. None for a prior that cannot draw."""
+    """Compares drawn rows with held-out ones, or else with the sketch. Returns None if the prior cannot draw."""
     layout = prior.layout
     names = [repr(name) for name in layout.columns] or [f"column {index}" for index in range(layout.size)]
     if (drawn := _whole_draws(prior)) is None:
         return None
     real: np.ndarray | None = np.vstack([drawn[:0], *(example.clean for example in examples)])
     pairs: list[str] = []
-    complaints, figures = [], {}
+    complaints, scores = [], {}
     if real is not None and len(real) >= _FEWEST_REAL_ROWS:
         # A few rows off a common value decide a column's correlations alone.
         rarer = np.array([len(real) - np.unique(column, return_counts=True)[1].max() for column in real.T])
         chance = 4 / np.sqrt(np.minimum.outer(rarer, rarer).clip(1))
         correlations = rank_correlations(real), rank_correlations(drawn)
         apart = distances(real, drawn)
-        figures["ks_distance"] = float(apart.mean())
+        scores["ks_distance"] = float(apart.mean())
         if apart.max() > _MOST_DISTANCE + 2 / math.sqrt(len(real)):
             complaints.append(f"{names[apart.argmax()]} is at a Kolmogorov–Smirnov distance of {apart.max():.2f}")
         complaints += _broken_orders(real, drawn, layout, names)
         pairs = [f"{names[a]} and {names[b]}" for a, b in furthest_pairs(real, drawn, layout)]
         if len(real) >= _FEWEST_TO_TELL:
-            figures["told"] = told(real, drawn, layout)
-        if figures.get("told", 0) > _MOST_TOLD + 1 / math.sqrt(len(real)):
+            scores["told"] = drawn_rows_auc(real, drawn, layout)
+        if scores.get("told", 0) > _MOST_TOLD + 1 / math.sqrt(len(real)):
             worst = f", and {pairs[0]} are furthest off" if pairs else ""
-            complaints.append(f"a classifier tells them from real rows with an AUC of {figures['told']:.2f}{worst}")
+            complaints.append(f"a classifier tells them from real rows with an AUC of {scores['told']:.2f}{worst}")
     elif sketch is None:
         return None
     else:
@@ -169,7 +171,7 @@ def checked_draws(prior: Prior, sketch: Sketch | None, examples: list[Example]) 
         if not layout.marginals and ratios.max() > _MOST_DEVIATION_RATIO:
             complaints.append(f"{names[ratios.argmax()]} is {ratios.max():.2g} times too wide")
     errors = np.triu(np.abs(correlations[0] - correlations[1]), 1)
-    figures["correlation_error"] = float(errors.sum() / max(1, math.comb(layout.size, 2)))
+    scores["correlation_error"] = float(errors.sum() / max(1, math.comb(layout.size, 2)))
     first, second = np.unravel_index((errors - chance).argmax(), errors.shape)
     if (errors - chance).max() > _MOST_CORRELATION_ERROR:
         wanted_one, found_one = (matrix[first, second] for matrix in correlations)
@@ -177,6 +179,6 @@ def checked_draws(prior: Prior, sketch: Sketch | None, examples: list[Example]) 
     remedy = (
         "Raise trainer.max_steps or sketch.size." if layout.marginals else "All columns share one unit in this sketch."
     )
-    remedy = remedy if hasattr(prior, "conditionals") else remedy.replace("trainer.max_steps", "mixture.steps")
+    remedy = remedy if prior.fills_gaps else remedy.replace("trainer.max_steps", "mixture.steps")
     complaint = f"The drawn rows are off: {'; '.join(complaints)}. {remedy}" if complaints else None
-    return Draws(layout, real, drawn, correlations, figures, complaint, pairs)
+    return Draws(layout, real, drawn, correlations, scores, complaint, pairs)

@@ -14,20 +14,20 @@ from clsgd_lightning.errors import DoubtfulResultWarning
 from clsgd_lightning.formats.images.axes import is_volume
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.restoration.audio.frames import denoise_bands
-from clsgd_lightning.restoration.denoising import NoiseRangeWarning, denoise
-from clsgd_lightning.restoration.kind import kind_of, usual_kind
-from clsgd_lightning.restoration.points import denoise_points
+from clsgd_lightning.restoration.denoising import denoise
+from clsgd_lightning.restoration.noise_choice import NoiseRangeWarning
 from clsgd_lightning.signals.bands import split_bands
 from clsgd_lightning.signals.dataset import Example, seeded
+from clsgd_lightning.signals.kind import Kind, kind_of
 
 Denoiser = Callable[[np.ndarray, float], np.ndarray]
 
 
 @dataclass(frozen=True)
 class Score:
-    """`figures` are means over the examples; `noisy` and `estimates` are kept for the first few."""
+    """`scores` are means over the examples; `noisy` and `estimates` are kept for the first few."""
 
-    figures: dict[str, Any]
+    scores: dict[str, Any]
     noisy: list[np.ndarray]
     estimates: list[np.ndarray]
 
@@ -89,8 +89,8 @@ def _clipped(clean: np.ndarray, estimate: np.ndarray) -> np.ndarray:
     return estimate.clip(min(0, clean.min()), max(1, clean.max()))
 
 
-def image_figures(clean: np.ndarray, noisy: np.ndarray, estimate: np.ndarray) -> dict[str, float]:
-    figures = {"psnr_db": psnr(clean, estimate), "noisy_psnr_db": -_decibels(noisy - clean)}
+def image_scores(clean: np.ndarray, noisy: np.ndarray, estimate: np.ndarray) -> dict[str, float]:
+    scores = {"psnr_db": psnr(clean, estimate), "noisy_psnr_db": -_decibels(noisy - clean)}
     estimate = _clipped(clean, estimate)
     if min(clean.shape if is_volume(clean) else clean.shape[:2]) >= 11:
         options = {
@@ -98,10 +98,10 @@ def image_figures(clean: np.ndarray, noisy: np.ndarray, estimate: np.ndarray) ->
             "use_sample_covariance": False,
             "channel_axis": 2 if clean.ndim == 3 and not is_volume(clean) else None,
         }
-        figures["ssim"] = float(structural_similarity(clean, estimate, data_range=1, **options))
+        scores["ssim"] = float(structural_similarity(clean, estimate, data_range=1, **options))
     if clean.std() > 0:
-        figures["contrast"] = float(estimate.std() / clean.std())
-    return figures
+        scores["contrast"] = float(estimate.std() / clean.std())
+    return scores
 
 
 def band_gain(prior: Prior, clean: np.ndarray, noisy: np.ndarray, sigma: float) -> float:
@@ -115,7 +115,7 @@ def score(
     denoiser: Denoiser,
     examples: Sequence[Example],
     sigma: float,
-    signal: str,
+    kind: Kind,
     seed: int = 0,
     more: Callable[[np.ndarray, np.ndarray], dict[str, float]] | None = None,
 ) -> Score:
@@ -125,10 +125,11 @@ def score(
     for index, example in enumerate(examples):
         scales = example.noise_scales
         noisy = add_noise(example.clean, sigma * scales, index, seed)
-        estimate = denoiser(noisy, sigma * scales).astype(noisy.dtype)
+        with warnings.catch_warnings(action="ignore", category=DoubtfulResultWarning):  # the score says more
+            estimate = denoiser(noisy, sigma * scales).astype(noisy.dtype)
         weights = 1 / np.where(scales, scales, np.inf) if np.ndim(scales) else 1  # every noisy column counts alike
         row = {"snr_gain_db": snr_gain(*(signal * weights for signal in (example.clean, noisy, estimate)))}
-        row |= usual_kind(signal).figures(example.clean, noisy, estimate)
+        row |= kind.scores(example.clean, noisy, estimate)
         rows.append(row | (more(example.clean, noisy) if more else {}))
         if index < 3:
             kept_noisy.append(noisy)
@@ -144,22 +145,20 @@ def denoiser_of(prior: Prior, quality: str | None = None) -> Denoiser:
     kind = kind_of(prior.layout)
 
     def denoiser(noisy: np.ndarray, sigma: float) -> np.ndarray:
-        if prior.layout.signal == "points":  # examples hold the codes of words, and no move may be hidden
-            return denoise_points(noisy, prior, sigma)
-        with warnings.catch_warnings(action="ignore", category=DoubtfulResultWarning):  # the score says more
-            return denoise(noisy, prior, sigma, quality=quality, axes=kind.axes_of(noisy))
+        return denoise(noisy, prior, sigma, quality=quality, axes=kind.axes_of(noisy))
 
-    return denoiser
+    return kind.denoiser_to_score(prior) or denoiser
 
 
 def score_prior(
     prior: Prior, examples: Sequence[Example], sigma: float, quality: str | None = None, seed: int = 0
 ) -> Score:
-    more = partial(kind_of(prior.layout).figures_of_prior, prior, sigma=sigma)
+    kind = kind_of(prior.layout)
+    more = partial(kind.scores_of_prior, prior, sigma=sigma)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", NoiseRangeWarning)  # callers say it once, not for every example
-        result = score(denoiser_of(prior, quality), examples, sigma, prior.layout.signal, seed, more)
+        result = score(denoiser_of(prior, quality), examples, sigma, kind, seed, more)
     if prior.estimator.method == "variational":
         level = sigma / prior.layout.typical_unit
-        result.figures["lambda"] = 2 * sigma**2 * prior.estimator.strength(level)
+        result.scores["lambda"] = 2 * sigma**2 * prior.estimator.strength(level)
     return result

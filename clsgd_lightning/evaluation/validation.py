@@ -2,20 +2,19 @@
 
 import logging
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from clsgd_lightning import schema
+from clsgd_lightning.errors import DoubtfulResultWarning
 from clsgd_lightning.evaluation.metrics import Denoiser, add_noise, denoiser_of, score
 from clsgd_lightning.evaluation.sure import estimated_gain
 from clsgd_lightning.evaluation.tuning import VALIDATION_SEED, trimmed, tune_strength
-from clsgd_lightning.noise.invalid_pixels import contrast_of
 from clsgd_lightning.priors.prior import Estimator, Prior
-from clsgd_lightning.restoration.kind import kind_of
 from clsgd_lightning.restoration.noise_choice import NoiseRangeWarning
 from clsgd_lightning.signals.dataset import Example
-from clsgd_lightning.signals.layout import Layout
+from clsgd_lightning.signals.kind import Kind, kind_of
 
 log = logging.getLogger(__name__)
 
@@ -39,20 +38,18 @@ def _remembering(denoiser: Denoiser) -> Denoiser:
 class Validator:
     """Scores priors on clean `validation` examples, and gives them the estimator that does best there.
 
-    Without clean data it estimates the gain on `noisy` images, whose noise is white with deviation `sigma`.
-    sigmas_for: the noise levels to score at. estimator_for: a prior's estimator, before any tuning.
-    strength: "tuned", a fixed number, or None to tune only the estimators that need it.
-    may_fall_back: whether a prior's result may be mixed with that of having none.
+    Without clean data it estimates the gain on `noisy` signals, whose noise is white with deviation `sigma`.
+    sigmas: the noise levels to score at. settings: of the denoiser, before any tuning.
+    may_blend: whether a prior's result may be blended with that of having none.
     is_in_own_units: whether a table is judged as a user would denoise it, and not on the scales of its sketch.
     """
 
     validation: list[Example]
     noisy: list[np.ndarray]
     sigma: float
-    sigmas_for: Callable[[Layout], list[float]]
-    estimator_for: Callable[[Prior], Estimator]
-    strength: float | str | None = None
-    may_fall_back: bool = True
+    sigmas: list[float]
+    settings: schema.Denoiser
+    may_blend: bool = True
     is_in_own_units: bool = False
 
     @property
@@ -60,62 +57,59 @@ class Validator:
         return bool(self.validation or self.noisy)
 
     def gain(self, prior: Prior, side: int = 256, quality: str | None = None) -> float:
-        """The SNR gain in dB, on crops of that side."""
+        """Returns the prior's SNR gain in dB, on crops of that side."""
+        kind = kind_of(prior.layout)
         if self.is_in_own_units:  # where a denoiser takes a millisecond for each row
-            side //= _FEWER_IN_OWN_UNITS
-            return self.gain_of(denoiser_of(prior), prior.layout, side) if self.validation else 0.0
-        prior, examples = kind_of(prior.layout).as_sketched(prior, self.validation)
-        return replace(self, validation=examples).gain_of(denoiser_of(prior, quality), prior.layout, side)
+            return self.gain_of(denoiser_of(prior), kind, side // _FEWER_IN_OWN_UNITS)
+        prior, examples = kind.standardise(prior, self.validation)
+        return replace(self, validation=examples).gain_of(denoiser_of(prior, quality), kind, side)
 
-    def gain_of(self, denoiser: Denoiser, layout: Layout, side: int) -> float:
+    def gain_of(self, denoiser: Denoiser, kind: Kind, side: int) -> float:
         with warnings.catch_warnings(action="ignore", category=NoiseRangeWarning):
             if not self.validation:
-                return estimated_gain(denoiser, [kind_of(layout).trimmed(x, side) for x in self.noisy], self.sigma)
-            examples = trimmed(self.validation, layout.signal, side)
-            scores = [score(denoiser, examples, x, layout.signal, VALIDATION_SEED) for x in self.sigmas_for(layout)]
-        return float(np.mean([item.figures["snr_gain_db"] for item in scores]))
+                warnings.simplefilter("ignore", DoubtfulResultWarning)
+                return estimated_gain(denoiser, [kind.trimmed(x, side) for x in self.noisy], self.sigma)
+            examples = trimmed(self.validation, kind, side)
+            results = [score(denoiser, examples, sigma, kind, VALIDATION_SEED) for sigma in self.sigmas]
+        return float(np.mean([result.scores["snr_gain_db"] for result in results]))
 
-    def _gains_by_share(self, prior: Prior, side: int) -> dict[float, float]:
-        """Of the mean of a prior's result and the one that no prior of one's own gives."""
-        reference = kind_of(prior.layout).reference()
-        assert reference is not None
-        own, other = _remembering(denoiser_of(prior, "default")), _remembering(reference)
+    def gain_by_blend(self, prior: Prior) -> dict[float, float]:
+        """Returns the SNR gain of w·learned + (1 − w)·default, for each w."""
+        kind = kind_of(prior.layout)
+        without_a_prior = kind.default_denoiser()
+        assert without_a_prior is not None
+        learned, default = _remembering(denoiser_of(prior, "default")), _remembering(without_a_prior)
 
         def gain_with(share: float) -> float:
-            def mean(noisy: np.ndarray, sigma: float) -> np.ndarray:
-                return share * own(noisy, sigma) + (1 - share) * other(noisy, sigma)
+            def blend(noisy: np.ndarray, sigma: float) -> np.ndarray:
+                return share * learned(noisy, sigma) + (1 - share) * default(noisy, sigma)
 
-            return self.gain_of(mean, prior.layout, side)
+            return self.gain_of(blend, kind, kind.ranking_side)
 
         return {tenths / 10: gain_with(tenths / 10) for tenths in range(11)}
 
-    def best_share(self, prior: Prior) -> float:
-        """The share of the result that should be a convolutional prior's, so that it cannot lose to having none."""
-        if not prior.layout.cut.is_convolutional or not self.has_data or not self.may_fall_back:
-            return 1.0
-        gains = self._gains_by_share(prior, kind_of(prior.layout).ranking_side)
+    @staticmethod
+    def best_share(gains: dict[float, float]) -> float:
+        """Returns the w of `gain_by_blend` with which a prior cannot lose to having none."""
         best = max(gains, key=gains.__getitem__)
         is_worth_the_time = gains[best] > gains[1.0] + _WORTH_A_SECOND_PASS_DB or gains[0.0] > gains[1.0]
         return best if is_worth_the_time and gains[1.0] > 0 else 1.0  # a network that does harm must not be hidden
 
-    def quick_lead(self, prior: Prior) -> float:
-        """The prior's lead over having none, at its best share of the result."""
-        self._equip(prior, "fine")
-        gains = self._gains_by_share(prior, _QUICK_SIDE)
-        return max(gains.values()) - gains[0.0]
-
     def _equip(self, prior: Prior, refinement: str) -> None:
-        prior.estimator = replace(self.estimator_for(prior), refinement=refinement, contrast=prior.estimator.contrast)
-        if prior.layout.signal != "images" or prior.layout.cut.is_convolutional or not self.has_data:
-            return  # a convolutional prior has seen whole images, and knows their contrast
-        sigma = self.sigmas_for(prior.layout)[0] if self.validation else self.sigma
-        noisy = [add_noise(x.clean, sigma, seed=VALIDATION_SEED) for x in self.validation]
-        contrast = float(np.median([contrast_of(image, sigma) for image in noisy or self.noisy]))
-        if contrast:
-            prior.estimator = replace(prior.estimator, contrast=contrast)
+        """Gives the prior the estimator that the settings ask for, at the contrast of the examples."""
+        settings, contrast = self.settings, prior.estimator.contrast
+        if not prior.is_convolutional and self.has_data:  # which has seen whole signals, and knows their contrast
+            sigma = self.sigmas[0] if self.validation else self.sigma
+            noisy = [add_noise(x.clean, sigma, seed=VALIDATION_SEED) for x in self.validation] or self.noisy
+            contrast = (
+                float(np.median([kind_of(prior.layout).noisy_contrast(x, sigma) or 0 for x in noisy])) or contrast
+            )
+        fixed = () if settings.strength in (None, "tuned") else ((1.0, settings.strength),)
+        method = prior.denoising_method(settings.method)
+        prior.estimator = Estimator(method, fixed, bool(settings.whiten_bands), settings.quality, refinement, contrast)
 
     def quick_gain(self, prior: Prior) -> float:
-        """A rough gain, to choose among priors while training."""
+        """Returns a rough gain, to choose among priors while training."""
         self._equip(prior, "passes")  # non-local filtering would hide how the priors differ
         return self.gain(prior, _QUICK_SIDE, "fast")
 
@@ -131,15 +125,14 @@ class Validator:
         return max(refinements, key=gain_with)
 
     def tune(self, prior: Prior, refinement: str) -> None:
-        """Gives the prior its final estimator."""
+        """Gives the prior its final estimator, but for its share of a blend."""
         self._equip(prior, refinement)
-        if self.is_in_own_units:
+        kind, strength = kind_of(prior.layout), self.settings.strength
+        needs_tuning = prior.estimator.method == "variational" or kind.needs_tuning
+        if self.is_in_own_units or not (strength == "tuned" or (strength is None and needs_tuning)):
             return
-        needs_tuning = prior.estimator.method == "variational" or prior.layout.kind == "bands"
-        if self.strength == "tuned" or (self.strength is None and needs_tuning):
-            if self.validation:
-                # On a table's own scales another denoiser may stand in, which no strength would change.
-                as_sketched = kind_of(prior.layout).as_sketched(prior, self.validation)
-                prior.estimator = tune_strength(*as_sketched, self.sigmas_for(prior.layout))
-            else:
-                log.warning("There is no validation data, so the strength stays at 1. Set dataset.validation_path.")
+        if self.validation:
+            # On a table's own scales another denoiser may stand in, which no strength would change.
+            prior.estimator = tune_strength(*kind.standardise(prior, self.validation), self.sigmas)
+        else:
+            log.warning("There is no validation data, so the strength stays at 1. Set dataset.validation_path.")

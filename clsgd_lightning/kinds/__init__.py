@@ -1,6 +1,6 @@
-"""One file for each kind of signal, with the answers that `restoration.kind.Kind` asks for.
+"""One file for each signal, with the subclasses of `signals.kind.Kind` that are cut from it.
 
-The first use of a kind loads all of these files, so a method imports for itself what is slow to import.
+The first `Layout` loads all of these files, so a method imports for itself what is slow to import.
 """
 
 __all__: list[str] = []

@@ -15,13 +15,12 @@ from clsgd_lightning.noise.blocks import (
     texture_energy,
     without_spikes,
 )
-from clsgd_lightning.noise.invalid_pixels import invalid_pixels
 from clsgd_lightning.noise.level_function import NoiseLevelFunction
 from clsgd_lightning.noise.level_function_fit import HomogeneousBin, fit_level_function, homogeneous_bins, measure_bins
 from clsgd_lightning.noise.model import NoiseModel, colour_basis
 from clsgd_lightning.noise.power_spectrum import BLOCK_SIDE, NoisePowerSpectrum
 from clsgd_lightning.noise.power_spectrum_fit import SHARES, fit_spectra, white_level
-from clsgd_lightning.noise.tiles import is_colour, normalised, sample_tiles
+from clsgd_lightning.noise.tiles import is_colour, normalised
 
 _BLOCKS = 6000  # measured at full size; more are steadier and slower
 _SCALES = 4
@@ -139,9 +138,3 @@ def distinct_channels(pixels: np.ndarray) -> np.ndarray:
         if pixels.shape[2] == 1 or not ((pixels[part] == first[part]) | (first[part] != first[part])).all():
             return pixels
     return first
-
-
-def estimate_image_noise(plane: np.ndarray, known: np.ndarray | None = None) -> float:
-    """The σ of white noise in a grey plane (H, W), from blocks that lie wholly in `known`; 0 if there are none."""
-    invalid = invalid_pixels(plane[..., None]) | (False if known is None else ~known)
-    return estimate_from_tiles(sample_tiles(plane[..., None], invalid=invalid), False, False, white=True).sigmas[0]

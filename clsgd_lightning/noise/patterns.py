@@ -5,7 +5,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from clsgd_lightning.compute.dct import patch_basis
 from clsgd_lightning.noise.blocks import FINEST, RADIUS, blocks_of, product
-from clsgd_lightning.noise.invalid_pixels import sample_of
+from clsgd_lightning.noise.invalid_pixels import contrast_of, sample_of
 from clsgd_lightning.noise.power_spectrum import BLOCK_SIDE
 
 _MOST_PIXELS = 1 << 16
@@ -26,6 +26,9 @@ _PERIODIC_SHARE = 0.05  # of a cell's variance about a plane
 _BAYER_SHARE = 0.015  # strong noise leaves no more, and chance gives a pattern of so few values less
 _LOPSIDED = -0.45  # the skewness of dark strokes on paper
 _INKED = 0.3  # of the blocks
+_FLAT_STEPS = 0.02  # the median squared step over the mean; photographs, slides and scans have 0.07 or more
+_SHARP_STEP = 0.25  # of the contrast
+_IN_SHARP_STEPS = 0.8  # of the energy; print has 0.98, and photographs 0.6
 
 
 def _strips(plane: np.ndarray, most: int = _MOST_PIXELS) -> np.ndarray:
@@ -147,6 +150,19 @@ def is_like_print(plane: np.ndarray) -> bool:
     share = (is_inked & is_strong).mean()
     darkens = np.corrcoef(means[0], deviations)[0, 1] < -0.5  # unless all blocks hold ink
     return bool(share > _INKED * (1 if darkens else 2))
+
+
+def is_line_art(plane: np.ndarray) -> bool:
+    """Whether a plane (H, W) is of strokes or flat shapes, as print and drawings are, and not like a photograph.
+
+    Without noise, most of its pixels are then flat, and sharp edges hold most of its gradient's energy.
+    """
+    steps = np.hypot(np.diff(plane, axis=0)[:, 1:], np.diff(plane, axis=1)[1:]) ** 2
+    if not steps.any():
+        return False
+    is_flat = np.median(steps) < _FLAT_STEPS * steps.mean()
+    is_sharp = steps[steps > (_SHARP_STEP * contrast_of(plane, 0.0)) ** 2].sum() > _IN_SHARP_STEPS * steps.sum()
+    return bool(is_flat and is_sharp) or is_like_print(plane)
 
 
 def noise_of_paper(plane: np.ndarray) -> float:

@@ -11,10 +11,10 @@ from torch import Generator, Tensor, nn
 
 from clsgd_lightning import schema
 from clsgd_lightning.errors import UserError
-from clsgd_lightning.priors.conditioning import accumulated, cells_at, rows_given
+from clsgd_lightning.priors.conditioning import accumulated, cells_at, posterior_rows, rows_given
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.signals.layout import Layout
-from clsgd_lightning.sketching.columns import Column
+from clsgd_lightning.sketching.tables.columns import Column
 
 _EMPTY_CELL = -30.0  # the logarithm of its share
 _ROWS_AT_ONCE = 8192
@@ -72,6 +72,7 @@ class AutoregressivePrior(Prior):
     """
 
     scales: Tensor
+    fills_gaps = True
 
     def __init__(self, layout: Layout, columns: Sequence[Column], width: int = schema.Autoregressive.width) -> None:
         super().__init__(layout, None)
@@ -144,6 +145,12 @@ class AutoregressivePrior(Prior):
                 self.enter(inputs, place, cells[-1])
             parts.append(self.values_in(torch.stack(cells), generator))
         return np.concatenate(parts)
+
+    def denoising_method(self, asked: str) -> str:
+        return "posterior"
+
+    def posterior_rows(self, points: np.ndarray, sigmas: np.ndarray) -> np.ndarray:
+        return posterior_rows(self, points, sigmas)
 
     def draw(self, count: int, generator: Generator) -> Tensor:
         return self.layout.to_vectors(self.points(count, generator)).to(self.device)

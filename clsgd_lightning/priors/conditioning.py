@@ -14,7 +14,7 @@ from torch import Generator, Tensor
 
 from clsgd_lightning.compute.threads import on_threads
 from clsgd_lightning.errors import DoubtfulResultWarning, UserError
-from clsgd_lightning.sketching.columns import Column
+from clsgd_lightning.sketching.tables.columns import Column
 
 _PARTICLES = 256  # for each row; twice as many gain under 0.1 dB
 _PARTICLES_AT_ONCE = 4096  # for each thread

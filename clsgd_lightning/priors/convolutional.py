@@ -13,6 +13,7 @@ from clsgd_lightning.errors import UserError, require_count
 from clsgd_lightning.priors.gauge import Gauge, Traits
 from clsgd_lightning.priors.networks import checked_widths, describe_network, require_room
 from clsgd_lightning.priors.prior import NON_LOCAL, Estimator, Prior, SigmaRange
+from clsgd_lightning.signals.kind import kind_of
 from clsgd_lightning.signals.layout import MAX_DIMENSION, Layout
 
 # By the number of channels: priors of photographs that training starts from. See scripts/starting_networks.py.
@@ -94,7 +95,10 @@ class ConvolutionalNetwork(nn.Module):
         filters = self.filters.weight - self.filters.weight.mean(dim=(2, 3), keepdim=True)
         rows, columns = self.radii
         scaled = pad(noisy * (sigma**2 + _USUAL_STEP**2).rsqrt(), (columns, columns, rows, rows), "replicate")
-        hidden = conv2d(scaled, filters, self.filters.bias).contiguous(memory_format=torch.channels_last)
+        hidden = conv2d(scaled, filters, self.filters.bias)
+        # With the channels last, torch's CPU kernel for bfloat16 gives dilated filters a gradient of NaN.
+        is_risky = hidden.is_cpu and hidden.dtype != noisy.dtype
+        hidden = hidden.contiguous(memory_format=torch.contiguous_format if is_risky else torch.channels_last)
         for layer, shift in zip(self.layers, shifts, strict=False):
             change = layer(silu(hidden + shift, inplace=not torch.is_grad_enabled()))
             hidden = change.add_(hidden) if change.shape == hidden.shape else change
@@ -132,7 +136,7 @@ class ConvolutionalPrior(Prior):
     """
 
     image: Tensor
-    jpeg = 0.0  # 1 in a copy that is meant for an image with JPEG's artefacts
+    is_convolutional = True
 
     def __init__(
         self,
@@ -144,7 +148,7 @@ class ConvolutionalPrior(Prior):
     ) -> None:
         super().__init__(layout, sigma_range)
         self.network = network
-        self.estimator = Estimator(refinement="fine" if layout.signal == "images" else NON_LOCAL)
+        self.estimator = Estimator(refinement="fine" if kind_of(layout).axes == 2 else NON_LOCAL)
         self.gauge = Gauge(layout.channels) if knows_real_noise else None
         self.register_buffer("image", torch.zeros(0, 0) if image is None else image)
 
@@ -155,7 +159,11 @@ class ConvolutionalPrior(Prior):
     def restored(
         cls, tensors: dict[str, Tensor], layout: Layout, description: dict[str, Any], network_class: type | None
     ) -> Self:
-        if not layout.cut.is_convolutional or not 1 <= tensors["image"].ndim <= 3 or description["sigma_range"] is None:
+        if (
+            not kind_of(layout).is_convolutional
+            or not 1 <= tensors["image"].ndim <= 3
+            or description["sigma_range"] is None
+        ):
             raise ValueError("it is not a convolutional prior")
         arguments = description["arguments"]
         if network_class is None:
@@ -175,6 +183,14 @@ class ConvolutionalPrior(Prior):
     @property
     def reach(self) -> int:
         return getattr(self.network, "reach", _UNKNOWN_REACH)
+
+    @property
+    def measures_noise(self) -> bool:
+        return self.gauge is not None
+
+    @property
+    def synthesised(self) -> Tensor | None:
+        return self.image if self.image.numel() else None
 
     def posterior_mean(self, noisy: Tensor, sigma: float | Tensor, traits: Tensor | None = None) -> Tensor:
         """D, for a batch of signals. σ is one number, or (B,), or (B, C). `traits` (B, 2) are as in `Traits`."""

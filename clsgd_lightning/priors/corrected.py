@@ -73,6 +73,9 @@ class CorrectedPrior(Prior):
         inputs = torch.cat([(x - centre) * (spread + level**2).rsqrt(), (level / (low * high) ** 0.5).log()], dim=1)
         return self.share * self.network(inputs)[:, 0].to(x.dtype)
 
+    def log_ratio_to_proposal(self, x: Tensor, sigma: float) -> Tensor:
+        return -self.correction(x, sigma)
+
     def correction_gradient(self, x: Tensor, sigma: float | Tensor) -> Tensor:
         with torch.inference_mode(False), torch.enable_grad():
             x = x.detach().clone().requires_grad_()

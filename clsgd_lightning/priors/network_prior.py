@@ -10,13 +10,19 @@ from torch import Generator, Tensor, nn
 
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.priors.networks import ConditionalNetwork, ReluNetwork, describe_network, require_room
-from clsgd_lightning.priors.prior import Prior, SigmaRange, UnnormalisedWarning
+from clsgd_lightning.priors.prior import (
+    MAX_QUADRATURE_DIMENSION,
+    QUADRATURE_POINTS,
+    Prior,
+    SigmaRange,
+    UnnormalisedWarning,
+)
 from clsgd_lightning.priors.sampling import diffused, log_normaliser, resampled
+from clsgd_lightning.signals.kind import kind_of
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.sketching.sketch import Sketch
 
 _BUILT_IN: dict[str, type] = {"relu": ReluNetwork, "conditional": ConditionalNetwork}
-MAX_QUADRATURE_DIMENSION = 3  # beyond it, too few points of a box fall where the density is
 
 
 @cache
@@ -107,9 +113,29 @@ class NetworkPrior(Prior):
     def gradient(self, x: Tensor, sigma: float = 0.0) -> Tensor:
         if type(self.network) is not ConditionalNetwork:
             return super().gradient(x, sigma)
-        dtype = fast_dtype(x.device) if x.dtype == torch.float32 and self.layout.signal == "images" else x.dtype
+        may_round = x.dtype == torch.float32 and kind_of(self.layout).tolerates_bfloat16
+        dtype = fast_dtype(x.device) if may_round else x.dtype
         scaled = (x - self.mean).div_(self.deviation)
         return self.network.energy_gradient(scaled, self.smoothing(sigma) / self.deviation, dtype).div_(self.deviation)
+
+    def denoising_method(self, asked: str) -> str:
+        """Either method works, but above three dimensions the posterior mean needs a network that is told σ."""
+        is_tractable = self.sigma_range is not None or self.layout.dimension <= MAX_QUADRATURE_DIMENSION
+        if asked == "posterior" and not is_tractable:
+            raise UserError(
+                f"Above dimension {MAX_QUADRATURE_DIMENSION}, the posterior mean needs network=conditional. "
+                "Use that, or denoiser.method=variational."
+            )
+        return asked if asked != "auto" else "posterior" if is_tractable else "variational"
+
+    def quadrature(self) -> tuple[Tensor, Tensor]:
+        """The nodes are Sobol points of the data's box."""
+        self.denoising_method("posterior")
+        cube = torch.quasirandom.SobolEngine(self.layout.dimension, True, 0).draw(QUADRATURE_POINTS)
+        nodes = self.low + (self.high - self.low) * cube.to(self.device)
+        energies = self(nodes)
+        likely = ~(energies > energies.min() + 20)  # never empty, whatever a diverged network gives
+        return nodes[likely], -energies[likely]
 
     def _proposal(self, count: int, generator: Generator) -> tuple[Tensor, Tensor]:
         points = self._in_box(count, generator)

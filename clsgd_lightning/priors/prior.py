@@ -17,10 +17,13 @@ from clsgd_lightning.errors import UserError, require_choice, require_count, req
 from clsgd_lightning.formats.container import require_shapes
 from clsgd_lightning.priors.choices import QUALITY_NAMES
 from clsgd_lightning.priors.tables import drawn_points, vectors_and_log_slopes
+from clsgd_lightning.signals.kind import require_signal
 from clsgd_lightning.signals.layout import Layout
 
 NON_LOCAL = "pooling"  # as prior files spell it
 REFINEMENTS = (NON_LOCAL, "passes", "fine")
+MAX_QUADRATURE_DIMENSION = 3  # beyond it, too few points of a box fall where the density is
+QUADRATURE_POINTS = 1 << 15
 SigmaRange = tuple[float, float]
 _NAMED = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
 
@@ -153,6 +156,9 @@ class Prior(nn.Module):
 
     subclasses: ClassVar[dict[str, type["Prior"]]] = {}
     draws_own_grid = False
+    fills_gaps = False  # its `posterior_rows` takes a table's rows as they are, with gaps and in their own units
+    is_convolutional = False  # it takes whole signals, and not their vectors
+    jpeg = 0.0  # 1 in a copy that is meant for an image with JPEG's artefacts
 
     def __init_subclass__(cls) -> None:
         Prior.subclasses[dotted_name(cls)] = cls
@@ -169,6 +175,21 @@ class Prior(nn.Module):
     @property
     def device(self) -> torch.device:
         return next(chain(self.buffers(), self.parameters()), torch.empty(0)).device
+
+    @property
+    def reach(self) -> int:
+        """How many samples away from its patch the denoiser looks."""
+        return 0
+
+    @property
+    def measures_noise(self) -> bool:
+        """Whether it has a gauge of its own, which reads the noise in an image."""
+        return False
+
+    @property
+    def synthesised(self) -> Tensor | None:
+        """The signal that was synthesised from its sketch, if it was trained on one."""
+        return None
 
     def describe(self) -> dict[str, Any]:
         """This class's part of a prior's file, beside the `state_dict`. JSON must be able to hold it."""
@@ -217,6 +238,34 @@ class Prior(nn.Module):
             x = x.detach().clone().requires_grad_()
             return torch.autograd.grad(self(x, sigma).sum(), x)[0]
 
+    def log_ratio_to_proposal(self, x: Tensor, sigma: float) -> Tensor:
+        """Returns log μ − log q (P,), for a prior that corrects the mixture q from which x was drawn."""
+        raise NotImplementedError
+
+    def denoising_method(self, asked: str) -> str:
+        """Returns the `Estimator`'s method for this prior, when `denoiser.method` is `asked`."""
+        if self.sigma_range is not None and not self.draws_own_grid:
+            return "posterior"  # by Tweedie's formula
+        if type(self).draw is Prior.draw:
+            return "variational"
+        usual = "posterior" if self.layout.dimension <= MAX_QUADRATURE_DIMENSION else "variational"
+        return usual if asked == "auto" else asked
+
+    def quadrature(self) -> tuple[Tensor, Tensor]:
+        """Returns nodes (n, d) and the logarithms of their weights, for integrals over the density."""
+        try:
+            nodes = self.seeded_draw(QUADRATURE_POINTS, 0)
+        except NotImplementedError as error:
+            raise UserError(
+                f"{type(self).__name__} takes no σ, so its posterior mean needs a method draw(). "
+                'Add one, or give it estimator = Estimator("variational").'
+            ) from error
+        return nodes, nodes.new_zeros(len(nodes))
+
+    def posterior_rows(self, points: np.ndarray, sigmas: np.ndarray) -> np.ndarray:
+        """Returns the estimates of rows (n, d) with gaps and with noise σ (d,), if the prior `fills_gaps`."""
+        raise NotImplementedError
+
     def draw(self, count: int, generator: Generator) -> Tensor:
         """Draws vectors (count, d) from the density. The generator is on the CPU."""
         raise NotImplementedError
@@ -241,10 +290,6 @@ class Prior(nn.Module):
             return -self(x)
         raise NotImplementedError
 
-    def _require_points(self, what: str) -> None:
-        if self.layout.signal != "points":
-            raise UserError(f"{what} is for priors of points, and this one is for {self.layout}.")
-
     def points(self, count: int, generator: Generator, given: Mapping[int, float] | None = None) -> np.ndarray:
         """Draws rows (count, d) in the data's units, with codes for words. `given` holds values by their place."""
         if given:
@@ -268,7 +313,7 @@ class Prior(nn.Module):
         """
         from clsgd_lightning.signals.rows import given_values  # with the readers, which training does not need
 
-        self._require_points("sample")
+        require_signal(self.layout, "points", "sample")
         seed = int(torch.randint(2**62, ())) if seed is None else require_count("seed", seed, 0, 2**63 - 1)
         generator = torch.Generator().manual_seed(seed)
         points = self.points(require_count("count", count), generator, given_values(given or {}, self.layout))
@@ -283,5 +328,5 @@ class Prior(nn.Module):
         """
         from clsgd_lightning.signals.rows import points_in
 
-        self._require_points("log_prob")
+        require_signal(self.layout, "points", "log_prob")
         return self.log_prob_of_points(points_in(rows, self.layout))

@@ -2,7 +2,6 @@
 
 import csv
 import io
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -17,16 +16,16 @@ from clsgd_lightning.formats.tables.cells import for_spreadsheets
 from clsgd_lightning.reporting import sweep_figures
 from clsgd_lightning.reporting.figures import png
 from clsgd_lightning.reporting.html import Media, Table, write_page
-from clsgd_lightning.reporting.runs import SECONDS, Group, Run, groups_of, varied_settings
+from clsgd_lightning.reporting.runs import SECONDS, SHARE, Group, RunSummary, groups_of, varied_settings
 
 KEPT = "kept stage"
 
 
-def _score_names(runs: Sequence[Run]) -> list[str]:
+def _score_names(runs: Sequence[RunSummary]) -> list[str]:
     return list(dict.fromkeys(key for run in runs if run.cause is None for key in run.scores))
 
 
-def comparison_table(runs: Sequence[Run], digits: int = 2) -> Table:
+def comparison_table(runs: Sequence[RunSummary], digits: int = 2) -> Table:
     varied = varied_settings(runs)
     scores = _score_names(runs)
     rows = [
@@ -56,13 +55,14 @@ def _stage_table(groups: Sequence[Group]) -> Table:
     return Table("Each stage's own scores", [*groups[0].settings, "stage", "kept in", *scores], rows)
 
 
-def caveats(runs: Sequence[Run]) -> list[str]:
+def caveats(runs: Sequence[RunSummary]) -> list[str]:
     """Reasons why a row may not be what its settings say."""
     found = []
-    recipes = Counter(run.settings["recipe"] for run in runs if "recipe" in run.settings and run.stage_scores)
-    if len(recipes) > 1 and not all(run.named_its_recipe for run in runs):
-        counts = ", ".join(f"{recipe} in {count}" for recipe, count in recipes.items())
-        found.append(f"These runs resolved to different recipes: {counts}. Name one with recipe=, to compare the rest.")
+    if blended := [run for run in runs if run.scores.get(SHARE, 1) < 1]:
+        found.append(
+            f"{len(blended)} of {len(runs)} priors are saved as a blend with the default denoiser, which hides how "
+            "they differ. Compare their own scores, which come first."
+        )
     fallen = [run for run in runs if run.kept_stage and _has_fallen_back(run)]
     if fallen:
         found.append(
@@ -74,11 +74,13 @@ def caveats(runs: Sequence[Run]) -> list[str]:
     return found
 
 
-def _has_fallen_back(run: Run) -> bool:
-    return run.status == "recovered" or run.kept_stage != list(run.stage_scores or [run.kept_stage])[-1]
+def _has_fallen_back(run: RunSummary) -> bool:
+    return (
+        run.status in ("recovered", "earlier_stage") or run.kept_stage != list(run.stage_scores or [run.kept_stage])[-1]
+    )
 
 
-def comparison_tables(runs: Sequence[Run]) -> list[Table]:
+def comparison_tables(runs: Sequence[RunSummary]) -> list[Table]:
     """Means over the seeds and each stage's scores if there are several, any failures, and every run."""
     tables = []
     groups = groups_of(runs)
@@ -113,21 +115,21 @@ def _line(text: str) -> str:
     return " ".join(text.split())
 
 
-def _figures(runs: Sequence[Run]) -> dict[str, Figure]:
+def _figures(runs: Sequence[RunSummary]) -> dict[str, Figure]:
     """By caption."""
     raw = groups_of([run for run in runs if run.settings.get("recipe") == "direct"])
     sketched = groups_of([run for run in runs if run.settings.get("recipe") != "direct"])
     reference = raw[0] if len(raw) == 1 and len(sketched) > 1 else None
     groups = sketched if reference else groups_of(runs)
     figures = {}
-    for score in _score_names(runs):
+    for score in (name for name in _score_names(runs) if "blend" not in name):
         figures[f"{score}, as a grid"] = sweep_figures.grids(groups, score)
         figures[score] = sweep_figures.against_settings(groups, score, reference)
     figures["Training curves"] = sweep_figures.overlaid_curves(groups)
     return {caption: figure for caption, figure in figures.items() if figure is not None}
 
 
-def _csv(runs: Sequence[Run]) -> str:
+def _csv(runs: Sequence[RunSummary]) -> str:
     table = comparison_table(runs, digits=4)
     content = io.StringIO()
     writer = csv.writer(content, lineterminator="\n")
@@ -158,7 +160,7 @@ def companions_of(page: Path) -> list[Path]:
     return [page.with_suffix(".csv"), page.with_suffix(".pdf")]
 
 
-def write_comparison(path: Path, runs: Sequence[Run], more: Mapping[str, Figure] | None = None) -> list[Path]:
+def write_comparison(path: Path, runs: Sequence[RunSummary], more: Mapping[str, Figure] | None = None) -> list[Path]:
     """The page, and beside it a CSV file with a row for each run and a PDF with a page for each figure."""
     figures = {**(more or {}), **_figures(runs)}
     media = [Media("plot.png", caption, png(figure)) for caption, figure in figures.items()]

@@ -19,7 +19,6 @@ LABELS = {
     "score_matching": "Convolutional prior",
     "packaged": "Packaged prior",
     "no_prior": "No prior",
-    "network_alone": "Its network alone",
     "non_local_means": "Non-local means",
 }
 _CURVES = {"loss": "loss", "sketch_error": "held-back sketch error", "effective_fraction": "effective sample size / P"}
@@ -27,7 +26,7 @@ _DENSITY_POINTS = 1 << 15
 
 
 def label(name: str) -> str:
-    """Of a stage or a baseline, for people to read."""
+    """Returns the name of a stage or a baseline, for people to read."""
     return LABELS.get(name, name.replace("_", " ").capitalize())
 
 

@@ -16,8 +16,8 @@ from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.reporting import figures
 from clsgd_lightning.reporting.figures import label
 from clsgd_lightning.reporting.html import Media, Table, write_page
-from clsgd_lightning.restoration.kind import kind_of
 from clsgd_lightning.signals.dataset import Example
+from clsgd_lightning.signals.kind import kind_of
 
 COLUMNS = {
     "psnr_db": ("PSNR, dB", ".2f"),
@@ -44,11 +44,35 @@ def _noise_of(entry: Mapping[str, Any]) -> str:
 
 
 def stage_tables(metrics: Mapping[str, Any]) -> list[Table]:
-    methods = metrics["baselines"] | metrics["stages"]
-    return [
-        score_table(f"Test data at {_noise_of(entry)}", [(label(name), rows[index]) for name, rows in methods.items()])
+    """Returns a table for each σ: the kept prior's own score, its blend, the other stages and the baselines."""
+    kept, blend = metrics["kept_stage"], metrics["blend"]
+    methods = {label(kept): metrics["evaluation"]} if kept else {}
+    if blend and blend["share"] < 1:
+        methods[f"  {blend['share']:.0%} of it, blended with {metrics['without_a_prior']}"] = blend["evaluation"]
+    methods |= {label(name): rows for name, rows in (metrics["stages"] | metrics["baselines"]).items()}
+    tables = [
+        score_table(f"Test data at {_noise_of(entry)}", [(name, rows[index]) for name, rows in methods.items()])
         for index, entry in enumerate(metrics["evaluation"])
     ]
+    facts = {} if tables else score_facts(metrics)
+    return tables + [Table("Validation data", ["", ""], [*map(list, facts.items())])] * bool(facts)
+
+
+def score_facts(metrics: Mapping[str, Any]) -> dict[str, str]:
+    """Returns the kept prior's own scores in words, and then those of its blend."""
+
+    def described(scores: Mapping[str, Any]) -> str:
+        gain = scores["validation_snr_gain_db"]
+        parts = [] if gain is None else [f"gains {gain:.2f} dB on validation data"]
+        for entry in scores["evaluation"][:1]:
+            key, name = ("psnr_db", "a PSNR") if "psnr_db" in entry else ("snr_gain_db", "a gain")
+            parts.append(f"has {name} of {entry[key]:.2f} dB on test data at σ = {entry['sigma']:.4g}")
+        return ", and ".join(parts)
+
+    facts = {"its own score": described(metrics)}
+    if (blend := metrics["blend"]) and blend["share"] < 1:
+        facts["its blend"] = f"{blend['share']:.0%} of it, with {metrics['without_a_prior']}, {described(blend)}"
+    return {name: text for name, text in facts.items() if text}
 
 
 def wav(samples: np.ndarray, rate: int) -> bytes:
@@ -59,14 +83,14 @@ def wav(samples: np.ndarray, rate: int) -> bytes:
 
 @dataclass(frozen=True)
 class Shown:
-    """One test example at one σ. `estimates` and `figures` are by method, and `final` is the run's result."""
+    """One test example at one σ. `estimates` and `scores` are by method, and `final` is the run's result."""
 
     name: str
     caption: str
     clean: np.ndarray
     noisy: np.ndarray
     estimates: dict[str, np.ndarray]
-    figures: dict[str, dict[str, Any]]
+    scores: dict[str, dict[str, Any]]
     final: str
 
     def picture(self, figure: Figure) -> Media:
@@ -84,14 +108,14 @@ def showcase(
     layout = priors[final].layout
     kind = kind_of(layout)
     media = []
-    if (points := kind.seen_points(layout, test[0].clean)) is not None:
+    if (points := kind.points_of(layout, test[0].clean)) is not None:
         density = figures.png(figures.densities(points, priors))
         media.append(Media("density.png", "The data, and the learned density", density))
     for level, result in enumerate(scores[final]):
         for index, (example, noisy) in enumerate(zip(test, result.noisy, strict=False)):
-            caption = f"{example.name} at {_noise_of(result.figures)}"
+            caption = f"{example.name} at {_noise_of(result.scores)}"
             estimates = {method: rows[level].estimates[index] for method, rows in scores.items()}
-            scored = {method: rows[level].figures["examples"][index] for method, rows in scores.items()}
+            scored = {method: rows[level].scores["examples"][index] for method, rows in scores.items()}
             shown = Shown(f"denoised_{level}_{index}", caption, example.clean, noisy, estimates, scored, final)
             media += kind.media(layout, shown)
     return media
@@ -107,7 +131,6 @@ def write_report(run_dir: Path, metrics: Mapping[str, Any], media: list[Media], 
     )
     kept = metrics["kept_stage"]
     packaged = metrics["packaged_validation_snr_gain_db"]
-    usual = "the packaged prior" if "quality=" in metrics["denoiser"] else "no prior"  # only images have a quality
     facts = {"Data": metrics["data"]}
     if sketch:
         facts["Sketch"] = f"{sketch['count']:,} vectors ({sketch['vectors']}) in {sketch['size']:,} moments"
@@ -131,13 +154,18 @@ def write_report(run_dir: Path, metrics: Mapping[str, Any], media: list[Media], 
         facts["Estimator"] = metrics["estimator"]
     facts["Prior"] = f"from the stage {label(kept)}" if kept else "none"
     facts["Denoiser"] = metrics["denoiser"]
+    facts |= {name.capitalize(): text for name, text in score_facts(metrics).items()}
     if packaged is not None and kept:
-        facts["Gain on validation data"] = f"{metrics['validation_snr_gain_db']:.2f} dB; {usual} {packaged:.2f} dB"
+        facts[f"With {metrics['without_a_prior']}"] = f"a gain of {packaged:.2f} dB on validation data"
     tables = stage_tables(metrics)
     for entry in (entry for entry in metrics["evaluation"] if len(entry["examples"]) > 1):
-        title = f"The final prior on each example, {_noise_of(entry)}"
+        title = f"The prior by itself on each example, {_noise_of(entry)}"
         tables.append(score_table(title, [(row["name"], row) for row in entry["examples"]]))
-    title = "{experiment}, recipe={recipe}, algorithm={algorithm}".format_map(metrics["settings"])
+    title = ", ".join(
+        f"{key}={metrics['settings'][key]}"
+        for key in ("experiment", "recipe", "algorithm")
+        if key in metrics["settings"]
+    )
     write_page(
         run_dir / "report.html", title, tables, media, facts=facts, warning=metrics["message"], settings=settings
     )

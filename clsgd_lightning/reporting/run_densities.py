@@ -8,14 +8,15 @@ from matplotlib.figure import Figure
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.priors.file import load_prior
 from clsgd_lightning.reporting.figures import densities
-from clsgd_lightning.reporting.runs import Run, groups_of
+from clsgd_lightning.reporting.runs import RunSummary, groups_of
 from clsgd_lightning.reporting.sweep_figures import swept_keys
+from clsgd_lightning.signals.kind import kind_of
 from clsgd_lightning.sketching.sketch import load_sketch
 
 _MOST_PANELS = 12
 
 
-def side_by_side_densities(runs: Sequence[Run]) -> Figure | None:
+def side_by_side_densities(runs: Sequence[RunSummary]) -> Figure | None:
     """One for each group, from its first seed. None unless all are of the same vectors, in 2 or 3 dimensions."""
     groups = groups_of([run for run in runs if run.cause is None])
     if not 0 < len(groups) <= _MOST_PANELS:
@@ -28,7 +29,7 @@ def side_by_side_densities(runs: Sequence[Run]) -> Figure | None:
     except UserError:  # such as a network of the user's own, which a comparison does not import
         return None
     layout = sketch.layout
-    if layout.kind not in ("points", "bands") or layout.dimension not in (2, 3):
+    if not kind_of(layout).is_point_cloud or layout.dimension not in (2, 3):
         return None
     if any(str(prior.layout) != str(layout) for prior in priors):
         return None

@@ -1,7 +1,7 @@
 """Runs as a comparison sees them, and groups of runs that differ only in their seeds."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,6 +12,8 @@ import numpy as np
 from clsgd_lightning.errors import UserError
 
 FAILURE_FILE = "failure.json"
+SHARE = "its share of the blend"
+Migration = Callable[[dict[str, Any]], dict[str, Any]]
 SECONDS = "training, s"
 _SEEDS = ("seed", "sketch.seed")
 _OF_A_SKETCH = ("algorithm", "sketch.size")  # a run on the raw data has neither
@@ -19,7 +21,7 @@ _PLACES = ("hydra.", "logger", "trainer.progress")  # say nothing about the expe
 
 
 @dataclass(frozen=True)
-class Run:
+class RunSummary:
     """`scores` are those of the `kept_stage`, and `stage_scores` each stage's own."""
 
     directory: Path
@@ -32,7 +34,6 @@ class Run:
     kept_stage: str = ""
     stage_scores: dict[str, dict[str, float]] = field(default_factory=dict)
     estimator: str = ""
-    named_its_recipe: bool = True
 
     @property
     def name(self) -> str:
@@ -44,7 +45,7 @@ class Group:
     """`settings` are those that tell it from the other groups."""
 
     settings: dict[str, Any]
-    runs: list[Run]
+    runs: list[RunSummary]
 
     def values(self, score: str) -> list[float]:
         """A failed run has none."""
@@ -94,13 +95,19 @@ def _scores(evaluation: list[dict[str, Any]], gain: float | None, fit: dict[str,
 
 
 def _kept_scores(metrics: dict[str, Any]) -> dict[str, float]:
-    """The sketch error is that of the kept stage, or else of the last before it that has one."""
+    """Returns the kept prior's own scores, then its blend's. The sketch error is that of the last stage up to it."""
     measured: dict[str, float] = {}
     for stage, fit in metrics.get("fit", {}).items():
         measured = fit if "sketch_error" in fit else measured
         if stage == metrics.get("kept_stage"):
             break
-    return _scores(metrics["evaluation"], metrics["validation_snr_gain_db"], measured)
+    scores = _scores(metrics["evaluation"], metrics["validation_snr_gain_db"], measured)
+    if blend := metrics.get("blend"):
+        blended = _scores(blend["evaluation"], blend["validation_snr_gain_db"], {})
+        scores |= {f"blend: {name}": value for name, value in blended.items()} | {SHARE: blend["share"]}
+    if "told" in metrics.get("samples", {}):
+        scores["drawn rows told from real ones, AUC"] = metrics["samples"]["told"]
+    return scores
 
 
 def _stage_scores(metrics: dict[str, Any]) -> dict[str, dict[str, float]]:
@@ -112,14 +119,9 @@ def _stage_scores(metrics: dict[str, Any]) -> dict[str, dict[str, float]]:
     return scores
 
 
-def _named_its_recipe(directory: Path) -> bool:
-    choices = _json(directory / "run.json").get("choices", {}) if (directory / "run.json").exists() else {}
-    return not str(choices.get("recipe")).startswith("auto")
-
-
-def _read_run(directory: Path) -> Run:
+def _read_run(directory: Path, migrate: Migration) -> RunSummary:
     if (directory / "metrics.json").exists():
-        metrics = _json(directory / "metrics.json")
+        metrics = migrate(_json(directory / "metrics.json"))
         status = str(metrics["status"])
         records = (directory / "stages" / f"{stage}.json" for stage in metrics.get("fit", {}))
         histories = {path.stem: _json(path)["history"] for path in records if path.exists()}
@@ -128,7 +130,7 @@ def _read_run(directory: Path) -> Run:
         settings = dict(metrics["settings"])
         if settings.get("recipe") == "direct":
             settings = {key: value for key, value in settings.items() if key not in _OF_A_SKETCH}
-        return Run(
+        return RunSummary(
             directory,
             status,
             settings,
@@ -139,16 +141,18 @@ def _read_run(directory: Path) -> Run:
             str(metrics.get("kept_stage") or ""),
             _stage_scores(metrics),
             str(metrics.get("estimator") or ""),
-            _named_its_recipe(directory),
         )
     if (directory / FAILURE_FILE).exists():
         failure = _json(directory / FAILURE_FILE)
-        return Run(directory, "failed", _typed_settings(failure["overrides"]), 0.0, {}, str(failure["cause"]))
+        return RunSummary(directory, "failed", _typed_settings(failure["overrides"]), 0.0, {}, str(failure["cause"]))
     overrides = _json(directory / "run.json").get("overrides", []) if (directory / "run.json").exists() else []
-    return Run(directory, "unfinished", _typed_settings(overrides), 0.0, {}, "It is still running, or was stopped.")
+    return RunSummary(
+        directory, "unfinished", _typed_settings(overrides), 0.0, {}, "It is still running, or was stopped."
+    )
 
 
-def find_runs(directories: Sequence[Path]) -> list[Run]:
+def find_runs(directories: Sequence[Path], migrate: Migration = dict) -> list[RunSummary]:
+    """Returns the runs below the directories. `migrate` brings an earlier release's metrics up to date."""
     found: dict[Path, None] = {}
     for directory in directories:
         markers = ("metrics.json", "run.json", FAILURE_FILE)
@@ -160,13 +164,13 @@ def find_runs(directories: Sequence[Path]) -> list[Run]:
     runs = []
     for folder in found:
         try:
-            runs.append(_read_run(folder))
+            runs.append(_read_run(folder, migrate))
         except (ValueError, KeyError, TypeError, AttributeError, OSError) as error:
             raise UserError(f"{folder / 'metrics.json'} is not the metrics file of a run ({error!r}).") from error
     return runs
 
 
-def varied_settings(runs: Sequence[Run]) -> list[str]:
+def varied_settings(runs: Sequence[RunSummary]) -> list[str]:
     """A run that did not finish knows only its overrides, so what it lacks is not a difference."""
     keys = dict.fromkeys(key for run in runs for key in run.settings if not key.startswith(_PLACES))
 
@@ -177,7 +181,7 @@ def varied_settings(runs: Sequence[Run]) -> list[str]:
     return [key for key in keys if len(values(key)) > 1]
 
 
-def groups_of(runs: Sequence[Run]) -> list[Group]:
+def groups_of(runs: Sequence[RunSummary]) -> list[Group]:
     keys = [key for key in varied_settings(runs) if key not in _SEEDS]
     groups: dict[str, Group] = {}
     for run in runs:

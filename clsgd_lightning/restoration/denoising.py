@@ -1,7 +1,6 @@
 """`denoise`: arrays as users hold them, in and out."""
 
 from dataclasses import replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -9,28 +8,17 @@ import numpy as np
 from clsgd_lightning.compute.progress import Progress
 from clsgd_lightning.errors import UserError, require_choice, warn_of_doubts
 from clsgd_lightning.formats.arrays import Signal, as_array, like, mask_of
-from clsgd_lightning.formats.folders import LOWEST_SOUND_RATE
 from clsgd_lightning.formats.tables.frames import is_frame
-from clsgd_lightning.formats.traces.channel import TRACE_AXES
 from clsgd_lightning.priors.choices import HUM_NAMES
 from clsgd_lightning.priors.file import prior_beside
 from clsgd_lightning.priors.prior import Prior
-from clsgd_lightning.restoration.kind import Kind, kind_of, usual_kind
 from clsgd_lightning.restoration.noise_choice import Noise
-from clsgd_lightning.restoration.noise_choice import NoiseRangeWarning as NoiseRangeWarning
 from clsgd_lightning.restoration.options import Request, checked_options
 from clsgd_lightning.restoration.points import restored_rows
 from clsgd_lightning.restoration.vectors import TILE
+from clsgd_lightning.signals.kind import kind_of
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.signals.rows import points_in, table_of
-
-
-def _kind_for(layout: Layout, axes: str | None, rate: Any) -> Kind:
-    """The prior's, unless the arguments say that the array is of another."""
-    is_slow = isinstance(rate, Real) and rate < LOWEST_SOUND_RATE and layout.signal == "images"
-    if is_slow or (isinstance(axes, str) and axes.upper() in TRACE_AXES and (rate is None or layout.signal != "audio")):
-        return usual_kind("traces")
-    return usual_kind("audio") if rate is not None and layout.signal == "images" else kind_of(layout)
 
 
 def denoise(
@@ -100,12 +88,10 @@ def denoise(
     >>> np.array_equal(denoise(noisy, strength=0), noisy)
     True
     """
-    options = checked_options(prior_beside(noisy, prior), sigma, noise, strength, quality, tile)
-    options = replace(options, fill=fill, hum=str(hum))
+    options = checked_options(prior_beside(noisy, prior), sigma, noise, strength, quality, tile, fill)
+    options = replace(options, hum=str(hum))
     require_choice("hum", options.hum, HUM_NAMES)
     layout: Layout = options.prior.layout
-    if fill and layout.signal != "points":
-        raise UserError("fill is for the rows of a table, and needs its prior. For images, use restore(mask=…).")
 
     if is_frame(noisy):
         table = table_of(noisy, layout)
@@ -119,7 +105,7 @@ def denoise(
         rows[is_new] = layout.with_words(after)[is_new]
         return rows if noisy.dtype == object else like(rows.astype(np.float64), noisy)  # type: ignore[return-value]
     request = Request(options, prior is not None, axes, channel_axis=channel_axis, rate=rate, progress=progress)
-    kind = _kind_for(layout, axes, rate)
+    kind = kind_of(layout).for_array(axes, rate)
     if kind.name != "traces" and options.hum != "auto":
         raise UserError('hum is for traces. Give axes="T" too.')
     result, doubts = kind.denoise(as_array(noisy), mask_of(noisy), request)

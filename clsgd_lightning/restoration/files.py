@@ -16,9 +16,8 @@ from clsgd_lightning.formats.provenance import stamp_result
 from clsgd_lightning.formats.traces.channel import TRACE_AXES
 from clsgd_lightning.noise.model import NoiseModel
 from clsgd_lightning.priors.prior import Prior
-from clsgd_lightning.restoration.kind import usual_kind
 from clsgd_lightning.restoration.options import Request
-from clsgd_lightning.signals.cuts import usual_cut
+from clsgd_lightning.signals.kind import kinds_of, require_signal
 
 log = logging.getLogger(__name__)
 
@@ -57,9 +56,9 @@ class FileTask:
         self.signal = signal_for(self.source, self.options.prior, self.request.axes)
         if self.signal != "traces" and (self.request.columns or self.options.hum != "auto"):
             raise UserError(f"--columns and --hum are for traces, and {self.source} holds {self.signal}.")
-        work = usual_kind(self.signal).file_work()
+        work = kinds_of(self.signal)[0].file_work()
         if self.request.chosen or work.needs_prior:
-            require_signal(self.source, self.signal, self.options.prior)
+            require_prior_for(self.source, self.signal, self.options.prior)
         self.work = work(self)
 
     def denoise(self) -> None:
@@ -113,9 +112,6 @@ def signal_for(path: Path, prior: Prior, axes: str | None = None) -> str:
     return "traces"
 
 
-def require_signal(path: Path, signal: str, prior: Prior) -> None:
-    if signal != prior.layout.signal:
-        raise UserError(
-            f"{path} holds {signal}, and the prior is for {prior.layout}. Pass --prior with one for {signal}; "
-            f"`clsgd train dataset={usual_cut(signal).dataset} dataset.path=…` learns it."
-        )
+def require_prior_for(path: Path, signal: str, prior: Prior) -> None:
+    remedy = f"Pass another --prior; `clsgd train dataset={kinds_of(signal)[0].dataset} dataset.path=…` learns one."
+    require_signal(prior.layout, signal, f"{path} holds {signal}, so it", remedy)

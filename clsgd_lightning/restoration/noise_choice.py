@@ -15,6 +15,7 @@ from clsgd_lightning.noise.model import NoiseModel, load_noise
 from clsgd_lightning.noise.power_spectrum import BLOCK_SIDE
 from clsgd_lightning.noise.tiles import is_colour, sample_tiles
 from clsgd_lightning.priors.prior import Prior
+from clsgd_lightning.signals.kind import kind_of
 
 Noise = NoiseModel | str | PathLike[str]
 _FURTHEST_BEYOND_RANGE = 2.5
@@ -50,13 +51,13 @@ def check_sigma(prior: Prior, sigma: float, gain: float, estimated: bool = False
     if (estimated or allow_less or 0.999 * low <= sigma) and sigma <= 1.001 * high:
         return
     message = f"σ = {sigma:.4g} is outside the prior's range, which is {low:.4g} to {high:.4g} for this input."
-    points = prior.layout.signal == "points"
-    if points and not low / _FURTHEST_BEYOND_RANGE <= sigma <= high * _FURTHEST_BEYOND_RANGE:
+    kind = kind_of(prior.layout)
+    if kind.has_own_units and not low / _FURTHEST_BEYOND_RANGE <= sigma <= high * _FURTHEST_BEYOND_RANGE:
         raise UserError(f"{message} Train a prior with a wider prior.sigma_range.")
     if sigma > high * _FURTHEST_BEYOND_RANGE and not estimated:
         hint = f" σ is a fraction of full scale: did you mean {sigma:g}/{255 if sigma <= 255 else 65535}?"
-        raise UserError(message + (hint if sigma >= 1 and prior.layout.signal == "images" else " Give a smaller σ."))
-    effect = "The result may be poor." if points else "The signal is rescaled to fit, which may cost quality."
+        raise UserError(message + (hint if sigma >= 1 and kind.has_full_scale else " Give a smaller σ."))
+    effect = "The result may be poor." if kind.has_own_units else "It is rescaled to fit, which may cost quality."
     warnings.warn(f"{message} {effect}", NoiseRangeWarning, stacklevel=4)
 
 

@@ -14,6 +14,7 @@ from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.restoration.noise_choice import Noise, checked_noise
 from clsgd_lightning.restoration.points import checked_sigma
 from clsgd_lightning.restoration.vectors import TILE
+from clsgd_lightning.signals.kind import require_signal
 
 _MOST_STRENGTH = 4
 
@@ -34,17 +35,25 @@ class Options:
 
 
 def checked_options(
-    prior: Prior, sigma: Any, noise: Noise, strength: float | str, quality: str | None, tile: int = TILE
+    prior: Prior,
+    sigma: Any,
+    noise: Noise,
+    strength: float | str,
+    quality: str | None,
+    tile: int = TILE,
+    fill: bool = False,
 ) -> Options:
+    if fill:
+        require_signal(prior.layout, "points", "Filling gaps", "For images, use restore with a mask.")
     level = None if sigma is None else checked_sigma(sigma, prior.layout)
     share = require_positive("strength", strength, allow_zero=True)
     if share > _MOST_STRENGTH:
         raise UserError(f"strength must be at most {_MOST_STRENGTH}, not {share:g}. 1 removes the noise found.")
     model = checked_noise(noise, level)
-    if isinstance(model, NoiseModel) and prior.layout.signal != "images":
-        raise UserError(f"A noise model is for images, and this prior is for {prior.layout}.")
+    if isinstance(model, NoiseModel):
+        require_signal(prior.layout, "images", "A noise model")
     require_choice("quality", quality or prior.estimator.quality, QUALITY_NAMES)
-    return Options(prior, level, model, share, quality, require_count("tile", tile))
+    return Options(prior, level, model, share, quality, require_count("tile", tile), fill=fill)
 
 
 @dataclass(frozen=True)

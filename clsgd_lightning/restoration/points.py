@@ -12,8 +12,6 @@ import torch
 
 from clsgd_lightning.errors import DoubtfulResultWarning, UserError, require_positive
 from clsgd_lightning.formats.tables.reading import places_of
-from clsgd_lightning.priors.autoregressive import AutoregressivePrior
-from clsgd_lightning.priors.conditioning import posterior_rows
 from clsgd_lightning.priors.em import averaged, fitted
 from clsgd_lightning.priors.mixture import MixturePrior
 from clsgd_lightning.priors.prior import Prior
@@ -115,9 +113,9 @@ def _warn_of_drowned_columns(levels: np.ndarray, layout: Layout) -> None:
 
 
 def _estimates(points: np.ndarray, prior: Prior, sigmas: np.ndarray) -> np.ndarray:
-    """Of whole rows (n, d), with noise σ (d,) in their own units."""
-    if isinstance(prior, AutoregressivePrior):
-        return posterior_rows(prior, points, sigmas)
+    """Returns the estimates of whole rows (n, d), with noise σ (d,) in their own units."""
+    if prior.fills_gaps:
+        return prior.posterior_rows(points, sigmas)
     layout = prior.layout
     denoiser = _denoiser(prior, sigmas / layout.unit)
     parts = []
@@ -159,7 +157,7 @@ def denoise_points(points: np.ndarray, prior: Prior, sigma: Any, strength: float
 def restored_rows(points: np.ndarray, options: Any) -> np.ndarray:
     """`denoise_points` with a user's `Options`. It may fill in gaps, and leaves alone the rows that do not fit."""
     prior = options.prior
-    if options.fill and not isinstance(prior, AutoregressivePrior):
+    if options.fill and not prior.fills_gaps:
         raise UserError("Only a table's autoregressive prior fills in gaps. Train one with fallback=false.")
     sigma = 0.0 if options.fill and options.sigma is None else options.sigma
     result = denoise_points(points, prior, sigma, options.strength)
@@ -167,7 +165,7 @@ def restored_rows(points: np.ndarray, options: Any) -> np.ndarray:
     has_gaps = ~np.isfinite(points).all(axis=1) & np.isfinite(points).any(axis=1)
     if options.fill and has_gaps.any():
         rows = points[has_gaps]
-        estimates = posterior_rows(prior, rows, sigmas)
+        estimates = prior.posterior_rows(rows, sigmas)
         result[has_gaps] = np.where(
             np.isfinite(rows), rows + min(1.0, options.strength) * (estimates - rows), estimates
         )

@@ -7,25 +7,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad, scaled_dot_product_attention
 
-from clsgd_lightning.errors import UserError
-from clsgd_lightning.priors.network_prior import MAX_QUADRATURE_DIMENSION, NetworkPrior
 from clsgd_lightning.priors.prior import Prior
+from clsgd_lightning.signals.kind import kind_of
 
 VectorDenoiser = Callable[[Tensor], Tensor]
 TILE = 2048  # vectors denoised at once; more leave the processor's cache
-_QUADRATURE_POINTS = 1 << 15
 _ATTENTION_STEP = 16  # its kernels are fastest at widths that are multiples of this
 _QUERIES_AT_ONCE = 512  # a device without such a kernel stores their weights
 _VARIATIONAL_STEPS = 50
-
-
-def check_method(prior: Prior, method: str) -> None:
-    needs_box = isinstance(prior, NetworkPrior) and method == "posterior" and prior.sigma_range is None
-    if needs_box and prior.layout.dimension > MAX_QUADRATURE_DIMENSION:
-        raise UserError(
-            f"Above dimension {MAX_QUADRATURE_DIMENSION}, the posterior mean needs network=conditional. "
-            "Use that, or denoiser.method=variational."
-        )
 
 
 def gain_into_range(prior: Prior, sigma: float) -> float:
@@ -41,7 +30,6 @@ def vector_denoiser(prior: Prior, sigma: float) -> VectorDenoiser:
     """The prior's own estimator for noise σ, from noisy vectors (P, d) to estimates (P, d)."""
     method = prior.estimator.method
     strength = prior.estimator.strength(sigma)
-    check_method(prior, method)
     if method == "variational":
         metric = _data_metric(prior)
         return lambda noisy: variational(prior, noisy, 2 * sigma**2 * strength, sigma, metric)
@@ -53,11 +41,8 @@ def vector_denoiser(prior: Prior, sigma: float) -> VectorDenoiser:
 
 
 def _data_metric(prior: Prior) -> Tensor | None:
-    if prior.layout.kind != "bands" or not prior.estimator.whiten_bands:
-        return None
-    from clsgd_lightning.signals.bands import band_noise_covariance  # SciPy's filters are slow to import
-
-    return torch.from_numpy(band_noise_covariance(prior.layout.rate or 0)).inverse().to(prior.device)
+    covariance = kind_of(prior.layout).noise_covariance(prior.layout) if prior.estimator.whiten_bands else None
+    return None if covariance is None else torch.from_numpy(covariance).inverse().to(prior.device)
 
 
 def variational(prior: Prior, noisy: Tensor, weight: float, sigma: float, metric: Tensor | None = None) -> Tensor:
@@ -77,28 +62,10 @@ def variational(prior: Prior, noisy: Tensor, weight: float, sigma: float, metric
     return estimate.detach()
 
 
-def _nodes(prior: Prior) -> tuple[Tensor, Tensor]:
-    """Points (n, d) and the logarithms of their weights: Sobol points of a network's box, or else the prior's draws."""
-    if isinstance(prior, NetworkPrior):
-        cube = torch.quasirandom.SobolEngine(prior.layout.dimension, True, 0).draw(_QUADRATURE_POINTS)
-        nodes = prior.low + (prior.high - prior.low) * cube.to(prior.device)
-        energies = prior(nodes)
-        likely = ~(energies > energies.min() + 20)  # never empty, whatever a diverged network gives
-        return nodes[likely], -energies[likely]
-    try:
-        nodes = prior.seeded_draw(_QUADRATURE_POINTS, 0)
-    except NotImplementedError as error:
-        raise UserError(
-            f"{type(prior).__name__} takes no σ, so its posterior mean needs a method draw(). "
-            'Add one, or give it estimator = Estimator("variational").'
-        ) from error
-    return nodes, nodes.new_zeros(len(nodes))
-
-
 @torch.no_grad()
 def _quadrature(prior: Prior, sigma: float) -> VectorDenoiser:
     """E[u | v] as a weighted sum of nodes. That is attention, whose fused kernel never stores the weights."""
-    nodes, log_weights = _nodes(prior)
+    nodes, log_weights = prior.quadrature()
     d = nodes.shape[1]
     constants = log_weights - nodes.square().sum(dim=1) / (2 * sigma**2)
 

@@ -1,4 +1,4 @@
-"""One experiment, from settings to report: stages, ranks, tracking and resuming."""
+"""One experiment, from settings to report. Start reading at train.py."""
 
 import lazy_loader
 

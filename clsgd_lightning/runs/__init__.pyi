@@ -1,2 +1,1 @@
-from .job import Run as Run
-from .launching.python import train as train
+from .run import Run as Run

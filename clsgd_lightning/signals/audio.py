@@ -89,6 +89,8 @@ class AudioDataset(Dataset):
     audio frames of 32 samples at 8000 Hz
     """
 
+    signal = "audio"
+
     def __init__(
         self,
         path: str | Path | None = None,

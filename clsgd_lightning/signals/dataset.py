@@ -6,21 +6,20 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal, TypeVar
+from typing import Any, ClassVar, Literal, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from clsgd_lightning.compute.ranks import map_over_ranks
-from clsgd_lightning.compute.spans import CHUNK as CHUNK
+from clsgd_lightning.compute.spans import CHUNK
 from clsgd_lightning.errors import UserError, require_positive
 from clsgd_lightning.formats.arrays import as_array
 from clsgd_lightning.signals.layout import Layout
 
 Split = Literal["validation", "test"]
 File = TypeVar("File")
-PER_FILE = "per_file"  # what `dataset.noise_sigma=auto` comes to
 GAPS_ARE_LEARNED = "They are skipped, except by an autoregressive prior."
 _PILOT_PARTS = 64
 _PILOT_VECTORS_PER_PART = 2048
@@ -96,6 +95,7 @@ class Dataset(ABC):
     """
 
     layout: Layout
+    signal: ClassVar[str | None] = None  # if it is known before the data is read
     noise_sigma: float | str = 0.0  # the noise that is already in the data: a number, or "auto"
     hold_out = False
     skips_bad_files = False
@@ -185,7 +185,7 @@ class Dataset(ABC):
 
     def planes(self) -> list[Tensor]:
         """The signals themselves, for recipe=direct."""
-        raise UserError("recipe=direct is for flat images and traces. Use recipe=auto.")
+        raise UserError("This dataset does not give its signals, so it cannot train with recipe=direct.")
 
     @abstractmethod
     def describe(self) -> str:
@@ -193,7 +193,7 @@ class Dataset(ABC):
 
 
 def parse_noise_setting(value: float | str) -> float | str:
-    return "auto" if value in ("auto", PER_FILE) else require_positive("dataset.noise_sigma", value, allow_zero=True)
+    return "auto" if value == "auto" else require_positive("dataset.noise_sigma", value, allow_zero=True)
 
 
 def typical_noise(files: Sequence[File], measure: Callable[[File], float]) -> float:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,7 @@ from clsgd_lightning.formats.levels import grey_planes
 from clsgd_lightning.noise.blocks import bin_2x2
 from clsgd_lightning.noise.collection import evenly, with_white_noise
 from clsgd_lightning.noise.model import colour_basis
+from clsgd_lightning.noise.patterns import is_line_art
 from clsgd_lightning.noise.stabilisation import filled
 from clsgd_lightning.signals.dataset import (
     Example,
@@ -32,14 +34,19 @@ from clsgd_lightning.signals.dataset import (
     typical_noise,
 )
 from clsgd_lightning.signals.file_dataset import HELD_OUT_FILES, FileDataset, sources_in
+from clsgd_lightning.signals.kind import kind_of
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.signals.photographs import bundled_photographs
-from clsgd_lightning.signals.planes import Source, as_colours, has_colour, pictures_in, read_blocks
-from clsgd_lightning.signals.planes import central_crop as central_crop
+from clsgd_lightning.signals.planes import Source, as_colours, central_crop, has_colour, pictures_in, read_blocks
 from clsgd_lightning.signals.taps import tap_vectors
 
-_USUAL_SIZES = {"patches": schema.Images.patch_size, "cubes": 4, "pixels": 9}
-_IN_COLOUR = 7, (1, 2)
+# The size and the strides of a window, for images like photographs and for line art. What there is to learn from
+# photographs lies at coarser scales too. A mixture fits line art better in small patches.
+_USUAL_WINDOWS = {
+    "pixels": ((7, (1, 2)), (9, (1,))),
+    "patches": ((7, (1,)), (4, (1,))),
+    "cubes": ((4, (1,)), (4, (1,))),
+}
 _MOST_WHOLE_PIXELS = 1 << 26  # that `planes` keeps in memory
 _HELD_OUT_SIDE = 512
 
@@ -57,10 +64,14 @@ def _whole(block: np.ndarray) -> np.ndarray:
 def image_examples(
     paths: Sequence[Source], side: int | None = None, depth: int = 1, axes: str | None = None, colour: bool = False
 ) -> list[Example]:
-    """Each file's first image or block of slices, or the middle of it."""
-    images = [_whole(next(read_blocks(path, depth, axes, colour)[0])) for path in paths]
-    images = [as_colours(image) for image in images] if colour else images
-    return [Example(_name(path), central_crop(x, side) if side else x) for path, x in zip(paths, images, strict=True)]
+    """Returns each file's first image or block of slices, or the middle of it."""
+    examples = []
+    for path in paths:
+        in_colour = colour and has_colour(path, axes)  # three noisy copies of a grey image would flatter every score
+        image = _whole(next(read_blocks(path, depth, axes, in_colour)[0]))
+        image = as_colours(image) if in_colour else image
+        examples.append(Example(_name(path), central_crop(image, side) if side else image))
+    return examples
 
 
 def _patches(block: np.ndarray, survey: Survey, keep: float, rng: np.random.Generator) -> Iterator[Tensor]:
@@ -109,7 +120,7 @@ class ImageDataset(FileDataset):
     path
         A file or a folder. None takes scikit-image's photographs.
     patch_size
-        The side of a patch.
+        The side of a patch. "auto" depends on whether the images are line art, such as print and drawings.
     patches
         About how many to sketch, spread evenly over the images. None takes them all.
     symmetric
@@ -129,14 +140,16 @@ class ImageDataset(FileDataset):
     axes
         Of files that do not name theirs.
     channels, strides
-        Of "pixels", as for `Layout`. Three channels keep the colours. "auto" does if the files have colour, and then
-        takes smaller windows at two strides. Everything else is sketched in grey.
+        Of "pixels", as for `Layout`. Three channels keep the colours. "auto" does if the files have colour, and takes
+        two strides for all but grey line art. Everything else is sketched in grey.
 
     Examples
     --------
     >>> ImageDataset(data=np.random.rand(20, 20), patch_size=5).survey().vectors
     256
     """
+
+    signal = "images"
 
     def __init__(
         self,
@@ -175,10 +188,25 @@ class ImageDataset(FileDataset):
             may_keep = vectors == "pixels" and self.noise_sigma != "auto"  # whose estimate is of one plane
             channels = 3 if may_keep and all(has_colour(file, axes) for file in evenly(files, 16)) else 1
         self.colour = channels == 3
-        usual_size, usual_strides = _IN_COLOUR if self.colour else (_USUAL_SIZES[vectors], (1,))
-        size = usual_size if patch_size == "auto" else settings.patch_size  # only a run has the means to choose
-        strides = usual_strides if strides == "auto" else strides
-        self.layout = Layout(vectors, size, channels=channels, strides=strides)  # type: ignore[arg-type]
+        self._windows = vectors, settings.patch_size, channels, strides
+        self._usual_layout = self._layout_for(is_line_art=vectors == "pixels" and not self.colour)
+
+    def _layout_for(self, is_line_art: bool) -> Layout:
+        vectors, size, channels, strides = self._windows
+        usual_size, usual_strides = _USUAL_WINDOWS[vectors][is_line_art and not self.colour]
+        size, strides = usual_size if size == "auto" else size, usual_strides if strides == "auto" else strides
+        return Layout(vectors, size, channels=channels, strides=strides)  # type: ignore[arg-type]
+
+    @cached_property
+    def layout(self) -> Layout:  # type: ignore[override]
+        if self._layout_for(is_line_art=True) == self._layout_for(is_line_art=False):
+            return self._usual_layout
+        planes = (_whole(next(read_blocks(file, axes=self.axes)[0])) for file in evenly(self.files, 16))
+        return self._layout_for(bool(np.mean([is_line_art(central_crop(x, _HELD_OUT_SIDE)) for x in planes]) > 0.5))
+
+    @property
+    def public_layout(self) -> Layout:
+        return self._usual_layout
 
     def describe(self) -> str:
         source = "that ship with scikit-image" if self.path is None else f"from {Path(str(self.path)).name}"
@@ -191,6 +219,7 @@ class ImageDataset(FileDataset):
 
     def each_by_itself(self) -> None:
         super().each_by_itself()
+        vars(self)["layout"] = self._usual_layout  # or some files would decide the windows of all
         if self.folder is not None:
             self.files = list(files_by_name(self.folder, (*IMAGE_SUFFIXES, ".npy")))
 
@@ -229,7 +258,7 @@ class ImageDataset(FileDataset):
 
     def read(self, part: int, survey: Survey, seed: int) -> Iterator[Tensor]:
         patch = survey.layout.patch
-        cut = _taps if survey.layout.cut.is_convolutional else _patches
+        cut = _taps if kind_of(survey.layout).is_convolutional else _patches
         rng = seeded(survey.parts[part], seed)
         blocks, gain = self._blocks(self.files[part])
         stabilised = self._stabiliser(self.files[part], gain) if survey.noise_sigma else None
@@ -300,6 +329,6 @@ class ImageDataset(FileDataset):
             return image_examples(find_files(path, IMAGE_SUFFIXES), None, depth, self.axes, self.colour)
         if own := self.own_examples(split):
             return image_examples(own, _HELD_OUT_SIDE, depth, self.axes, self.colour)
-        if depth > 1 or (self.path is not None and (self.noise_sigma or self.layout.kind == "pixels")):
+        if depth > 1 or (self.path is not None and (self.noise_sigma or kind_of(self.layout).is_convolutional)):
             return []  # photographs say nothing about these files
         return image_examples(bundled_photographs(split), _HELD_OUT_SIDE, colour=self.colour)

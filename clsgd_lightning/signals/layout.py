@@ -11,7 +11,7 @@ from torch import Tensor
 
 from clsgd_lightning.errors import UserError, require_count, require_positive
 from clsgd_lightning.formats.dates import text_of
-from clsgd_lightning.signals.cuts import Cut, cut_named
+from clsgd_lightning.signals.kind import kind_of
 from clsgd_lightning.signals.marginals import Marginal
 
 MAX_DIMENSION = 1024
@@ -72,7 +72,8 @@ class Layout:
     typical_unit: float = field(default=1.0, init=False, repr=False)  # their geometric mean, if there are several
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "size", require_count(f"The size of {self.kind}", self.size, self.cut.smallest))
+        kind = kind_of(self)
+        object.__setattr__(self, "size", require_count(f"The size of {self.kind}", self.size, kind.smallest_size))
         if self.marginals:
             self._take_marginals()
         else:
@@ -81,11 +82,11 @@ class Layout:
         object.__setattr__(self, "offset", tuple(float(value) for value in self.offset))
         object.__setattr__(self, "channels", require_count("The number of channels", self.channels))
         object.__setattr__(self, "strides", _checked_strides(self.strides))
-        if not self.cut.is_convolutional and (self.channels, self.strides) != (1, (1,)):
+        if not kind.is_convolutional and (self.channels, self.strides) != (1, (1,)):
             raise UserError("dataset.channels and dataset.strides are for recipe=synthesis.")
         if self.dimension > MAX_DIMENSION:
             raise UserError(f"{self} have dimension {self.dimension:,}; the limit is {MAX_DIMENSION}.")
-        self.cut.check(self)
+        kind.check(self)
         object.__setattr__(self, "columns", tuple(map(str, self.columns)))
         if len(self.columns) not in (0, self.size):
             raise UserError(f"{self} need {self.size} names of columns, or none.")
@@ -103,20 +104,15 @@ class Layout:
         object.__setattr__(self, "typical_unit", math.exp(np.log(unit).mean()))
 
     def __str__(self) -> str:
-        return self.cut.describe(self)
-
-    @property
-    def cut(self) -> Cut:
-        return cut_named(self.kind)
+        return kind_of(self).describe(self)
 
     @property
     def signal(self) -> str:
-        return self.cut.signal
+        return kind_of(self).signal
 
     @property
-    def dataset(self) -> str:
-        """The option of the `dataset` group that gives such vectors."""
-        return self.cut.dataset
+    def described_strides(self) -> str:
+        return f", at strides {', '.join(map(str, self.strides))}" if len(self.strides) > 1 else ""
 
     @property
     def patch(self) -> tuple[int, int, int]:
@@ -126,11 +122,11 @@ class Layout:
     @property
     def window(self) -> tuple[int, int]:
         """The rows and columns of taps at one scale of one channel."""
-        return self.size if self.cut.axes == 2 else 1, self.size
+        return self.size if kind_of(self).axes == 2 else 1, self.size
 
     @property
     def dimension(self) -> int:
-        return self.cut.dimension(self)
+        return kind_of(self).dimension(self)
 
     @property
     def is_linear(self) -> bool:

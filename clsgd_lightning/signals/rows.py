@@ -12,13 +12,13 @@ from clsgd_lightning.formats.dates import number_of
 from clsgd_lightning.formats.tables.cells import Words, number_in, word_of
 from clsgd_lightning.formats.tables.frames import FrameTable, is_frame
 from clsgd_lightning.formats.tables.reading import Table, places_of
+from clsgd_lightning.signals.kind import require_signal
 from clsgd_lightning.signals.layout import Layout
 
 
 def table_of(frame: Any, layout: Layout) -> FrameTable:
     """The columns of a data frame that a layout names."""
-    if layout.signal != "points":
-        raise UserError(f"A data frame holds points, and the prior is for {layout}. Train one with dataset=array.")
+    require_signal(layout, "points", "A data frame", "Train one with dataset=array.")
     table = FrameTable(Path("The data frame"), frame, gaps=True)
     table.like(layout)
     return table

@@ -7,7 +7,8 @@ from scipy.special import softmax
 from torch import Tensor
 
 from clsgd_lightning import schema
-from clsgd_lightning.signals.dataset import CHUNK, Dataset, Example, Split, Survey, digest, seeded
+from clsgd_lightning.compute.spans import CHUNK
+from clsgd_lightning.signals.dataset import Dataset, Example, Split, Survey, digest, seeded
 from clsgd_lightning.signals.layout import Layout
 
 

@@ -108,6 +108,8 @@ class TraceDataset(FileDataset):
     488
     """
 
+    signal = "traces"
+
     def __init__(
         self,
         path: str | Path | None = None,

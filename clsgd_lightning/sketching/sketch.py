@@ -16,12 +16,13 @@ from clsgd_lightning.errors import UserError, require_count, require_positive
 from clsgd_lightning.formats.container import read_file, reporting_damage, require_shapes, write_file
 from clsgd_lightning.formats.provenance import require_same_kind
 from clsgd_lightning.signals.dataset import Dataset, SkippedDataWarning, Survey, digest
+from clsgd_lightning.signals.kind import kind_of
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.signals.taps import noise_covariance
-from clsgd_lightning.sketching.features import FOURIER, FeatureMap, imported_feature_map
-from clsgd_lightning.sketching.privacy import Guarantee
-from clsgd_lightning.sketching.products import ProductMap, Products
-from clsgd_lightning.sketching.supports import supports_of, whole_support
+from clsgd_lightning.sketching.fourier.features import FOURIER, FeatureMap, imported_feature_map
+from clsgd_lightning.sketching.fourier.supports import supports_of, whole_support
+from clsgd_lightning.sketching.privacy.budget import Guarantee
+from clsgd_lightning.sketching.tables.products import ProductMap, Products
 
 _MOMENTS = ("mean", "second_moment", "low", "high")
 
@@ -51,11 +52,6 @@ class ChunkFeatures:
         ones = vectors.new_ones(len(vectors))
         sums = [self.features.sums(vectors[:, columns], frequencies, ones) for columns, frequencies in self.groups]
         return torch.cat(sums).cpu().to(torch.complex128)[self.order] / len(vectors)
-
-
-def mean_features(vectors: Tensor, frequencies: Tensor, features: FeatureMap = FOURIER) -> Tensor:
-    """z (m,) on the CPU, of vectors (n, d) on any device."""
-    return ChunkFeatures(frequencies, features, vectors.device).mean(vectors)
 
 
 @dataclass(frozen=True, eq=False)
@@ -241,7 +237,7 @@ class Sketch:
         # A table that follows this one has its scales, and histograms of its own.
         layout = survey.layout if survey.layout.marginals and survey.layout == self.layout else self.layout
         survey = replace(survey, layout=layout, keep=self.keep, symmetric=self.symmetric)
-        is_rescaled = dataset.noise_sigma and self.noise_sigma and self.layout.cut.scales_noise
+        is_rescaled = dataset.noise_sigma and self.noise_sigma and not kind_of(self.layout).has_own_units
         return replace(survey, noise_sigma=self.noise_sigma if is_rescaled else dataset.noise_level(survey))
 
     def tensors(self) -> dict[str, Tensor]:

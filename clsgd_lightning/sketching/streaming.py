@@ -20,15 +20,16 @@ from clsgd_lightning.compute.progress import progress_bar
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.container import FORMAT_VERSIONS
 from clsgd_lightning.signals.dataset import GAPS_ARE_LEARNED, Dataset, SkippedDataWarning, Survey, digest
-from clsgd_lightning.signals.in_memory import dataset_of, datasets_in
+from clsgd_lightning.signals.in_memory import datasets_in
+from clsgd_lightning.signals.kind import kind_of
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.signals.streams import is_stream
-from clsgd_lightning.sketching.features import FOURIER, FeatureMap, require_fourier
-from clsgd_lightning.sketching.frequencies import FOR_TABLES, FrequencyLaw, MultiScale, Windowed, drawn
-from clsgd_lightning.sketching.privacy import Privacy, PrivacyWarning
-from clsgd_lightning.sketching.private_sketch import private_sketch
-from clsgd_lightning.sketching.products import ProductMap, product_map
+from clsgd_lightning.sketching.fourier.features import FOURIER, FeatureMap, require_fourier
+from clsgd_lightning.sketching.fourier.frequencies import FOR_TABLES, FrequencyLaw, MultiScale, Windowed, drawn
+from clsgd_lightning.sketching.privacy.budget import Privacy, PrivacyWarning
+from clsgd_lightning.sketching.privacy.sketch import private_sketch
 from clsgd_lightning.sketching.sketch import ChunkFeatures, Sketch, load_sketch, pieces_of
+from clsgd_lightning.sketching.tables.products import ProductMap, product_map
 
 log = logging.getLogger(__name__)
 
@@ -147,14 +148,14 @@ def sketch_dataset(
         joined = (like.layout, like.noise_sigma) if like else (None, 0.0)
         datasets = datasets_in(dataset, *joined)
         first = next(datasets)
-        frequencies = frequencies or (FOR_TABLES if first.public_layout.signal == "points" else None)
+        frequencies = frequencies or (FOR_TABLES if first.has_rows else None)
         if privacy is None:
             start = sketch_dataset(first, size, frequencies, seed, like, cache, device, progress, None, features)
             return continued(start, datasets, device, progress)
-        dataset = dataset_of(dataset, first.public_layout.signal, *joined)
+        dataset = kind_of(first.public_layout).dataset_in_memory(dataset, *joined)
     if privacy is not None:
         layout = dataset.public_layout
-        law = frequencies or (FOR_TABLES if layout.signal == "points" else _usual_law(layout))
+        law = frequencies or (FOR_TABLES if kind_of(layout).has_own_units else _usual_law(layout))
         return private_sketch(dataset, privacy, size, law, seed, like, torch.device(device), products)
 
     if like is None:
@@ -200,7 +201,7 @@ def _beside(sketch: Sketch, like: Sketch | None) -> Sketch:
 
 
 def _usual_law(layout: Layout) -> FrequencyLaw:
-    return Windowed() if layout.cut.is_convolutional else MultiScale()
+    return Windowed() if kind_of(layout).is_convolutional else MultiScale()
 
 
 def continued(sketch: Sketch, datasets: Iterable[Dataset], device: str | torch.device, progress: bool) -> Sketch:

@@ -4,6 +4,7 @@ from .conditionals import ProductsDataModule as ProductsDataModule
 from .datamodule import Batch as Batch
 from .datamodule import Grid as Grid
 from .datamodule import SketchDataModule as SketchDataModule
+from .estimators import GridDescent as GridDescent
 from .estimators import NaiveCLSGD as NaiveCLSGD
 from .estimators import UnbiasedCLSGD as UnbiasedCLSGD
 from .mixture_fit import MixtureFit as MixtureFit

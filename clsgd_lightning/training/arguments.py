@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 from torch import nn
 
 from clsgd_lightning.priors.file import describe_prior, prior_from
-from clsgd_lightning.priors.prior import Prior, dotted_name
+from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.sketching.sketch import Sketch, sketch_from
 
 _MODELS: dict[str, type] = {}
@@ -16,7 +16,7 @@ Stored = TypeVar("Stored", bound=type)
 
 def stored_by_arguments(model_class: Stored) -> Stored:
     """Marks a model that a checkpoint can build again, from the `arguments` attribute of its instances."""
-    _MODELS[dotted_name(model_class)] = model_class
+    _MODELS[model_class.__name__] = model_class
     return model_class
 
 
@@ -34,8 +34,8 @@ def stored_arguments(arguments: Mapping[str, Any]) -> dict[str, Any]:
             stored[name] = {"prior": json.dumps(describe_prior(value)), "tensors": dict(value.state_dict())}
         elif isinstance(value, Sketch):
             stored[name] = {"sketch": json.dumps(value.description()), "tensors": value.tensors()}
-        elif dotted_name(type(value)) in _MODELS:
-            stored[name] = {"model": dotted_name(type(value)), "arguments": stored_arguments(value.arguments)}
+        elif type(value) in _MODELS.values():
+            stored[name] = {"model": type(value).__name__, "arguments": stored_arguments(value.arguments)}
         elif _is_plain(value):
             stored[name] = value
     return stored
@@ -46,7 +46,7 @@ def restored_argument(stored: Any, path: str, network_class: type[nn.Module] | N
         return stored
     if "model" in stored:
         arguments = {name: restored_argument(value, path, None) for name, value in stored["arguments"].items()}
-        return _MODELS[stored["model"]](**arguments)
+        return _MODELS[stored["model"].rpartition(".")[2]](**arguments)  # release 5 stored its module too
     if "prior" in stored:
         return prior_from(stored["tensors"], json.loads(stored["prior"]), path, network_class)
     return sketch_from(stored["tensors"], json.loads(stored["sketch"]), path)

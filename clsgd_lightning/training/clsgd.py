@@ -49,6 +49,7 @@ class CLSGD(Stage):
 
     name = "clsgd"
     regular_grid = False
+    takes_precision = True
     sketched: Model
 
     def __init__(

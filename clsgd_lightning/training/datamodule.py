@@ -13,7 +13,7 @@ from clsgd_lightning.compute import ranks
 from clsgd_lightning.compute.transfers import sent
 from clsgd_lightning.errors import require_count
 from clsgd_lightning.priors.prior import SigmaRange
-from clsgd_lightning.sketching.features import require_fourier
+from clsgd_lightning.sketching.fourier.features import require_fourier
 from clsgd_lightning.sketching.sketch import Sketch
 from clsgd_lightning.training.samplers import Sampler, UniformSampler, require_memory
 from clsgd_lightning.training.steps import generator_for, step_loader, validation_loader

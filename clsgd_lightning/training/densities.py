@@ -7,7 +7,6 @@ from torch import Tensor
 
 from clsgd_lightning.compute import ranks
 from clsgd_lightning.compute.spans import even_cuts
-from clsgd_lightning.priors.corrected import CorrectedPrior
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.training.datamodule import Batch, Grid
 from clsgd_lightning.training.model import STEPS_TO_JUDGE, GridSketch, History, Model
@@ -38,8 +37,8 @@ class WeightedPoints(Model):
 
     def _log_weights(self, grid: Grid, batch: Batch) -> Tensor:
         """log μ − log q. If μ = q·exp(−r) for the same q, neither density is needed."""
-        if isinstance(self.prior, CorrectedPrior) and batch.control is not None and grid.log_proposal is None:
-            return -self.prior.correction(grid.points, batch.sigma)
+        if batch.control is not None and grid.log_proposal is None:
+            return self.prior.log_ratio_to_proposal(grid.points, batch.sigma)
         return -self.prior(grid.points, batch.sigma) - (0 if grid.log_proposal is None else grid.log_proposal)
 
     def log_mass(self, grid: Grid, batch: Batch) -> Tensor:

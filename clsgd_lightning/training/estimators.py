@@ -115,7 +115,18 @@ class UnbiasedCLSGD(CLSGD):
 
 
 class GridDescent(NaiveCLSGD):
-    """The earlier method of Shi et al. (2023): H₁ on the fixed points of a `RegularSampler`."""
+    """The earlier method of Shi et al. (2023): H₁ on the fixed points of a `RegularSampler`.
+
+    Parameters
+    ----------
+    prior, learning_rate, matrix_rate, alpha
+        As for `CLSGD`.
+
+    Examples
+    --------
+    >>> GridDescent(NetworkPrior(ReluNetwork(2, [16]), Layout("points", 2))).regular_grid
+    True
+    """
 
     regular_grid = True
 

@@ -12,8 +12,9 @@ from clsgd_lightning.compute import ranks
 from clsgd_lightning.errors import TrainingError, require_count
 from clsgd_lightning.priors.mixture import MixturePrior, gaussian_sketch, quadratic_forms
 from clsgd_lightning.priors.prior import SigmaRange
+from clsgd_lightning.signals.kind import kind_of
 from clsgd_lightning.signals.layout import Layout
-from clsgd_lightning.sketching.features import require_fourier
+from clsgd_lightning.sketching.fourier.features import require_fourier
 from clsgd_lightning.sketching.sketch import Sketch
 from clsgd_lightning.training.model import POOR_SKETCH_ERROR, STEPS_TO_JUDGE
 from clsgd_lightning.training.stage import Stage
@@ -25,7 +26,7 @@ _WORTH_IN_POINTS = 5000  # a mixture misses a sketch by about as much as so many
 
 
 def _has_clusters(layout: Layout, means: bool) -> bool:
-    return layout.cut.is_centred and means and layout.dimension <= FEW_DIMENSIONS
+    return kind_of(layout).is_centred and means and layout.dimension <= FEW_DIMENSIONS
 
 
 def suited_to(layout: Layout, settings: schema.Mixture) -> schema.Mixture:
@@ -93,7 +94,7 @@ class MixtureFit(Stage):
         d = sketch.dimension
         k = require_count("mixture.components", settings.components, 1, 200_000_000 // d**2)
         s = settings.scales
-        centred = sketch.layout.cut.is_centred
+        centred = kind_of(sketch.layout).is_centred
         clusters = _has_clusters(sketch.layout, settings.means)
         self.widening = settings.widening if clusters else 0.0
         self.frequencies = require_count("mixture.frequencies", frequencies, ranks.world_size())

@@ -15,7 +15,7 @@ from clsgd_lightning.compute import ranks
 from clsgd_lightning.errors import require_count
 from clsgd_lightning.priors.mixture import MixturePrior
 from clsgd_lightning.priors.prior import SigmaRange
-from clsgd_lightning.sketching.features import require_fourier
+from clsgd_lightning.sketching.fourier.features import require_fourier
 from clsgd_lightning.sketching.sketch import Sketch
 from clsgd_lightning.training.datamodule import Batch, Grid
 from clsgd_lightning.training.estimators import NaiveCLSGD

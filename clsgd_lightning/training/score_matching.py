@@ -16,6 +16,7 @@ from clsgd_lightning.errors import TrainingError, UserError
 from clsgd_lightning.noise.collection import evenly
 from clsgd_lightning.priors.convolutional import ConvolutionalPrior
 from clsgd_lightning.signals.dataset import seeded
+from clsgd_lightning.signals.kind import kind_of
 from clsgd_lightning.signals.taps import as_planes
 from clsgd_lightning.training.muon import MuonAdam
 from clsgd_lightning.training.real_noise import with_real_noise
@@ -64,6 +65,7 @@ class ScoreMatching(Stage):
 
     name = "score_matching"
     rate_settings = "score_matching.learning_rate and score_matching.matrix_rate"
+    takes_precision = True
     cooling = 0.85  # the share of the run over which the rate falls
     matrix_decay = 0.1  # keeps the weights small, so that late steps still turn them
 
@@ -81,24 +83,25 @@ class ScoreMatching(Stage):
         super().__init__(learning_rate, matrix_rate)
         self.prior = prior.train()
         layout = prior.layout
-        cut = layout.cut
+        kind = kind_of(layout)
         settings = schema.ScoreMatching(crops=crops, crop_side=crop_side)
         self.crops = max(settings.crops, ranks.world_size())
-        self.jitter = _CONTRAST_JITTER[cut.axes]
+        self.jitter = _CONTRAST_JITTER[kind.axes]
         self.seed = schema.checked_seed(seed)
         signals = [as_planes(image.cpu(), layout) for image in images]
-        contrast = float(np.median([cut.contrast(signal.numpy()) for signal in evenly(signals)])) if images else 0.0
-        if contrast and cut.usual_contrast:
-            signals, contrast = [signal * (cut.usual_contrast / contrast) for signal in signals], cut.usual_contrast
+        contrast = float(np.median([kind.contrast(signal.numpy()) for signal in evenly(signals)])) if images else 0.0
+        if contrast and kind.training_contrast:
+            signals = [signal * (kind.training_contrast / contrast) for signal in signals]
+            contrast = kind.training_contrast
         if contrast:
             prior.estimator = replace(prior.estimator, contrast=contrast)
 
         def extent(signal: Tensor) -> int:
-            return min(signal.shape[-cut.axes :])
+            return min(signal.shape[-kind.axes :])
 
-        width = settings.crop_side ** (3 - cut.axes)
+        width = settings.crop_side ** (3 - kind.axes)
         width = min(width, max(map(extent, signals), default=width))
-        height = width if cut.axes == 2 else 1
+        height = width if kind.axes == 2 else 1
         if periodic:
             signals = [pad(signal, (0, width - 1, 0, height - 1), "circular") for signal in signals]
         self.windows = [x.unfold(1, height, 1).unfold(2, width, 1) for x in signals if extent(x) >= width]

@@ -60,6 +60,7 @@ class Stage(LightningModule):
     rate_settings = "its learning_rate"  # what the user is told to lower after a divergence
     figures: tuple[str, ...] = ("loss",)  # the names that it reports
     second_grid: str | None = None  # "fresh" or "previous" asks a `SketchDataModule` for `batch.q`
+    takes_precision = False  # whether a run's trainer.precision holds for it; if not, it trains in float32
     weight_decay = 0.0
     matrix_decay = WEIGHT_DECAY
     optimizer_factory: Callable[..., torch.optim.Optimizer] | None = None

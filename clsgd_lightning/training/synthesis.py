@@ -14,11 +14,12 @@ from clsgd_lightning import schema
 from clsgd_lightning.compute import ranks
 from clsgd_lightning.compute.dct import patch_basis
 from clsgd_lightning.compute.spans import even_cuts
-from clsgd_lightning.errors import UserError
+from clsgd_lightning.errors import UserError, require_choice
+from clsgd_lightning.signals.kind import kind_of
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.signals.taps import as_planes, as_signal
-from clsgd_lightning.sketching.features import require_fourier
-from clsgd_lightning.sketching.image_sketch import SIDE_STEP, patch_sums, smoothing_filters
+from clsgd_lightning.sketching.fourier.features import require_fourier
+from clsgd_lightning.sketching.fourier.image_sketch import SIDE_STEP, patch_sums, smoothing_filters
 from clsgd_lightning.sketching.sketch import Sketch
 from clsgd_lightning.training.arguments import stored_by_arguments
 from clsgd_lightning.training.datamodule import Batch, Grid
@@ -75,7 +76,7 @@ class Pixels(Model, nn.Module):
     """
 
     name = "synthesis"
-    rate_settings = "synthesis.learning_rate"
+    rate_settings = "optimizer.learning_rate"
     to_pixels: Tensor | None
     smoothing: Tensor
     colouring: Tensor
@@ -88,8 +89,8 @@ class Pixels(Model, nn.Module):
         super().__init__()
         self.arguments = {"sketch": sketch, "side": side, "every": every, "seed": seed}
         require_fourier(sketch.features, "Synthesis")
-        has_means = sketch.layout.cut.is_convolutional
-        if not has_means and sketch.layout.kind != "patches":
+        has_means = kind_of(sketch.layout).is_convolutional
+        if "synthesis" not in kind_of(sketch.layout).recipes:
             raise UserError(
                 f"Synthesis needs a sketch of image patches or of traces, and this one is of {sketch.layout}."
             )
@@ -132,13 +133,14 @@ class Pixels(Model, nn.Module):
 
     def image_sketch(self, target: Target, rows: range, every: int = 1, first: int = 0) -> Tensor:
         """The sketch of the windows that start in `rows`, which the ranks divide. See `patch_sums` for the rest."""
-        frequencies = target.frequencies if self.to_pixels is None else target.frequencies @ self.to_pixels
         folded = self.image.view(-1, self.side, self.side)
         filters = torch.view_as_complex(self.smoothing)
         cuts = even_cuts(len(rows), ranks.world_size())
         own_rows = rows[cuts[ranks.rank()] : cuts[ranks.rank() + 1]]
-        sums = ranks.sum_over_ranks(patch_sums(folded, frequencies, own_rows, every, first, self.layout, filters))
-        return sums * target.damping / (len(rows) * self.side)
+        with torch.autocast(folded.device.type, enabled=False):  # phases need float32
+            frequencies = target.frequencies if self.to_pixels is None else target.frequencies @ self.to_pixels
+            sums = patch_sums(folded, frequencies, own_rows, every, first, self.layout, filters)
+        return ranks.sum_over_ranks(sums) * target.damping / (len(rows) * self.side)
 
     def sketch(self, grid: Grid, batch: Batch, alpha: float | None = None) -> GridSketch:
         rows = range(self.side) if grid is batch.q else range(batch.step % self.every, self.side, self.every)
@@ -207,12 +209,12 @@ class Synthesis(UnbiasedCLSGD):
         sketch: Sketch,
         side: int = schema.Synthesis.side,
         learning_rate: float = schema.Synthesis.learning_rate,
-        estimator: str = schema.Synthesis.estimator,
+        estimator: str = "unbiased",
         every: int = schema.Synthesis.every,
         seed: int = 0,
     ) -> None:
         super().__init__(Pixels(sketch, side, every, seed), learning_rate)
-        self.estimator = schema.Synthesis(estimator=estimator).estimator
+        self.estimator = require_choice("estimator", estimator, tuple(ESTIMATORS))
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         estimator: Any = ESTIMATORS[self.estimator]

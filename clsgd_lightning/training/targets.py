@@ -7,8 +7,9 @@ from torch import Generator, Tensor
 
 from clsgd_lightning.compute import ranks
 from clsgd_lightning.compute.dct import patch_symmetries
+from clsgd_lightning.signals.kind import kind_of
 from clsgd_lightning.signals.taps import noise_covariance
-from clsgd_lightning.sketching.features import FOURIER, FeatureMap, require_fourier
+from clsgd_lightning.sketching.fourier.features import FOURIER, FeatureMap, require_fourier
 from clsgd_lightning.sketching.sketch import Sketch
 
 _MOST_HELD_BACK = 512
@@ -92,12 +93,8 @@ class Targets:
         self.noise_spreads = (coloured * sketch.frequencies).sum(dim=1)  # each phase's variance, for σ = 1
         self.square_norms, order = self.noise_spreads[count:].sort()
         self.by_norm = order + count
-        symmetric = (
-            sketch.symmetric
-            and sketch.features == FOURIER
-            and sketch.layout.cut.is_centred
-            and sketch.layout.signal == "images"
-        )
+        kind = kind_of(sketch.layout)
+        symmetric = sketch.symmetric and sketch.features == FOURIER and kind.is_centred and kind.axes == 2
         depth, size, _ = sketch.layout.patch
         self.symmetries = patch_symmetries(size, depth) if symmetric else None
 

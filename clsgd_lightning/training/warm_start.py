@@ -13,6 +13,7 @@ from clsgd_lightning.errors import TrainingError, require_count
 from clsgd_lightning.priors.corrected import CorrectedPrior
 from clsgd_lightning.priors.mixture import MixturePrior
 from clsgd_lightning.priors.network_prior import NetworkPrior, fast_dtype
+from clsgd_lightning.signals.kind import kind_of
 from clsgd_lightning.training.clsgd import STEPS_TO_JUDGE
 from clsgd_lightning.training.stage import Stage
 from clsgd_lightning.training.steps import generator_for, step_loader
@@ -84,7 +85,7 @@ class WarmStart(Stage):
     def training_step(self, batch: tuple[Tensor, ...], batch_idx: int) -> Tensor:
         points, wanted, sigma = batch
         points = points.detach().requires_grad_()
-        in_bfloat16 = fast_dtype(self.device) == torch.bfloat16 and self.prior.layout.signal == "images"
+        in_bfloat16 = fast_dtype(self.device) == torch.bfloat16 and kind_of(self.prior.layout).tolerates_bfloat16
         with torch.autocast(self.device.type, torch.bfloat16, enabled=in_bfloat16):
             energy = self.prior(points, sigma)
         (gradient,) = torch.autograd.grad(energy.sum(), points, create_graph=True)

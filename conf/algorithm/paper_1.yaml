@@ -1,3 +1,3 @@
 # The paper's Algorithm 1: one grid, and no normalisation.
-_target_: clsgd_lightning.training.estimators.NaiveCLSGD
+_target_: clsgd_lightning.training.NaiveCLSGD
 alpha: 1

@@ -1,8 +1,6 @@
 # @package _global_
-defaults:
-  - override /frequencies: table
 dataset:
-  _target_: clsgd_lightning.signals.arrays.ArrayDataset
+  _target_: clsgd_lightning.signals.ArrayDataset
   path: null
   validation_path: null
   test_path: null
@@ -12,7 +10,3 @@ dataset:
   decimal: null  # point or comma; null: detected
   header: null   # true or false; null: detected
   encoding: null # such as shift_jis; null: Unicode, or Western text
-mixture:
-  components: auto
-  steps: 1100
-  frequencies: 1024

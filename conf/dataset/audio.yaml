@@ -1,6 +1,6 @@
 # @package _global_
 dataset:
-  _target_: clsgd_lightning.signals.audio.AudioDataset
+  _target_: clsgd_lightning.signals.AudioDataset
   path: null  # null: a synthesised plucked string
   validation_path: null
   test_path: null
@@ -13,16 +13,3 @@ dataset:
   clip: null      # [first sample, end]
   validation_clip: null
   test_clip: null
-prior:
-  scale_invariant: true
-  sigma_range: [0.01, 0.4]
-mixture:
-  components: 8
-  scales: 3
-  steps: 600
-warm_start:
-  steps: 600
-batch:
-  background: 0
-evaluation:
-  sigmas: [0.1]

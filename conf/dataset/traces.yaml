@@ -1,6 +1,6 @@
 # @package _global_
 dataset:
-  _target_: clsgd_lightning.signals.traces.TraceDataset
+  _target_: clsgd_lightning.signals.TraceDataset
   path: null
   validation_path: null
   test_path: null
@@ -14,9 +14,3 @@ dataset:
   taps: auto
   strides: auto
   windows: auto   # null: all
-# For traces, σ is a share of the deviation: 1 is an SNR of 0 dB, and 0.316 one of 10 dB.
-prior:
-  scale_invariant: true
-  sigma_range: [0.02, 1.6]
-evaluation:
-  sigmas: [1, 0.316]

@@ -2,6 +2,7 @@
 # 8×8 patches of photographs, in about two minutes.
 defaults:
   - override /dataset: images
+  - override /recipe: correction
 dataset:
   patch_size: 8
   patches: 1000000

@@ -2,7 +2,7 @@
 # CL-SGD from random weights, on the paper's sketch size. The mixture is only the proposal.
 defaults:
   - override /dataset: images
-  - override /recipe: auto_scratch
+  - override /recipe: paper
 
 dataset:
   patch_size: 3

@@ -2,6 +2,7 @@
 # A larger sketch and network, scored at the best quality.
 defaults:
   - override /dataset: images
+  - override /recipe: correction
 dataset:
   patch_size: 8
   patches: 2000000

@@ -2,6 +2,7 @@
 # The prior that ships in the package. scripts/build_default_prior runs this.
 defaults:
   - override /dataset: images
+  - override /recipe: warm_start
 
 dataset:
   patch_size: 7
@@ -11,8 +12,6 @@ sketch:
 mixture:
   components: 48
   learning_rate: 0.012
-correction:
-  widths: null
 warm_start:
   steps: 3000
 trainer:

@@ -5,7 +5,7 @@ defaults:
   - override /network: relu
   - override /sampler: uniform
   - override /dataset: images
-  - override /recipe: auto_scratch
+  - override /recipe: paper
 
 denoiser:
   method: variational

@@ -4,7 +4,7 @@ defaults:
   - override /network: relu
   - override /sampler: sobol
   - override /dataset: spiral
-  - override /recipe: auto_scratch
+  - override /recipe: paper
 
 batch:
   frequencies: 512

@@ -1,2 +1,2 @@
 # The paper's random Fourier moments.
-_target_: clsgd_lightning.sketching.features.Fourier
+_target_: clsgd_lightning.sketching.Fourier

@@ -1,5 +1,7 @@
-# The recipe's law, or else multiscale.
+# windowed for a synthesis, table for a table, or else multiscale.
 _target_: auto
 low: auto
 high: auto
 whitened: auto
+narrowest: auto
+widest: auto

@@ -1,3 +1,3 @@
 # Written by scripts/config_files.py. To change a default, change it in the Python code.
-_target_: clsgd_lightning.sketching.frequencies.FoldedGaussian
+_target_: clsgd_lightning.sketching.FoldedGaussian
 spread: 4.0

@@ -1,3 +1,3 @@
 # Written by scripts/config_files.py. To change a default, change it in the Python code.
-_target_: clsgd_lightning.sketching.frequencies.Gaussian
+_target_: clsgd_lightning.sketching.Gaussian
 spread: 2.0

@@ -1,5 +1,5 @@
 # Written by scripts/config_files.py. To change a default, change it in the Python code.
-_target_: clsgd_lightning.sketching.frequencies.Windowed
+_target_: clsgd_lightning.sketching.Windowed
 low: 0.6
 high: 5.0
 whitened: 0.5

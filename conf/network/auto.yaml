@@ -1,4 +1,5 @@
-# The recipe's network, or else conditional.
+# The recipe's network: convolutional or conditional.
 _target_: auto
 widths: auto
 relative: auto
+dilations: auto

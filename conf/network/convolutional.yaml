@@ -1,3 +1,3 @@
-_target_: clsgd_lightning.priors.convolutional.ConvolutionalNetwork
+_target_: clsgd_lightning.priors.ConvolutionalNetwork
 widths: auto  # these follow the kind of signal
 dilations: auto

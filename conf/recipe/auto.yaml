@@ -1,4 +1,2 @@
 # @package _global_
-# The recipe that other settings imply. Or else correction, or for images synthesis if validation data prefers it.
-recipe: auto
-stages: auto
+# The default of the kind of data: see docs/recipes.md.

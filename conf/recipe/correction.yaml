@@ -3,8 +3,8 @@
 recipe: correction
 stages:
   mixture:
-    _target_: clsgd_lightning.runs.pipeline.steps.mixture
+    _target_: clsgd_lightning.runs.stages.mixture
   clsgd:
-    _target_: clsgd_lightning.runs.pipeline.steps.correction
+    _target_: clsgd_lightning.runs.stages.correction
   distillation:
-    _target_: clsgd_lightning.runs.pipeline.steps.distillation
+    _target_: clsgd_lightning.runs.stages.distillation

@@ -1,13 +1,6 @@
 # @package _global_
-# The convolutional prior from the raw signals: no sketch, and the ceiling.
-defaults:
-  - override /frequencies: windowed
-  - override /network: convolutional
+# The convolutional prior from the raw signals: no sketch, and the ceiling. A table gets the stage `likelihood` instead.
 recipe: direct
 stages:
   score_matching:
-    _target_: clsgd_lightning.runs.pipeline.steps.score_matching
-trainer:
-  max_steps: 2000
-score_matching:
-  steps: ${trainer.max_steps}
+    _target_: clsgd_lightning.runs.stages.score_matching

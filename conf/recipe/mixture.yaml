@@ -3,4 +3,4 @@
 recipe: mixture
 stages:
   mixture:
-    _target_: clsgd_lightning.runs.pipeline.steps.mixture
+    _target_: clsgd_lightning.runs.stages.mixture

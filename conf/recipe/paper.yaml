@@ -3,6 +3,6 @@
 recipe: paper
 stages:
   mixture:
-    _target_: clsgd_lightning.runs.pipeline.steps.proposal
+    _target_: clsgd_lightning.runs.stages.proposal
   clsgd:
-    _target_: clsgd_lightning.runs.pipeline.steps.clsgd
+    _target_: clsgd_lightning.runs.stages.clsgd

@@ -1,6 +1,8 @@
 # @package _global_
 # Another name for recipe=paper.
-defaults:
-  - paper
-  - _self_
 recipe: scratch
+stages:
+  mixture:
+    _target_: clsgd_lightning.runs.stages.proposal
+  clsgd:
+    _target_: clsgd_lightning.runs.stages.clsgd

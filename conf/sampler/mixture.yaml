@@ -1,2 +1,2 @@
-_target_: clsgd_lightning.training.samplers.MixtureSampler
+_target_: clsgd_lightning.training.MixtureSampler
 background: ${batch.background}

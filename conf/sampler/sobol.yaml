@@ -1,1 +1,1 @@
-_target_: clsgd_lightning.training.samplers.SobolSampler
+_target_: clsgd_lightning.training.SobolSampler

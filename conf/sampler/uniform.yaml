@@ -1,1 +1,1 @@
-_target_: clsgd_lightning.training.samplers.UniformSampler
+_target_: clsgd_lightning.training.UniformSampler

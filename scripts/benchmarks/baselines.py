@@ -18,6 +18,7 @@ from clsgd_lightning.evaluation.baselines import tuned_baselines
 from clsgd_lightning.evaluation.metrics import add_noise, psnr, score
 from clsgd_lightning.restoration.inverse.operators import gaussian_kernel
 from clsgd_lightning.signals.images import ImageDataset, image_examples
+from clsgd_lightning.signals.kind import kind_named
 
 SIGMAS = {"15/255": 15 / 255, "25/255": 25 / 255, "50/255": 50 / 255}
 
@@ -34,7 +35,7 @@ def ours(prior, quality="default"):
 
 
 def mean_psnr(denoiser, sigma):
-    return score(denoiser, test, sigma, "images").figures["psnr_db"]
+    return score(denoiser, test, sigma, kind_named("patches")).scores["psnr_db"]
 
 
 def quality_table():

@@ -14,8 +14,8 @@ from measuring import best_times, hardware, markdown, publish
 from skimage import data
 
 import clsgd_lightning as clsgd
-from clsgd_lightning.sketching.kernel import SlowKernelWarning, fourier_adjoint, fourier_gradient, fourier_sum
-from clsgd_lightning.sketching.tiled import tiled_wave_gradients, tiled_wave_sums
+from clsgd_lightning.sketching.fourier.kernel import SlowKernelWarning, fourier_adjoint, fourier_gradient, fourier_sum
+from clsgd_lightning.sketching.fourier.tiled import tiled_wave_gradients, tiled_wave_sums
 
 sys.path.append(str(Path(__file__).parents[1]))
 from example_data import write_examples  # noqa: E402
@@ -24,16 +24,19 @@ WAVES_PER_CYCLE = 16  # sines or cosines of one multiprocessor, from Ampere to H
 LARGEST_GAP_DB = 0.3  # rounding differs between devices, and training amplifies it
 SPIRAL = ["dataset=spiral", "dataset.points=40000", "dataset.test_points=500", "sketch.size=500"]
 PAGES = ["dataset.path={data}/pages", "dataset.patches=20000", "sketch.size=2000"]
-CONVOLUTIONAL = ["synthesis.side=64", "score_matching.steps={steps}"]
+CLSGD = "trainer.max_steps={steps}"
+MIXTURE = "mixture.steps={steps}"
+TAUGHT = [CLSGD, MIXTURE, "warm_start.steps={steps}"]
+CONVOLUTIONAL = [CLSGD, "synthesis.side=64", "score_matching.steps={steps}"]
 RECIPES = {
-    "correction, images": ["recipe=correction", *PAGES, "dataset.patch_size=4", "warm_start.steps={steps}"],
-    "warm_start, spiral": ["recipe=warm_start", *SPIRAL, "algorithm=unbiased", "warm_start.steps={steps}"],
-    "scratch, spiral": ["recipe=scratch", *SPIRAL, "algorithm=unbiased", "sampler=sobol"],
-    "mixture, table": ["recipe=mixture", "dataset=array", "dataset.path={data}/north.csv", "sketch.size=2000"],
-    "autoregressive, table": ["dataset=array", "dataset.path={data}/north.csv", "recipe=autoregressive"],
+    "correction, images": ["recipe=correction", *PAGES, "dataset.patch_size=4", *TAUGHT],
+    "warm_start, spiral": ["recipe=warm_start", *SPIRAL, "algorithm=unbiased", *TAUGHT],
+    "scratch, spiral": ["recipe=scratch", *SPIRAL, "algorithm=unbiased", "sampler=sobol", CLSGD],
+    "mixture, table": ["recipe=mixture", "dataset=array", "dataset.path={data}/north.csv", "sketch.size=2000", MIXTURE],
+    "autoregressive, table": ["dataset=array", "dataset.path={data}/north.csv", CLSGD, MIXTURE],
     "synthesis, images": ["recipe=synthesis", *PAGES, *CONVOLUTIONAL],
     "synthesis, traces": ["dataset=traces", "dataset.path={data}/records", "sketch.size=2000", *CONVOLUTIONAL],
-    "direct, images": ["recipe=direct", *PAGES, *CONVOLUTIONAL],
+    "direct, images": ["recipe=direct", PAGES[0], "score_matching.steps={steps}"],
 }
 QUIET = ["logger=csv", "trainer.progress=false", "evaluation.baselines=false"]
 
@@ -83,7 +86,6 @@ def gain_and_seconds(settings, device, folder):
 def recipe_row(name, device, steps, folder):
     """The row, and by how many dB the two results differ."""
     settings = [word.format(data=folder / "data", steps=steps) for word in RECIPES[name]]
-    settings += [f"trainer.max_steps={steps}", f"mixture.steps={steps}"]
     gain, seconds = gain_and_seconds(settings, device, folder / name / "device")
     cpu_gain, cpu_seconds = gain_and_seconds(settings, torch.device("cpu"), folder / name / "cpu")
     return [name, f"{gain:.2f} / {cpu_gain:.2f}", f"{seconds:.1f} / {cpu_seconds:.1f}"], abs(gain - cpu_gain)

@@ -53,7 +53,7 @@ if __name__ == "__main__":
     groups = multirun(options.output / "bias", pages, **swept)
     (direct,) = multirun(options.output / "raw", pages, recipe=["direct"])
     test = image_examples(sorted((pages / "test").iterdir()))
-    start = score_prior(load_prior(STARTS[1]), test, SIGMA).figures["psnr_db"]
+    start = score_prior(load_prior(STARTS[1]), test, SIGMA).scores["psnr_db"]
     publish(options.page, "estimators", table(groups, direct, start))
     if options.page:
         against_settings(groups, PSNR, direct).savefig(options.page.with_name("bias.png"), dpi=80)

@@ -11,8 +11,8 @@ from PIL import Image
 from pycle.sketching import SimpleFeatureMap, computeSketch
 from skimage import data
 
-from clsgd_lightning.sketching.kernel import fourier_adjoint, fourier_gradient, fourier_sum
-from clsgd_lightning.sketching.tiled import tiled_wave_gradients, tiled_wave_sums
+from clsgd_lightning.sketching.fourier.kernel import fourier_adjoint, fourier_gradient, fourier_sum
+from clsgd_lightning.sketching.fourier.tiled import tiled_wave_gradients, tiled_wave_sums
 
 N, M, PYCLE_N = 20_000, 10_000, 2000
 

@@ -14,7 +14,7 @@ from skimage import data
 from clsgd_lightning import denoise, estimate_noise
 from clsgd_lightning.evaluation.metrics import add_noise, psnr
 from clsgd_lightning.noise.stabilisation import stabilise, unstabilise
-from clsgd_lightning.signals.images import central_crop
+from clsgd_lightning.signals.planes import central_crop
 
 
 def pairs(folder, pattern="*"):

@@ -20,7 +20,7 @@ from clsgd_lightning import denoise, load_prior, restore
 from clsgd_lightning.evaluation.metrics import add_noise, psnr, snr_gain
 from clsgd_lightning.priors.convolutional import STARTS
 from clsgd_lightning.reporting import figures
-from clsgd_lightning.signals.images import central_crop
+from clsgd_lightning.signals.planes import central_crop
 
 SNRS = (0, 10)
 RATE = 360
@@ -183,7 +183,7 @@ def recipes_table():
         metrics = run("print", *settings)[1]
         rows.append(
             [
-                name if settings else f"none, which chose `{metrics['settings']['recipe']}`",
+                name if settings else f"none, which is `{metrics['settings']['recipe']}`",
                 f"{mean_psnr(with_prior(priors[name]), images_of('print')) - packaged:+.1f}",
                 f"{metrics['all_seconds']:.0f}",
                 f"{metrics['peak_gb']:.2f}",

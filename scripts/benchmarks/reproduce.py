@@ -80,7 +80,7 @@ def plain_data_term(directory):
     prior = load_prior(directory / "stages" / "clsgd.safetensors")
     prior.estimator = Estimator("variational", whiten_bands=False)
     prior.estimator = tune_strength(prior, dataset.examples("validation"), [0.1])
-    return score_prior(prior, dataset.examples("test"), 0.1).figures
+    return score_prior(prior, dataset.examples("test"), 0.1).scores
 
 
 def audio_table():

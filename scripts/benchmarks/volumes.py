@@ -42,9 +42,7 @@ def quality_table(folder):
     columns = {}
     for name, clean in volumes.items():
         noisy, started = add_noise(clean, SIGMA), time.perf_counter()
-        prior = train(
-            "experiment=noisy", "dataset.vectors=cubes", "logger=csv", data=[noisy], directory=folder / name
-        ).prior
+        prior = train("experiment=noisy_volumes", "logger=csv", data=[noisy], directory=folder / name).prior
         learning = time.perf_counter() - started
         methods = {
             "slice by slice": {"axes": "SYX"},

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 import soundfile
 import torch
-from conftest import TINY, TINY_SPIRAL
+from conftest import CLSGD_STEPS, MIXTURE, SMALL, SPIRAL, SYNTHESIS
 from PIL import Image
 
 from clsgd_lightning import UserError, denoise, load_prior
-from clsgd_lightning.runs.settings.files import config_dir
+from clsgd_lightning.runs.conf import options_of
 from clsgd_lightning.signals.audio import AudioDataset, plucked_string
 from clsgd_lightning.signals.images import ImageDataset
 from clsgd_lightning.signals.spiral import SpiralDataset, spiral
@@ -29,40 +29,33 @@ def train(clsgd):
 def test_images_from_folder_to_report(photos, train, clsgd, camera):
     Path("test").mkdir()
     Image.fromarray(np.uint8(255 * camera)).save("test/<b>$x$ 写真.png")
-    small = ["dataset.patch_size=3", "sketch.size=1000", "mixture.steps=200", "warm_start.steps=200"]
     metrics = train(
-        f"dataset.path={photos}",
-        "dataset.test_path=test",
-        *TINY,
-        *small,
-        "evaluation.baselines=true",
-        "denoiser.quality=best",
+        f"dataset.path={photos}", "dataset.test_path=test", "sketch.size=1000", "dataset.patches=5000", *SYNTHESIS
     )
-    assert metrics["status"] == "ok" and list(metrics["stages"]) == ["mixture", "clsgd", "distillation"]
+    assert metrics["settings"]["recipe"] == "synthesis" and list(metrics["fit"]) == ["synthesis", "score_matching"]
     assert metrics["evaluation"][0]["psnr_db"] > 27.5
     assert set(metrics["baselines"]) == {"total_variation", "non_local_means", "packaged"}
     assert metrics["seconds"]["train"] > 0 and metrics["seconds"]["sketch"] > 0
     page = Path("run/report.html").read_text()
     assert "&lt;b&gt;$x$ 写真.png" in page and "<b>" not in page
     assert {source[:5] for source in re.findall(r'(?:src|href)="([^"]*)', page)} == {"data:"}
-    assert "clsgd/effective_sample_size" in next(Path("run/csv").rglob("metrics.csv")).read_text()
+    assert "synthesis/sketch_error" in next(Path("run/csv").rglob("metrics.csv")).read_text()
     assert Path("run/checkpoints/last.ckpt").exists() and not Path("run/wandb").exists()
     again = json.loads(clsgd("evaluate", "test", "--prior", "run/prior.safetensors", "--sigma", "0.07", "--json"))
-    assert again["psnr_db"] == pytest.approx(metrics["evaluation"][0]["psnr_db"], abs=1e-3)
+    assert again["psnr_db"] == pytest.approx(metrics["blend"]["evaluation"][0]["psnr_db"], abs=1e-3)
 
 
 @pytest.mark.slow
 def test_same_seed_same_prior_and_the_sketch_alone_is_enough(train):
-    settings = [*TINY, "warm_start.steps=20", "evaluation.sigmas=[0.15]"]
-    train("dataset=spiral", "dataset.points=20000", *settings, directory="a")
+    settings = ["recipe=paper", *MIXTURE, *CLSGD_STEPS, "evaluation.sigmas=[0.15]"]
+    train("dataset=spiral", "dataset.points=20000", *SMALL, *settings, directory="a")
     for directory, seed in (("b", 0), ("c", 1)):
         assert (
             train("sketch.file=a/sketch.safetensors", f"seed={seed}", *settings, directory=directory)["evaluation"]
             == []
         )
     a, b, c = (
-        torch.nn.utils.parameters_to_vector(load_prior(f"{run}/stages/distillation.safetensors").parameters())
-        for run in "abc"
+        torch.nn.utils.parameters_to_vector(load_prior(f"{run}/stages/clsgd.safetensors").parameters()) for run in "abc"
     )
     assert torch.equal(a, b) and not torch.equal(a, c)
 
@@ -71,7 +64,7 @@ def test_gain_does_not_depend_on_units_or_offset(train, clsgd, rng):
     points = spiral(rng.random(20_000))
     np.save("plain.npy", points)
     np.savetxt("far.csv", 1000 * points + [5e8, -7e6], delimiter=",", header="east,north", comments="")
-    settings = ["dataset=array", "algorithm=mixture", "sketch.size=400", "mixture.components=12", "mixture.steps=200"]
+    settings = ["dataset=array", "recipe=mixture", "sketch.size=400", "mixture.components=12", "mixture.steps=200"]
     plain = train(*settings, "dataset.path=plain.npy", "evaluation.sigmas=[0.15]", directory="plain")
     far = train(*settings, "dataset.path=far.csv", "evaluation.sigmas=[150]", directory="far")
     assert plain["evaluation"][0]["snr_gain_db"] > 2.5
@@ -86,7 +79,7 @@ def test_gain_does_not_depend_on_units_or_offset(train, clsgd, rng):
 
 
 def test_audio_prior_denoises_sound_files(train, clsgd, rng):
-    metrics = train("experiment=audio", "algorithm=mixture", "sketch.size=3000", "mixture.steps=300")
+    metrics = train("dataset=audio", "sketch.size=3000", "mixture.steps=300")
     assert "synthesised" in metrics["data"] and metrics["evaluation"][0]["snr_gain_db"] > 5
     assert Path("run/report.html").read_text().count("<audio") == 3
     clean = 0.2 * np.stack([plucked_string(5), 0.5 * plucked_string(6)], axis=1)
@@ -101,14 +94,13 @@ def test_audio_prior_denoises_sound_files(train, clsgd, rng):
 
 
 def test_paper_audio_tunes_lambda_and_scores_the_bands(train):
-    (entry,) = train("experiment=paper_audio", *TINY, "trainer.max_steps=60")["evaluation"]
+    (entry,) = train("experiment=paper_audio", *SMALL, *CLSGD_STEPS, "trainer.max_steps=60")["evaluation"]
     assert entry["lambda"] > 0 and entry["lambda"] != pytest.approx(2 * 0.1**2) and entry["band_snr_gain_db"] > 0
 
 
 def test_a_collapsed_run_fails_and_leaves_no_prior(refused):
     settings = [
-        "experiment=spiral",
-        *TINY_SPIRAL,
+        *SPIRAL,
         "optimizer.learning_rate=100",
         "optimizer.matrix_rate=null",
         "trainer.max_steps=200",
@@ -131,11 +123,13 @@ def test_a_collapsed_run_fails_and_leaves_no_prior(refused):
         ("evaluation.sigmas=[-0.1]", "evaluation.sigmas must be a number above zero"),
         ("evaluation.sigmas=[25]", "25/255"),
         ("prior.sigma_range=[0.2,0.1]", "lowest, highest"),
-        ("batch.points=abc", "batch.points must be a whole number"),
+        ("experiment=spiral batch.points=abc", "batch.points must be a whole number"),
         ("dataset.patch_size=1", "dataset.patch_size"),
-        ("algorithm=grid", "algorithm=naive"),
+        ("recipe=paper algorithm=grid", "algorithm=naive"),
         ("algorithm=unbiased algorithm.second_grid=old", "fresh, previous"),
-        ("network=relu denoiser.method=posterior", "network=conditional"),
+        ("recipe=paper network=relu denoiser.method=posterior", "network=conditional"),
+        ("algorithm=mixture", "Did you mean recipe=mixture?"),
+        ("recipe=autoregressive", "does not learn from pixels"),
         ("experiment=nope", "images_3x3"),
         ("no_such_key=1", "no_such_key"),
         ("dataset=array", "dataset.path"),
@@ -152,15 +146,13 @@ def test_mistakes_are_named_before_any_sketching(refused, overrides, message):
     assert not Path("cache").exists()
 
 
-@pytest.mark.parametrize("experiment", sorted(path.stem for path in (config_dir() / "experiment").glob("*.yaml")))
-@pytest.mark.parametrize("algorithm", ["naive", "unbiased", "mixture"])
-@pytest.mark.slow
-def test_every_experiment_passes_its_checks(refused, monkeypatch, experiment, algorithm):
+@pytest.mark.parametrize("experiment", options_of("experiment"))
+def test_every_experiment_passes_its_checks(refused, monkeypatch, experiment):
     def stop(dataset):
         raise UserError("The long work begins.")
 
     for kind in (AudioDataset, ImageDataset, SpiralDataset):
         monkeypatch.setattr(kind, "survey", stop)
-    clashes = (experiment, algorithm) == ("short_synthesis", "mixture")
-    message = refused("train", f"experiment={experiment}", f"algorithm={algorithm}", "logger=csv")
-    assert ("does not go with" if clashes else "The long work begins") in message
+    np.save("volume.npy", np.random.default_rng(0).random((9, 40, 40)))
+    data = ["dataset.path=volume.npy"] if "volumes" in experiment else []
+    assert "The long work begins" in refused("train", f"experiment={experiment}", *data, "logger=csv")

@@ -25,6 +25,6 @@ def test_a_strength_tuned_on_a_dull_crop_suits_the_whole_image():
 
     def psnr_at(factor):
         bowl.estimator = replace(tuned, strengths=((1.0, factor * tuned.strength(0.02)),))
-        return score_prior(bowl, examples, 0.02).figures["psnr_db"]
+        return score_prior(bowl, examples, 0.02).scores["psnr_db"]
 
     assert psnr_at(1) > max(psnr_at(0.2), psnr_at(5))

@@ -161,16 +161,3 @@ def test_a_mixed_folder(clsgd, photos, rng, caplog):
     clsgd("denoise", photos, "-o", "given", "--sigma", "0.1")
     assert set(os.listdir("blind")) - {"take.wav"} == set(os.listdir("given")) and len(os.listdir("blind")) == 7
     assert "1 sounds are skipped" in caplog.text and "camera RAW" in caplog.text
-
-
-@pytest.mark.parametrize("suffix", ["png", "tif"])
-@pytest.mark.filterwarnings("ignore::DeprecationWarning")
-def test_pages_read_and_write_as_released(photos, suffix):
-    from clsgd_lightning.signals.image_files import read_image
-    from clsgd_lightning.signals.image_writing import write_image
-
-    Image.open(photos / "0.png").convert("L").save("grey.png", dpi=(300, 300))
-    (page,) = read_image(Path("grey.png"))
-    write_image(Path(f"out.{suffix}"), [page.with_pixels(255 - page.pixels)])
-    assert np.array_equal(Image.open(f"out.{suffix}"), 255 - page.pixels[..., 0])
-    assert Image.open(f"out.{suffix}").info["dpi"] == pytest.approx((300, 300), abs=0.1)

@@ -1,7 +1,6 @@
 """Released formats keep opening, and damaged files get a clear error."""
 
 import json
-import shutil
 from pathlib import Path
 
 import numpy as np
@@ -51,11 +50,18 @@ def test_version_2_sketches_of_cubes_and_of_named_columns():
     np.testing.assert_allclose(cubes.values, np.exp(-0.05j * np.arange(21).reshape(3, 7)).mean(axis=1), atol=1e-5)
 
 
-def test_version_1_checkpoint_resumes(clsgd):
-    shutil.copytree(V1 / "run", "run")
-    clsgd("train", "resume=run")
-    resumed, finished = load_prior("run/stages/clsgd.safetensors"), load_prior(V1 / "conditional.safetensors")
-    torch.testing.assert_close(resumed.state_dict(), finished.state_dict(), atol=1e-3, rtol=0)
+@pytest.mark.parametrize("kind", json.loads((FIXTURES / "v5" / "expected.json").read_text()))
+def test_version_5_sketches_and_priors_of_each_kind(kind):
+    expected = json.loads((FIXTURES / "v5" / "expected.json").read_text())[kind]
+    sketch = load_sketch(FIXTURES / "v5" / f"{kind}_sketch.safetensors")
+    prior = load_prior(FIXTURES / "v5" / f"{kind}_prior.safetensors")
+    assert (str(sketch.layout), sketch.count) == (expected["layout"], expected["count"])
+    assert complex(sketch.values[0]) == complex(*expected["first_moment"])
+    assert type(prior).__name__ == expected["class"]
+    if "rows" in expected:
+        np.testing.assert_allclose(prior.log_prob(np.array(expected["rows"], object)), expected["log_prob"], atol=1e-3)
+    else:
+        np.testing.assert_allclose(denoise(np.array(expected["noisy"]), prior, 0.1), expected["denoised"], atol=5e-3)
 
 
 @given(kinds, st.floats(0, 0.999))

@@ -10,7 +10,7 @@ from clsgd_lightning.priors.prior import Estimator, Prior
 from clsgd_lightning.restoration.vectors import variational, vector_denoiser
 from clsgd_lightning.signals.bands import band_noise_covariance, split_bands
 from clsgd_lightning.signals.layout import Layout
-from clsgd_lightning.sketching.kernel import fourier_sum
+from clsgd_lightning.sketching.fourier.kernel import fourier_sum
 from clsgd_lightning.training.muon import orthogonalise
 
 SPACE = Layout("points", 3)

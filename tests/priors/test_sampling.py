@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from conftest import FIXTURES, TINY
+from conftest import CLSGD_STEPS, FIXTURES, SMALL, TEACHING
 from scipy.stats import multivariate_normal
 from sklearn.datasets import load_wine
 from sklearn.mixture import GaussianMixture
@@ -18,7 +18,16 @@ TRUTH = multivariate_normal([500, -3], [[400, 120], [120, 100]])
 
 def test_rows_and_densities_in_the_datas_units(clsgd):
     frame = pd.DataFrame(TRUTH.rvs(20_000, 0), columns=["mass", "charge"])
-    run = train(*TINY, "mixture.components=1", "mixture.steps=200", "warm_start.steps=20", "logger=csv", data=frame)
+    run = train(
+        "recipe=correction",
+        *SMALL,
+        *CLSGD_STEPS,
+        *TEACHING,
+        "mixture.components=1",
+        "mixture.steps=200",
+        "logger=csv",
+        data=frame,
+    )
     prior = load_prior(run.directory / "stages" / "distillation.safetensors")
     np.testing.assert_allclose(prior.log_prob(frame[:200][["charge", "mass"]]), TRUTH.logpdf(frame[:200]), atol=0.4)
     assert prior(torch.zeros(1, 2)).isfinite().all()

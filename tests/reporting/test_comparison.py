@@ -7,16 +7,16 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import TINY_SPIRAL
+from conftest import CLSGD_STEPS, FEW_POINTS
 
 from clsgd_lightning.cli.main import main
 from clsgd_lightning.reporting.comparison import _figures
-from clsgd_lightning.reporting.runs import Run, find_runs
+from clsgd_lightning.reporting.runs import RunSummary, find_runs
 
 
 @pytest.mark.slow
 def test_a_sweep_with_seeds_and_failures(clsgd, refused, capsys, monkeypatch):
-    settings = ["experiment=paper_spiral", *TINY_SPIRAL, "denoiser.method=posterior", "logger=csv"]
+    settings = ["experiment=paper_spiral", *FEW_POINTS, *CLSGD_STEPS, "denoiser.method=posterior", "logger=csv"]
     settings = [word for word in settings if not word.startswith("batch.points")]
     swept = ["algorithm=paper_1,paper_2", "batch.points=1,64", "seed=0,1"]
     with pytest.raises(SystemExit), monkeypatch.context() as patch:
@@ -43,7 +43,7 @@ def test_a_sweep_with_seeds_and_failures(clsgd, refused, capsys, monkeypatch):
 
 def test_error_bars_over_seeds_and_the_raw_data_as_a_level():
     def run(score, **settings):
-        return Run(Path("run"), "ok", settings, 1.0, {"gain": score})
+        return RunSummary(Path("run"), "ok", settings, 1.0, {"gain": score})
 
     runs = [
         run(np.log10(size) + seed, recipe="synthesis", size=size, seed=seed) for size in (10, 100) for seed in (0, 1)
@@ -69,7 +69,7 @@ def test_a_run_on_the_raw_data_claims_no_sketch():
 
 def test_lines_of_one_colour_differ_in_their_markers_and_no_legend_hides_them():
     swept = product(("naive", "unbiased"), (10, 100), (2, 16))
-    runs = [Run(Path("run"), "ok", {"a": a, "m": m, "every": every}, 1.0, {"gain": m}) for a, m, every in swept]
+    runs = [RunSummary(Path("run"), "ok", {"a": a, "m": m, "every": every}, 1.0, {"gain": m}) for a, m, every in swept]
     figure = _figures(runs)["gain"]
     figure.draw_without_rendering()
     for axes in figure.axes[:3]:

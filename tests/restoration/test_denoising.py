@@ -10,10 +10,9 @@ from PIL import Image
 from skimage import data
 from skimage.restoration import denoise_nl_means
 
-from clsgd_lightning import UserError, denoise, load_prior
-from clsgd_lightning.noise.estimate import estimate_image_noise
+from clsgd_lightning import UserError, denoise, estimate_noise, load_prior
 from clsgd_lightning.priors.file import DEFAULT_PRIOR
-from clsgd_lightning.restoration.denoising import NoiseRangeWarning
+from clsgd_lightning.restoration import NoiseRangeWarning
 from clsgd_lightning.restoration.image import patches, planes
 from clsgd_lightning.restoration.image.qualities import Quality
 
@@ -41,10 +40,12 @@ def test_colour_is_better_than_channel_by_channel(rng):
 
 @pytest.mark.parametrize("sigma", [0.02, 0.07, 0.2])
 def test_noise_estimate(camera, rng, sigma):
-    assert estimate_image_noise(camera + sigma * rng.standard_normal(camera.shape)) == pytest.approx(sigma, rel=0.12)
+    assert estimate_noise(camera + sigma * rng.standard_normal(camera.shape), white=True).sigmas[0] == pytest.approx(
+        sigma, rel=0.12
+    )
 
 
-@pytest.mark.filterwarnings("ignore::clsgd_lightning.restoration.denoising.NoiseRangeWarning")
+@pytest.mark.filterwarnings("ignore::clsgd_lightning.restoration.NoiseRangeWarning")
 def test_clean_and_constant_images_come_back(camera):
     assert psnr(camera, denoise(camera)) > 45
     flat = np.full((40, 50, 3), 77, np.uint8)

@@ -64,7 +64,7 @@ def test_blocks_join_without_a_seam(monkeypatch):
 
 
 def test_a_prior_at_another_rate_is_adapted():
-    settings = ["dataset=audio", "dataset.rate=16000", "algorithm=mixture", "sketch.size=1500", "mixture.steps=200"]
+    settings = ["dataset=audio", "dataset.rate=16000", "recipe=mixture", "sketch.size=1500", "mixture.steps=200"]
     prior = train(*settings, "dataset.frames=20000", "logger=csv", data=[note(16_000)]).prior
     for rate in (11_025, 16_000, 48_000):
         noisy = note(rate) + 0.02 * hiss(rate)

@@ -74,7 +74,7 @@ def test_axes_are_explained():
 
 def test_a_prior_of_cubes_is_learned_from_a_noisy_volume():
     clean = blobs(16)
-    settings = ["experiment=noisy", "dataset.vectors=cubes", "dataset.patch_size=3", "algorithm=mixture", "logger=csv"]
+    settings = ["experiment=noisy", "dataset.vectors=cubes", "dataset.patch_size=3", "recipe=mixture", "logger=csv"]
     settings += ["dataset.patches=30000", "sketch.size=1500", "mixture.components=4", "mixture.steps=120"]
     prior = train(*settings, data=[noisy(clean)]).prior
     assert str(prior.layout) == "3×3×3 volume patches"

@@ -10,31 +10,31 @@ import numpy as np
 from pytorch_lightning import Callback
 
 sys.path.append(str(Path(__file__).parents[1]))
-from conftest import TINY, TINY_SPIRAL
+from conftest import CLSGD_STEPS, MIXTURE, SMALL, SPIRAL, SPIRAL_PAPER, TEACHING
 from stand_in import is_marked, standing_in
 
 from clsgd_lightning import train
 from clsgd_lightning.reporting import figures
-from clsgd_lightning.runs.launching import processes
+from clsgd_lightning.runs import processes
 
 SHORT = ["mixture.steps=12", "warm_start.steps=12", "trainer.max_steps=12"]
-SPIRAL = ["dataset=spiral", *TINY_SPIRAL, *SHORT]
-PIXELS = ["sketch.size=100", "dataset.patches=2000", "evaluation.baselines=false", "network.widths=[4,4]"]
-PIXELS += ["synthesis.side=32", "synthesis.steps=12", "score_matching.steps=12"]
+TAUGHT = [*SMALL, *MIXTURE, *CLSGD_STEPS, *TEACHING, *SHORT]
+DIRECT = ["evaluation.baselines=false", "network.widths=[4,4]", "score_matching.steps=12"]
+PIXELS = [*DIRECT, "sketch.size=100", "dataset.patches=2000", "synthesis.side=32", "trainer.max_steps=12"]
 rng = np.random.default_rng(0)
 IMAGES = [np.uint8(np.kron(rng.integers(0, 255, (3, 3)), np.ones((8, 8)))) for _ in range(10)]
 ROWS = rng.random((300, 3))
 RUNS = {
-    "correction": (["dataset.patch_size=3", "dataset.patches=2000", "callbacks=learning_rate", *TINY, *SHORT], IMAGES),
+    "correction": (["dataset.patch_size=3", "dataset.patches=2000", "callbacks=learning_rate", *TAUGHT], IMAGES),
     "mixture": (["dataset=array", "sketch.size=200", "mixture.steps=12", "callbacks=device_stats"], ROWS),
     "autoregressive": (
         ["dataset=array", "sketch.size=200", "trainer.max_steps=12", "batch.points=32", "fallback=false"],
         ROWS,
     ),
-    "warm_start": (["algorithm=unbiased", "+trainer.strategy=ddp_spawn", *SPIRAL, "correction.widths=null"], None),
-    "scratch": (["sampler=sobol", "network=relu", *SPIRAL, "warm_start.steps=0"], None),
+    "warm_start": (["algorithm=unbiased", "+trainer.strategy=ddp_spawn", *SPIRAL_PAPER, *TAUGHT], None),
+    "scratch": ([*SPIRAL, "trainer.max_steps=12"], None),
     "synthesis": (PIXELS, [np.dstack(IMAGES[first:][:3]) for first in range(8)]),
-    "direct": (PIXELS, IMAGES),
+    "direct": (DIRECT, IMAGES),
 }
 
 

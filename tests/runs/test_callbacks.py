@@ -9,15 +9,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from conftest import TINY, TINY_SPIRAL
+from conftest import CLSGD_STEPS, MIXTURE, SMALL, SPIRAL_CORRECTION, SPIRAL_MIXTURE, TEACHING
 from pytorch_lightning import Trainer
 from pytorch_lightning.callbacks import EarlyStopping, ModelCheckpoint
 
 from clsgd_lightning import UserError, load_sketch, sketch_dataset, train
-from clsgd_lightning.runs.pipeline.outcome import objective_of
+from clsgd_lightning.runs.results import objective_of
 from clsgd_lightning.training import Distillation, MixtureFit, NaiveCLSGD, SketchDataModule
 
-SPIRAL = ["dataset=spiral", *TINY_SPIRAL, "warm_start.steps=30", "logger=csv"]
+SPIRAL = [*SPIRAL_CORRECTION, "logger=csv"]
 ROWS = np.random.default_rng(0).random((2000, 2))
 
 
@@ -28,7 +28,8 @@ def steps_of(run):
 @pytest.mark.parametrize(("monitor", "mixture_steps"), [("sketch_error", 30), ("clsgd/sketch_error", 40)])
 def test_early_stopping_starts_afresh_in_each_stage_that_has_its_figure(monitor, mixture_steps):
     never_satisfied = EarlyStopping(monitor, min_delta=10, patience=2)
-    settings = ["dataset=array", *TINY, "trainer.max_steps=90", "warm_start.steps=50", "logger=csv"]
+    settings = ["dataset=array", "recipe=correction", *SMALL, *MIXTURE, *CLSGD_STEPS, *TEACHING, "logger=csv"]
+    settings += ["trainer.max_steps=90", "warm_start.steps=50"]
     run = train(*settings, data=ROWS, callbacks=[never_satisfied])
     assert steps_of(run) == {"mixture": mixture_steps, "clsgd": 30, "distillation": 50}
 
@@ -68,7 +69,7 @@ def test_a_plain_trainer_stops_early_too():
 
 
 def test_a_time_limit_is_not_ok():
-    run = train(*SPIRAL, "recipe=mixture", "mixture.steps=1000000", "+trainer.max_time={seconds:1}")
+    run = train(*SPIRAL_MIXTURE, "logger=csv", "mixture.steps=1000000", "+trainer.max_time={seconds:1}")
     fit = run.metrics["fit"]["mixture"]
     first = json.loads((run.directory / "stages" / "mixture.json").read_text())["history"][0]
     assert 0 < fit["step"] < 1_000_000 and fit["sketch_error"] < first["sketch_error"]
@@ -85,7 +86,7 @@ def test_tensorboard_has_the_settings_and_a_rate_for_each_stage():
 def test_the_callers_wandb_run_goes_on():
     program = (
         "import wandb; from clsgd_lightning import train; own = wandb.init(mode='offline');"
-        f"train(*{[*SPIRAL[:-1], 'recipe=mixture']}, directory='run');"
+        f"train(*{SPIRAL_MIXTURE}, directory='run');"
         "assert wandb.run is own; wandb.log({'after': 1}); assert own.summary['after'] == 1; own.finish()"
     )
     private = {f"WANDB_{name}_DIR": os.getcwd() for name in ("CACHE", "DATA", "CONFIG")}
@@ -97,8 +98,8 @@ def test_the_callers_wandb_run_goes_on():
 
 def test_the_objective_is_a_setting_and_needs_no_validation_data():
     metrics = {"validation_snr_gain_db": None, "fit": {"clsgd": {"sketch_error": 0.1}}, "evaluation": [{"ssim": 0.5}]}
-    assert objective_of(metrics, "auto") == pytest.approx(20)
-    assert objective_of(metrics | {"validation_snr_gain_db": 3.0}, "auto") == 3
+    assert objective_of(metrics, "gain") == pytest.approx(20)
+    assert objective_of(metrics | {"validation_snr_gain_db": 3.0}, "gain") == 3
     assert objective_of(metrics, "evaluation.0.ssim") == 0.5
     with pytest.raises(UserError, match="objective=fit.clsgd"):
         objective_of(metrics, "fit.clsgd")

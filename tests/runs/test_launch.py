@@ -13,7 +13,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
-from conftest import TINY, TINY_SPIRAL, psnr
+from conftest import SPIRAL as SPIRAL_WITH_WANDB
+from conftest import SPIRAL_MIXTURE, SPIRAL_PAPER, SYNTHESIS, TEACHING, psnr
 from omegaconf import OmegaConf
 from PIL import Image
 from pytorch_lightning import Callback
@@ -21,11 +22,11 @@ from pytorch_lightning.loggers import CSVLogger
 
 from clsgd_lightning import UserError, denoise, load_prior, load_sketch, train
 from clsgd_lightning.errors import TrainingError
-from clsgd_lightning.runs.launching import learning
-from clsgd_lightning.runs.settings.devices import device_of_rank, local_devices
+from clsgd_lightning.runs import learning
+from clsgd_lightning.runs.devices import device_of_rank, local_devices
 from clsgd_lightning.signals.spiral import spiral
 
-SPIRAL = ["experiment=spiral", *TINY_SPIRAL, "logger=csv"]
+SPIRAL = [*SPIRAL_WITH_WANDB, "logger=csv"]
 
 
 class Watch(Callback):
@@ -51,7 +52,7 @@ def state():
 @pytest.mark.slow
 def test_arrays_then_their_sketch_in_one_process_leave_no_trace(rng):
     points, before = spiral(rng.random(5000)), state()
-    settings = ["algorithm=mixture", "sketch.size=300", "mixture.components=12", "mixture.steps=150"]
+    settings = ["recipe=mixture", "sketch.size=300", "mixture.components=12", "mixture.steps=150"]
     first = train("dataset=array", *settings, data=points)
     second = train(
         *settings, "logger=csv", data=load_sketch(first.directory / "sketch.safetensors"), loggers=[CSVLogger("mine")]
@@ -102,7 +103,7 @@ def test_a_logger_by_target_replaces_wandb():
     ("override", "message"),
     [
         ("+trainer.gradient_clip=1", "trainer.gradient_clip_val?"),
-        ("+mixture.component=1", "mixture.components?"),
+        ("+denoiser.qualit=1", "denoiser.quality?"),
         ("mixture.component=1", "mixture.components?"),
         ("+sketch.sise=1", "sketch.size?"),
         ("+dataset.point=1", "dataset.points?"),
@@ -140,7 +141,7 @@ def test_devices_as_lightning_spells_them(monkeypatch):
 
 def test_a_collapse_keeps_the_stage_before_it():
     ruinous = ["mixture.steps=150", "warm_start.steps=20", "optimizer.learning_rate=100", "trainer.max_steps=200"]
-    run = train("dataset=spiral", *TINY_SPIRAL, "logger=csv", "correction.widths=null", *ruinous)
+    run = train(*SPIRAL_PAPER, "recipe=warm_start", *TEACHING, "logger=csv", *ruinous)
     assert (run.metrics["status"], run.metrics["kept_stage"]) == ("recovered", "mixture")
     assert "earlier stage" in run.metrics["message"] and "earlier stage" in (run.directory / "report.html").read_text()
     assert torch.equal(run.prior.means, load_prior(run.directory / "stages/mixture.safetensors").means)
@@ -193,26 +194,21 @@ def test_wandb_keeps_the_users_server_and_mode(monkeypatch, tmp_path):
     (folder := tmp_path / ".config/wandb").mkdir(parents=True)
     (folder / "settings").write_text("[default]\nbase_url = http://127.0.0.1:9\nentity = lab\n")
     monkeypatch.setenv("HOME", str(tmp_path))
-    train("dataset=spiral", *TINY_SPIRAL, "algorithm=mixture", callbacks=[Spy()])
+    train(*SPIRAL_MIXTURE, callbacks=[Spy()])
     assert seen == {"url": "http://127.0.0.1:9", "entity": "lab"}
     monkeypatch.setenv("WANDB_MODE", "disabled")
-    assert not (train("dataset=spiral", *TINY, "algorithm=mixture").directory / "wandb").exists()
-
-
-def test_noisy_images_alone_choose_a_patch_size_and_are_compared_with_the_packaged_prior(camera, rng):
-    frames = [np.float32(rng.poisson(30 * camera[:64, :64])) for _ in range(2)]
-    run = train("experiment=noisy", *TINY, "algorithm=mixture", "dataset.patches=3000", "logger=csv", data=frames)
-    gains = run.metrics["patch_sizes"]
-    assert set(gains) == {"4", "7"} and str(run.prior.layout.size) == max(gains, key=gains.get)
-    assert run.metrics["packaged_validation_snr_gain_db"] > 4 and run.metrics["validation_snr_gain_db"] > 1
-    assert "the packaged prior" in (run.directory / "report.html").read_text()
+    assert not (train(*SPIRAL_MIXTURE).directory / "wandb").exists()
 
 
 @pytest.mark.parametrize(("own", "learned"), [(9.0, True), (7.0, False)])
 def test_learn_falls_back_on_the_packaged_prior(monkeypatch, photos, clsgd, own, learned):
     prior = load_prior()
     prior.estimator = replace(prior.estimator, strengths=((1, 0.3),))
-    metrics = {"validation_snr_gain_db": own, "packaged_validation_snr_gain_db": 8.0}
+    metrics = {
+        "blend": {"validation_snr_gain_db": own},
+        "validation_snr_gain_db": 1.0,
+        "packaged_validation_snr_gain_db": 8.0,
+    }
     monkeypatch.setattr(learning, "train", lambda *_, **__: SimpleNamespace(prior=prior, metrics=metrics))
     clsgd("denoise", photos / "0.png", "-o", "out.png", "--learn", "--sigma", "0.05")
     expected = denoise(np.array(Image.open(photos / "0.png")), prior if learned else None, 0.05)
@@ -220,7 +216,7 @@ def test_learn_falls_back_on_the_packaged_prior(monkeypatch, photos, clsgd, own,
 
 
 def test_learn_trains_on_the_noisy_files_and_denoises_them(monkeypatch, clsgd, camera, rng):
-    monkeypatch.setattr(learning, "train", partial(train, *TINY, "warm_start.steps=10", "dataset.patches=3000"))
+    monkeypatch.setattr(learning, "train", partial(train, *SYNTHESIS, "sketch.size=200", "dataset.patches=3000"))
     noisy = np.float32(camera + 0.1 * rng.standard_normal(camera.shape))
     np.save("noisy.npy", noisy)
     clsgd("denoise", "noisy.npy", "-o", "clean.npy", "--learn")

@@ -1,13 +1,12 @@
 """A model and a feature map from outside the package, each as one class and one file, and the parts in the package."""
 
 import json
-import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-from conftest import FIXTURES, TINY_SPIRAL
+from conftest import SPIRAL
 from pytorch_lightning import Trainer
 
 from clsgd_lightning import Prior, Privacy, Sketch, UserError, load_prior, load_sketch, merge, sketch_dataset, train
@@ -41,7 +40,7 @@ def test_a_flow_learns_a_surface_in_ten_dimensions_and_is_scored_and_saved(clsgd
     np.save("rows.npy", rows)
     data = ["dataset=array", "dataset.path=rows.npy", "frequencies=multiscale", "sketch.size=2000"]
     sizes = ["batch.points=256", "batch.frequencies=256", "trainer.max_steps=700", "optimizer.matrix_rate=0.01"]
-    clsgd("train", *QUIET, *data, *sizes, "network=flow", "algorithm=unbiased")
+    clsgd("train", *QUIET, *data, *sizes, "recipe=paper", "network=flow", "algorithm=unbiased")
     history = json.loads(Path("run/stages/clsgd.json").read_text())["history"]
     assert history[0]["sketch_error"] > 0.5 and history[-1]["sketch_error"] < 0.1
     assert list(metrics()["fit"]) == ["clsgd"] and metrics()["evaluation"][0]["snr_gain_db"] > 0.5
@@ -79,7 +78,7 @@ def test_other_features_are_never_taken_for_fourier_moments(own_parts, refused, 
 
 
 def test_features_in_blocks_give_the_fused_sums_and_gradients(monkeypatch):
-    monkeypatch.setattr("clsgd_lightning.sketching.features._FEATURES_AT_ONCE", 500)
+    monkeypatch.setattr("clsgd_lightning.sketching.fourier.features._FEATURES_AT_ONCE", 500)
     points, weights = torch.randn(101, 3, requires_grad=True), torch.rand(101, requires_grad=True)
     frequencies = torch.randn(20, 3)
     results = []
@@ -126,11 +125,12 @@ class ByHand(Stage):
 
 def test_a_stage_under_any_name_is_scored_and_reopens_its_checkpoint():
     stages = ["+stages.again._target_=clsgd_lightning.training.NaiveCLSGD", "+stages.again.steps=10"]
-    run = train("experiment=spiral", *TINY_SPIRAL, "recipe=paper", "logger=csv", *stages)
+    run = train(*SPIRAL, "logger=csv", *stages)
     stage = NaiveCLSGD.load_from_checkpoint(run.directory / "checkpoints/last.ckpt")
+    assert stage.learning_rate == 3e-3  # the run's
     assert stage.name == "again" and stage.history[-1]["step"] == 10
     stages = [f"+stages.own._target_={__name__}.ByHand", "+stages.own.steps=10"]
-    run = train("experiment=spiral", *TINY_SPIRAL, "recipe=paper", "logger=csv", *stages)
+    run = train(*SPIRAL, "logger=csv", *stages)
     assert np.isfinite(run.metrics["validation"]["own"])
 
 
@@ -157,15 +157,5 @@ class Counting(NaiveCLSGD):
 def test_an_estimator_of_ones_own_reaches_a_synthesis(photos):
     small = ["sketch.size=100", "synthesis.side=32", "trainer.max_steps=3", "score_matching.steps=1"]
     own = [f"algorithm._target_={__name__}.Counting", "evaluation.baselines=false", "logger=csv"]
-    train("recipe=synthesis", "algorithm=naive", *own, *small, "dataset.patches=500", data=photos)
+    train("algorithm=naive", *own, *small, "dataset.patches=500", data=photos)
     assert Counting.stages == {"synthesis"}
-
-
-@pytest.mark.parametrize("name", ["synthesis", "particles"])
-def test_a_run_of_version_4_goes_on_from_the_middle_of_a_stage(name):
-    shutil.copytree(FIXTURES / "v4" / name, "run")
-    train("resume=run")
-    stage = "synthesis" if name == "synthesis" else "mixture"
-    history = json.loads(Path(f"run/stages/{stage}.json").read_text())["history"]
-    expected = json.loads((FIXTURES / "v4" / name / "finished.json").read_text())
-    assert [entry["sketch_error"] for entry in history] == pytest.approx(expected, rel=0.01)

@@ -2,6 +2,7 @@
 
 import json
 import os
+import resource
 import signal
 import socket
 import subprocess
@@ -13,13 +14,13 @@ from pathlib import Path
 import psutil
 import pytest
 import torch
-from conftest import CLSGD, TINY_SPIRAL
+from conftest import CLSGD, SPIRAL_PAPER
 
-from clsgd_lightning import load_prior, load_sketch, sketch_dataset
+from clsgd_lightning import UserError, load_prior, load_sketch, save_prior, sketch_dataset
 from clsgd_lightning.signals.spiral import SpiralDataset
-from clsgd_lightning.training.checkpoints import checkpoint_stage
+from clsgd_lightning.training.checkpoints import AtomicCheckpointIO, checkpoint_stage
 
-ALL_STAGES = ["dataset=spiral", *TINY_SPIRAL, "algorithm=unbiased", "warm_start.steps=30"]
+SPIRAL = [*SPIRAL_PAPER, "algorithm=unbiased"]
 
 
 def torchrun(*options):
@@ -52,11 +53,7 @@ def wait_for_checkpoint(stage, process):
         time.sleep(0.05)
 
 
-def weights(directory):
-    return torch.nn.utils.parameters_to_vector(load_prior(f"{directory}/stages/distillation.safetensors").parameters())
-
-
-JOB = ["-m", "clsgd_lightning", "train", *ALL_STAGES, "logger=csv", "sketch.cache=cache"]
+JOB = ["-m", "clsgd_lightning", "train", *SPIRAL, "logger=csv", "sketch.cache=cache"]
 
 
 def two_nodes(*overrides):
@@ -100,7 +97,7 @@ def test_srun_tasks_sketch_and_train_together():
     (run,) = Path("outputs").glob("*/*")
     shared = load_sketch(run / "sketch.safetensors")
     assert (shared.values - sketch_dataset(SpiralDataset(40_000), like=shared).values).abs().max() < 1e-12
-    assert list(json.loads((run / "metrics.json").read_text())["stages"]) == ["mixture", "clsgd", "distillation"]
+    assert list(json.loads((run / "metrics.json").read_text())["stages"]) == ["mixture", "clsgd"]
 
 
 @pytest.mark.slow
@@ -126,11 +123,16 @@ def test_a_dead_rank_ends_the_job():
 
 
 @pytest.mark.slow
-def test_a_run_killed_in_each_stage_ends_like_one_left_alone(clsgd):
-    longer = ["mixture.steps=300", "warm_start.steps=300", "trainer.max_steps=300", "optimizer.matrix_rate=1e-3"]
-    settings = [*ALL_STAGES, *longer, "trainer.checkpoint_seconds=0.2"]
+def test_a_default_run_killed_in_each_stage_ends_like_one_left_alone(clsgd, photos):
+    settings = [f"dataset.path={photos}", "sketch.size=300", "dataset.patches=3000", "evaluation.baselines=false"]
+    settings += [
+        "synthesis.side=32",
+        "trainer.max_steps=200",
+        "score_matching.steps=80",
+        "trainer.checkpoint_seconds=0",
+    ]
     command = [*CLSGD, "train", *settings, "hydra.run.dir=run"]
-    for stage, number in (("mixture", signal.SIGINT), ("clsgd", signal.SIGTERM), ("distillation", signal.SIGKILL)):
+    for stage, number, steps in (("synthesis", signal.SIGINT, 200), ("score_matching", signal.SIGKILL, 80)):
         with started(command) as (process,):
             wait_for_checkpoint(stage, process)
             os.killpg(process.pid, number)
@@ -138,44 +140,45 @@ def test_a_run_killed_in_each_stage_ends_like_one_left_alone(clsgd):
         assert process.returncode != 0 and "Traceback" not in errors
         assert number == signal.SIGKILL or "resume=" in errors
         checkpoint = torch.load("run/checkpoints/last.ckpt")
-        assert checkpoint["clsgd"]["stage"] == stage and 0 < checkpoint["global_step"] < 300
+        assert checkpoint["clsgd"]["stage"] == stage and 0 < checkpoint["global_step"] < steps
         command = [*CLSGD, "train", "resume=run"]
     clsgd("train", "resume=run")
     clsgd("train", *settings, "logger=csv", "hydra.run.dir=alone")
-    assert torch.equal(weights("run"), weights("alone"))
+    assert Path("run/prior.safetensors").read_bytes() == Path("alone/prior.safetensors").read_bytes()
     assert len({folder.name.rpartition("-")[2] for folder in Path("run/wandb").glob("offline-run-*")}) == 1
 
 
 @pytest.mark.slow
 def test_ranks_save_on_sigterm_and_one_rank_can_finish(clsgd, refused):
-    settings = [*ALL_STAGES, "trainer.max_steps=400", "trainer=ddp", "logger=csv", "hydra.run.dir=run"]
+    settings = [
+        *SPIRAL,
+        "trainer.max_steps=150",
+        "trainer.checkpoint_seconds=0",
+        "trainer=ddp",
+        "logger=csv",
+        "hydra.run.dir=run",
+    ]
     with started([*CLSGD, "train", *settings]) as (process,):
         wait_for_checkpoint("mixture", process)
-        time.sleep(1)
         process.terminate()
         assert "resume=" in process.communicate(timeout=60)[1]
     assert checkpoint_stage(Path("run/checkpoints/last.ckpt")) in ("mixture", "clsgd")
     assert not Path("run/prior.safetensors").exists()
     assert "keeps its settings" in refused("train", "resume=run", "seed=3")
     clsgd("train", "resume=run", "trainer.devices=1")
-    assert json.loads(Path("run/metrics.json").read_text())["fit"]["clsgd"]["step"] == 400
+    assert json.loads(Path("run/metrics.json").read_text())["fit"]["clsgd"]["step"] == 150
 
 
 @pytest.mark.parametrize("what", ["prior", "checkpoint"])
-@pytest.mark.slow
 def test_a_full_disk_leaves_the_previous_file_whole(what):
     Path("kept").write_bytes(b"previous")
-    save = {
-        "prior": "save_prior(load_prior(), 'kept')",
-        "checkpoint": "IO().save_checkpoint(load_prior().state_dict(), 'kept')",
-    }
-    program = (
-        "import resource; from clsgd_lightning import load_prior, save_prior;"
-        "from clsgd_lightning.training.checkpoints import AtomicCheckpointIO as IO;"
-        f"resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096)); {save[what]}"
-    )
-    assert (
-        "Cannot write kept"
-        in subprocess.run([sys.executable, "-B", "-c", program], capture_output=True, text=True).stderr
-    )
+    prior, limits = load_prior(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (4096, limits[1]))
+    try:
+        with pytest.raises(UserError, match="Cannot write kept"):
+            save_prior(prior, "kept") if what == "prior" else AtomicCheckpointIO().save_checkpoint(
+                prior.state_dict(), "kept"
+            )
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert os.listdir() == ["kept"] and Path("kept").read_bytes() == b"previous"

@@ -1,65 +1,30 @@
-"""`recipe=` and the settings that imply one choose the same stages, and a run records what it used."""
+"""A recipe's stages, and a recipe from outside the package."""
 
 import json
-import shutil
 from pathlib import Path
 
 import pytest
 import torch
-from conftest import FIXTURES, TINY, TINY_SPIRAL
+from conftest import FEW_POINTS, MIXTURE, SPIRAL, SPIRAL_CORRECTION, SPIRAL_MIXTURE, SPIRAL_PAPER, TEACHING
 
 from clsgd_lightning import UserError, load_prior, load_sketch, save_prior, train
 from clsgd_lightning.priors import Prior
 
-SPIRAL = ["dataset=spiral", *(word for word in TINY_SPIRAL if "correction" not in word), "logger=csv"]
-SHORT = "warm_start.steps=6"
-
-
-def used(run):
-    return json.loads((run.directory / "run.json").read_text())["settings"]
-
 
 @pytest.mark.parametrize(
-    ("words", "recipe", "stages"),
+    ("words", "steps"),
     [
-        (["recipe=mixture"], "mixture", ["mixture"]),
-        (["recipe=scratch"], "scratch", ["mixture", "clsgd"]),
-        (["warm_start.steps=0", "sampler=sobol"], "scratch", ["clsgd"]),
-        (["recipe=warm_start", SHORT], "warm_start", ["mixture", "warm_start", "clsgd"]),
-        (["experiment=spiral", SHORT], "warm_start", ["mixture", "warm_start", "clsgd"]),
-        ([SHORT], "correction", ["mixture", "clsgd", "distillation"]),
+        (SPIRAL_MIXTURE, {"mixture": 40}),
+        (SPIRAL, {"clsgd": 30}),
+        ([*SPIRAL_PAPER, "recipe=scratch"], {"mixture": 40, "clsgd": 30}),
+        ([*SPIRAL_PAPER, "recipe=warm_start", *TEACHING], {"mixture": 40, "warm_start": 30, "clsgd": 30}),
+        ([*SPIRAL_CORRECTION, "warm_start.steps=6"], {"mixture": 40, "clsgd": 30, "distillation": 6}),
+        ([*SPIRAL_CORRECTION[:-1], "distillation.steps=4"], {"mixture": 40, "clsgd": 30, "distillation": 4}),
     ],
 )
-@pytest.mark.slow
-def test_stages(words, recipe, stages):
-    run = train(*SPIRAL, *words)
-    assert list(run.metrics["fit"]) == stages
-    assert used(run)["recipe"] == run.metrics["settings"]["recipe"] == recipe
-    assert all(fit["step"] == 6 for name, fit in run.metrics["fit"].items() if name in ("warm_start", "distillation"))
-
-
-def test_distillation_has_settings_of_its_own():
-    assert train(*SPIRAL, "distillation.steps=4").metrics["fit"]["distillation"]["step"] == 4
-
-
-@pytest.mark.parametrize(
-    "other", ["warm_start.steps=0", "correction.widths=null", "sampler=sobol", "algorithm=mixture"]
-)
-def test_a_contradiction_is_refused(other):
-    with pytest.raises(UserError, match="recipe=correction does not go with"):
-        train(*SPIRAL, "recipe=correction", other)
-
-
-@pytest.mark.slow
-def test_the_record_has_the_law_that_the_trial_chose(photos, monkeypatch):
-    monkeypatch.setattr(
-        "clsgd_lightning.runs.pipeline.trials._pilot_gain", lambda config, *_: -config.dataset.patch_size
-    )
-    run = train(*TINY, "recipe=mixture", "dataset.patches=3000", "logger=csv", data=photos)
-    assert used(run)["dataset"]["patch_size"] == 4 and used(run)["frequencies"]["high"] == 10
-    assert "high: 10" in (run.directory / "report.html").read_text()
-    again = train("recipe=mixture", "mixture.steps=5", "logger=csv", data=run.directory / "sketch.safetensors")
-    assert used(again)["frequencies"] is None and used(again)["sketch"]["size"] == 200
+def test_stages(words, steps):
+    fits = train(*words, "logger=csv").metrics["fit"]
+    assert [(name, fit["step"]) for name, fit in fits.items()] == list(steps.items())
 
 
 OUTSIDE = """
@@ -106,7 +71,8 @@ def test_a_recipe_a_stage_and_a_prior_from_outside(monkeypatch, clsgd, refused):
     Path("mine/recipe/centred.yaml").write_text(RECIPE)
     Path("outside.py").write_text(OUTSIDE)
     monkeypatch.syspath_prepend(Path.cwd())
-    clsgd("train", "--config-dir=mine", *SPIRAL, "recipe=centred", "stages.second_fit.variance=2", "hydra.run.dir=run")
+    spiral = ["dataset=spiral", *FEW_POINTS, *MIXTURE, "logger=csv"]
+    clsgd("train", "--config-dir=mine", *spiral, "recipe=centred", "stages.second_fit.variance=2", "hydra.run.dir=run")
     metrics = json.loads(Path("run/metrics.json").read_text())
     assert list(metrics["stages"]) == ["mixture", "second_fit"] and metrics["settings"]["recipe"] == "centred"
     assert "Second fit" in Path("run/report.html").read_text()
@@ -126,20 +92,3 @@ def test_a_prior_that_cannot_be_saved_says_so():
 
     with pytest.raises(UserError, match="because of its argument inner"):
         save_prior(Wrapper(load_prior()), "prior.safetensors")
-
-
-def test_a_run_of_version_3_that_was_killed_halfway_resumes(clsgd):
-    shutil.copytree(FIXTURES / "v3" / "run", "run")
-    clsgd("train", "resume=run")
-    finished = load_prior(FIXTURES / "v3" / "score_matching.safetensors")
-    torch.testing.assert_close(
-        load_prior("run/prior.safetensors").state_dict(), finished.state_dict(), atol=2e-3, rtol=0
-    )
-
-
-def test_a_run_of_version_2_that_was_killed_halfway_resumes(clsgd):
-    shutil.copytree(FIXTURES / "v2" / "run", "run")
-    clsgd("train", "resume=run")
-    finished = load_prior(FIXTURES / "v2" / "distillation.safetensors")
-    resumed = load_prior(Path("run/stages/distillation.safetensors"))
-    torch.testing.assert_close(resumed.network.state_dict(), finished.network.state_dict(), atol=2e-3, rtol=0)

@@ -1,4 +1,4 @@
-"""A run is its values: it does not matter whether they were typed, filed or saved by another run."""
+"""A run does what its settings say, whether they were typed, filed or saved by another run, or it refuses them."""
 
 import json
 import re
@@ -6,63 +6,27 @@ import runpy
 import shutil
 from importlib.metadata import version
 from pathlib import Path
-from random import Random
 
 import numpy as np
 import pytest
-from conftest import FIXTURES, TINY, TINY_SPIRAL
+import torch
+from conftest import FIXTURES, MIXTURE, SMALL, SPIRAL_PAPER, SYNTHESIS, TABLE
 from omegaconf import OmegaConf
 from PIL import Image
 from pytorch_lightning import Callback
 
 from clsgd_lightning import UserError, train
-from clsgd_lightning.runs.pipeline import training, trials
-from clsgd_lightning.runs.settings.files import config_dir
+from clsgd_lightning.runs.conf import CONF
 
-RECIPES = ["auto", "mixture", "correction", "warm_start", "scratch", "synthesis", "direct"]
-GROUPS = ("algorithm", "sampler")
-VALUES = {
-    "trainer.max_steps": [50, 400],
-    "algorithm": ["naive", "unbiased", "mixture"],
-    "sampler": ["mixture", "sobol"],
-    "optimizer.learning_rate": [5e-3, 1e-4],
-    "sketch.size": [300, 30_000],
-    "warm_start.steps": [0, 7, 1500],
-    "correction.widths": [None, [8]],
-    "network.widths": [[4, 4]],
-    "dataset.patch_size": [3],
-    "dataset.symmetric": [True],
-    "frequencies.high": [4.0],
-    "privacy.epsilon": [1.0],
-}
-
-
-class ResolvedError(UserError):
-    pass
+GROUPS = ("algorithm", "sampler", "dataset")
+TABLE_SKETCH = f"sketch.file={FIXTURES / 'v5' / 'points_sketch.safetensors'}"
 
 
 @pytest.fixture
-def resolved(monkeypatch, refused, photos):
-    """The settings of a command that is stopped once it has saved them, or else why it is refused."""
-
-    def stop(job):
-        raise ResolvedError("resolved")
-
-    monkeypatch.setattr(training, "tracking", stop)
-    monkeypatch.setattr(training, "_check_settings", lambda *_: None)
-    monkeypatch.setattr(trials, "_pilot_gain", lambda config, *_: 30 + (config.recipe == "synthesis"))
-    monkeypatch.setattr("clsgd_lightning.evaluation.validation.Validator.quick_gain", lambda *_: 0.0)
-
-    def run(*words):
-        message = refused("train", *words, "hydra.run.dir=run")
-        if "resolved" not in message:
-            return message
-        Path("last").mkdir(exist_ok=True)
-        shutil.move("run/resolved.yaml", "last/resolved.yaml")
-        shutil.rmtree("run")
-        return OmegaConf.to_container(OmegaConf.load("last/resolved.yaml"))
-
-    return run
+def resolved(clsgd, photos):
+    """The settings that `--cfg job` shows."""
+    np.save("rows.npy", np.random.default_rng(0).random((300, 3)))
+    return lambda *words: OmegaConf.create(clsgd("train", *words, "--cfg", "job"))
 
 
 def typed(values):
@@ -77,88 +41,131 @@ def filed(values, groups=GROUPS):
     return ["--config-dir=mine", "experiment=mine"]
 
 
-@pytest.mark.parametrize("recipe", RECIPES)
-@pytest.mark.parametrize("as_group", [False, True])
-@pytest.mark.slow
-def test_typed_filed_and_repeated_settings_resolve_alike(resolved, recipe, as_group):
-    random = Random(f"{recipe} {as_group}")
-    values = {key: random.choice(VALUES[key]) for key in random.sample(sorted(VALUES), 3)}
-    values |= {"recipe": recipe, "dataset.path": "photos"}
+@pytest.mark.parametrize(
+    "values",
+    [
+        {"trainer.max_steps": 50, "algorithm": "naive", "privacy.epsilon": 1.0, "sketch.size": 300},
+        {"recipe": "mixture", "dataset.patch_size": 3, "frequencies.high": 4.0},
+        {"recipe": "correction", "correction.widths": [8], "distillation.steps": 7},
+        {"recipe": "warm_start", "optimizer.learning_rate": 5e-3, "sampler": "sobol", "network.widths": [4, 4]},
+        {"recipe": "direct", "score_matching.steps": 7, "dataset.symmetric": True},
+    ],
+)
+def test_typed_filed_and_repeated_settings_resolve_alike(resolved, values):
+    values = values | {"dataset.path": "photos"}
     first = resolved(*typed(values))
-    assert resolved(*filed(values, (*GROUPS, "recipe") if as_group else GROUPS)) == first
-    if isinstance(first, dict):
-        assert not re.search(r"\bauto$", Path("last/resolved.yaml").read_text(), re.MULTILINE)
-        for key in values.keys() - {*GROUPS, "recipe", "dataset.path"}:
-            assert OmegaConf.select(OmegaConf.create(first), key) == values[key]
-        assert resolved("--config-dir=last", "--config-name=resolved") == first
+    assert resolved(*filed(values)) == resolved(*filed(values, (*GROUPS, "recipe"))) == first
+    assert not re.search(r"\bauto$", OmegaConf.to_yaml(first), re.MULTILINE)
+    assert all(OmegaConf.select(first, key) == values[key] for key in values.keys() - {*GROUPS, "dataset.path"})
+    OmegaConf.save(first, "resolved.yaml")
+    assert resolved("--config-dir=.", "--config-name=resolved") == first
 
 
-def test_a_file_reaches_synthesis_the_warm_start_and_a_private_sketch(resolved):
-    used = resolved(*filed({"recipe": "synthesis", "trainer.max_steps": 50, "algorithm": "naive"}))
-    assert (used["synthesis"]["steps"], used["synthesis"]["estimator"]) == (50, "naive")
-    used = resolved(*filed({"recipe": "warm_start", "optimizer.learning_rate": 5e-3}))
-    assert used["optimizer"]["learning_rate"] == 5e-3
-    assert resolved(*filed({"privacy.epsilon": 1, "sketch.size": 300}))["sketch"]["size"] == 300
-    assert "does not go with" in resolved(*filed({"recipe": "correction", "warm_start.steps": 0}))
+@pytest.mark.parametrize(
+    ("words", "recipe"),
+    [
+        ("dataset.path=photos optimizer.learning_rate=0.1", "synthesis"),
+        ("experiment=noisy dataset.path=photos", "synthesis"),
+        ("dataset=traces dataset.path=rows.npy", "synthesis"),
+        ("dataset=array dataset.path=rows.npy mixture.steps=1400", "autoregressive"),
+        ("dataset=array dataset.path=rows.npy dataset.noise_sigma=0.1", "mixture"),
+        ("dataset=audio", "mixture"),
+        ("dataset=spiral", "paper"),
+        ("dataset.vectors=cubes", "warm_start"),
+        (TABLE_SKETCH, "autoregressive"),
+        (f"sketch.file={FIXTURES / 'v1' / 'sketch.safetensors'}", "mixture"),
+        (f"sketch.like={FIXTURES / 'v5' / 'patches_sketch.safetensors'}", "warm_start"),
+    ],
+)
+def test_the_recipe_is_the_default_of_the_kind(resolved, words, recipe):
+    assert resolved(*words.split()).recipe == recipe
 
 
-@pytest.mark.slow
-def test_a_default_value_changes_nothing(resolved):
-    assert resolved("mixture.steps=1500", "sampler=mixture", "batch.points=1024") == resolved()
-    assert resolved()["recipe"] == resolved("experiment=noisy", "dataset.noise_sigma=0")["recipe"] == "synthesis"
-    assert resolved("mixture.steps=1400")["recipe"] == "correction"
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("batch.points=512", "recipe=synthesis does not read batch.points. Leave it out, or use recipe=warm_start"),
+        ("batch.points=1024", "does not read batch.points"),  # although that is its default
+        ("denoiser.method=variational", "does not read denoiser.method"),
+        ("sampler=sobol", "does not read sampler"),
+        ("recipe=direct sketch.size=100", "use recipe=synthesis"),
+        ("recipe=mixture trainer.precision=bf16-mixed", "does not read trainer.precision"),
+        ("dataset=audio +scheduler._target_=torch.optim.lr_scheduler.StepLR", "does not read scheduler"),
+        ("dataset=spiral warm_start.steps=5", "use recipe=warm_start or recipe=correction"),
+        ("dataset=array dataset.path=rows.npy network.widths=[8]", "recipe=autoregressive does not read network"),
+        ("experiment=spiral mixture.steps=5", "only for sampler=mixture"),
+        ("experiment=spiral batch.background=0.3", "only sampler=mixture reads it"),
+        ("experiment=spiral algorithm=grid batch.points=64", "batch.points_per_axis"),
+        ("experiment=spiral +optimizer._target_=torch.optim.SGD optimizer.matrix_rate=0.1", "Muon"),
+        ("synthesis.steps=5 trainer.max_steps=6", "another setting takes its place"),
+        (f"{TABLE_SKETCH} sketch.size=5000", "the given sketch decides it"),
+    ],
+)
+def test_a_setting_that_the_run_would_ignore_is_refused(resolved, refused, words, message):
+    assert message in refused("train", *words.split())
+    assert not list(Path().rglob("run.json"))
+
+
+def test_so_is_one_in_the_users_file_but_not_in_the_packages(resolved, refused):
+    assert "does not read batch.points" in refused("train", *filed({"batch.points": 512}))
+    settings = resolved("experiment=spiral", "recipe=mixture")
+    assert not {"batch", "optimizer", "network", "algorithm", "synthesis"} & set(settings) and settings.mixture.steps
+
+
+@pytest.mark.parametrize("kind", ["images", "table"])
+def test_the_optimiser_the_scheduler_and_the_precision_reach_clsgd(kind, photos, rng):
+    seen = {}
+
+    class Watch(Callback):
+        def on_train_end(self, trainer, module):
+            (optimizer,) = trainer.optimizers
+            seen[module.name] = type(optimizer), optimizer.param_groups[0]["lr"], trainer.precision
+
+    settings = ["+optimizer._target_=torch.optim.SGD", "optimizer.learning_rate=1e-5", "trainer.precision=bf16-mixed"]
+    settings += ["+scheduler._target_=torch.optim.lr_scheduler.StepLR", "+scheduler.step_size=25", *SMALL, "logger=csv"]
+    if kind == "images":
+        run = train(*settings, *SYNTHESIS, "score_matching.steps=2", data=photos, callbacks=[Watch()])
+    else:
+        run = train(*settings, *TABLE, "dataset=array", data=rng.random((300, 3)), callbacks=[Watch()])
+    assert seen["synthesis" if kind == "images" else "clsgd"] == (torch.optim.SGD, pytest.approx(1e-6), "bf16-mixed")
+    assert run.metrics["status"] != "recovered"
+    assert OmegaConf.load(run.directory / "resolved.yaml").optimizer.learning_rate == 1e-5
 
 
 def test_a_reference_waits_for_its_value(resolved):
-    used = resolved("experiment=noisy", "mixture.frequencies=9", "dataset.noise_sigma=0", "+note=${sketch.size}")
-    assert (used["note"], used["distillation"]["steps"]) == (16_000, 900)
+    used = resolved("dataset=audio", "recipe=correction", "+note=${sketch.size}", "+year=${now:%Y}")
+    assert (used.note, used.distillation.steps) == (10_000, 600) and int(used.year) > 2000
+    used = resolved("synthesis.steps=7", "synthesis.learning_rate=0.5")
+    assert (used.trainer.max_steps, used.optimizer.learning_rate) == (7, 0.5)
 
 
-def test_a_sketch_that_a_file_names_brings_its_dataset(resolved):
-    values = {"sketch.file": str(FIXTURES / "v1" / "sketch.safetensors")}
-    used = resolved(*filed(values))
-    assert used == resolved(*typed(values)) and used["dataset"]["_target_"].endswith("ArrayDataset")
-
-
-@pytest.mark.parametrize("recipe", RECIPES[1:])
-@pytest.mark.slow
-def test_cfg_job_shows_what_the_run_uses(resolved, clsgd, recipe):
-    def leaves(node, key=""):
-        if not isinstance(node, dict):
-            return {key: node}
-        return {path: leaf for name, value in node.items() for path, leaf in leaves(value, f"{key}.{name}").items()}
-
-    shown = leaves(OmegaConf.to_container(OmegaConf.create(clsgd("train", f"recipe={recipe}", "--cfg", "job"))))
-    used = leaves(resolved(f"recipe={recipe}"))
-    settled = {key: value for key, value in shown.items() if value != "auto"}
-    assert settled == {key: used[key] for key in settled} and len(settled) > 0.8 * len(shown)
-
-
-def test_a_run_repeats_bit_for_bit_from_either_of_its_configs(clsgd):
-    clsgd("train", "dataset=spiral", *TINY_SPIRAL, "warm_start.steps=0", "logger=csv", "hydra.run.dir=first")
+def test_a_run_repeats_bit_for_bit_from_either_of_its_configs(clsgd, resolved):
+    clsgd("train", *SPIRAL_PAPER, "logger=csv", "hydra.run.dir=first")
     clsgd("train", "--config-dir", "first", "--config-name", "resolved", "hydra.run.dir=second")
     clsgd("train", "--config-path", Path("first/.hydra").resolve(), "hydra.run.dir=third")
     assert len({Path(run, "prior.safetensors").read_bytes() for run in ("first", "second", "third")}) == 1
-    assert "Recipe: scratch, which warm_start.steps=0 implies" in Path("first/train.log").read_text()
+    assert OmegaConf.load("first/resolved.yaml") == resolved(*SPIRAL_PAPER, "logger=csv")
     recorded = json.loads(Path("first/run.json").read_text())["versions"]
     assert recorded == {name: version(name) for name in ("clsgd-lightning", "torch", "pytorch-lightning", "numpy")}
 
 
-def test_a_run_on_arrays_is_not_repeated_on_other_data(resolved, refused, rng):
-    with pytest.raises(ResolvedError):
-        train("recipe=direct", data=rng.random((40, 40)), directory="first")
+class Stop(Callback):
+    def on_train_batch_end(self, *_):
+        raise UserError("stopped")
+
+
+def test_a_run_on_arrays_is_neither_repeated_nor_resumed_on_other_data(refused, rng):
+    with pytest.raises(UserError, match="stopped"):
+        train("recipe=direct", "logger=csv", data=rng.random((40, 40)), directory="first", callbacks=[Stop()])
     assert "dataset.path" in refused("train", "--config-dir", "first", "--config-name", "resolved")
+    assert "with the same data=" in refused("train", "resume=first")
 
 
-def test_a_project_that_moved_is_validated_on_its_own_images(monkeypatch, camera, caplog):
-    class Stop(Callback):
-        def on_train_batch_end(self, *_):
-            raise UserError("stopped")
-
+def test_a_project_that_moved_is_validated_on_its_own_images(camera):
     Path("before/images").mkdir(parents=True)
     for index in range(10):
         Image.fromarray(np.uint8(255 * camera[8 * index :][:32, :32])).save(f"before/images/{index}.png")
-    words = [*TINY, "recipe=mixture", "dataset.patch_size=3", "logger=csv", "dataset.path=before/images"]
+    words = [*SMALL, *MIXTURE, "recipe=mixture", "dataset.patch_size=3", "logger=csv", "dataset.path=before/images"]
     whole = train(*words).metrics
     with pytest.raises(UserError, match="stopped"):
         train(*words, directory="before/run", callbacks=[Stop()])
@@ -169,6 +176,6 @@ def test_a_project_that_moved_is_validated_on_its_own_images(monkeypatch, camera
     assert train("resume=without/images/run").metrics["validation"] == {}
 
 
-def test_conf_holds_the_defaults_of_the_schema():
+def test_conf_lists_the_settings_of_the_schema():
     for name, text in runpy.run_path(Path(__file__).parents[2] / "scripts" / "config_files.py")["files"]().items():
-        assert (config_dir() / name).read_text() == text, "Run scripts/config_files.py"
+        assert (CONF / name).read_text() == text, "Run scripts/config_files.py"

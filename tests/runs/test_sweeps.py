@@ -1,6 +1,7 @@
 """Sweeps and tracking, as real subprocesses."""
 
 import json
+import math
 import os
 import subprocess
 import sys
@@ -8,11 +9,13 @@ from pathlib import Path
 
 import psutil
 import pytest
-from conftest import CLSGD, TINY_SPIRAL, run_process
+from conftest import CLSGD, SPIRAL, TABLE, run_process
 from omegaconf import OmegaConf
 from wandb.proto.wandb_internal_pb2 import Record
 
-SPIRAL = ["experiment=spiral", *TINY_SPIRAL, "sketch.cache=cache"]
+from clsgd_lightning import train
+
+SPIRAL = [*SPIRAL, "sketch.cache=cache"]
 _BLOCK, _FILE_HEADER, _CHUNK_HEADER = 32_768, 7, 7
 
 
@@ -30,45 +33,43 @@ def wandb_records(path):
             pending = b""
 
 
+def summary_of(records):
+    items = (item for record in records for item in record.summary.update)
+    return {(item.key or item.nested_key[0]): json.loads(item.value_json) for item in items}
+
+
 def processes_in(folder):
     return [p for p in psutil.process_iter(["cwd", "status"]) if p.info["cwd"] == str(folder) and p.pid != os.getpid()]
 
 
-@pytest.mark.parametrize("trainer", [["trainer=cpu"], ["trainer=ddp", "trainer.devices=2"]], ids=["single", "ddp"])
 @pytest.mark.slow
-def test_each_job_has_one_directory_and_one_wandb_run(trainer, tmp_path, clsgd):
-    seeds = [0, 1] if trainer == ["trainer=cpu"] else [0]
+def test_each_job_has_one_directory_and_one_wandb_run_on_one_rank_or_two(tmp_path, clsgd):
     labels = ["logger.tags=[a,b]", "+logger.job_type=fit", "logger.notes=mine", "+logger.config={lab:7}"]
-    swept = ["algorithm=naive,unbiased", f"seed={','.join(map(str, seeds))}"]
-    result = run_process("train", "-m", *SPIRAL, *trainer, *labels, *swept)
+    result = run_process("train", "-m", *SPIRAL, "trainer=ddp", *labels, "trainer.devices=1,2")
     assert not psutil.wait_procs(processes_in(tmp_path), timeout=3)[1]
-    assert result.stderr.count("Sketching the spiral") == len(seeds)
-    assert "warn" not in result.stderr.lower().replace("warning: the prior", "")
+    assert result.stderr.count("Sketching the spiral") == 1
+    assert "warn" not in result.stderr.lower().replace("warning: cl-sgd", "")
     (sweep,) = Path("outputs").glob("*/*")
-    jobs = [(algorithm, seed) for algorithm in ("naive", "unbiased") for seed in seeds]
-    assert sorted(path.name for path in sweep.iterdir() if path.is_dir()) == [str(n) for n in range(len(jobs))]
+    assert sorted(path.name for path in sweep.iterdir() if path.is_dir()) == ["0", "1"]
     runs = []
     sketches = set()
-    for number, (algorithm, seed) in enumerate(jobs):
+    for number, devices in enumerate((1, 2)):
         (log,) = (sweep / str(number)).glob("wandb/offline-run-*/*.wandb")
         records = list(wandb_records(log))
         runs.append(next(record.run for record in records if record.HasField("run")))
         config = {item.key: json.loads(item.value_json) for item in runs[-1].config.update}
-        assert (config["choices"]["algorithm"], config["sketch"]["seed"]) == (algorithm, seed)
-        assert runs[-1].display_name == f"algorithm={algorithm}" + f" seed={seed}" * (len(seeds) > 1)
+        assert (config["choices"]["algorithm"], config["trainer"]["devices"]) == ("naive", devices)
+        assert runs[-1].display_name == f"trainer.devices={devices}"
         assert (list(runs[-1].tags), runs[-1].job_type, runs[-1].notes, config["lab"]) == (["a", "b"], "fit", "mine", 7)
         sketches |= {record.artifact.name for record in records if record.artifact.type == "sketch"}
         logged = {(item.key or item.nested_key[0]) for record in records for item in record.history.item}
         assert {"clsgd/sketch_error", "figures/density.png"} <= logged
-        summary = {
-            (item.key or item.nested_key[0]): item.value_json for record in records for item in record.summary.update
-        }
         metrics = json.loads((sweep / str(number) / "metrics.json").read_text())
-        assert json.loads(summary["validation_snr_gain_db"]) == metrics["validation_snr_gain_db"]
+        assert summary_of(records)["objective"] == metrics["validation_snr_gain_db"]
         assert {record.artifact.type for record in records if record.HasField("artifact")} == {"sketch", "prior"}
-    assert len({run.run_id for run in runs}) == len(jobs) and len(sketches) == len(seeds)
+    assert len({run.run_id for run in runs}) == 2 and len(sketches) == 1
     assert {run.run_group for run in runs} == {"/".join(sweep.parts[-2:])}
-    assert clsgd("compare", sweep).count("unbiased") == len(seeds) + (len(seeds) > 1)
+    assert "trainer.devices" in clsgd("compare", sweep)
     assert "data:image/png" in (sweep / "comparison.html").read_text()
 
 
@@ -97,7 +98,20 @@ def test_optuna_maximises_the_validation_gain_and_continues_a_saved_search(clsgd
 @pytest.mark.slow
 def test_slurm_config_runs_on_the_local_executor(clsgd):
     clsgd("train", "-m", *SPIRAL, "logger=csv", "hydra/launcher=slurm_local", "hydra.sweep.dir=sweep")
-    assert Path("sweep/0/prior.safetensors").exists()
+    (log,) = Path("sweep/.submitit").glob("*/*_log.out")
+    assert "Report: " in log.read_text()  # the job ran in submitit's process, and not in this one
+    clsgd("train", *SPIRAL, "logger=csv", "hydra.run.dir=here")
+    there, here = (json.loads(Path(run, "metrics.json").read_text()) for run in ("sweep/0", "here"))
+    assert there["objective"] == pytest.approx(here["objective"], abs=1e-3)
+
+
+def test_the_sweep_files_metric_and_the_drawn_rows_of_a_private_table_reach_wandb(rng):
+    rows = rng.integers(4, size=(3000, 1)) + rng.integers(2, size=(3000, 2))
+    run = train("dataset=array", "privacy.epsilon=5", "privacy.bounds=[0,4]", *TABLE, data=rows)
+    summary = summary_of(wandb_records(next(run.directory.glob("wandb/offline-run-*/*.wandb"))))
+    metric = OmegaConf.load(Path(__file__).parents[2] / "scripts/wandb_sweep.yaml").metric.name
+    assert summary[metric] == pytest.approx(-20 * math.log10(run.metrics["fit"]["clsgd"]["sketch_error"]))
+    assert summary["samples/correlation_error"] == run.metrics["samples"]["correlation_error"]
 
 
 def test_hydra_accepts_the_wandb_sweep_command(clsgd):
@@ -108,27 +122,6 @@ def test_hydra_accepts_the_wandb_sweep_command(clsgd):
     assert (program, macro) == ("clsgd", "${args_no_hyphens}")
     config = OmegaConf.create(clsgd(*fixed, *(f"{key}={value}" for key, value in values.items()), "--cfg", "job"))
     assert config.sketch.size == values["sketch.size"] and config.logger.mode == "online"
-
-
-@pytest.mark.slow
-def test_own_network_and_config_outside_the_checkout(tmp_path, refused):
-    Path("mine/network").mkdir(parents=True)
-    Path("mine/network/tanh.yaml").write_text("_target_: my_network.Tanh\nwidths: [8]\n")
-    Path("my_network.py").write_text(
-        "from torch import nn\n"
-        "class Tanh(nn.Sequential):\n"
-        "    def __init__(self, dimension, widths):\n"
-        "        super().__init__(nn.Linear(dimension, widths[0]), nn.Tanh(), nn.Linear(widths[0], dimension))\n"
-    )
-    environment = os.environ | {"PYTHONPATH": str(tmp_path)}
-    run_process(
-        "train", "--config-dir", "mine", *SPIRAL, "network=tanh", "logger=csv", "hydra.run.dir=run", env=environment
-    )
-    Path("points.csv").write_text("0.1,0.2\n0.5,0.1\n")
-    command = ["denoise", "points.csv", "-o", "out.csv", "--sigma", "0.1", "--prior", "run/prior.safetensors"]
-    assert "--network my_network.Tanh" in refused(*command)
-    run_process(*command, "--network", "my_network.Tanh", env=environment)
-    assert len(Path("out.csv").read_text().splitlines()) == 2
 
 
 @pytest.mark.parametrize(

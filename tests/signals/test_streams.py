@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from conftest import TINY
+from conftest import MIXTURE, SMALL
 from PIL import Image
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
@@ -16,7 +16,7 @@ from clsgd_lightning.sketching import DriftWarning
 
 ROWS = np.random.default_rng(0).standard_normal((3000, 3)) * [1, 2, 0.1] + [1e4, 0, 5]
 FRAME = pd.DataFrame(ROWS, columns=["a", "b", "c"])
-QUICK = ["recipe=mixture", *TINY, "logger=csv"]
+QUICK = ["recipe=mixture", *SMALL, *MIXTURE, "logger=csv"]
 
 
 @pytest.fixture(autouse=True)

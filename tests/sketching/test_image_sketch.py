@@ -9,7 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from clsgd_lightning.signals import Layout
 from clsgd_lightning.signals.taps import noise_covariance, tap_vectors
 from clsgd_lightning.sketching import Sketch, Windowed, fourier_gradient
-from clsgd_lightning.sketching.image_sketch import patch_sums
+from clsgd_lightning.sketching.fourier.image_sketch import patch_sums
 
 
 def sums(points, frequencies):

@@ -4,8 +4,8 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from clsgd_lightning.sketching.kernel import fourier_adjoint, fourier_sum, weighted_sketch
-from clsgd_lightning.sketching.tiled import tiled_wave_sums
+from clsgd_lightning.sketching.fourier.kernel import fourier_adjoint, fourier_sum, weighted_sketch
+from clsgd_lightning.sketching.fourier.tiled import tiled_wave_sums
 
 
 def dense(points, frequencies):

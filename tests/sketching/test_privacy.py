@@ -3,12 +3,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from conftest import FIXTURES, TINY, run_process
+from conftest import FIXTURES, MIXTURE, run_process
 from scipy import stats
 
 from clsgd_lightning import Privacy, UserError, load_sketch, merge, sketch_dataset, train
 from clsgd_lightning.signals import ArrayDataset, AudioDataset, ImageDataset
-from clsgd_lightning.sketching import PrivacyWarning, privacy
+from clsgd_lightning.sketching import PrivacyWarning
+from clsgd_lightning.sketching.privacy import budget as privacy
 
 pytestmark = pytest.mark.filterwarnings("ignore::clsgd_lightning.sketching.PrivacyWarning")
 BUDGET = Privacy(1.0, 1e-6, (-2, 2))
@@ -153,7 +154,7 @@ def test_the_command_leaves_nothing_exact_and_its_prior_states_the_guarantee(cls
     assert not list(tmp_path.glob("cache/**/*.safetensors"))
     for name in ("sketch.safetensors", "prior.safetensors", "train.log"):
         assert b"patients" not in Path("run", name).read_bytes()
-    again = "sketch.file=run/sketch.safetensors", "dataset.validation_path=some.npy", "recipe=mixture", *TINY[1:3]
+    again = "sketch.file=run/sketch.safetensors", "dataset.validation_path=some.npy", "recipe=mixture", *MIXTURE
     assert "no longer covered" in train(*again, "logger=csv", directory="again").prior.notes["privacy"]
     assert "no longer covered" in Path("again/train.log").read_text()
 
@@ -212,7 +213,7 @@ def test_private_images_are_sketched_for_synthesis_and_other_owners_follow(clsgd
     settings = "sketch", f"dataset.path={photos}", "privacy.epsilon=1"
     clsgd(*settings, "output=first.safetensors")
     clsgd(*settings, "sketch.like=first.safetensors", "output=second.safetensors")
-    clsgd(*settings, "dataset.patch_size=4", "output=patches.safetensors")
+    clsgd(*settings, "recipe=mixture", "output=patches.safetensors")
     both = merge([load_sketch("first.safetensors"), load_sketch("second.safetensors")])
     assert both.layout.kind == "pixels"
     assert load_sketch("patches.safetensors").layout.kind == "patches"

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from conftest import TINY
+from conftest import MIXTURE, SMALL
 from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 from PIL import Image
@@ -22,7 +22,8 @@ from clsgd_lightning import Privacy, UserError, load_sketch, merge, sketch_datas
 from clsgd_lightning.formats.tables.lines import Lines
 from clsgd_lightning.formats.tables.records import encoding_of, read_rows
 from clsgd_lightning.signals import ArrayDataset, AudioDataset, ImageDataset, TraceDataset
-from clsgd_lightning.sketching import PrivacyWarning, privacy
+from clsgd_lightning.sketching import PrivacyWarning
+from clsgd_lightning.sketching.privacy import budget as privacy
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 NAMED = {"x": (0, 100), "id": (0, 500), "sex": ("f", "m")}
@@ -156,7 +157,7 @@ def test_a_report_with_real_test_rows_says_so_and_its_prior_does_not():
     for name in ("t.csv", "test.csv"):
         Path(name).write_text("age,pay\n" + NUMBERS)
     words = ["dataset=array", "dataset.path=t.csv", "privacy.epsilon=99", "privacy.bounds={age:[0,90],pay:[0,2000]}"]
-    run = train(*words, "dataset.test_path=test.csv", "recipe=mixture", *TINY[:3], "logger=csv")
+    run = train(*words, "dataset.test_path=test.csv", "recipe=mixture", *SMALL, *MIXTURE, "logger=csv")
     assert "show real validation or test data" in (run.directory / "report.html").read_text()
     assert run.prior.notes["privacy"] == str(load_sketch(run.directory / "sketch.safetensors").guarantee)
 
@@ -248,11 +249,18 @@ def test_a_sketch_that_follows_a_private_one_takes_its_budget_schema_and_symmetr
 
 def test_a_resumed_run_neither_regains_its_claim_nor_tells_how_long_sketching_took(rng):
     rows = rng.random((3000, 2))
-    words = "dataset=array", "recipe=mixture", *TINY[:3], "logger=csv"
+    words = "dataset=array", "recipe=mixture", *SMALL, *MIXTURE, "logger=csv"
     run = train(*words, "privacy.epsilon=9", "privacy.bounds=[0,1]", data=rows, directory="first")
     assert run.metrics["privacy"].startswith("ε = 9") and train("resume=first").metrics["privacy"].startswith("ε = 9")
     assert run.metrics["seconds"]["sketch"] == json.loads(Path("first/stages/sketch.json").read_text())["seconds"] == 0
     np.save("rows.npy", rows)
-    train(*words, "sketch.file=first/sketch.safetensors", "dataset.path=rows.npy", directory="second")
+    train(
+        *words[:2],
+        *MIXTURE,
+        "logger=csv",
+        "sketch.file=first/sketch.safetensors",
+        "dataset.path=rows.npy",
+        directory="second",
+    )
     os.remove("rows.npy")
     assert train("resume=second").prior.notes["privacy"].startswith("not covered")

@@ -12,7 +12,7 @@ from scipy.integrate import quad
 from clsgd_lightning import load_sketch, merge, sketch_dataset
 from clsgd_lightning.signals.images import ImageDataset
 from clsgd_lightning.signals.spiral import SpiralDataset
-from clsgd_lightning.sketching.frequencies import AdaptedRadius, FoldedGaussian, Gaussian, MultiScale
+from clsgd_lightning.sketching.fourier.frequencies import AdaptedRadius, FoldedGaussian, Gaussian, MultiScale
 
 
 def test_image_sketch_equals_a_direct_sum_over_dct_patches(rng):

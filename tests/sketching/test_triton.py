@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 import torch
 
-from clsgd_lightning.sketching.kernel import SlowKernelWarning, checked_triton_kernels
-from clsgd_lightning.sketching.tiled import tiled_wave_gradients, tiled_wave_sums
+from clsgd_lightning.sketching.fourier.kernel import SlowKernelWarning, checked_triton_kernels
+from clsgd_lightning.sketching.fourier.tiled import tiled_wave_gradients, tiled_wave_sums
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="Triton is built for Linux alone")
 
@@ -39,8 +39,8 @@ def test_triton_kernels_that_fail_their_first_check_are_left_with_a_warning(monk
             raise RuntimeError("no C compiler")
         return tiled_wave_sums(*arguments) * (1.001 if fault == "wrong" else 1)
 
-    monkeypatch.setattr("clsgd_lightning.sketching.triton_kernels.wave_sums", sums)
-    monkeypatch.setattr("clsgd_lightning.sketching.triton_kernels.wave_gradients", tiled_wave_gradients)
+    monkeypatch.setattr("clsgd_lightning.sketching.fourier.triton_kernels.wave_sums", sums)
+    monkeypatch.setattr("clsgd_lightning.sketching.fourier.triton_kernels.wave_gradients", tiled_wave_gradients)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         kernels = checked_triton_kernels.__wrapped__(torch.device("cpu"))

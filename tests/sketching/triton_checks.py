@@ -4,7 +4,7 @@ import sys
 
 import torch
 
-from clsgd_lightning.sketching import triton_kernels
+from clsgd_lightning.sketching.fourier import triton_kernels
 
 # (points, frequencies, dimension): around the edges of the tiles, with one span and with several.
 SIZES = [(1, 1, 1), (129, 65, 2), (63, 200, 16), (300, 31, 17), (70, 90, 49), (33, 40, 147)]

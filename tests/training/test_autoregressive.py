@@ -195,7 +195,14 @@ def test_a_resumed_run_ends_like_one_left_alone_and_its_checkpoint_opens(rng):
 
 def test_the_raw_rows_train_the_same_network(rng):
     first = rng.integers(0, 6, 3000)
-    run = train("dataset=array", "recipe=direct", *QUICK, "trainer.max_steps=120", data=np.c_[first, (3 * first) % 7])
+    run = train(
+        "dataset=array",
+        "recipe=direct",
+        "logger=csv",
+        "batch.points=128",
+        "trainer.max_steps=120",
+        data=np.c_[first, (3 * first) % 7],
+    )
     drawn = run.prior.sample(1000, seed=0)
     assert run.metrics["sketch"] is None and (drawn[:, 1] == 3 * drawn[:, 0] % 7).mean() > 0.97
 
@@ -206,7 +213,7 @@ def test_the_check_catches_what_columns_and_correlations_hide(rng):
     sketch = sketched(rows)
     independent = AutoregressivePrior(sketch.layout, sketch.products.columns)
     draws = checked_draws(independent, sketch, [Example("", rows[:1000])])
-    assert draws.figures["correlation_error"] < 0.05 and "a classifier tells" in draws.complaint
+    assert draws.scores["correlation_error"] < 0.05 and "a classifier tells" in draws.complaint
     assert checked_draws(independent, sketch, [Example("", independent.sample(1000, seed=5))]).complaint is None
 
     rows = np.c_[first, rng.random(3000), first % 3 == 0]
@@ -223,7 +230,7 @@ def test_the_check_catches_what_columns_and_correlations_hide(rng):
 def test_rows_that_do_not_fit_are_named_and_not_dragged(rng):
     a = rng.normal(50, 10, 3000)
     rows = np.c_[a, 2 * a + rng.normal(0, 2, 3000)]
-    settings = ["dataset=array", "recipe=mixture", "mixture.components=1", "mixture.steps=100", *QUICK]
+    settings = ["dataset=array", "recipe=mixture", "mixture.components=1", "mixture.steps=100", "logger=csv"]
     noisy = np.array([[52.0, 100], [50, -999]])
     with pytest.warns(DoubtfulResultWarning, match="1 of 2 rows do not fit"):
         result = denoise(noisy, train(*settings, data=rows).prior, [3, 0])
@@ -261,6 +268,8 @@ def test_private_products_have_their_stated_noise_merge_and_find_repeated_values
 def test_a_released_sketch_of_a_table_trains_a_mixture_and_says_why_not_more(refused):
     given = f"sketch.file={FIXTURES / 'v4' / 'table.safetensors'}"
     assert "earlier release" in refused("train", given, "recipe=autoregressive")
+    metrics = train(given, "mixture.steps=30", "logger=csv").metrics
+    assert metrics["settings"]["recipe"] == "mixture" and list(metrics["fit"]) == ["mixture"]
 
 
 def test_a_value_beyond_the_tables_range_stays_and_tells_nothing(rng):

@@ -10,7 +10,7 @@ from clsgd_lightning.priors.corrected import CorrectedPrior
 from clsgd_lightning.priors.mixture import MixturePrior
 from clsgd_lightning.priors.network_prior import NetworkPrior
 from clsgd_lightning.priors.networks import ConditionalNetwork
-from clsgd_lightning.runs.pipeline.trainers import pilot_trainer, quiet_lightning
+from clsgd_lightning.runs.trainer import bare_trainer, quiet_lightning
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.training.datamodule import SketchDataModule
 from clsgd_lightning.training.estimators import NaiveCLSGD, UnbiasedCLSGD
@@ -23,7 +23,7 @@ SIGMA = 0.3
 
 def fit(stage, steps, datamodule=None):
     with quiet_lightning():
-        pilot_trainer(steps, torch.device("cpu")).fit(stage, datamodule=datamodule)
+        bare_trainer(steps, torch.device("cpu")).fit(stage, datamodule=datamodule)
     return stage
 
 

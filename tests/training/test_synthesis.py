@@ -2,6 +2,7 @@
 
 import copy
 import json
+import runpy
 import signal
 import warnings
 from dataclasses import replace
@@ -12,10 +13,11 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
-from conftest import FIXTURES, psnr
+from conftest import FIXTURES, ROOT, psnr
 from PIL import Image
 from pytorch_lightning import Callback
 from scipy.ndimage import gaussian_filter
+from skimage import data
 from torch import nn
 
 from clsgd_lightning import (
@@ -35,12 +37,13 @@ from clsgd_lightning.errors import DoubtfulResultWarning
 from clsgd_lightning.priors import ConvolutionalNetwork, ConvolutionalPrior
 from clsgd_lightning.restoration import NoiseRangeWarning
 from clsgd_lightning.restoration.image import convolution
-from clsgd_lightning.runs.pipeline import sampling, trials
+from clsgd_lightning.runs import sampling
 from clsgd_lightning.signals import ImageDataset, Layout
 from clsgd_lightning.training import ScoreMatching
 
 QUICK = ["sketch.size=1500", "dataset.patches=20000", "logger=csv", "evaluation.baselines=false"]
 BRIEF = [*QUICK, "synthesis.side=32", "synthesis.steps=30", "score_matching.steps=30"]
+DIRECT = ["score_matching.steps=30", "logger=csv", "evaluation.baselines=false"]
 
 
 def dashes(seed):
@@ -57,7 +60,7 @@ NOISY = np.float32(CLEAN + 0.1 * np.random.default_rng(1).standard_normal(CLEAN.
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
     steps = ["synthesis.side=64", "synthesis.steps=400", "score_matching.steps=200"]
-    return train("recipe=synthesis", *QUICK, *steps, data=IMAGES, directory=tmp_path_factory.mktemp("run"))
+    return train(*QUICK, *steps, data=IMAGES, directory=tmp_path_factory.mktemp("run"))
 
 
 @pytest.mark.slow
@@ -115,9 +118,9 @@ def test_a_share_mixes_the_result_with_the_packaged_priors(run):
 
 
 def test_colour_images_give_a_prior_of_colours_that_cannot_lose(photos, clsgd, rng):
-    run = train("recipe=synthesis", *BRIEF, data=photos)
+    run = train(*BRIEF, data=photos)
     assert (run.prior.layout.channels, run.prior.layout.strides) == (3, (1, 2))
-    assert run.metrics["validation_snr_gain_db"] >= run.metrics["packaged_validation_snr_gain_db"] - 1e-3
+    assert run.metrics["blend"]["validation_snr_gain_db"] >= run.metrics["packaged_validation_snr_gain_db"] - 1e-3
     clean = np.array(Image.open(photos / "0.png")) / 255
     for image in (clean, clean.mean(axis=2)):
         noisy = image + 0.1 * rng.standard_normal(image.shape)
@@ -163,21 +166,25 @@ def test_a_resumed_run_ends_like_one_left_alone(stage, algorithm):
             if module.name == stage and trainer.global_step == 15:
                 signal.raise_signal(signal.SIGTERM)
 
-    settings = ["recipe=synthesis", f"algorithm={algorithm}", *BRIEF]
+    settings = [f"algorithm={algorithm}", *BRIEF]
     whole = train(*settings, data=IMAGES)
     with pytest.raises(KeyboardInterrupt):
         train(*settings, data=IMAGES, directory="stopped", callbacks=[Stop()])
     resumed = train("resume=stopped", data=IMAGES)
     torch.testing.assert_close(resumed.prior.state_dict(), whole.prior.state_dict(), atol=0, rtol=0)
-    assert json.loads(Path("stopped/run.json").read_text())["settings"]["synthesis"]["estimator"] == algorithm
+    assert (
+        json.loads(Path("stopped/run.json").read_text())["settings"]["algorithm"]["_target_"]
+        .lower()
+        .endswith(f"{algorithm}clsgd")
+    )
 
 
 def test_direct_uses_no_sketch_and_keeps_no_image():
-    run = train("recipe=direct", *BRIEF, data=IMAGES)
+    run = train("recipe=direct", *DIRECT, data=IMAGES)
     assert run.metrics["sketch"] is None and not (run.directory / "sketch.safetensors").exists()
     assert run.prior.image.numel() == 0 and run.metrics["validation_snr_gain_db"] > 0
     with pytest.raises(UserError, match="clean images"):
-        train("recipe=direct", "dataset.noise_sigma=0.1", *BRIEF, data=IMAGES)
+        train("recipe=direct", "dataset.noise_sigma=0.1", *DIRECT, data=IMAGES)
 
 
 class OneFilter(nn.Conv2d):
@@ -192,7 +199,7 @@ class OneFilter(nn.Conv2d):
 
 @pytest.mark.slow
 def test_a_network_of_ones_own_from_the_sketch_alone(run):
-    network = [f"network._target_={__name__}.OneFilter", "~network.widths", "~network.relative", "+network.side=3"]
+    network = [f"network._target_={__name__}.OneFilter", "+network.side=3"]
     own = train(*network, *BRIEF, data=run.directory / "sketch.safetensors")
     assert isinstance(load_prior(own.directory / "prior.safetensors", OneFilter).network, OneFilter)
     assert own.metrics["settings"]["recipe"] == "synthesis" and not own.metrics["evaluation"]
@@ -209,23 +216,24 @@ def test_photographs_do_not_judge_a_prior_from_a_sketch_of_other_images(run):
 
 def test_a_sketch_of_patches_without_means_can_be_synthesised_too():
     sketch = sketch_dataset(ImageDataset(data=IMAGES, patch_size=4), 1000, progress=False)
-    run = train("recipe=synthesis", *BRIEF, "synthesis.steps=150", data=sketch)
+    run = train("recipe=synthesis", *BRIEF[1:], "synthesis.steps=150", data=sketch)
     assert run.metrics["fit"]["synthesis"]["sketch_error"] < 0.2
 
 
-@pytest.mark.parametrize(
-    ("mixture", "synthesis", "recipe"), [(30, 31, "synthesis"), (30, 29, "correction"), (-20, 31, "synthesis")]
-)
-def test_auto_follows_validation_data(monkeypatch, mixture, synthesis, recipe):
-    def stop(job):
-        raise UserError(job.config.recipe)
+@pytest.mark.parametrize("vectors", ["pixels", "patches"])
+def test_line_art_and_photographs_get_their_own_windows(vectors, rng):
+    def window(images):
+        layout = ImageDataset(data=images, vectors=vectors, patch_size="auto", strides="auto").layout
+        return layout.size, layout.strides
 
-    monkeypatch.setattr(
-        trials, "_pilot_gain", lambda config, *_: synthesis if config.recipe == "synthesis" else mixture
-    )
-    monkeypatch.setattr("clsgd_lightning.runs.pipeline.training.tracking", stop)
-    with pytest.raises(UserError, match=f"^{recipe}$"):
-        train(*QUICK, data=IMAGES)
+    text = runpy.run_path(ROOT / "scripts" / "example_data.py")["page"](rng) / 1.0
+    text /= text.max()
+    for_line_art, for_photographs = ((9, (1,)), (7, (1, 2))) if vectors == "pixels" else ((4, (1,)), (7, (1,)))
+    for image in (CLEAN, 1 - CLEAN, text, 1 - text, text + 0.07 * rng.standard_normal(text.shape)):
+        assert window([image]) == for_line_art
+    stars = gaussian_filter(1.0 * (rng.random((128, 128)) < 0.005), 2) + 0.002 * rng.standard_normal((128, 128))
+    for image in (data.camera() / 255, data.coins() / 255, data.brick() / 255, stars):
+        assert window([image]) == for_photographs
 
 
 def test_version_3_files():

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -77,9 +77,6 @@ class Page:
     orientation: int = 1
     dpi: tuple[float, float] | None = None
 
-    def with_pixels(self, pixels: np.ndarray) -> "Page":
-        return replace(self, pixels=pixels)
-
     @classmethod
     def of(cls, frames: Frames, index: int) -> "Page":
         picture = frames.picture
@@ -90,12 +87,6 @@ class Page:
         pixels = samples if alpha is None else samples[..., picture.data_channels]
         details = get("colour profile"), get("EXIF"), get("orientation", 1), get("resolution")
         return cls(pixels, alpha, colour.replace("unknown", "RGB"), *details)
-
-    def as_picture(self) -> Picture:
-        samples = self.pixels if self.alpha is None else np.dstack([self.pixels, self.alpha])
-        details = {"colour profile": self.profile, "EXIF": self.exif, "resolution": self.dpi}
-        metadata = {name: value for name, value in details.items() if value} | {"orientation": self.orientation}
-        return Picture(samples, "YXC", self.colour, None if self.alpha is None else self.pixels.shape[2], metadata)
 
 
 def planes_in(pictures: list[Picture]) -> list[tuple[Frames, int]]:

@@ -1,7 +1,6 @@
 """Writing pictures, saying what a format cannot hold, and reading the result back before it gets its name."""
 
 import math
-from collections.abc import Sequence
 from contextlib import ExitStack
 from importlib import import_module
 from pathlib import Path
@@ -13,7 +12,7 @@ from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.atomic import atomic_path
 from clsgd_lightning.formats.folders import SUFFIXES, suffix_of
 from clsgd_lightning.formats.images.picture import Picture
-from clsgd_lightning.formats.images.reading import Page, family_of, naming_the_extra, reader_of
+from clsgd_lightning.formats.images.reading import family_of, naming_the_extra, reader_of
 
 _WRITERS = {"tiff": "tiff_writing", "bitmaps": "bitmap_writing"}
 _FROM_ANY_FAMILY = ("tiff", "bitmaps", "netpbm", "npy")
@@ -30,9 +29,8 @@ def _family_for(path: Path, picture: Picture) -> str:
     raise UserError(f"Cannot write an image to {path}. Use the input's extension, or .tif, .png, .jpg or .npy.")
 
 
-def _plan(path: Path, given: Sequence[Picture | Page]) -> tuple[str, Any, list[Picture]]:
+def _plan(path: Path, pictures: list[Picture]) -> tuple[str, Any, list[Picture]]:
     """The family, the module that writes it, and the pictures as that takes them."""
-    pictures = [item.as_picture() if isinstance(item, Page) else item for item in given]
     family = _family_for(path, pictures[0])
     if getattr(pictures[0].source, "family", None) != family:
         if family not in _FROM_ANY_FAMILY:
@@ -47,7 +45,7 @@ def _listed(names: list[str]) -> str:
     return ", ".join(names[:_MOST_NAMES]) + rest
 
 
-def check_format(path: Path, given: Sequence[Picture | Page]) -> list[str]:
+def check_format(path: Path, given: list[Picture]) -> list[str]:
     """What writing to `path` would lose or leave as it is. Refuses what cannot be converted sensibly."""
     with naming_the_extra(path):
         _, writer, pictures = _plan(path, given)
@@ -115,8 +113,8 @@ def _read_back(partial: Path, path: Path, family: str, writer: Any, meant: list[
         raise UserError(f"{path} was not written, since it did not read back whole: {difference.rstrip('.')}.")
 
 
-def write_image(path: Path, given: Sequence[Picture | Page]) -> None:
-    """Writes pictures or pages. The file gets its name once it has been read back."""
+def write_image(path: Path, given: list[Picture]) -> None:
+    """Writes pictures. The file gets its name once it has been read back."""
     check_format(path, given)
     family, writer, pictures = _plan(path, given)
     if hasattr(writer, "as_stored"):

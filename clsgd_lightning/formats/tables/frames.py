@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from clsgd_lightning.compute.spans import CHUNK
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.tables.cells import word_of
 from clsgd_lightning.formats.tables.dialect import is_id
-from clsgd_lightning.formats.tables.reading import CHUNK, Table
+from clsgd_lightning.formats.tables.reading import Table
 
 
 def is_frame(thing: object) -> bool:

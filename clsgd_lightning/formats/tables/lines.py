@@ -8,10 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
+from clsgd_lightning.compute.spans import CHUNK
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.tables.cells import GROUPED, Words, number_in
 from clsgd_lightning.formats.tables.dialect import DELIMITERS, best_delimiter, has_number
-from clsgd_lightning.formats.tables.reading import CHUNK, SUMMARY_LABEL
+from clsgd_lightning.formats.tables.reading import SUMMARY_LABEL
 from clsgd_lightning.formats.tables.records import cells_in, encoding_of, open_text
 
 AMBIGUOUS = math.inf  # stands for a cell whose comma may mark decimals or thousands

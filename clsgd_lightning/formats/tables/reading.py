@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from clsgd_lightning.compute.spans import CHUNK as CHUNK
+from clsgd_lightning.compute.spans import CHUNK
 from clsgd_lightning.errors import UserError, require_choice
 from clsgd_lightning.formats import dates
 from clsgd_lightning.formats.tables.cells import Words, as_text, for_spreadsheets, is_numeric, number_in, word_of
@@ -71,12 +71,6 @@ class Table:
             raise UserError(f"Cannot read {path}: {error.strerror}.") from error
 
     @property
-    def first_row(self) -> np.ndarray:
-        for _, block in self.blocks(0):
-            return block[0].copy()
-        raise UserError(f"{self.path} holds no rows of numbers.")
-
-    @property
     def labels(self) -> list[str]:
         """Of all columns: their names, or else their places from 0."""
         width = self._mapped().shape[1] if self.is_array else self.dialect.width
@@ -122,9 +116,6 @@ class Table:
 
     def all_rows(self) -> np.ndarray:
         return np.concatenate([np.empty((0, len(self.used))), *(block for _, block in self.blocks())])
-
-    def count_rows(self) -> int:
-        return sum(len(block) for _, block in self.blocks())
 
     def blocks(self, only: int | None = None) -> Iterator[tuple[int, np.ndarray]]:
         """(index of the first row, float64 rows (n, d)) for every block, or for block `only`."""

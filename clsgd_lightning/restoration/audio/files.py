@@ -14,13 +14,14 @@ from clsgd_lightning.noise.model import NoiseModel
 from clsgd_lightning.restoration.audio.recordings import SoundDenoiser, denoise_sound
 from clsgd_lightning.restoration.files import FileWork, Sample, warn_of
 from clsgd_lightning.restoration.options import Request
+from clsgd_lightning.signals.kind import require_signal
 
 
 def denoise_samples(samples: np.ndarray, mask: np.ndarray | None, request: Request) -> np.ndarray:
     prior, options, progress = request.chosen_prior, request.options, request.progress
     rate: Any = request.rate
-    if prior is not None and prior.layout.signal != "audio":
-        raise UserError(f"rate is for sounds, and this prior is for {prior.layout}.")
+    if prior is not None:
+        require_signal(prior.layout, "audio", "A sound's rate")
     if samples.ndim not in (1, 2) or (samples.ndim == 2 and samples.shape[1] > min(64, len(samples))):
         raise UserError(f"A sound is shaped (T,) or (T, C), not {samples.shape}.")
     waves = to_unit(samples)

@@ -10,6 +10,7 @@ from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.restoration.image.aggregation import corners
 from clsgd_lightning.restoration.vectors import TILE, vector_denoiser
 from clsgd_lightning.signals.bands import split_bands
+from clsgd_lightning.signals.kind import kind_of
 
 _OVERLAP = 16
 
@@ -25,7 +26,7 @@ def denoise_bands(noisy: Tensor, prior: Prior, sigma: float) -> Tensor:
 @torch.no_grad()
 def denoise_waveform(noisy: Tensor, prior: Prior, sigma: float, progress: Progress | None = None) -> Tensor:
     """A sound (T,) at the prior's rate, with a peak of about 1."""
-    if prior.layout.kind == "bands":
+    if kind_of(prior.layout).is_point_cloud:
         return denoise_bands(noisy, prior, sigma).sum(dim=1)
     size = prior.layout.size
     device = noisy.device

@@ -14,7 +14,6 @@ from clsgd_lightning.compute.threads import on_threads
 from clsgd_lightning.noise.invalid_pixels import contrast_of
 from clsgd_lightning.noise.model import NoiseModel
 from clsgd_lightning.noise.stabilisation import stabilise, unstabilise
-from clsgd_lightning.priors.convolutional import ConvolutionalPrior
 from clsgd_lightning.priors.file import packaged_on
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.restoration.image.planes import denoise_planes
@@ -53,7 +52,7 @@ def _gains(contrasts: list[float], model: NoiseModel, prior: Prior, factor: floa
             gains.append(gains[0] * 3**0.5)
             continue
         sigma = factor * noise.sigma or 1.0
-        ratio = _HIGHEST_RATIO if noise.is_white or getattr(prior, "gauge", None) else _HIGHEST_SMOOTHED_RATIO
+        ratio = _HIGHEST_RATIO if noise.is_white or prior.measures_noise else _HIGHEST_SMOOTHED_RATIO
         gains.append(prior.estimator.contrast / float(np.clip(contrast, 2 * sigma, ratio * sigma)))
     return gains
 
@@ -61,11 +60,8 @@ def _gains(contrasts: list[float], model: NoiseModel, prior: Prior, factor: floa
 def usable_prior(slices: int, prior: Prior, model: NoiseModel) -> Prior:
     if slices < prior.layout.patch[0]:  # a prior of cubes has nothing to say about fewer slices than they span
         return packaged_on(prior.device)
-    if (
-        isinstance(prior, ConvolutionalPrior)
-        and not prior.gauge
-        and not all(spectrum.is_white for spectrum in model.spectra)
-    ):
+    is_white = all(spectrum.is_white for spectrum in model.spectra)
+    if prior.is_convolutional and not prior.measures_noise and not is_white:
         message = "The noise is correlated, and this prior has learned only white noise, so the packaged prior is used."
         warnings.warn(f"{message} To insist, give --noise white or --sigma.", NoiseRangeWarning, stacklevel=2)
         return packaged_on(prior.device)
@@ -152,7 +148,7 @@ def remove_noise(
     # Under correlated noise, a colour difference has too few independent values to test.
     indices = [0] if model.colour and not spectra[0].is_white else range(len(planes))
     side_by_side = planes[0].size <= _MOST_PIXELS_SIDE_BY_SIDE
-    indices = [] if getattr(prior, "jpeg", 0) else indices  # its artefacts follow the image, as signal would
+    indices = [] if prior.jpeg else indices  # its artefacts follow the image, as signal would
     figures = list((on_threads if side_by_side else map)(tested, indices))
     given_back, misfit = np.max(figures or [(0.0, 0.0)], axis=0)
     if model.colour:

@@ -14,7 +14,6 @@ from clsgd_lightning.noise.level_map_fit import with_level_map
 from clsgd_lightning.noise.model import NoiseModel
 from clsgd_lightning.noise.patterns import differ_by_a_grating, drawn_kind, mosaic_period, phases_of
 from clsgd_lightning.noise.stripes import row_offsets
-from clsgd_lightning.priors.convolutional import ConvolutionalPrior
 from clsgd_lightning.priors.file import packaged_on
 from clsgd_lightning.restoration.image.channels import Removal, remove_noise, usable_prior
 from clsgd_lightning.restoration.image.gauging import for_print, gauged
@@ -201,11 +200,11 @@ def _denoise(
 
     usual_model = model
     prior = options.prior
-    if is_blind and isinstance(prior, ConvolutionalPrior) and prior.gauge and prior.estimator.share:
+    if is_blind and prior.measures_noise and prior.estimator.share:
         model, prior = gauged(image, model, prior)
     elif is_blind and len(slices) == 1:
         model, prior = for_print(image, model, usable_prior(1, prior, model))
-    artefacts = ("JPEG's artefacts",) if getattr(prior, "jpeg", 0) else ()
+    artefacts = ("JPEG's artefacts",) if prior.jpeg else ()
 
     doubts: tuple[str, ...] = ()
     is_lost = False

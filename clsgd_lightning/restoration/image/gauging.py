@@ -12,7 +12,7 @@ from clsgd_lightning.noise.level_function import NoiseLevelFunction
 from clsgd_lightning.noise.model import NoiseModel
 from clsgd_lightning.noise.patterns import is_like_print, noise_of_paper
 from clsgd_lightning.noise.power_spectrum import NoisePowerSpectrum
-from clsgd_lightning.priors.convolutional import STARTS, ConvolutionalPrior
+from clsgd_lightning.priors.convolutional import STARTS
 from clsgd_lightning.priors.file import is_packaged, load_prior
 from clsgd_lightning.priors.gauge import Traits
 from clsgd_lightning.priors.prior import Prior
@@ -38,13 +38,13 @@ def _crops(image: PreparedImage, basis: np.ndarray) -> np.ndarray:
 
 
 @torch.no_grad()
-def _reading(crops: np.ndarray, prior: ConvolutionalPrior, gain: float) -> tuple[np.ndarray, Traits]:
+def _reading(crops: np.ndarray, prior: Prior, gain: float) -> tuple[np.ndarray, Traits]:
     """Each plane's σ, and the traits of the first plane's noise."""
-    assert prior.gauge is not None
+    gauge = prior.get_submodule("gauge")
     planes = torch.from_numpy(gain * (crops - crops.mean(axis=(2, 3), keepdims=True))).float().to(prior.device)
     groups = [planes] if planes.shape[1] == prior.layout.channels else list(planes.split(1, dim=1))
     absent = prior.layout.channels - groups[0].shape[1]
-    readings = [prior.gauge(torch.nn.functional.pad(group, (0, 0, 0, 0, 0, absent))) for group in groups]
+    readings = [gauge(torch.nn.functional.pad(group, (0, 0, 0, 0, 0, absent))) for group in groups]
     log_sigmas = torch.cat([reading[0][:, : groups[0].shape[1]] for reading in readings], dim=1).cpu().numpy()
     return np.exp(np.median(log_sigmas, axis=0)) / gain, Traits(
         *np.median(readings[0][1].cpu().numpy(), axis=0).tolist()
@@ -52,10 +52,8 @@ def _reading(crops: np.ndarray, prior: ConvolutionalPrior, gain: float) -> tuple
 
 
 @cache
-def _packaged_network(device: torch.device) -> ConvolutionalPrior:
-    prior = load_prior(STARTS[1]).to(device)
-    assert isinstance(prior, ConvolutionalPrior)
-    return prior
+def _packaged_network(device: torch.device) -> Prior:
+    return load_prior(STARTS[1]).to(device)
 
 
 def for_print(image: PreparedImage, model: NoiseModel, prior: Prior) -> tuple[NoiseModel, Prior]:
@@ -71,7 +69,7 @@ def for_print(image: PreparedImage, model: NoiseModel, prior: Prior) -> tuple[No
     return replace(model, spectra=tuple(spectrum.scaled(factor) for spectrum in model.spectra)), network
 
 
-def gauged(image: PreparedImage, model: NoiseModel, prior: ConvolutionalPrior) -> tuple[NoiseModel, ConvolutionalPrior]:
+def gauged(image: PreparedImage, model: NoiseModel, prior: Prior) -> tuple[NoiseModel, Prior]:
     """The blind `model` is finer, since it follows brightness and position. So it stays wherever the gauge agrees."""
     is_one_image = model.colour or image.pixels.shape[2] == 1
     crops = _crops(image, model.basis) if is_one_image else np.zeros(0)

@@ -46,7 +46,7 @@ def prior_pass(
     """A prior of patches sees slices through a DCT along them, which gathers what they share into one plane."""
     if isinstance(prior, ConvolutionalPrior):
         return joint_pass(planes[None], prior, [noise], progress)[0]
-    if len(planes) == 1 or prior.layout.kind == "cubes":
+    if len(planes) == 1 or prior.layout.patch[0] > 1:
         return patch_pass(planes, prior, noise, stride, shift, tile, progress)
     count = min(_SLICES_TOGETHER, len(planes))
     basis = frame_basis(count).to(planes.device)
@@ -68,13 +68,13 @@ def _at_one_scale(
 ) -> Tensor:
     is_volume = len(noisy) > 1
     non_local = prior.estimator.refinement == NON_LOCAL
-    passes = () if non_local or isinstance(prior, ConvolutionalPrior) else quality.passes
+    passes = () if non_local or prior.is_convolutional else quality.passes
     iterations: tuple[Iteration, ...] = ()
     # Groups take correlated noise for white noise at its strongest. That is too crude where it lies at coarser scales.
     if (non_local or is_volume) and noise.downsampled().peak < noise.peak:
         iterations = quality.volume_iterations if is_volume else quality.iterations
     stride = quality.stride(prior, guiding=non_local and bool(iterations))
-    pass_work = 1.3 / stride ** (3 if prior.layout.kind == "cubes" else 2)
+    pass_work = 1.3 / stride ** (3 if prior.layout.patch[0] > 1 else 2)
     work = (1 + len(passes)) * pass_work + sum(iteration.work for iteration in iterations)
 
     share = part_of(progress, pass_work / work)
@@ -124,7 +124,7 @@ def denoise_plane(
 
     release_after(noisy.numel())
     result = torch.empty_like(noisy)
-    tiles = _tiles(noisy.shape, getattr(prior, "reach", 0))
+    tiles = _tiles(noisy.shape, prior.reach)
     tick = part_of(progress, 1 / len(tiles))
 
     def fill(place: Tile) -> None:

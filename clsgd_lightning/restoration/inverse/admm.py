@@ -8,7 +8,6 @@ import torch
 from scipy.sparse.linalg import LinearOperator, cg
 
 from clsgd_lightning.compute.progress import Progress
-from clsgd_lightning.errors import UserError
 from clsgd_lightning.noise.power_spectrum import NoisePowerSpectrum
 from clsgd_lightning.priors.choices import QUALITY_NAMES
 from clsgd_lightning.priors.prior import Prior
@@ -134,8 +133,6 @@ def restore_plane(
 
     sigmas (H, W): each pixel's noise, infinite where it holds nothing.
     """
-    if prior.layout.kind == "cubes":
-        raise UserError(f"Restoring works plane by plane, and this prior is for {prior.layout}.")
     schedule = _schedule_for(operator)
     iterations = _ITERATIONS[quality]
     stride = quality_named("default").stride(prior)

@@ -8,7 +8,6 @@ from scipy.optimize import nnls
 
 from clsgd_lightning.compute.progress import Progress, part_of
 from clsgd_lightning.noise.invalid_pixels import contrast_of
-from clsgd_lightning.priors.convolutional import ConvolutionalPrior
 from clsgd_lightning.priors.file import packaged_on
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.restoration.inverse.admm import mean_of_samples, restore_plane
@@ -57,12 +56,12 @@ def _with_hidden_pixels(problem: Problem) -> tuple[Problem, np.ndarray, np.ndarr
     return Problem(problem.y[crop] * ~hidden, Masking(known & ~hidden), sigmas), problem.y[crop], hidden
 
 
-def _simulated(problem: Problem, prior: ConvolutionalPrior) -> tuple[Problem, np.ndarray]:
+def _simulated(problem: Problem, synthesised: np.ndarray) -> tuple[Problem, np.ndarray]:
     """The same degradation of the brightness of the prior's synthesised image, and the truth."""
     operator = problem.operator
     assert isinstance(operator, Convolution | CircularConvolution)
     operator = operator if isinstance(operator, Convolution) else Convolution(operator.kernel)
-    image = prior.image.cpu().numpy().reshape(-1, *prior.image.shape[-2:])[0]
+    image = synthesised.reshape(-1, *synthesised.shape[-2:])[0]
     image = np.pad(image, [(0, _SIDE + size) for size in operator.kernel.shape], "wrap")
     sides = operator.first_guess(np.zeros((_SIDE // operator.stride,) * 2, np.float32)).shape
     x = image[: sides[0], : sides[1]] - image.mean()
@@ -90,8 +89,8 @@ def _validated(problem: Problem, prior: Prior, solvers: list[Solver], quality: s
         trial, truth, scored = _with_hidden_pixels(problem)
         if scored.sum() < 100 or not np.isfinite(trial.sigmas).any():
             return np.eye(len(solvers) + 1)[0], 1.0
-    elif isinstance(prior, ConvolutionalPrior) and prior.image.numel():
-        trial, truth = _simulated(problem, prior)
+    elif prior.synthesised is not None:
+        trial, truth = _simulated(problem, prior.synthesised.cpu().numpy())
         scored = np.ones(truth.shape, bool)
     else:  # nothing to validate on. The mean of two estimates is seldom worse than either
         return np.array([0.5, 0.5, 0.0][: len(solvers) + 1]), 1.0
@@ -110,9 +109,7 @@ def with_own_prior(
     problem: Problem, usual: np.ndarray, prior: Prior, quality: str, progress: Progress | None = None
 ) -> tuple[np.ndarray, float]:
     """The result, and the share of it that is the prior's own. `usual` is the packaged prior's result."""
-    solvers: list[Solver] = (
-        [restore_plane, mean_of_samples] if isinstance(prior, ConvolutionalPrior) else [restore_plane]
-    )
+    solvers: list[Solver] = [restore_plane, mean_of_samples] if prior.is_convolutional else [restore_plane]
     shares, growth = _validated(problem, prior, solvers, quality)
     contrast = 1.0 if isinstance(problem.operator, Masking) else growth * contrast_of(usual, 0.0) or 1.0
     result = usual.copy()

@@ -43,11 +43,6 @@ def _read(path: Path) -> tuple[np.ndarray, Page | None]:
     return (planes[0] if len(planes) == 1 else np.stack(planes)), pages[0]
 
 
-def read_plane(path: Path) -> np.ndarray:
-    """A kernel or a mask, from an image, an array or a table. A stack gives (Z, H, W)."""
-    return _read(path)[0]
-
-
 def _is_image(path: Path) -> bool:
     if suffix_of(path) == ".npy":
         with suppress(ValueError, EOFError, SyntaxError):  # the table's reader has the better message

@@ -26,6 +26,7 @@ from clsgd_lightning.restoration.inverse.pixels import enlarged, restore_pixels
 from clsgd_lightning.restoration.inverse.volumes import deconvolve_picture, overflows
 from clsgd_lightning.restoration.noise_choice import Noise
 from clsgd_lightning.restoration.options import Options, checked_options
+from clsgd_lightning.signals.kind import require_signal
 
 log = logging.getLogger(__name__)
 
@@ -125,8 +126,7 @@ def restore(
     (40, 60)
     """
     prior = prior_beside(observed, prior)
-    if prior.layout.signal != "images":
-        raise UserError(f"Restoring needs an image prior, and this one is for {prior.layout}.")
+    require_signal(prior.layout, "images", "Restoring")
     options = checked_options(prior, sigma, noise, 1.0, quality)
     array = as_array(observed)
     kernel = blur if blur is None or isinstance(blur, int | float) else as_array(blur).astype(np.float64)

@@ -149,7 +149,7 @@ def restore_pixels(
 ) -> np.ndarray:
     """Pixels (H, W, C) of any type, without alpha. NaN, no-data, hot pixels and clipped lights are put back."""
     findings = Findings() if findings is None else findings
-    if prior.layout.kind == "cubes":
+    if prior.layout.patch[0] > 1:
         raise UserError(f"Restoring works plane by plane, and this prior is for {prior.layout}.")
     prepared = prepare(pixels, noise, missing)
     own = prepared.pixels

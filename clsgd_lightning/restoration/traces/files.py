@@ -16,6 +16,7 @@ from clsgd_lightning.priors.convolutional import ConvolutionalPrior
 from clsgd_lightning.restoration.files import FileTask, FileWork, Sample
 from clsgd_lightning.restoration.options import Request
 from clsgd_lightning.restoration.traces.channels import denoise_channels
+from clsgd_lightning.signals.kind import require_signal
 
 log = logging.getLogger(__name__)
 
@@ -26,8 +27,8 @@ def _prior_of(request: Request) -> ConvolutionalPrior | None:
     prior: Any = request.chosen_prior
     if isinstance(request.options.noise, NoiseModel):
         raise UserError("A noise model is for images. For traces, give sigma or nothing.")
-    if prior is not None and prior.layout.signal != "traces":
-        raise UserError(f"These are traces, and the prior is for {prior.layout}. Leave it out.")
+    if prior is not None:
+        require_signal(prior.layout, "traces", "Denoising traces", "Leave it out.")
     return prior
 
 

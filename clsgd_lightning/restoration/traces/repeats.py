@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
 from clsgd_lightning.compute.jit import kernel
 from clsgd_lightning.restoration.traces import wavelets
@@ -90,7 +91,7 @@ def from_repeats(noisy: np.ndarray, local: np.ndarray, known: np.ndarray, clean:
     local: a first estimate. known: where it holds samples of its own, since mirror images are no repeats.
     clean: what made `local` of `noisy`.
     """
-    drift = wavelets.moving_mean(wavelets.moving_mean(local, _DRIFT), _DRIFT)
+    drift = uniform_filter1d(uniform_filter1d(local, _DRIFT, mode="nearest"), _DRIFT, mode="nearest")
     guide = local - drift
     guide[~known] = 1e6
     length = _HOP * _HOPS_IN_A_STRETCH

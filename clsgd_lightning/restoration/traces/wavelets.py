@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
 from clsgd_lightning.compute.jit import kernel
 
@@ -76,11 +77,5 @@ def band_filtered(noisy: np.ndarray) -> np.ndarray:
     """With a gain for each band that changes only slowly, which suits a trace that is itself like coloured noise."""
     bands = analysed(noisy, SYM4)
     for level, band in enumerate(bands[:-1]):
-        band *= 1 - 1 / np.maximum(moving_mean(band**2, 64 * 2 ** min(level, 4) + 1), 1)
+        band *= 1 - 1 / np.maximum(uniform_filter1d(band**2, 64 * 2 ** min(level, 4) + 1, mode="nearest"), 1)
     return synthesised(bands, SYM4)
-
-
-def moving_mean(trace: np.ndarray, length: int) -> np.ndarray:
-    """Over an odd length."""
-    sums = np.cumsum(np.pad(trace, (length // 2 + 1, length // 2), "edge"), dtype=np.float64)
-    return ((sums[length:] - sums[:-length]) / length).astype(np.float32)

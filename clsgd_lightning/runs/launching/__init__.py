@@ -1,3 +1,0 @@
-"""Starting a job: from Python, and in ranks."""
-
-__all__: list[str] = []

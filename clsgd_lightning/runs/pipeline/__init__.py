@@ -1,3 +1,0 @@
-"""One job from data to report."""
-
-__all__: list[str] = []

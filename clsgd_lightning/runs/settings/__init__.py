@@ -1,3 +1,0 @@
-"""From the composed config to plain values, and to the objects that they name."""
-
-__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Random Fourier moments: their frequencies, and the kernels that sum them."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Differentially private sketches: the budget, and what is released from rows and files."""
+
+__all__: list[str] = []
