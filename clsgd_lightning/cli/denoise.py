@@ -155,7 +155,7 @@ def _learn(pairs: Pairs, arguments: argparse.Namespace) -> Prior:
         raise UserError("--learn makes a prior, so it takes no --prior.")
     if ranks.world_size() > 1:
         raise UserError("--learn takes one process. First `clsgd train experiment=noisy`, and then give its --prior.")
-    from clsgd_lightning.runs.learning import learned_prior  # Lightning is slow to import
+    from clsgd_lightning.cli.learning import learned_prior  # Lightning is slow to import
 
     sources = [source for source, _ in pairs]
     return learned_prior(sources, arguments.axes, arguments.rate, arguments.device, arguments.columns)

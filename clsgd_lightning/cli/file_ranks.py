@@ -18,7 +18,7 @@ _TIME_TO_MEET = timedelta(minutes=2)
 
 def _join(command: str) -> int:
     """The rank's place on its node. Ranks that were given different commands have divided the work themselves."""
-    from clsgd_lightning.runs.cluster import launched_ranks  # Lightning is slow to import
+    from clsgd_lightning.compute.cluster import launched_ranks  # Lightning is slow to import
 
     cluster = launched_ranks()
     if cluster is None:

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from clsgd_lightning.cli.priors import device_from, prior_from
+from clsgd_lightning.cli.sampled_signals import write_sampled_images
 from clsgd_lightning.compute.console import log
 from clsgd_lightning.errors import UserError, require_count
 from clsgd_lightning.formats.atomic import refuse_overwriting
@@ -18,7 +19,6 @@ from clsgd_lightning.formats.provenance import require_replaceable, stamp_result
 from clsgd_lightning.formats.tables.cells import for_spreadsheets
 from clsgd_lightning.formats.tables.writing import check_format, write_blocks
 from clsgd_lightning.priors.prior import Prior
-from clsgd_lightning.runs.sampling import write_sampled_images
 from clsgd_lightning.sketching.sketch import Sketch, load_sketch
 
 _USUAL_ROWS = 1000

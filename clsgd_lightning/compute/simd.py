@@ -119,7 +119,7 @@ def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
 
 
 def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
-    """Of each 8 × 8 block in eight vectors."""
+    """Returns the transpose of each 8 × 8 block in eight vectors."""
     for bit in (1, 2, 4):
         firsts = [LANES + lane - bit if lane & bit else lane for lane in range(LANES)]
         seconds = [LANES + lane if lane & bit else lane + bit for lane in range(LANES)]

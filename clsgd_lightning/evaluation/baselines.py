@@ -25,7 +25,7 @@ def _non_local_means(noisy: np.ndarray, sigma: float, size: int, distance: int, 
 
 def tuned_baselines(validation: Sequence[Example], sigma: float) -> dict[str, Denoiser]:
     """scikit-image's total variation and non-local means, each at its best settings for this σ."""
-    clean = [example.clean for example in trimmed(validation, kind_named("patches"), 180)]
+    clean = [example.clean for example in trimmed(validation, kind_named("patches"), 128)]
     pairs = [(image, add_noise(image, sigma, index, VALIDATION_SEED)) for index, image in enumerate(clean)]
     candidates: dict[str, list[Denoiser]] = {
         "total_variation": [

@@ -44,7 +44,7 @@ def format_of(cells: Sequence[str]) -> str | None:
 
 
 def ordered_seconds(cells: list[str]) -> np.ndarray | None:
-    """Of a column of dates or times of day that rise or fall, in any one format."""
+    """Returns the seconds of a column of dates or times of day that rise or fall, in any one format."""
 
     def parsed(cell: str, form: str | None) -> float:
         moment = datetime.fromisoformat(cell) if form is None else datetime.strptime(cell, form)

@@ -45,7 +45,7 @@ def _with_shared_map(model: NoiseModel, images: list[np.ndarray]) -> NoiseModel:
 def shared_noise(
     images: Iterable[np.ndarray], count: int, colour: bool = True, white: bool = False, mapped: bool = True
 ) -> NoiseModel:
-    """Of about `count` images (H, W, C). Only a sample of each is kept in memory."""
+    """Returns the noise model of about `count` images (H, W, C). Only a sample of each is kept in memory."""
     tiles = []
     kinds = set()
     sizes = set()

@@ -56,7 +56,7 @@ def _level_functions(channels: list[list[HomogeneousBin]], white: bool) -> list[
 def _spectra(
     pyramid: list[Blocks], functions: list[NoiseLevelFunction], colour: bool, white: bool
 ) -> list[NoisePowerSpectrum]:
-    """Of each plane, once its variance is stabilised by the level functions."""
+    """Returns the noise spectrum of each plane, once its variance is stabilised by the level functions."""
     basis = colour_basis(len(functions), colour)
     measured = np.empty((len(SHARES), len(functions), len(pyramid), BLOCK_SIDE**2 - 1))
     for scale, (means, coefficients, overlap) in enumerate(pyramid):

@@ -36,7 +36,7 @@ _LIKE_THE_REFERENCE = 1.4
 
 
 class _Cells(NamedTuple):
-    """Of blocks that tile the slices, (Z, h, w) each: brightness, and power at the finest and middle frequencies."""
+    """The brightness, and the power at fine and middle frequencies, of blocks that tile the slices: (Z, h, w)."""
 
     means: Tensor
     finest: Tensor

@@ -98,7 +98,7 @@ def drawn_kind(plane: np.ndarray) -> str | None:
 
 
 def _usual_pattern(periods: np.ndarray) -> np.ndarray:
-    """Of each cell. A filter shows in every period; lines of text or a grid, at an even pitch, only in some."""
+    """Returns each cell's usual level. A filter shows in every period, and evenly spaced text only in some."""
     pattern = np.median(periods, axis=(3, 5))
     return pattern - pattern.mean(axis=(3, 4), keepdims=True)
 

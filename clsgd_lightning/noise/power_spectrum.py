@@ -62,7 +62,7 @@ class NoisePowerSpectrum:
 
     @property
     def correlation(self) -> float:
-        """Of neighbouring pixels."""
+        """The correlation of neighbouring pixels."""
         if self.is_white:
             return 0.0
         powers = self.tables[0].sum(axis=0) + self.tables[0].sum(axis=1)
@@ -72,7 +72,7 @@ class NoisePowerSpectrum:
         return NoisePowerSpectrum(self.tables * factor**2)
 
     def downsampled(self) -> "NoisePowerSpectrum":
-        """Of the means of 2×2 pixels. Beyond the last table, the noise is white."""
+        """Returns the spectrum of the means of 2×2 pixels. Beyond the last table, the noise is white."""
         rest = self.tables[1:] if len(self.tables) > 1 else np.full_like(self.tables, self.tables[0, :2, :2].mean())
         return NoisePowerSpectrum(rest / 4)
 

@@ -18,7 +18,7 @@ _MOST_NOISE_RATIO = 1.6  # of their deviations, since one model serves them all
 
 
 class Outline(NamedTuple):
-    """Of one slice, (n,) each: its structure between 4 and 16 pixels wide, and its finest grain, with unit gain."""
+    """A slice's structure between 4 and 16 pixels wide, and its finest grain: (n,) each, with unit gain."""
 
     structure: np.ndarray
     grain: np.ndarray

@@ -15,7 +15,7 @@ def _steps(plane: np.ndarray, known: np.ndarray) -> np.ndarray:
 
 
 def _medians(values: np.ndarray) -> np.ndarray:
-    """Of each row, without its NaN; NaN if it has nothing else."""
+    """Returns the median of each row, without its NaN; NaN if it has nothing else."""
     ordered = np.sort(values, axis=1)
     counts = np.isfinite(ordered).sum(axis=1, keepdims=True)
     return np.take_along_axis(ordered, np.hstack([(counts - 1) // 2, counts // 2]), 1).mean(axis=1)

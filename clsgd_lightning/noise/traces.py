@@ -69,7 +69,7 @@ def _between_events(trace: np.ndarray, order: int) -> tuple[float, float]:
 
 
 def _spectra(frames: np.ndarray) -> np.ndarray:
-    """Of each frame, such that white noise has its variance in every bin."""
+    """Returns the power spectrum of each frame, such that white noise has its variance in every bin."""
     window = np.hanning(frames.shape[1] + 2)[1:-1]
     centred = frames - frames.mean(axis=1, keepdims=True)
     return np.abs(rfft(centred * window)[:, 1:-1]) ** 2 / (window @ window)
@@ -99,7 +99,7 @@ def _between_both(trace: np.ndarray, length: int) -> tuple[float, float]:
 
 
 def noise_floor(trace: np.ndarray) -> Floor:
-    """Of a trace with NaN in its gaps. Each estimate is too high for some signals, so the least of them counts."""
+    """Returns the least of several estimates of the noise, as each is too high for some signals. Gaps are NaN."""
     singles = [_between_events(trace, order) for order in (4, 2, 1)]
     singles += [_between_both(trace, length) for length in (*_SHORT_FRAMES, np.clip(len(trace), 64, _LONGEST_FRAME))]
     bands = [found for length in _FRAMES if (found := _between_lines(trace, length))]

@@ -94,7 +94,7 @@ def _against_brightness(axes: Axes, before: np.ndarray, after: np.ndarray, model
 
 
 def _against_frequency(axes: Axes, before: np.ndarray, after: np.ndarray, model: NoiseModel) -> None:
-    """Of the first plane, in units of its noise."""
+    """Plots the spectra of the first plane, in units of its noise."""
     invalid = invalid_pixels(before)
     planes = []
     for image in (before, after):

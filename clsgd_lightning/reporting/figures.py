@@ -32,7 +32,7 @@ def label(name: str) -> str:
 
 def png(figure: Figure) -> bytes:
     content = io.BytesIO()
-    figure.savefig(content, format="png", dpi=100)
+    figure.savefig(content, format="png", dpi=100, pil_kwargs={"compress_level": 3})
     return content.getvalue()
 
 

@@ -7,7 +7,7 @@ import shutil
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from importlib.metadata import PackageNotFoundError, version
+from importlib.metadata import distributions
 from pathlib import Path
 from typing import Any
 
@@ -50,7 +50,7 @@ def _take_over(run: Run, held: ExitStack) -> None:
     if not run.is_resumed and (run.directory / "run.json").exists():
         _put_aside_earlier_run(run)
     held.enter_context(also_logging_to(run.directory / "train.log"))
-    versions = {package: _version_of(package) for package in _PACKAGES}
+    versions = {name: found.version for name in _PACKAGES for found in distributions(name=name)}
     record = run.origin | {"version": RUN_VERSION, "versions": versions, "written_in": str(run.directory)}
     write_atomically(run.directory / "run.json", json.dumps(record | {"settings": plain(run.config)}, indent=2))
     resolved = run.directory / "resolved.yaml"
@@ -90,13 +90,6 @@ def _put_aside_earlier_run(run: Run) -> None:
     for path in (run.directory / name for name in _RESULTS if (run.directory / name).exists()):
         is_input = str(path) in run.config.sketch.values()
         (shutil.copy if is_input else shutil.move)(path, earlier / path.name)
-
-
-def _version_of(package: str) -> str | None:
-    try:
-        return version(package)
-    except PackageNotFoundError:  # a checkout on PYTHONPATH
-        return None
 
 
 def labels_of(run: Run) -> dict[str, Any]:

@@ -23,10 +23,10 @@ import torch.multiprocessing as multiprocessing
 
 from clsgd_lightning import schema
 from clsgd_lightning.compute import ranks
+from clsgd_lightning.compute.cluster import launched_ranks
 from clsgd_lightning.compute.console import log, set_up_console
+from clsgd_lightning.compute.devices import device_of_rank, local_devices
 from clsgd_lightning.errors import UserError
-from clsgd_lightning.runs.cluster import launched_ranks
-from clsgd_lightning.runs.devices import device_of_rank, local_devices
 from clsgd_lightning.runs.run import Run
 from clsgd_lightning.signals.streams import Stream
 from clsgd_lightning.training.interrupts import call_handler, handling, requeue_signal, stop_signals

@@ -28,7 +28,6 @@ _OF_THE_RUN = (
     *("allow_val_change", "config_include_keys", "config_exclude_keys", "fork_from", "resume_from"),
 )
 _LOGGERS_WORDS = {"save_dir": "dir", "version": "id"}  # for arguments of wandb.init
-_OLD_MODES = {"dryrun": "offline", "run": "online"}
 
 
 class OneFileTensorBoardLogger(TensorBoardLogger):
@@ -56,9 +55,7 @@ def _given(settings: DictConfig) -> dict[str, Any]:
 def _mode(settings: DictConfig) -> Any:
     if settings.get("offline") is not None and settings.mode != "disabled":
         return "offline" if settings.offline else "online"
-    return require_choice(
-        "logger.mode", _OLD_MODES.get(settings.mode, settings.mode), ("offline", "online", "disabled")
-    )
+    return require_choice("logger.mode", settings.mode, ("offline", "online", "disabled"))
 
 
 def _named_logger(settings: DictConfig, directory: Path) -> Logger:
@@ -134,9 +131,8 @@ class Tracker:
         given = {_LOGGERS_WORDS.get(key, key): value for key, value in _given(settings).items() if key != "offline"}
         of_the_logger = {key: given.pop(key) for key in _OF_THE_LOGGER if key in given}
         if "tags" in given:
-            given["tags"] = [
-                str(tag) for tag in (given["tags"] if isinstance(given["tags"], list) else [given["tags"]])
-            ]
+            tags = given["tags"] if isinstance(given["tags"], list) else [given["tags"]]
+            given["tags"] = [str(tag) for tag in tags]
         config = plain(run.config) | {"choices": labels_of(run)} | (given.pop("config", None) or {})
         try:
             self.is_guest = wandb.setup().most_recent_active_run is not None

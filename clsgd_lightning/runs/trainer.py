@@ -18,10 +18,10 @@ from pytorch_lightning.strategies import DDPStrategy
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from clsgd_lightning.compute import ranks
+from clsgd_lightning.compute.cluster import JoinedRanks
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.runs.building import build, refuse_unknown
 from clsgd_lightning.runs.callbacks import Bar
-from clsgd_lightning.runs.cluster import JoinedRanks
 from clsgd_lightning.runs.run import Run
 from clsgd_lightning.training.checkpoints import AtomicCheckpointIO
 from clsgd_lightning.training.stage import Stage

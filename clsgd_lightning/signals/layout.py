@@ -135,7 +135,7 @@ class Layout:
 
     @property
     def words(self) -> dict[int, tuple[str, ...]]:
-        """Of the columns that have them, by their place."""
+        """The words of the columns that have them, by their place."""
         return {index: marginal.words for index, marginal in enumerate(self.marginals) if marginal.words}
 
     @property

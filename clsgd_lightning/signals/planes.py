@@ -85,7 +85,7 @@ def read_blocks(
 
 
 def central_crop(image: np.ndarray, side: int) -> np.ndarray:
-    """Of a volume, about as many voxels as of a plane."""
+    """Returns the middle of an image. That of a volume, about as many voxels as of a plane."""
     sides = (_SLICES_IN_A_BLOCK, side // 3, side // 3) if is_volume(image) else (side, side)
     starts = (max(0, (length - wanted) // 2) for length, wanted in zip(image.shape, sides, strict=False))
     return image[tuple(slice(start, start + wanted) for start, wanted in zip(starts, sides, strict=True))].copy()

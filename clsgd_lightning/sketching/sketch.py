@@ -28,7 +28,7 @@ _MOMENTS = ("mean", "second_moment", "low", "high")
 
 
 class Moments(NamedTuple):
-    """Of vectors, in float64."""
+    """The mean, the covariance and the extremes of vectors, in float64."""
 
     mean: Tensor
     covariance: Tensor

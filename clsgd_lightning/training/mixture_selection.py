@@ -36,7 +36,7 @@ def _scores(prior: MixturePrior, clean: Tensor, sigma: float) -> tuple[float, fl
 
 
 def cross_validated_mixture(points: Tensor, layout: Layout, sigma_range: SigmaRange, seed: int) -> MixturePrior:
-    """Of points (P, d) in no particular order. Among floors that denoise alike, the likeliest wins."""
+    """Returns the smoothed mixture of points (P, d) that denoises best. Among equals, the likeliest wins."""
     count, dimension = points.shape
     variance = float(points.var(dim=0).mean())
     sigma = 0.25 * sigma_range[0] + 0.75 * math.sqrt(math.prod(sigma_range))

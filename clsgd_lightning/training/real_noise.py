@@ -18,7 +18,7 @@ _JPEG_SIGMA = 0.03  # what quality 50 counts for, beside the noise that was ther
 
 
 def _field(shape: tuple[int, ...], width: float, rng: np.random.Generator) -> np.ndarray:
-    """Of variance 1."""
+    """Returns a smooth random field of variance 1."""
     noise = rng.standard_normal(shape, np.float32)
     if not width:
         return noise

@@ -147,7 +147,7 @@ class Pixels(Model, nn.Module):
         return GridSketch(self.image_sketch(batch.target, rows))
 
     def on_two_grids(self, batch: Batch, alpha: float | None = None) -> tuple[GridSketch, GridSketch]:
-        """Of p, only the gradient counts. So one pass over q gives the values of both."""
+        """Returns the sketches on p and q. Only p's gradient counts, so one pass over q gives both values."""
         values = self.image_sketch(batch.target, range(self.side), self.every, batch.step)
         return GridSketch(values), GridSketch(values.detach())
 

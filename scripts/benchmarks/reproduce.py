@@ -104,6 +104,7 @@ def audio_table():
         "audio",
         "naive",
         path,
+        "recipe=correction",
         "dataset.clip=[4000,6000]",
         "dataset.validation_clip=[6000,8000]",
         "dataset.test_clip=[3000,5000]",

@@ -95,7 +95,7 @@ def _is_image(node: Any) -> bool:
 
 
 def _measured(root: Path, group: Any, members: dict[str, Any]) -> list[Any]:
-    """Of a group's arrays: xarray's data variables and those whose names say so, or else all if they are alike."""
+    """Returns a group's arrays of data: those that xarray or their names mark so, or else all if they are alike."""
     referenced = set()
     for node in (group, *members.values()):
         for attribute in _REFERENCES:

@@ -50,7 +50,7 @@ def trailing_bytes(count: int) -> tuple[str, ...]:
 
 
 def picture_in(stored: DiskArray, axes: str, family: str, header_name: str, byte_order: str, **details: Any) -> Picture:
-    """Of a file that holds one array after its header."""
+    """Returns the picture of a file that holds one array after its header."""
     names = [header_name, *trailing_bytes(os.fstat(stored.file.fileno()).st_size - stored.end)]
     axes = in_widest_plane(axes, stored.shape)
     source = RawSource(family, stored, byte_order=byte_order)

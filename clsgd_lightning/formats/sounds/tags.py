@@ -159,7 +159,7 @@ def _flac_blocks(file: IO[bytes], start: int = 0) -> Iterator[bytes]:
 
 
 def _comment_keys(comments: bytes) -> list[str]:
-    """Of Vorbis comments: a vendor, a count, and KEY=value texts, each after its length."""
+    """Returns the keys of Vorbis comments: a vendor, a count, and KEY=value texts, each after its length."""
     position = 8 + int.from_bytes(comments[:4], "little")
     keys = []
     for _ in range(min(1000, int.from_bytes(comments[position - 4 : position], "little"))):

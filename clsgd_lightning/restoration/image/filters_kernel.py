@@ -55,7 +55,7 @@ def _along_rows(rows: Any, sources: Any, weights: Any, out: Any, starts: Any, co
 
 
 def filtered_along(planes: np.ndarray, axis: int, sources: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Of contiguous float32 planes. Along the last axis, both the input and the output need `RUN` values."""
+    """Filters contiguous float32 planes. Along the last axis, both the input and the output need `RUN` values."""
     before, length, after = planes.shape[:axis], planes.shape[axis], planes.shape[axis + 1 :]
     out = np.empty((*before, len(sources), *after), np.float32)
     count = math.prod(before)

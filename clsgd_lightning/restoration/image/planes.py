@@ -88,7 +88,7 @@ def _at_one_scale(
 
 
 def _tiles(shape: torch.Size, reach: int = 0) -> list[Tile]:
-    """Of planes (Z, H, W). They start on even pixels, so that each has its own part of the coarser scale."""
+    """Returns tiles of planes (Z, H, W). They start on even pixels, so each has its own part of the coarser scale."""
     side = max(256, math.isqrt(_VOXELS_AT_ONCE // shape[0]))
     cuts = [even_cuts(length, max(1, round(length / side)), multiple=2) for length in shape[1:]]
     return overlapping_tiles([[0, shape[0]], *cuts], max(_MARGIN, reach + reach % 2))

@@ -32,7 +32,7 @@ def _deviation(values: Tensor) -> float:
 
 
 def _clear_part(removed: Tensor, scale: int, limits: tuple[float, float]) -> Tensor | None:
-    """Of `removed` (Z, H, W) in σ, binned `scale` times: what stands clear of the noise, on that grid."""
+    """Returns, of `removed` (Z, H, W) in σ, binned `scale` times: what stands clear of the noise, on that grid."""
     smooth = filtered(removed, {-2: _SOFTEN, -1: _SOFTEN})
     deviation = max(_SOFTEN_GAIN**2 / 2**scale, _deviation(smooth))
     low, high = (limit * deviation for limit in limits)

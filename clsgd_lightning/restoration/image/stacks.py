@@ -77,7 +77,7 @@ def runs_of(frames: Frames) -> Iterator[range]:
 
 
 def _blocks(run: range, voxels_in_a_slice: int) -> list[Span]:
-    """Of slices. Those in a block's margins only lend their evidence."""
+    """Returns the blocks of slices. Those in a block's margins only lend their evidence."""
     most = int(np.clip(_VOXELS_IN_A_BLOCK // voxels_in_a_slice, _FEWEST_SLICES, _MOST_SLICES))
     margin = 2 if most > 12 else 1
     count = 1 if len(run) <= most else math.ceil(len(run) / (most - 2 * margin))

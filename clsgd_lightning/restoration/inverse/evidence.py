@@ -19,7 +19,7 @@ def busiest_crop(plane: np.ndarray, side: int = _SIDE) -> tuple[slice, ...]:
 
 
 class Periodogram:
-    """Of the busiest part of a plane. White noise has its variance at every frequency."""
+    """The periodogram of the busiest part of a plane. White noise has its variance at every frequency."""
 
     def __init__(self, plane: np.ndarray) -> None:
         crop = plane[busiest_crop(plane)].astype(float)

@@ -14,7 +14,7 @@ _SAMPLES_FOR_THE_SCALE = 1 << 17
 
 
 class Outcome(NamedTuple):
-    """Of one block that has noise. Its σ are in stored steps, and its powers in σ²."""
+    """What denoising did to one block that has noise. Its σ are in stored steps, and its powers in σ²."""
 
     least_sigma: float
     sigma: float

@@ -21,7 +21,7 @@ def whole_support(frequencies: Tensor) -> Support:
 
 
 def supports_of(frequencies: Tensor) -> list[Support]:
-    """Of frequencies (m, d). The indices are on the CPU."""
+    """Returns the supports of frequencies (m, d). The indices are on the CPU."""
     used = (frequencies.cpu() != 0).numpy()
     if used.all() or not used.any(axis=1).all():
         return [whole_support(frequencies)]

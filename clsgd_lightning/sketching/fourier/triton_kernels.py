@@ -52,7 +52,7 @@ def _add_product(total, left, right):
 
 @triton.jit
 def _tile(matrix, rows, coordinates, count, dimension):
-    """Of a contiguous matrix (count, dimension), with zeros beyond its edges."""
+    """Loads a tile of a contiguous matrix (count, dimension), with zeros beyond its edges."""
     is_inside = (rows[:, None] < count) & (coordinates[None, :] < dimension)
     return tl.load(matrix + rows[:, None].to(tl.int64) * dimension + coordinates[None, :], is_inside, 0.0)
 

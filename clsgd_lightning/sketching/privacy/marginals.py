@@ -213,7 +213,7 @@ def _warn_of_bounds(name: str, column: _Column, bins: np.ndarray, beyond: float)
 def private_marginals(
     rows: Batches, schema: Schema, estimator: MeanEstimator, like: Sequence[Marginal] = (), is_fine: bool = False
 ) -> list[Marginal]:
-    """Of rows without gaps. Those of another sketch, `like`, give their bins and scales.
+    """Releases the histograms of rows without gaps. Those of another sketch, `like`, give their bins and scales.
 
     is_fine: in a table with a column of few values, also look for values that repeat.
     """

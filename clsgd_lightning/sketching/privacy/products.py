@@ -52,7 +52,7 @@ def _column(marginal: Marginal, rows: float, like: Column | None) -> Column:
 def _release(
     rows: Batches, features: ProductMap, chosen: Tensor, estimator: MeanEstimator, settings: Round
 ) -> Products:
-    """Of the `chosen` (K, K) among the pairs. Each row's vector of those is clipped to a released radius."""
+    """Releases the products of the `chosen` (K, K) pairs. Each row's vector is clipped to a released radius."""
     mask = chosen.double()
 
     def with_norms() -> Iterator[Tensor]:
@@ -86,7 +86,7 @@ def _release(
 def private_products(
     rows: Batches, marginals: Sequence[Marginal], estimator: MeanEstimator, like: ProductMap | None
 ) -> Products | None:
-    """Of rows without gaps, whose histograms have been released. None, at no cost, if the columns are too many."""
+    """Releases the products, after the histograms. Returns None, at no cost, if the columns are too many."""
     earlier = like.columns if like else [None] * len(marginals)
     own = tuple(_column(marginal, estimator.count, x) for marginal, x in zip(marginals, earlier, strict=True))
     if (columns := own if like else with_room_for(own, _MOST_PAIRS)) is None:

@@ -86,7 +86,7 @@ class ProductMap:
 
     @property
     def chance_variances(self) -> Tensor:
-        """Of each moment in one row, if the columns were independent."""
+        """The variance of each moment in one row, if the columns were independent."""
         own = torch.from_numpy(np.concatenate([column.shares @ column.features**2 for column in self.columns]))
         return self.sums(own[:, None], own[:, None])
 
