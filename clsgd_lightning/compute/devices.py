@@ -1,7 +1,9 @@
 """`trainer.accelerator` and `trainer.devices`, spelled as in Lightning → torch devices."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import torch
-from omegaconf import DictConfig, ListConfig
 
 from clsgd_lightning.errors import UserError, require_choice, require_count
 
@@ -21,7 +23,7 @@ def _kind(accelerator: object) -> tuple[str, int]:
 def _indices(devices: object) -> list[int] | None:
     if isinstance(devices, str) and "," in devices:
         devices = [int(word) if word.strip().isdigit() else word for word in devices.split(",") if word.strip()]
-    if not isinstance(devices, list | ListConfig):
+    if isinstance(devices, str) or not isinstance(devices, Sequence):
         return None
     indices = [require_count("Each of trainer.devices", index, 0) for index in devices]
     if not indices or len(set(indices)) < len(indices):
@@ -29,7 +31,7 @@ def _indices(devices: object) -> list[int] | None:
     return indices
 
 
-def local_devices(trainer: DictConfig) -> list[torch.device]:
+def local_devices(trainer: Any) -> list[torch.device]:
     """One for each rank that this process is to start."""
     kind, available = _kind(trainer.accelerator)
     if (indices := _indices(trainer.devices)) is None:
@@ -43,7 +45,7 @@ def local_devices(trainer: DictConfig) -> list[torch.device]:
     return [torch.device("cpu") if kind == "cpu" else torch.device(kind, index) for index in indices]
 
 
-def device_of_rank(trainer: DictConfig, local_rank: int) -> torch.device:
+def device_of_rank(trainer: Any, local_rank: int) -> torch.device:
     """Under torchrun or srun, which decide how many ranks there are, whatever `trainer.devices` counts."""
     kind, available = _kind(trainer.accelerator)
     if kind == "cpu":

@@ -174,7 +174,7 @@ def _dataset_settings(config: DictConfig, source: Any, sketch: Sketch | None, is
 
 def _holds_rows(source: Any) -> bool:
     if isinstance(source, Stream):
-        return source.likely_signal() == "points"
+        return ranks.on_first_rank(source.likely_signal) == "points"  # the other ranks may get none of it
     return is_frame(source[0] if isinstance(source, list) and source else source)
 
 

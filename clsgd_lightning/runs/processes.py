@@ -20,6 +20,7 @@ from typing import Any
 import torch
 import torch.distributed as dist
 import torch.multiprocessing as multiprocessing
+from tqdm import tqdm
 
 from clsgd_lightning import schema
 from clsgd_lightning.compute import ranks
@@ -123,6 +124,7 @@ def _spawned_rank(
     rank: int, task: Task, run: Run, devices: list[torch.device], port: int, threads: int, outcomes: Any
 ) -> None:
     set_up_console()
+    tqdm.set_lock(threading.RLock())  # its own is a semaphore, which would outlive `os._exit`
     if requeue_signal():
         signal.signal(signal.SIGTERM, signal.SIG_IGN)
     os.environ.update(LOCAL_WORLD_SIZE=str(len(devices)), MASTER_ADDR="127.0.0.1", MASTER_PORT=str(port))
@@ -171,9 +173,8 @@ def _spawn(task: Task, run: Run, devices: list[torch.device], received: list[int
                         deadline = min(deadline, time.monotonic() + _SECONDS_TO_STOP)
     except multiprocessing.ProcessExitedException as error:
         cause = error.signal_name or f"exit code {error.exit_code}"
-        raise UserError(
-            f"Rank {error.error_index} died ({cause}). Continue with: clsgd train resume={run.directory}"
-        ) from error
+        remedy = f"Continue with: clsgd train resume={run.directory}"
+        raise UserError(f"Rank {error.error_index} died ({cause}). {remedy}") from error
     finally:
         for process in group.processes:
             process.kill()

@@ -121,9 +121,7 @@ def _test_examples(run: Run) -> list[Example]:
     test = kind_of(data.layout).with_noise_scales(data.layout, data.examples("test"), config.evaluation.sigmas is None)
     if not run.validator.is_in_own_units or data.settings.get("test_path") is not None:
         return test
-    return [
-        replace(example, clean=example.clean[:: math.ceil(len(example.clean) / _MOST_DENOISED)]) for example in test
-    ]
+    return [replace(x, clean=x.clean[:: math.ceil(len(x.clean) / _MOST_DENOISED)]) for x in test]
 
 
 def _metrics(run: Run, sketch: Sketch | None, stages: Stages, results: Results) -> dict[str, Any]:

@@ -175,9 +175,8 @@ class Tracker:
         directory = self.run.directory
         for item in media:
             kind = wandb.Audio if item.is_sound else wandb.Image
-            self.wandb_run.log(
-                {f"figures/{item.name}": kind(str(directory / "figures" / item.name), caption=item.caption)}
-            )
+            name = f"figures/{item.name}"
+            self.wandb_run.log({name: kind(str(directory / name), caption=item.caption)})
         self.wandb_run.summary.update(_summary(metrics))
         for name in ("sketch", "prior"):
             if (path := directory / f"{name}.safetensors").exists():

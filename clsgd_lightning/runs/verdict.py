@@ -49,11 +49,9 @@ def verdict(run: Run, stages: Stages, results: Results) -> Verdict:
         message = failure or f"{_flaw(kept, stages, results)} Train for longer, or lower the learning rate."
         # A prior of a table is for drawing too, and its rows are judged on their own.
         has_had_its_time = stages.last_figures(kept)["step"] >= STEPS_TO_JUDGE and not stages.priors[kept].fills_gaps
-        return (
-            Verdict("collapsed", None, message)
-            if failure or has_had_its_time
-            else Verdict("underfitted", kept, message)
-        )
+        if failure or has_had_its_time:
+            return Verdict("collapsed", None, message)
+        return Verdict("underfitted", kept, message)
 
     instead = f"The prior is that of an earlier stage: {label(kept)}."
     flaws = [failure, *(_flaw(name, stages, results) for name in names[names.index(kept) + 1 :])]

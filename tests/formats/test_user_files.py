@@ -97,10 +97,10 @@ def test_orientation_and_profile_survive(clsgd, pair, source, target):
 
 
 def test_losses_are_announced(pair):
-    from clsgd_lightning.formats.images.reading import Page
+    from clsgd_lightning.formats.images.picture import Picture
     from clsgd_lightning.formats.images.writing import check_format
 
-    page = Page(np.zeros((4, 4, 3), np.uint16), np.zeros((4, 4), np.uint16), "RGB")
+    page = Picture(np.zeros((4, 4, 4), np.uint16), "YXC", "RGB", 3)
     depth, alpha = check_format(Path("x.jpg"), [page])
     assert "16 bits" in depth and "alpha" in alpha and not check_format(Path("x.png"), [page])
 

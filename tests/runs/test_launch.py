@@ -21,9 +21,9 @@ from pytorch_lightning import Callback
 from pytorch_lightning.loggers import CSVLogger
 
 from clsgd_lightning import UserError, denoise, load_prior, load_sketch, train
+from clsgd_lightning.cli import learning
 from clsgd_lightning.compute.devices import device_of_rank, local_devices
 from clsgd_lightning.errors import TrainingError
-from clsgd_lightning.runs import learning
 from clsgd_lightning.signals.spiral import spiral
 
 SPIRAL = [*SPIRAL_WITH_WANDB, "logger=csv"]

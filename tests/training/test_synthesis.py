@@ -32,12 +32,12 @@ from clsgd_lightning import (
     sketch_dataset,
     train,
 )
+from clsgd_lightning.cli import sampled_signals
 from clsgd_lightning.compute.threads import serial_torch
 from clsgd_lightning.errors import DoubtfulResultWarning
 from clsgd_lightning.priors import ConvolutionalNetwork, ConvolutionalPrior
 from clsgd_lightning.restoration import NoiseRangeWarning
 from clsgd_lightning.restoration.image import convolution
-from clsgd_lightning.runs import sampling
 from clsgd_lightning.signals import ImageDataset, Layout
 from clsgd_lightning.training import ScoreMatching
 
@@ -143,7 +143,9 @@ def test_sample_writes_the_priors_image_or_synthesises_new_ones(run, clsgd, refu
     clsgd("sample", run.directory / "prior.safetensors", "-o", "image.png")
     np.testing.assert_allclose(np.array(Image.open("image.png")) / 255, run.prior.image, atol=0.003)
     assert "sketch.safetensors" in refused("sample", run.directory / "prior.safetensors", "-n", 2, "-o", "two.npy")
-    monkeypatch.setattr(sampling, "schema", SimpleNamespace(Synthesis=partial(schema.Synthesis, steps=40, side=32)))
+    monkeypatch.setattr(
+        sampled_signals, "schema", SimpleNamespace(Synthesis=partial(schema.Synthesis, steps=40, side=32))
+    )
     clsgd("sample", run.directory / "sketch.safetensors", "-n", 2, "-o", "two.npy")
     first, second = np.load("two.npy")
     assert first.mean() == pytest.approx(CLEAN.mean(), abs=0.05) and not np.array_equal(first, second)
