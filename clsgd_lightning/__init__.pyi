@@ -9,8 +9,8 @@ from .priors.prior import Prior as Prior
 from .restoration.denoising import denoise as denoise
 from .restoration.inverse.images import restore as restore
 from .runs.launch import train as train
+from .sketching.merging import merge as merge
 from .sketching.privacy.budget import Privacy as Privacy
 from .sketching.sketch import Sketch as Sketch
 from .sketching.sketch import load_sketch as load_sketch
-from .sketching.sketch import merge as merge
 from .sketching.streaming import sketch_dataset as sketch_dataset

@@ -69,9 +69,10 @@ class Sketch(Section):
     key = "sketch"
     size: int = count(10_000, 1, MAX_SKETCH_SIZE, also=(None,), note="m; what suits the data, or the budget")
     seed: int = setting(0, lambda name, value: checked_seed(value, name), follows="${seed}")
+    min_count: int = count(5, 1, note="a word or a number that fewer of a table's rows have is not stored")
     file: str | None = setting(None, is_fixed=True, note="train on this sketch, instead of sketching the dataset")
     like: str | None = setting(
-        None, is_fixed=True, note="reuse this sketch's frequencies, so that the two can be merged"
+        None, is_fixed=True, note="reuse this sketch's frequencies, so that their moments add up"
     )
     cache: str | None = setting(None, is_fixed=True, note="null: the user's cache folder")
 

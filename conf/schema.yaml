@@ -4,8 +4,9 @@
 sketch:
   size: auto  # usually 10000; m; what suits the data, or the budget
   seed: auto  # usually ${seed}
+  min_count: auto  # usually 5; a word or a number that fewer of a table's rows have is not stored
   file: null  # train on this sketch, instead of sketching the dataset
-  like: null  # reuse this sketch's frequencies, so that the two can be merged
+  like: null  # reuse this sketch's frequencies, so that their moments add up
   cache: null  # null: the user's cache folder
 
 privacy:  # The sketch's differential privacy; see docs/privacy.md.

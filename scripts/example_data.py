@@ -66,14 +66,28 @@ def write_traces(folder, rng, small):
 
 
 def write_tables(folder, rng, small):
+    """Two offices that differ, of which the southern one has the old and all the retired; and a shop's export."""
     count = 4000 if small else 20_000
-    for name in ("north", "south"):
-        age = np.rint(18 + 72 * rng.beta(2, 3, count)).astype(int)
-        work = np.where(rng.normal(age, 4) > 64, "retired", rng.choice(["full", "part"], count, p=[0.7, 0.3]))
-        pay = np.select([work == "full", work == "part"], [700 * age + 15_000, 400 * age + 6000], 20_000)
-        income = np.rint(pay * rng.lognormal(0, 0.3, count)).astype(int)
+    for name, (youngest, oldest) in {"north": (18, 55), "south": (40, 90)}.items():
+        age = np.rint(youngest + (oldest - youngest) * rng.beta(2, 2, count)).astype(int)
+        is_retired = (age > 58) & (rng.normal(age, 4) > 64)
+        work = np.where(is_retired, "retired", rng.choice(["full", "part"], count, p=[0.7, 0.3]))
+        pay = np.where(work == "full", 700 * age + 15_000, 400 * age + 6000)
+        income = np.where(is_retired, "", np.rint(pay * rng.lognormal(0, 0.2, count)).astype(int).astype(str))
         with open(folder / f"{name}.csv", "w", newline="") as file:
             csv.writer(file).writerows([("age", "work", "income"), *zip(age, work, income, strict=True)])
+
+    count //= 4
+    age, customer = rng.integers(18, 90, count), rng.integers(0, count // 8, count)
+    placed = np.datetime64("2024-01-01") + rng.integers(0, 700, count)
+    is_member = rng.random(count) < age / 120
+    goods = rng.lognormal(2.5 + age / 60, 0.6).round(2)
+    postage = np.where(is_member, 0, rng.choice([3.9, 6.9], count))
+    columns = {"order_id": 50_001 + np.arange(count), "email": [f"buyer{x}@shop.test" for x in customer], "age": age}
+    columns |= {"member": is_member, "placed": placed, "shipped": placed + rng.integers(0, 4, count) + ~is_member}
+    columns |= {"goods": goods, "postage": postage, "total": (goods + postage).round(2)}
+    with open(folder / "orders.csv", "w", newline="") as file:
+        csv.writer(file).writerows([columns, *zip(*columns.values(), strict=True)])
 
 
 def write_stack(folder, rng, small):

@@ -160,3 +160,14 @@ def import_deepinv():
     finally:
         for name in mocks:
             del sys.modules[name]
+
+
+def untrained_prior(data, **options):
+    """The prior of a table before CL-SGD: it has the table's types, histograms, rules and tables of pairs."""
+    from clsgd_lightning import sketch_dataset
+    from clsgd_lightning.priors import AutoregressivePrior
+    from clsgd_lightning.signals import ArrayDataset
+
+    dataset = ArrayDataset(data, **options) if isinstance(data, str) else ArrayDataset(None, data=data, **options)
+    sketch = sketch_dataset(dataset, 1000, progress=False)
+    return AutoregressivePrior(sketch.layout, sketch.products.columns, 8, sketch.products.pair_tables)

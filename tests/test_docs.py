@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from conftest import ROOT, SMALL, TABLE, commands_in, import_deepinv, psnr
@@ -19,6 +20,7 @@ PAGES = {page: page.read_text() for page in [ROOT / "README.md", *sorted((ROOT /
 SNIPPETS = {
     f"{page.stem}-{index}": code
     for page, text in PAGES.items()
+    if page.parent.name != "walkthroughs"  # which test_walkthroughs.py follows
     for index, code in enumerate(re.findall(r"```python\n(.*?)```", text, re.DOTALL))
 }
 
@@ -33,6 +35,7 @@ def test_snippets_run(name, camera, rng, monkeypatch):
     stack = camera[:48, :48] + 0.07 * rng.standard_normal((5, 48, 48))
     given = {"noisy": stack[0], "blurred": stack[0], "stack": stack, "frames": stack, "path": DEFAULT_PRIOR}
     given |= {"samples": 0.1 * rng.standard_normal(9000), "points": rng.random((500, 2)), "nn": torch.nn}
+    given["frame"] = pd.DataFrame(rng.random((300, 2)), columns=["x", "y"])
     names = given | extras
     exec(code, names)
     for key, value in names.items():

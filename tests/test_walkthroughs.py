@@ -4,6 +4,7 @@ import json
 import re
 import runpy
 import shlex
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,7 @@ import torch
 from conftest import CLSGD_STEPS, MIXTURE, ROOT, SYNTHESIS, commands_in
 from PIL import Image
 
-from clsgd_lightning import load_prior
+from clsgd_lightning import load_prior, train
 
 NO_BASELINES = "evaluation.baselines=false"
 FEW_POINTS = ["dataset.points=4000", "dataset.test_points=100", "evaluation.baselines=false"]
@@ -44,10 +45,10 @@ def error(clean, other):
     return np.sqrt(np.mean((np.asarray(clean, float) - np.asarray(other, float)) ** 2))
 
 
-def test_the_readmes_first_command(clsgd):
+def test_the_readmes_first_denoising(clsgd):
     """At full size, since what the denoiser makes of a page depends on its size."""
     examples["write_images"](Path.cwd(), np.random.default_rng(0), small=False)
-    clsgd(*shlex.split(commands_in((ROOT / "README.md").read_text())[0], comments=True))
+    clsgd(*shlex.split(next(x for x in commands_in((ROOT / "README.md").read_text()) if "denoise" in x), comments=True))
     clean, noisy, result = (Image.open(f"{name}.png") for name in ("page", "noisy_page", "clean"))
     assert error(clean, result) < 0.7 * error(clean, noisy)
 
@@ -74,12 +75,27 @@ def test_traces(follow):
 def test_private_table(follow):
     printed = follow("walkthroughs/private-table.md", ["batch.points=256"])
     assert load_prior("people/prior.safetensors").notes["recipe"] == "autoregressive"
-    real, drawn = pd.read_csv("north.csv"), pd.read_csv("drawn.csv")
+    real, drawn = pd.concat(map(pd.read_csv, ("north.csv", "south.csv"))), pd.read_csv("drawn.csv")
     assert "ε = 1" in printed and list(drawn) == list(real) and len(drawn) == 5000
     assert set(drawn["work"]) == set(real["work"]) and drawn["age"].between(18, 90).all()
-    ages = drawn.groupby("work")["age"].mean()
-    # The real gap is 27 years. The privacy's noise cannot be seeded, and moves it by about one.
-    assert ages["retired"] > ages["full"] + 18
+    ages, real_ages = (rows.groupby("work")["age"].mean() for rows in (drawn, real))
+    np.testing.assert_allclose(ages, real_ages, atol=4)  # the privacy's noise cannot be seeded
+    assert (drawn["income"].isna() == (drawn["work"] == "retired")).mean() > 0.9
+
+
+@pytest.mark.slow
+def test_table(follow, monkeypatch):
+    monkeypatch.setattr(
+        "clsgd_lightning.train", partial(train, "batch.points=256", "trainer.max_steps=100", "logger=csv")
+    )
+    names = {}
+    exec(
+        "".join(re.findall(r"```python\n(.*?)```", (ROOT / "docs/walkthroughs/table.md").read_text(), re.DOTALL)), names
+    )
+    real, drawn = names["orders"], names["drawn"]
+    assert drawn.dtypes.equals(real.dtypes) and not drawn["email"].isin(real["email"]).any()
+    assert names["older"]["age"].between(60, 70).all() and names["older"]["member"].all()
+    assert "total = goods + postage" in follow("walkthroughs/table.md") and Path("check.html").exists()
 
 
 @pytest.mark.slow

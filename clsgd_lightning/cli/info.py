@@ -10,33 +10,55 @@ from clsgd_lightning.signals.kind import kind_of
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.sketching.sketch import load_sketch
 
+_MOST_RULES = 8
+_ONLY_GUARANTEE = "Only privacy.epsilon is a guarantee."
+
 
 def _column_facts(layout: Layout) -> dict[str, object]:
-    words = layout.words
-    names = [
-        f"{name} ({len(words[index])} words)" if index in words else name for index, name in enumerate(layout.columns)
+    if not layout.marginals:
+        return {"columns": ", ".join(layout.columns)} if layout.columns else {}
+    columns = [
+        name if str(x) == "number" else f"{name} ({x})" for name, x in zip(layout.labels, layout.fields, strict=True)
     ]
-    return {"columns": ", ".join(names)} if names else {}
+    rules = [rule.text(layout.labels) for rule in layout.rules]
+    more = f"; and {len(rules) - _MOST_RULES:,} more" * (len(rules) > _MOST_RULES)
+    return {"columns": ", ".join(columns)} | ({"rules": "; ".join(rules[:_MOST_RULES]) + more} if rules else {})
+
+
+def _what_it_reveals(layout: Layout) -> str:
+    """Returns what a file tells of its data, if it is not private."""
+    if not layout.marginals:
+        return f"none: it tells of its data. {_ONLY_GUARANTEE}"
+    if layout.min_count < 2:
+        cause = "It is from an earlier release, or was made with sketch.min_count=1"
+        return f"none. {cause}, so it may hold real values, also of a single row. {_ONLY_GUARANTEE}"
+    return (
+        f"none. It stores no word or number that fewer than {layout.min_count} rows have, and no identifier. It still "
+        "reveals the columns' names, the common values with their counts, histograms, rules, and how columns go "
+        f"together, down to combinations that a single row has. {_ONLY_GUARANTEE}"
+    )
 
 
 def _sketch_facts(path: Path) -> dict[str, object]:
     sketch = load_sketch(path)
     guarantee = sketch.guarantee
     count = f"{sketch.count:,} ({sketch.keep:.2%} of those available)"
-    privacy = {"privacy": "none: this sketch tells of its data"}
+    privacy = {"privacy": _what_it_reveals(sketch.layout)}
     if guarantee is not None:
         count = f"about {guarantee.units:,.0f} {guarantee.unit}s"
-        privacy = {"privacy": str(guarantee), "privacy's noise": f"{guarantee.noise:.2g} in each number"}
+        privacy = {"privacy": str(guarantee)} | (
+            {"privacy's noise": f"{guarantee.noise:.2g} in each number"} if sketch.size else {}
+        )
     return {
         "vectors": sketch.layout,
         **_column_facts(sketch.layout),
         "dimension d": sketch.dimension,
         "count n": count,
-        "size m": f"{sketch.size:,}",
+        "size m": f"{sketch.size:,}" + (f", and {len(sketch.products.values):,} products" if sketch.products else ""),
         "compression": f"{sketch.compression_ratio:,.1f} (n·d / m)",
         "noise in the data": f"σ = {sketch.noise_sigma * sketch.layout.typical_unit:.4g}",
         "seed": sketch.seed,
-        "datasets merged": len(sketch.sources),
+        "datasets merged": f"{len(sketch.sources)}" + f", in {len(sketch.parts)} parts" * bool(sketch.parts),
         **privacy,
     }
 
@@ -63,7 +85,7 @@ def _prior_facts(path: Path) -> dict[str, object]:
             else f"{sigmas[0] * layout.unit:.4g} to {sigmas[1] * layout.unit:.4g}",
             "denoiser": estimator.method,
             "quality": estimator.quality,
-            **notes,
+            **({"privacy": _what_it_reveals(layout)} if layout.marginals else {}) | notes,
         }
 
 

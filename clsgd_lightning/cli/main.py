@@ -18,14 +18,14 @@ from clsgd_lightning.priors.choices import HUM_NAMES, QUALITY_NAMES
 _HYDRA_COMMANDS = {"train": "clsgd_lightning.runs.train:execute", "sketch": "clsgd_lightning.runs.sketch:execute"}
 
 
-def _add_prior_options(parser: argparse.ArgumentParser, sigma_help: str, sigma_required: bool = False) -> None:
+def _add_prior_options(parser: argparse.ArgumentParser, sigma_help: str) -> None:
     parser.add_argument(
         "--prior",
         type=Path,
         metavar="FILE",
         help="a prior.safetensors (default: the packaged one for images, none for sounds and traces)",
     )
-    parser.add_argument("--sigma", metavar="S", required=sigma_required, help=f"{sigma_help}, such as 0.07 or 25/255")
+    parser.add_argument("--sigma", metavar="S", help=f"{sigma_help}, such as 0.07 or 25/255")
     parser.add_argument("--quality", choices=QUALITY_NAMES, help="for images (default: the prior's own)")
     parser.add_argument("--fast", dest="quality", action="store_const", const="fast", help="short for --quality fast")
     _add_loading_options(parser)
@@ -111,8 +111,12 @@ def build_parser() -> argparse.ArgumentParser:
     _add_axes_option(restore)
     _add_overwrite_option(restore)
 
-    evaluate = command("evaluate", "add noise to clean files, denoise them and print the scores", "CLEAN")
-    _add_prior_options(evaluate, "the noise to add", sigma_required=True)
+    evaluate = command("evaluate", "score a denoiser on clean files, or check drawn rows against a real table", "REAL")
+    _add_prior_options(evaluate, "the noise to add, to score a denoiser")
+    evaluate.add_argument(
+        "--drawn", type=Path, metavar="FILE", help="the rows to check; the command fails if they are off"
+    )
+    evaluate.add_argument("--report", type=Path, metavar="FILE.html", help="of that check, with pictures")
     _add_table_options(evaluate)
     evaluate.add_argument("--seed", type=int, default=0, help="of the noise")
     evaluate.add_argument("--json", action="store_true")
@@ -120,15 +124,15 @@ def build_parser() -> argparse.ArgumentParser:
     sample = command("sample", "draw rows from a prior, or an image from a prior or a sketch", "PRIOR", 1)
     sample.add_argument("-o", "--output", type=Path, required=True)
     sample.add_argument("-n", "--count", type=int, help="default: 1,000 rows, or one image")
-    sample.add_argument("--given", metavar="NAME=VALUE,…", help="columns that every row is to have")
+    sample.add_argument("--given", metavar="NAME=VALUE,…", help="such as sex=f,age=60..70")
     sample.add_argument("--seed", type=int, default=0)
     _add_loading_options(sample)
     _add_overwrite_option(sample)
 
     command("info", "describe a sketch or a prior", "FILE", 1)
-    command("merge", "add sketches that share their frequencies", "SKETCH").add_argument(
-        "-o", "--output", type=Path, required=True
-    )
+    command(
+        "merge", "join sketches of tables with the same columns, or sketches that share their frequencies", "SKETCH"
+    ).add_argument("-o", "--output", type=Path, required=True)
     compare = command("compare", "tabulate and plot runs", "RUN_OR_SWEEP_DIR")
     compare.add_argument("-o", "--output", type=Path, help="the page (default: comparison.html in the first directory)")
     _add_overwrite_option(compare)

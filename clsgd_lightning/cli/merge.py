@@ -3,7 +3,8 @@
 import argparse
 
 from clsgd_lightning.formats.atomic import refuse_overwriting
-from clsgd_lightning.sketching.sketch import load_sketch, merge, require_sketch_name
+from clsgd_lightning.sketching.merging import merge
+from clsgd_lightning.sketching.sketch import load_sketch, require_sketch_name
 
 
 def run(arguments: argparse.Namespace) -> None:

@@ -52,7 +52,7 @@ def write_sampled_images(source: Sketch | Prior, count: int, seed: int, device: 
             "To synthesise images, give the run's sketch.safetensors."
         )
     if is_of_traces:  # a column for each, with a deviation of about 1
-        table_writing.write_table(path, source.layout.unit * np.vstack(images).T.astype(float), [])
+        table_writing.write_table(path, source.layout.unit * np.vstack(images).T.astype(float))
         return
     stack = np.stack([as_colours(image) for image in images])
     if dtype == np.uint8:  # dim images of more than 8 bits were amplified as they were sketched

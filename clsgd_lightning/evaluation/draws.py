@@ -1,18 +1,22 @@
-"""Whether the rows that a prior draws are like a table's own."""
+"""Whether drawn rows are like a table's own. Rows are (n, d), with codes for words and NaN for gaps."""
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from itertools import combinations, permutations
+from dataclasses import dataclass, field
+from itertools import combinations
+from typing import Any
 
 import numpy as np
-import scipy
 import torch
+from scipy.stats import rankdata
 
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.signals.dataset import Example
 from clsgd_lightning.signals.layout import Layout
+from clsgd_lightning.signals.rule_search import rules_of
+from clsgd_lightning.signals.rules import Lookup, Rule
 from clsgd_lightning.sketching.sketch import Sketch
+from clsgd_lightning.sketching.tables.pooling import parts_in_cells
 
 _ROWS = 8192
 _FEWEST_REAL_ROWS = 30
@@ -21,23 +25,46 @@ _MOST_DISTANCE = 0.08
 _MOST_CORRELATION_ERROR = 0.15
 _MOST_DEVIATION_RATIO = 1.5
 _MOST_TOLD = 0.7  # the classifier's AUC
-_MOST_OUT_OF_ORDER = 0.02  # of the drawn rows
+_MOST_BROKEN = 0.005  # of the drawn rows
+_MOST_MISSED = 0.15  # of a part's rows
 _FEWEST_TO_TELL = 100  # rows
 _MOST_TO_TELL = 5000
 _NAMED_PAIRS = 3
+_MOST_PAIRED = 100  # columns
 
 
-@dataclass(frozen=True)
+@dataclass
 class Draws:
-    """Rows (n, d), and the correlations of both. The sketch's stand in for those of `real` rows that are missing."""
+    """Drawn rows beside `real` ones, if there are any, with what has been measured of them.
+
+    correlations: the real ones, or else the sketch's, and the drawn ones.
+    distances: of each column. pairs: (first, second, distance), the furthest first.
+    rules: each with the share of the drawn rows that break it. parts: the share of each one's rows that is missed.
+    """
 
     layout: Layout
     real: np.ndarray | None
     drawn: np.ndarray
-    correlations: tuple[np.ndarray, np.ndarray]
-    scores: dict[str, float]
-    complaint: str | None
-    furthest_pairs: Sequence[str] = ()
+    correlations: tuple[np.ndarray, np.ndarray] | None = None
+    distances: Sequence[float] = ()
+    pairs: Sequence[tuple[int, int, float]] = ()
+    rules: Sequence[tuple[Rule, float]] = ()
+    parts: list[dict[str, Any]] = field(default_factory=list)
+    scores: dict[str, float] = field(default_factory=dict)
+    faults: list[str] = field(default_factory=list)
+    remedy: str = ""
+
+    @property
+    def names(self) -> list[str]:
+        return [repr(name) for name in self.layout.columns] or [f"column {x}" for x in range(self.layout.size)]
+
+    @property
+    def furthest_pairs(self) -> list[str]:
+        return [f"{self.names[first]} and {self.names[second]}" for first, second, _ in self.pairs[:_NAMED_PAIRS]]
+
+    @property
+    def complaint(self) -> str | None:
+        return f"The drawn rows are off: {'; '.join(self.faults)}. {self.remedy}".strip() if self.faults else None
 
 
 def _normalised(covariance: np.ndarray) -> np.ndarray:
@@ -48,23 +75,46 @@ def _normalised(covariance: np.ndarray) -> np.ndarray:
 
 
 def rank_correlations(rows: np.ndarray) -> np.ndarray:
-    return _normalised(np.atleast_2d(np.cov(scipy.stats.rankdata(rows, axis=0).T)))
+    """Returns those of each two columns, over the rows that have both."""
+    is_known = np.isfinite(rows) * 1.0
+    ranks = np.nan_to_num(rankdata(rows, axis=0, nan_policy="omit") - (is_known.sum(axis=0) + 1) / 2)
+    squares = (ranks**2).T @ is_known
+    return ranks.T @ ranks / np.sqrt(squares * squares.T).clip(1e-9)
 
 
-def distances(real: np.ndarray, drawn: np.ndarray) -> np.ndarray:
-    """Returns the Kolmogorov–Smirnov distance of each column."""
-    return scipy.stats.ks_2samp(real, drawn, axis=0, method="asymp").statistic
+def _distance(real: np.ndarray, drawn: np.ndarray, are_words: bool) -> tuple[float, float]:
+    """Returns the total variation of words or the Kolmogorov–Smirnov distance of numbers, and what chance explains."""
+    codes = np.unique(np.append(real, drawn), return_inverse=True)[1]
+    first, second = (np.bincount(x, minlength=codes.max() + 1) / len(x) for x in np.split(codes, [len(real)]))
+    spread = math.sqrt(1 / len(real) + 1 / len(drawn))
+    if are_words:
+        return float(np.abs(first - second).sum() / 2), spread * (1.5 + 0.4 * np.sqrt((first + second) / 2).sum())
+    return float(np.abs((first - second).cumsum()).max()), 2 * spread
 
 
-def _whole_draws(prior: Prior) -> np.ndarray | None:
-    """Returns drawn rows without gaps, as the held-out rows are, or None if the prior cannot draw."""
-    try:
-        with torch.no_grad():
-            drawn = prior.points(_ROWS, torch.Generator().manual_seed(0))
-    except NotImplementedError:
-        return None
-    drawn = drawn[np.isfinite(drawn).all(axis=1)]
-    return drawn if len(drawn) >= _FEWEST_REAL_ROWS else None
+def coarse_cells(real: np.ndarray, drawn: np.ndarray, layout: Layout) -> list[np.ndarray]:
+    """Returns the cell of each real and then each drawn value: its word, its tenth of the real ones, or the gap."""
+    cells = []
+    for place, values in enumerate(np.vstack([real, drawn]).T):
+        known = real[np.isfinite(real[:, place]), place]
+        if place in layout.words or not len(known):
+            cuts = np.arange(len(layout.words.get(place, [0])))
+        else:
+            cuts = np.unique(np.quantile(known, np.arange(1, 10) / 10, method="lower"))
+        cells.append(np.where(np.isnan(values), len(cuts) + 1, np.searchsorted(cuts, values)))
+    return cells
+
+
+def _pairs(real: np.ndarray, drawn: np.ndarray, layout: Layout) -> list[tuple[int, int, float]]:
+    """Returns the total variation of each pair's joint histogram. The furthest beyond chance comes first."""
+    cells, found = coarse_cells(real, drawn, layout), []
+    for a, b in combinations(range(min(layout.size, _MOST_PAIRED)), 2):
+        joint = cells[a] * (cells[b].max() + 1) + cells[b]
+        first, second = (np.bincount(x, minlength=joint.max() + 1) / len(x) for x in np.split(joint, [len(real)]))
+        chance = np.sqrt((first + second) / math.pi * (1 / len(real) + 1 / len(drawn))).sum()
+        distance = float(np.abs(first - second).sum())
+        found.append((chance - distance, a, b, distance / 2))
+    return [entry[1:] for entry in sorted(found)]
 
 
 def drawn_rows_auc(real: np.ndarray, drawn: np.ndarray, layout: Layout) -> float:
@@ -73,18 +123,26 @@ def drawn_rows_auc(real: np.ndarray, drawn: np.ndarray, layout: Layout) -> float
     from sklearn.metrics import roc_auc_score
     from sklearn.model_selection import StratifiedKFold, cross_val_predict
 
-    count = min(len(real), len(drawn), _MOST_TO_TELL)
-    rows = np.vstack([real[np.linspace(0, len(real) - 1, count).astype(int)], drawn[:count]])
+    count, rng = min(len(real), len(drawn), _MOST_TO_TELL), np.random.default_rng(0)
+    rows = np.vstack([rng.permutation(real)[:count], rng.permutation(drawn)[:count]])
+    are_words = [0 < len(layout.words.get(place, ())) < 255 for place in range(layout.size)]
+    rows = np.where(np.isnan(rows), np.where(are_words, 254, np.nanmin(rows, initial=0) - 1), rows)
     is_drawn = np.arange(2 * count) >= count
-    are_words = [0 < len(layout.words.get(place, ())) < 256 for place in range(layout.size)]
     # Splits among some of the columns also find what only three columns show together.
     judge = HistGradientBoostingClassifier(
         max_iter=80, max_features=0.5, min_samples_leaf=5, categorical_features=are_words, random_state=0
     )
     halves = StratifiedKFold(2, shuffle=True, random_state=0)
-    return float(
-        roc_auc_score(is_drawn, cross_val_predict(judge, rows, is_drawn, cv=halves, method="decision_function"))
-    )
+    decisions = cross_val_predict(judge, rows, is_drawn, cv=halves, method="decision_function")
+    return float(roc_auc_score(is_drawn, decisions))
+
+
+def _drawn_by(prior: Prior) -> np.ndarray | None:
+    try:
+        with torch.no_grad():
+            return prior.points(_ROWS, torch.Generator().manual_seed(0))
+    except NotImplementedError:
+        return None
 
 
 def classifier_auc(priors: Mapping[str, Prior], examples: list[Example]) -> dict[str, float]:
@@ -92,93 +150,124 @@ def classifier_auc(priors: Mapping[str, Prior], examples: list[Example]) -> dict
     if sum(len(example.clean) for example in examples) < _FEWEST_TO_TELL:
         return {}
     real = np.vstack([example.clean for example in examples])
-    draws = {name: _whole_draws(prior) for name, prior in priors.items()}
-    return {
-        name: drawn_rows_auc(real, drawn, priors[name].layout) for name, drawn in draws.items() if drawn is not None
-    }
+    draws = {name: _drawn_by(prior) for name, prior in priors.items()}
+    return {name: drawn_rows_auc(real, x, priors[name].layout) for name, x in draws.items() if x is not None}
 
 
-def furthest_pairs(real: np.ndarray, drawn: np.ndarray, layout: Layout) -> list[tuple[int, int]]:
-    """The pairs of columns whose joint histograms differ most, beyond what chance explains. The worst comes first."""
-    both = np.vstack([real, drawn])
-    cuts = (
-        np.unique(x if place in layout.words else np.quantile(x, np.arange(1, 10) / 10))
-        for place, x in enumerate(both.T)
+def _check_correlations(draws: Draws, wanted: np.ndarray, found: np.ndarray, chance: np.ndarray) -> None:
+    draws.correlations = wanted, found
+    errors = np.triu(np.abs(wanted - found), 1)
+    draws.scores["correlation_error"] = float(errors.sum() / max(1, math.comb(len(errors), 2)))
+    a, b = np.unravel_index((errors - chance).argmax(), errors.shape)
+    if (errors - chance).max() > _MOST_CORRELATION_ERROR:
+        draws.faults.append(
+            f"{draws.names[a]} and {draws.names[b]} are correlated by {found[a, b]:.2f}, not {wanted[a, b]:.2f}"
+        )
+
+
+def compared(real: np.ndarray, drawn: np.ndarray, layout: Layout, rules: Sequence[Rule]) -> Draws:
+    """Measures drawn rows against real ones, which keep those rules."""
+    draws = Draws(layout, real, drawn)
+    names = draws.names
+    distances, chances = np.array([_distance(real[:, x], drawn[:, x], x in layout.words) for x in range(layout.size)]).T
+    draws.distances, draws.scores["ks_distance"] = distances.tolist(), float(distances.mean())
+    if (distances - chances).max() > _MOST_DISTANCE:
+        worst = (distances - chances).argmax()
+        draws.faults.append(f"{names[worst]} is at a distance of {distances[worst]:.2f} from the real column")
+
+    draws.rules = sorted(((rule, float(rule.broken(drawn).mean())) for rule in rules), key=lambda entry: -entry[1])
+    if draws.rules and draws.rules[0][1] > _MOST_BROKEN + 10 / len(real):
+        draws.faults.append(f"{draws.rules[0][1]:.1%} of them break the rule {draws.rules[0][0].text(names)}")
+
+    draws.pairs = _pairs(real, drawn, layout)
+    if min(len(real), len(drawn)) >= _FEWEST_TO_TELL:
+        told = draws.scores["told"] = drawn_rows_auc(real, drawn, layout)
+        if told > _MOST_TOLD + 1 / math.sqrt(min(len(real), len(drawn))):
+            worst_pair = f", and {draws.furthest_pairs[0]} are furthest off" if draws.pairs else ""
+            draws.faults.append(f"a classifier tells them from real rows with an AUC of {told:.2f}{worst_pair}")
+
+    # A few rows off a common value decide a column's correlations alone.
+    fewer = min(real, drawn, key=len)
+    is_known = np.isfinite(fewer)
+    is_uncommon = is_known & np.stack([x != _commonest(x) for x in fewer.T], axis=1)
+    telling = (is_uncommon * 1.0).T @ is_known
+    _check_correlations(
+        draws, rank_correlations(real), rank_correlations(drawn), 4 / np.sqrt(np.minimum(telling, telling.T).clip(1))
     )
-    bins = [np.searchsorted(own, values) for own, values in zip(cuts, both.T, strict=True)]
-
-    def excess(pair: tuple[int, int]) -> float:
-        cells = bins[pair[0]] * (bins[pair[1]].max() + 1) + bins[pair[1]]
-        first, second = (np.bincount(x, minlength=cells.max() + 1) / len(x) for x in np.split(cells, [len(real)]))
-        chance = np.sqrt((first + second) / math.pi * (1 / len(real) + 1 / len(drawn)))
-        return float((np.abs(first - second) - chance).sum())
-
-    return sorted(combinations(range(min(layout.size, 100)), 2), key=excess, reverse=True)[:_NAMED_PAIRS]
+    return draws
 
 
-def _broken_orders(real: np.ndarray, drawn: np.ndarray, layout: Layout, names: list[str]) -> list[str]:
-    """Describes the order a ≤ b of two columns that holds in every real row, and that drawn rows break most."""
-    numeric = [place for place in range(min(layout.size, 100)) if place not in layout.words]
-    ordered = ((a, b) for a, b in permutations(numeric, 2) if (real[:, a] <= real[:, b]).all())
-    broken = {(a, b): float((drawn[:, a] > drawn[:, b]).mean()) for a, b in ordered}
-    (a, b), fraction = max(broken.items(), key=lambda entry: entry[1], default=((0, 0), 0.0))
-    is_broken = fraction > _MOST_OUT_OF_ORDER + 5 / len(real)
-    return [
-        f"{names[a]} is above {names[b]} in {fraction:.0%} of them, and in no real row (learn their difference instead)"
-    ] * is_broken
+def _commonest(values: np.ndarray) -> float:
+    distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
+    return float(distinct[counts.argmax()]) if len(counts) else np.nan
+
+
+def _against_the_sketch(drawn: np.ndarray, layout: Layout, sketch: Sketch) -> Draws:
+    draws = Draws(layout, None, drawn)
+    if not sketch.size or (sketch.guarantee and sketch.products):  # whose covariance had next to none of the budget
+        return draws
+    found = np.atleast_2d(np.cov(layout.to_vectors(layout.without_gaps(drawn)).double().numpy().T))
+    wanted = (sketch.second_moment - sketch.mean.outer(sketch.mean)).numpy() - sketch.noise_sigma**2 * np.eye(
+        layout.size
+    )
+    varies = _normalised(found).diagonal() > 0
+    chance = np.where(np.outer(varies, varies), 2 / math.sqrt(sketch.count) + 10 * sketch.noise_variance**0.5, np.inf)
+    ratios = np.sqrt(found.diagonal() / wanted.diagonal().clip(1e-30))
+    if not layout.marginals and ratios.max() > _MOST_DEVIATION_RATIO:
+        draws.faults.append(f"{draws.names[ratios.argmax()]} is {ratios.max():.2g} times too wide")
+    _check_correlations(draws, _normalised(wanted), _normalised(found), chance)
+    return draws
+
+
+def _check_parts(draws: Draws, sketch: Sketch, prior: Prior) -> None:
+    """The drawn rows are to hold each part: no group of its rows may be rarer among them than its share allows.
+
+    The groups are those of every two columns, each cut in up to four.
+    """
+    assert sketch.products is not None
+    columns, drawn = sketch.products.columns, draws.drawn
+    if len(sketch.parts) > 3:  # each of which has only its share of the rows
+        with torch.no_grad():
+            drawn = prior.points(_ROWS * len(sketch.parts) // 3, torch.Generator().manual_seed(1))
+    cells = [column.cells_of(values) for column, values in zip(columns, drawn.T, strict=True)]
+    for number, part in enumerate(parts_in_cells(sketch.parts, columns), 1):
+        weight, noise = part.part.products.count / sketch.products.count, part.part.layout.marginals[0].noise
+        groups = [_groups(part.shares(place)) for place in range(min(len(columns), _MOST_PAIRED // 3))]
+        missed = {}
+        for a, b in combinations(range(len(groups)), 2):
+            wanted = np.eye(5)[groups[a]].T @ part.table((a, b)) @ np.eye(5)[groups[b]]
+            found = np.bincount(groups[a][cells[a]] * 5 + groups[b][cells[b]], minlength=25) / len(drawn) / weight
+            missed[a, b] = float((wanted.ravel() - found - 2 * noise).clip(0).sum())
+        a, b = max(missed, key=missed.__getitem__)
+        where = f"{draws.names[a]} and {draws.names[b]}"
+        draws.parts.append({"rows": part.part.products.count, "missed": missed[a, b], "in": where})
+        if missed[a, b] > _MOST_MISSED + 2 / math.sqrt(min(weight * len(drawn), part.part.products.count)):
+            draws.faults.append(f"they miss {missed[a, b]:.0%} of the rows of part {number}, in {where}")
+
+
+def _groups(shares: np.ndarray) -> np.ndarray:
+    """Returns each cell's quarter of a part's rows, and 4 for a cell that the part has no row in."""
+    return np.where(shares > 1e-9, (4 * (shares.cumsum() - shares / 2)).astype(int).clip(0, 3), 4)
 
 
 def checked_draws(prior: Prior, sketch: Sketch | None, examples: list[Example]) -> Draws | None:
     """Compares drawn rows with held-out ones, or else with the sketch. Returns None if the prior cannot draw."""
     layout = prior.layout
-    names = [repr(name) for name in layout.columns] or [f"column {index}" for index in range(layout.size)]
-    if (drawn := _whole_draws(prior)) is None:
+    if (drawn := _drawn_by(prior)) is None:
         return None
-    real: np.ndarray | None = np.vstack([drawn[:0], *(example.clean for example in examples)])
-    pairs: list[str] = []
-    complaints, scores = [], {}
-    if real is not None and len(real) >= _FEWEST_REAL_ROWS:
-        # A few rows off a common value decide a column's correlations alone.
-        rarer = np.array([len(real) - np.unique(column, return_counts=True)[1].max() for column in real.T])
-        chance = 4 / np.sqrt(np.minimum.outer(rarer, rarer).clip(1))
-        correlations = rank_correlations(real), rank_correlations(drawn)
-        apart = distances(real, drawn)
-        scores["ks_distance"] = float(apart.mean())
-        if apart.max() > _MOST_DISTANCE + 2 / math.sqrt(len(real)):
-            complaints.append(f"{names[apart.argmax()]} is at a Kolmogorov–Smirnov distance of {apart.max():.2f}")
-        complaints += _broken_orders(real, drawn, layout, names)
-        pairs = [f"{names[a]} and {names[b]}" for a, b in furthest_pairs(real, drawn, layout)]
-        if len(real) >= _FEWEST_TO_TELL:
-            scores["told"] = drawn_rows_auc(real, drawn, layout)
-        if scores.get("told", 0) > _MOST_TOLD + 1 / math.sqrt(len(real)):
-            worst = f", and {pairs[0]} are furthest off" if pairs else ""
-            complaints.append(f"a classifier tells them from real rows with an AUC of {scores['told']:.2f}{worst}")
+    real = np.vstack([drawn[:0], *(example.clean for example in examples)])
+    if len(real) >= _FEWEST_REAL_ROWS:
+        # A sketch that was not made to find rules has none. The ends of a lookup's spans need more rows than these.
+        found = rules_of(real, layout.marginals) if layout.min_count == 1 else []
+        draws = compared(real, drawn, layout, [*layout.rules, *(x for x in found if not isinstance(x, Lookup))])
     elif sketch is None:
         return None
     else:
-        real = None
-        found = np.atleast_2d(np.cov(layout.to_vectors(drawn).double().numpy().T))
-        wanted = (sketch.second_moment - sketch.mean.outer(sketch.mean)).numpy()
-        wanted = wanted - sketch.noise_sigma**2 * np.eye(layout.size)
-        correlations = _normalised(wanted), _normalised(found)
-        varies = correlations[1].diagonal() > 0
-        chance = np.where(
-            np.outer(varies, varies), 2 / math.sqrt(sketch.count) + 10 * sketch.noise_variance**0.5, np.inf
-        )
-        if sketch.guarantee and sketch.products:  # whose covariance had little of the budget
-            chance += np.inf
-        ratios = np.sqrt(found.diagonal() / wanted.diagonal().clip(1e-30))
-        if not layout.marginals and ratios.max() > _MOST_DEVIATION_RATIO:
-            complaints.append(f"{names[ratios.argmax()]} is {ratios.max():.2g} times too wide")
-    errors = np.triu(np.abs(correlations[0] - correlations[1]), 1)
-    scores["correlation_error"] = float(errors.sum() / max(1, math.comb(layout.size, 2)))
-    first, second = np.unravel_index((errors - chance).argmax(), errors.shape)
-    if (errors - chance).max() > _MOST_CORRELATION_ERROR:
-        wanted_one, found_one = (matrix[first, second] for matrix in correlations)
-        complaints.append(f"{names[first]} and {names[second]} are correlated by {found_one:.2f}, not {wanted_one:.2f}")
-    remedy = (
-        "Raise trainer.max_steps or sketch.size." if layout.marginals else "All columns share one unit in this sketch."
+        draws = _against_the_sketch(drawn, layout, sketch)
+    if sketch is not None and sketch.parts:
+        _check_parts(draws, sketch, prior)
+    steps = "trainer.max_steps" if prior.fills_gaps else "mixture.steps"
+    draws.remedy = (
+        f"Raise {steps} or sketch.size." if layout.marginals else "All columns share one unit in this sketch."
     )
-    remedy = remedy if prior.fills_gaps else remedy.replace("trainer.max_steps", "mixture.steps")
-    complaint = f"The drawn rows are off: {'; '.join(complaints)}. {remedy}" if complaints else None
-    return Draws(layout, real, drawn, correlations, scores, complaint, pairs)
+    return draws

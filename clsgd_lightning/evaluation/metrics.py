@@ -128,7 +128,8 @@ def score(
         with warnings.catch_warnings(action="ignore", category=DoubtfulResultWarning):  # the score says more
             estimate = denoiser(noisy, sigma * scales).astype(noisy.dtype)
         weights = 1 / np.where(scales, scales, np.inf) if np.ndim(scales) else 1  # every noisy column counts alike
-        row = {"snr_gain_db": snr_gain(*(signal * weights for signal in (example.clean, noisy, estimate)))}
+        is_known = ~np.isnan(example.clean)  # a table may have gaps
+        row = {"snr_gain_db": snr_gain(*((signal * weights)[is_known] for signal in (example.clean, noisy, estimate)))}
         row |= kind.scores(example.clean, noisy, estimate)
         rows.append(row | (more(example.clean, noisy) if more else {}))
         if index < 3:

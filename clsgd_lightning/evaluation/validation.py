@@ -19,7 +19,7 @@ from clsgd_lightning.signals.kind import Kind, kind_of
 log = logging.getLogger(__name__)
 
 _WORTH_A_SECOND_PASS_DB = 0.05
-_FEWER_IN_OWN_UNITS = 10
+_FEWER_IN_OWN_UNITS = 16
 _QUICK_SIDE = 128  # of the crops that choices are made on; larger ones are steadier and slower
 
 

@@ -53,3 +53,8 @@ def rounded(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
     limits = np.iinfo(dtype)
     top = np.nextafter(float(limits.max), 0) if dtype.itemsize == 8 else limits.max
     return np.rint(values).clip(limits.min, top).astype(dtype)
+
+
+def is_frame(thing: object) -> bool:
+    """Whether it is a data frame of pandas, Polars or Arrow."""
+    return hasattr(thing, "columns") and hasattr(thing, "shape")

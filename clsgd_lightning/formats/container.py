@@ -19,7 +19,8 @@ from clsgd_lightning.formats.atomic import write_atomically
 # 4: the kind `traces`, a layout's `channels`, `strides` and `marginals`, a guarantee's `borrowed` budgets, an
 #    estimator's `share`, `gauge.*`, the `class` of a user's prior, and `used`.
 # 5: `features`, `products`, a column's `date_format`, a guarantee's `follows_exact`, and the autoregressive prior.
-FORMAT_VERSIONS = {"sketch": 5, "prior": 5}
+# 6: a layout's `rules` and `min_count`, a column's `field`, `steps` and `gaps`, tables of pairs, and `parts`.
+FORMAT_VERSIONS = {"sketch": 6, "prior": 6}
 MAX_FILE_BYTES = 8 << 30
 _KEY = "clsgd"
 

@@ -109,6 +109,13 @@ def find_files(path: str | Path, suffixes: Collection[str]) -> list[Path]:
     return with_suffixes(root, files_below(root), suffixes)
 
 
+def holds_tables(path: str | None) -> bool:
+    """Whether a path is a table's file, or a folder that has such files and no image. A .npy file may be either."""
+    files = files_below(Path(path)) if path and os.path.isdir(path) else [Path(path or "")]
+    suffixes = {".zarr" if file.is_dir() else suffix_of(file) for file in files}
+    return bool(suffixes & set(TABLE_SUFFIXES[1:])) and not suffixes & set(IMAGE_SUFFIXES)
+
+
 def files_by_name(path: str | Path, suffixes: Collection[str]) -> list[Path]:
     """As `find_files`, but each file's own name alone says whether it counts."""
 

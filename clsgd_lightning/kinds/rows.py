@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 _FEWEST_SCORED = 1000
 _WIDE = 20  # columns
-_FEWEST_STEPS, _MOST_STEPS, _COLUMN_STEPS = 300, 1400, 14_000
+_FEWEST_STEPS, _MOST_STEPS, _PAIR_STEPS = 300, 700, 90_000
 
 
 class Points(Kind):
@@ -57,9 +57,9 @@ class Points(Kind):
     def defaults(self, layout: Layout, recipe: str, is_private: bool) -> Settings:
         settings = {"sketch.size": 30_000, "mixture.components": "cross_validated", "mixture.steps": 1100}
         if recipe == "autoregressive":
-            # A step's time grows with the columns. More steps on a private sketch would only fit its noise.
-            steps = min(_MOST_STEPS, max(_FEWEST_STEPS, _COLUMN_STEPS // layout.size))
-            settings["trainer.max_steps"] = _FEWEST_STEPS if is_private else steps
+            # A step's time grows with the pairs of columns. More steps on a private sketch would only fit its noise.
+            steps = min(_MOST_STEPS, max(_FEWEST_STEPS, _PAIR_STEPS // layout.size**2))
+            settings |= {"sketch.size": None, "trainer.max_steps": _FEWEST_STEPS if is_private else steps}
         return {"frequencies": "table"} | settings
 
     def denoise(self, array: np.ndarray, mask: np.ndarray | None, request: Request) -> tuple[np.ndarray, list[str]]:
@@ -76,9 +76,9 @@ class Points(Kind):
     def clean_signals(self, path: Path, layout: Layout, request: Request) -> list[np.ndarray]:
         from clsgd_lightning.formats.tables.frames import open_table
 
-        table = open_table(path, request.decimal, request.header, gaps=True, encoding=request.encoding)
-        rows = table.like(layout).all_rows()
-        return [rows[np.isfinite(rows).all(axis=1)]]
+        table = open_table(path, request.decimal, request.header, request.encoding)
+        rows = table.all_rows(table.places_like(layout.columns, layout.fields), layout.fields)
+        return [rows if layout.marginals else rows[np.isfinite(rows).all(axis=1)]]
 
     def check_scoring(self, prior: Prior, examples: Sequence[Example], sigma: float) -> None:
         from clsgd_lightning.restoration.noise_choice import check_sigma
@@ -95,7 +95,7 @@ class Points(Kind):
         """Words and constants get no noise."""
         if not layout.marginals:
             return examples
-        varies = [not (x.words or x.date_format or x.is_constant) for x in layout.marginals]
+        varies = [x.field.type == "number" and not x.is_constant for x in layout.marginals]
         scales = np.where(varies, layout.unit / layout.typical_unit if is_relative else 1.0, 0.0)
         return [replace(example, noise_scales=scales) for example in examples] if any(varies) else []
 
@@ -105,7 +105,9 @@ class Points(Kind):
             return prior, examples
         plain = copy.copy(prior)
         plain.layout = Layout("points", layout.size, unit=layout.typical_unit)
-        return plain, [Example(x.name, plain.layout.to_points(layout.to_vectors(x.clean))) for x in examples]
+        return plain, [
+            Example(x.name, plain.layout.to_points(layout.to_vectors(layout.without_gaps(x.clean)))) for x in examples
+        ]
 
     def denoiser_to_score(self, prior: Prior) -> Denoiser | None:
         """Unlike `denoise`, this takes the codes of words, and never leaves a row alone because it moves too far."""
@@ -120,11 +122,13 @@ class Points(Kind):
         return checked_draws(prior, sketch, examples) if is_a_table else None
 
     def points_of(self, layout: Layout, clean: np.ndarray) -> np.ndarray | None:
-        return clean if layout.size in (2, 3) and layout.is_linear and not layout.words else None
+        return clean if layout.size in (2, 3) and not layout.marginals else None  # a table's rows are somebody's
 
     def media(self, layout: Layout, shown: Shown) -> list[Media]:
         from clsgd_lightning.reporting.figures import point_clouds
 
+        if layout.marginals:
+            return []
         noisy = (shown.noisy != shown.clean).any(axis=0)
         clouds = (points[:, noisy] for points in (shown.clean, shown.noisy, shown.estimates[shown.final]))
         return [shown.picture(point_clouds(*clouds))]

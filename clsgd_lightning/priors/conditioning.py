@@ -3,6 +3,7 @@
 Each particle is extended by p(cell | its earlier cells) times the likelihood of what was seen in that column.
 """
 
+import math
 import warnings
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
@@ -14,6 +15,7 @@ from torch import Generator, Tensor
 
 from clsgd_lightning.compute.threads import on_threads
 from clsgd_lightning.errors import DoubtfulResultWarning, UserError
+from clsgd_lightning.formats.fields import OTHER
 from clsgd_lightning.sketching.tables.columns import Column
 
 _PARTICLES = 256  # for each row; twice as many gain under 0.1 dB
@@ -23,12 +25,13 @@ _FEWEST_FOR_DRAWING = 32_768
 _MOST_FOR_DRAWING = 131_072
 _LEAST_LIKELIHOOD = 1e-12  # of a cell, against the likeliest
 _BEYOND_NOISE = 4.0  # in σ
+_ROWS_WORTH_A_LOOP = 2048
 _IMPOSSIBLE = 1e-7
 
 
 def accumulated(chances: Tensor) -> Tensor:
     """Running sums over the cells, in place. On the CPU, adding whole rows is much faster than `cumsum_(0)`."""
-    if chances.device.type != "cpu":
+    if chances.device.type != "cpu" or chances[0].numel() < _ROWS_WORTH_A_LOOP:
         return chances.cumsum_(0)
     for earlier, own in pairwise(chances.unbind()):
         own += earlier
@@ -51,7 +54,7 @@ def _sweep(prior: Any, likelihoods: Sequence[Tensor], particles: int, generator:
     evidence = torch.ones(count, dtype=torch.float32, device=device)
     places = torch.arange(particles, device=device)
     for place, likelihood in enumerate(likelihoods):
-        chances = prior.conditionals[place](inputs)[0].softmax(0).view(-1, count, particles)
+        chances = prior.conditionals[place](inputs, cells)[0].softmax(0).view(-1, count, particles)
         cumulative = accumulated(chances.mul_(likelihood.to(device)[:, :, None]))
         weights = weights * cumulative[-1].clamp_min(1e-30)
         evidence = evidence * weights.sum(1)
@@ -73,8 +76,20 @@ def _sweep(prior: Any, likelihoods: Sequence[Tensor], particles: int, generator:
     return cells.view(-1, count, particles).cpu(), weights.cpu(), evidence.cpu()
 
 
-def _seen(column: Column, values: np.ndarray, sigma: float) -> tuple[np.ndarray, np.ndarray]:
-    """The likelihood (cells, n) of each value, and the posterior mean in each cell. A gap is some unknown value."""
+def _seen(column: Column, values: np.ndarray, sigma: float, fills: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the likelihood (cells, n) of each value, and the posterior mean in each cell.
+
+    A gap that is to be filled is some unknown value. Any other may also be a gap that the table has itself.
+    """
+    likelihoods, means = _seen_values(column, values, sigma)
+    likelihoods = likelihoods.astype(float)
+    likelihoods[-1, np.isnan(values)] = not fills or not column.counts[:-1].any()
+    return likelihoods, means
+
+
+def _seen_values(column: Column, values: np.ndarray, sigma: float) -> tuple[np.ndarray, np.ndarray]:
+    if not column.counts[:-1].any():
+        return np.ones((len(column.shares), len(values))), np.broadcast_to(values, (len(column.shares), len(values)))
     shares = column.counts[:-1] / np.bincount(column.cell_of_bin, column.counts).clip(1e-30)[column.cell_of_bin[:-1]]
     centres = ((column.lows + column.highs) / 2)[:-1, None]
     members = np.eye(len(column.shares))[column.cell_of_bin[:-1]].T * shares
@@ -99,49 +114,60 @@ def _seen(column: Column, values: np.ndarray, sigma: float) -> tuple[np.ndarray,
 
 
 @torch.no_grad()
-def posterior_rows(prior: Any, points: np.ndarray, sigmas: np.ndarray) -> np.ndarray:
+def posterior_rows(prior: Any, points: np.ndarray, sigmas: np.ndarray, fills: bool) -> np.ndarray:
     """For rows (n, d) with noise σ (d,): the mean of each noisy or missing number, and a missing word's mode."""
     result = points.astype(np.float64)
-    at_once = _PARTICLES_AT_ONCE // _PARTICLES
+    at_once = _PARTICLES_AT_ONCE // _PARTICLES * (1 if prior.device.type == "cpu" else 64)
+    others = [field.words.index(OTHER) if OTHER in field.words else None for field in prior.layout.fields]
 
     def restore(start: int) -> None:
         rows, generator = result[start : start + at_once], torch.Generator().manual_seed(start)
-        seen = [_seen(*arguments) for arguments in zip(prior.columns, rows.T, sigmas, strict=True)]
+        seen = [_seen(*arguments, fills) for arguments in zip(prior.columns, rows.T, sigmas, strict=True)]
         cells, weights, _ = _sweep(prior, [torch.from_numpy(x).float() for x, _ in seen], _PARTICLES, generator)
         for place, (column, (_, means)) in enumerate(zip(prior.columns, seen, strict=True)):
             chances = torch.zeros(len(rows), len(means)).scatter_add_(1, cells[place], weights).double().numpy()
             chances /= chances.sum(axis=1, keepdims=True)
-            estimates = chances.argmax(axis=1) if column.is_words else (chances * means.T).sum(axis=1)
+            if others[place] is not None:  # which is nobody's word
+                chances[:, others[place]] = -1
+            estimates = chances[:, :-1].argmax(axis=1) if column.is_words else (chances * means.T).sum(axis=1)
             is_gap = ~np.isfinite(rows[:, place])
-            filled = estimates if column.decimals < 0 else np.round(estimates, column.decimals)
+            can_fill = fills and column.counts[:-1].any() and prior.layout.fields[place].words != (OTHER,)
+            filled = column.steps.nearest(estimates) if can_fill else np.nan
             rows[:, place] = np.where(is_gap, filled, estimates if sigmas[place] else rows[:, place])
 
     on_threads(restore, range(0, len(points), at_once))
     return result
 
 
-def rows_given(prior: Any, given: Mapping[int, float], count: int, generator: Generator) -> np.ndarray:
-    """Draws rows whose columns at those places have those values."""
-    likelihoods = [torch.ones(len(column.shares), 1) for column in prior.columns]
-    for place, value in given.items():
-        column = prior.columns[place]
-        low, high = column.range
-        cell = int(column.cells_of(np.array([value]))[0])
-        if not column.shares[cell] or not (low <= value <= high or np.isnan(value)):
-            name = prior.layout.columns[place] if prior.layout.columns else place
-            limits = "" if column.is_words else f" Its values go from {low:g} to {high:g}."
-            raise UserError(f"The table had no such value in the column {name!r}.{limits}")
-        likelihoods[place] = torch.eye(len(column.shares))[:, cell, None]
+def columns_within(prior: Any, given: Mapping[int, np.ndarray]) -> list[Column]:
+    """Returns the prior's columns, with only those values that lie in the given ranges."""
+    columns = list(prior.columns)
+    for place, ranges in given.items():
+        low, high = columns[place].range
+        margin = 0.1 * (high - low)  # the ends of a histogram lie a little inside the table's own
+        is_far = (ranges[:, 0] > high + margin) | (ranges[:, 1] < low - margin)
+        columns[place] = columns[place].within(ranges)
+        if is_far.any() or not columns[place].counts.any():
+            field = prior.layout.fields[place]
+            limits = f" Its values go from about {low:g} to {high:g}." if field.type == "number" else ""
+            raise UserError(f"The table had no such value in the column {prior.layout.labels[place]!r}.{limits}")
+    return columns
+
+
+def cells_given(prior: Any, columns: Sequence[Column], count: int, generator: Generator) -> Tensor:
+    """Draws the cells (d, count) of rows whose values lie in those parts of the prior's columns."""
+    shares = (
+        np.bincount(own.cell_of_bin, own.counts) / np.bincount(own.cell_of_bin, whole.counts).clip(1e-30)
+        for own, whole in zip(columns, prior.columns, strict=True)
+    )
+    likelihoods = [torch.from_numpy(share).float()[:, None] for share in shares]
     parts = []
     for start in range(0, count, at_once := _MOST_FOR_DRAWING // _FOR_A_DRAWN_ROW):
         size = min(at_once, count - start)
         particles = max(_FEWEST_FOR_DRAWING, _FOR_A_DRAWN_ROW * size)
         cells, weights, evidence = _sweep(prior, likelihoods, particles, generator)
-        chosen = torch.multinomial(weights[0].clamp_min(1e-30), size, generator=generator)
-        parts.append(prior.values_in(cells[:, 0, chosen], generator))
-    if evidence < _IMPOSSIBLE:
+        parts.append(cells[:, 0, torch.multinomial(weights[0].clamp_min(1e-30), size, generator=generator)])
+    if evidence < _IMPOSSIBLE * math.prod(float(x.max()) for x in likelihoods):
         message = "The given values hardly ever go together, so the other columns are a guess."
-        warnings.warn(message, DoubtfulResultWarning, stacklevel=4)
-    rows = np.concatenate(parts)
-    rows[:, list(given)] = list(given.values())
-    return rows
+        warnings.warn(message, DoubtfulResultWarning, stacklevel=6)
+    return torch.cat(parts, dim=1)

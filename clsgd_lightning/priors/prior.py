@@ -16,7 +16,8 @@ from torch import Generator, Tensor, nn
 from clsgd_lightning.errors import UserError, require_choice, require_count, require_positive
 from clsgd_lightning.formats.container import require_shapes
 from clsgd_lightning.priors.choices import QUALITY_NAMES
-from clsgd_lightning.priors.tables import drawn_points, vectors_and_log_slopes
+from clsgd_lightning.priors.drawing import ruled_rows
+from clsgd_lightning.priors.tables import drawn_points, vectors_and_log_slopes, with_gaps_and_given
 from clsgd_lightning.signals.kind import require_signal
 from clsgd_lightning.signals.layout import Layout
 
@@ -133,8 +134,8 @@ class Prior(nn.Module):
     Call it as `prior(x, sigma)` for R, or `prior.gradient(x, sigma)` for ∇R. x (P, d) and σ are in the units of
     the layout's vectors. `prior.estimator` says how it denoises.
 
-    A prior of points is also a density in the data's own units: `prior.sample(count, seed=None)` gives rows, and
-    `prior.log_prob(rows)` their log-density.
+    A prior of points is also a density in the data's own units: `prior.sample(count, seed=None, given=None)` gives
+    rows, `prior.sample_frame` the same as a pandas frame, and `prior.log_prob(rows)` their log-density.
 
     A subclass that sets `draws_own_grid = True` is normalised, and has a `draw`, whose points CL-SGD takes as its grid.
 
@@ -262,7 +263,7 @@ class Prior(nn.Module):
             ) from error
         return nodes, nodes.new_zeros(len(nodes))
 
-    def posterior_rows(self, points: np.ndarray, sigmas: np.ndarray) -> np.ndarray:
+    def posterior_rows(self, points: np.ndarray, sigmas: np.ndarray, fills: bool = False) -> np.ndarray:
         """Returns the estimates of rows (n, d) with gaps and with noise σ (d,), if the prior `fills_gaps`."""
         raise NotImplementedError
 
@@ -290,11 +291,17 @@ class Prior(nn.Module):
             return -self(x)
         raise NotImplementedError
 
-    def points(self, count: int, generator: Generator, given: Mapping[int, float] | None = None) -> np.ndarray:
-        """Draws rows (count, d) in the data's units, with codes for words. `given` holds values by their place."""
-        if given:
-            raise UserError("Only an autoregressive prior draws rows with given columns. Train with fallback=false.")
-        return drawn_points(self.repeatable_draw, self.layout, count, generator)
+    def points(self, count: int, generator: Generator, given: Mapping[int, np.ndarray] | None = None) -> np.ndarray:
+        """Draws rows (count, d) in the data's units, with codes for words. `given` holds ranges (k, 2) by place."""
+        if given and not self.layout.marginals:
+            raise UserError("Only the prior of a table draws rows with given columns.")
+
+        def draw(size: int) -> np.ndarray:
+            return with_gaps_and_given(
+                drawn_points(self.repeatable_draw, self.layout, size, generator), self.layout, given or {}, generator
+            )
+
+        return ruled_rows(draw, self.layout, count, given or {})
 
     def log_prob_of_points(self, points: np.ndarray) -> np.ndarray:
         """`log_prob` of rows (n, d) with codes for words. It is NaN for a row with a gap."""
@@ -306,18 +313,31 @@ class Prior(nn.Module):
         return values
 
     @torch.no_grad()
-    def sample(self, count: int, seed: int | None = None, given: Mapping[Any, Any] | None = None) -> np.ndarray:
-        """Rows (count, d) in the data's units, with the columns of `layout.columns`. Without a seed they differ.
-
-        They are floats, or objects if some columns hold words. `given` fixes some columns, by name or by place.
-        """
-        from clsgd_lightning.signals.rows import given_values  # with the readers, which training does not need
+    def _seeded_points(self, count: int, seed: int | None, given: Mapping[Any, Any] | None) -> tuple[np.ndarray, int]:
+        from clsgd_lightning.signals.rows import given_ranges  # with the readers, which training does not need
 
         require_signal(self.layout, "points", "sample")
         seed = int(torch.randint(2**62, ())) if seed is None else require_count("seed", seed, 0, 2**63 - 1)
-        generator = torch.Generator().manual_seed(seed)
-        points = self.points(require_count("count", count), generator, given_values(given or {}, self.layout))
-        return self.layout.with_words(points)
+        ranges = given_ranges(given or {}, self.layout)
+        return self.points(require_count("count", count), torch.Generator().manual_seed(seed), ranges), seed
+
+    def sample(self, count: int, seed: int | None = None, given: Mapping[Any, Any] | None = None) -> np.ndarray:
+        """Returns rows (count, d) in the data's units and the order of `layout.columns`. Without a seed they differ.
+
+        They are floats, or objects if some columns hold words or dates. `given` fixes some columns, by name or by
+        place: to a value, to a range (low, high), or to any of a list of words.
+        """
+        from clsgd_lightning.signals.rows import with_words
+
+        points, seed = self._seeded_points(count, seed, given)
+        return with_words(points, self.layout, seed)
+
+    def sample_frame(self, count: int, seed: int | None = None, given: Mapping[Any, Any] | None = None) -> Any:
+        """Returns the rows of `sample` as a pandas frame, with the names, the order and the types of the table's."""
+        from clsgd_lightning.formats.tables.writing import frame_of
+
+        points, seed = self._seeded_points(count, seed, given)
+        return frame_of(points, self.layout.columns, self.layout.fields, seed)
 
     @torch.no_grad()
     def log_prob(self, rows: Any) -> np.ndarray:

@@ -1,7 +1,7 @@
 """A prior of a table: its density says how the columns go together, and each column keeps its own histogram."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import torch
@@ -14,6 +14,7 @@ from clsgd_lightning.signals.marginals import interpolated
 Draw = Callable[[int, Generator], Tensor]
 
 _RANKED_AT_ONCE = (8192, 100_000)  # the fewest and the most
+_NEAR = 0.05  # of the drawn rows
 _DRAWS_FOR_QUANTILES = 32_768
 _SCORES = np.linspace(-3.3, 3.3, 89)  # at which those quantiles are taken
 
@@ -30,6 +31,19 @@ def drawn_points(draw: Draw, layout: Layout, count: int, generator: Generator) -
             jitter = torch.rand(len(vectors), generator=generator, dtype=torch.float64).numpy()
             levels[np.argsort(vectors[:, index], kind="stable")] = (np.arange(len(vectors)) + jitter) / len(vectors)
             part[:, index] = marginal.quantiles(levels[: len(part)])
+    return points
+
+
+def with_gaps_and_given(
+    points: np.ndarray, layout: Layout, given: Mapping[int, np.ndarray], generator: Generator
+) -> np.ndarray:
+    """Puts in each column's share of gaps, which a density knows nothing of, and a given number for those near it."""
+    for place, marginal in enumerate(layout.marginals):
+        if place in given and not marginal.words and (value := given[place][0, 0]) == given[place][0, 1]:
+            distances = np.abs(points[:, place] - value)
+            points[distances <= min(np.quantile(distances, _NEAR), marginal.deviation), place] = value
+        elif marginal.gaps:
+            points[torch.rand(len(points), generator=generator).numpy() < marginal.gaps, place] = np.nan
     return points
 
 

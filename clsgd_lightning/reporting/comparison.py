@@ -11,8 +11,8 @@ from matplotlib.backends.backend_pdf import PdfPages
 from matplotlib.figure import Figure
 
 from clsgd_lightning.formats.atomic import write_atomically
+from clsgd_lightning.formats.cells.texts import for_spreadsheets
 from clsgd_lightning.formats.provenance import stamp_result
-from clsgd_lightning.formats.tables.cells import for_spreadsheets
 from clsgd_lightning.reporting import sweep_figures
 from clsgd_lightning.reporting.figures import png
 from clsgd_lightning.reporting.html import Media, Table, write_page

@@ -144,7 +144,7 @@ def write_report(run_dir: Path, metrics: Mapping[str, Any], media: list[Media], 
     if "privacy" in metrics:
         facts["Privacy"] = metrics["privacy"]
     if samples := metrics.get("samples"):
-        distance = f"Kolmogorov–Smirnov distance {samples['ks_distance']:.3f}, " if "ks_distance" in samples else ""
+        distance = f"distance of the columns {samples['ks_distance']:.3f}, " if "ks_distance" in samples else ""
         facts["Drawn rows"] = f"{distance}error of the correlations {samples['correlation_error']:.3f}, as means"
         if "told" in samples:
             facts["Told from real rows"] = f"with an AUC of {samples['told']:.3f}, where 0.5 is chance"
@@ -158,6 +158,13 @@ def write_report(run_dir: Path, metrics: Mapping[str, Any], media: list[Media], 
     if packaged is not None and kept:
         facts[f"With {metrics['without_a_prior']}"] = f"a gain of {packaged:.2f} dB on validation data"
     tables = stage_tables(metrics)
+    if parts := [
+        [str(number), f"{x['rows']:,}", f"{x['missed']:.1%}", x["in"]]
+        for number, x in enumerate(metrics.get("parts", ()), 1)
+    ]:
+        tables.append(
+            Table("The parts of the sketch", ["part", "rows", "missed by the drawn rows, at most", "in"], parts)
+        )
     for entry in (entry for entry in metrics["evaluation"] if len(entry["examples"]) > 1):
         title = f"The prior by itself on each example, {_noise_of(entry)}"
         tables.append(score_table(title, [(row["name"], row) for row in entry["examples"]]))

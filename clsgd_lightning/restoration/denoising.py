@@ -7,8 +7,7 @@ import numpy as np
 
 from clsgd_lightning.compute.progress import Progress
 from clsgd_lightning.errors import UserError, require_choice, warn_of_doubts
-from clsgd_lightning.formats.arrays import Signal, as_array, like, mask_of
-from clsgd_lightning.formats.tables.frames import is_frame
+from clsgd_lightning.formats.arrays import Signal, as_array, is_frame, like, mask_of
 from clsgd_lightning.priors.choices import HUM_NAMES
 from clsgd_lightning.priors.file import prior_beside
 from clsgd_lightning.priors.prior import Prior
@@ -18,7 +17,6 @@ from clsgd_lightning.restoration.points import restored_rows
 from clsgd_lightning.restoration.vectors import TILE
 from clsgd_lightning.signals.kind import kind_of
 from clsgd_lightning.signals.layout import Layout
-from clsgd_lightning.signals.rows import points_in, table_of
 
 
 def denoise(
@@ -93,17 +91,14 @@ def denoise(
     require_choice("hum", options.hum, HUM_NAMES)
     layout: Layout = options.prior.layout
 
-    if is_frame(noisy):
-        table = table_of(noisy, layout)
-        return table.with_rows(restored_rows(table.all_rows(), options))
-    if layout.has_text and axes is None and rate is None:
-        rows = np.array(noisy, object)
-        before = points_in(rows, layout)
-        after = restored_rows(before, options)
-        is_new = np.isfinite(after) & (after != before)
-        is_new[:, np.setdiff1d(np.arange(layout.size), [*layout.words, *layout.dates])] = True
-        rows[is_new] = layout.with_words(after)[is_new]
-        return rows if noisy.dtype == object else like(rows.astype(np.float64), noisy)  # type: ignore[return-value]
+    if is_frame(noisy) or (layout.has_text and axes is None and rate is None):
+        from clsgd_lightning.signals.rows import change_of  # with Arrow, which images do not need
+
+        change = change_of(noisy, layout)
+        rows = change.frame_with(restored_rows(change.before, options))
+        if isinstance(rows, np.ndarray):
+            return rows.reshape(np.shape(noisy))  # type: ignore[return-value]
+        return rows if isinstance(rows, type(noisy)) else type(noisy)(rows)
     request = Request(options, prior is not None, axes, channel_axis=channel_axis, rate=rate, progress=progress)
     kind = kind_of(layout).for_array(axes, rate)
     if kind.name != "traces" and options.hum != "auto":

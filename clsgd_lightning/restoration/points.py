@@ -12,6 +12,7 @@ import torch
 
 from clsgd_lightning.errors import DoubtfulResultWarning, UserError, require_positive
 from clsgd_lightning.formats.tables.reading import places_of
+from clsgd_lightning.priors.drawing import with_derived_gaps
 from clsgd_lightning.priors.em import averaged, fitted
 from clsgd_lightning.priors.mixture import MixturePrior
 from clsgd_lightning.priors.prior import Prior
@@ -23,6 +24,7 @@ from clsgd_lightning.signals.layout import Layout
 _FURTHEST_MOVE = 5.0  # in σ; noise takes one value in two million that far
 _ABOUT_EQUAL = 1.25  # the ratio of two columns' σ, each in its own unit
 _SIGMA_OF_THE_KNOWN = 0.01  # in a column's unit
+_SIGMA_OF_A_GAP = 30.0  # likewise
 _COMPONENTS = (32, 64)  # the fewest and the most, of a mixture in linear units
 _FLOOR = 1e-4
 _TAILS = ((0.94, 1.0), (0.055, 3.0), (0.005, 25.0))  # (share, scale); without them, rare rows are pulled far in
@@ -35,6 +37,10 @@ def _is_several(sigma: object) -> bool:
     return is_listed or hasattr(sigma, "items") or (not isinstance(sigma, str) and np.ndim(sigma) > 0)  # type: ignore[arg-type]
 
 
+def _exact_places(layout: Layout) -> list[int]:
+    return [place for place, field in enumerate(layout.fields) if field.type != "number"]
+
+
 def checked_sigma(sigma: Any, layout: Layout, name: str = "sigma") -> Any:
     """One σ as a float, or one for each column as an array. Text may be "2,0.1" or "age=2,height=0.1"."""
     if not _is_several(sigma) or layout.signal != "points":
@@ -42,7 +48,7 @@ def checked_sigma(sigma: Any, layout: Layout, name: str = "sigma") -> Any:
     if isinstance(sigma, str):
         entries = [entry.strip().rpartition("=") for entry in sigma.strip("[]{}").split(",")]
         sigma = {key.strip(): value for key, _, value in entries} if "=" in sigma else [value for *_, value in entries]
-    numeric = [index for index in range(layout.size) if index not in {*layout.words, *layout.dates}]
+    numeric = [index for index in range(layout.size) if index not in _exact_places(layout)]
     places: Sequence[int] = numeric if len(sigma) == len(numeric) else range(layout.size)
     if hasattr(sigma, "items"):
         named: Mapping[Any, Any] = dict(sigma.items())
@@ -113,16 +119,18 @@ def _warn_of_drowned_columns(levels: np.ndarray, layout: Layout) -> None:
 
 
 def _estimates(points: np.ndarray, prior: Prior, sigmas: np.ndarray) -> np.ndarray:
-    """Returns the estimates of whole rows (n, d), with noise σ (d,) in their own units."""
+    """Returns the estimates of rows (n, d), with noise σ (d,) in their own units. Gaps stay."""
     if prior.fills_gaps:
         return prior.posterior_rows(points, sigmas)
-    layout = prior.layout
-    denoiser = _denoiser(prior, sigmas / layout.unit)
-    parts = []
-    for rows in np.array_split(points, math.ceil(len(points) / (4 * TILE))):
-        vectors = torch.from_numpy((rows - (layout.offset or 0.0)) / layout.unit)
-        parts.append(rows + (denoiser(vectors) - vectors).numpy() * layout.unit * (sigmas > 0))
-    return np.concatenate(parts)
+    layout, result = prior.layout, points.copy()
+    patterns, kinds = np.unique(np.isnan(points), axis=0, return_inverse=True)
+    for kind, is_gap in enumerate(patterns):
+        denoiser = _denoiser(prior, np.where(is_gap, _SIGMA_OF_A_GAP, sigmas / layout.unit))
+        alike = np.flatnonzero(kinds == kind)
+        for rows in np.array_split(alike, math.ceil(len(alike) / (4 * TILE))):
+            vectors = torch.from_numpy(np.nan_to_num((points[rows] - (layout.offset or 0.0)) / layout.unit))
+            result[rows] += (denoiser(vectors) - vectors).numpy() * layout.unit * (sigmas > 0)
+    return result
 
 
 def _noise_of(points: np.ndarray, layout: Layout, sigma: Any) -> np.ndarray:
@@ -132,7 +140,7 @@ def _noise_of(points: np.ndarray, layout: Layout, sigma: Any) -> np.ndarray:
     if sigma is None:
         raise UserError("The noise on points cannot be estimated. Give sigma (--sigma), in the points' own units.")
     sigmas = np.broadcast_to(sigma, layout.size).astype(float)
-    sigmas[[*layout.words, *layout.dates]] = 0
+    sigmas[_exact_places(layout)] = 0
     if np.any(sigma) and not sigmas.any():
         raise UserError("Only columns of numbers can be denoised, and none of them has a σ.")
     return sigmas
@@ -140,17 +148,19 @@ def _noise_of(points: np.ndarray, layout: Layout, sigma: Any) -> np.ndarray:
 
 @torch.no_grad()
 def denoise_points(points: np.ndarray, prior: Prior, sigma: Any, strength: float = 1.0) -> np.ndarray:
-    """Points (n, d) in the units that the prior was learned in. Integers come back as floats; NaN rows stay.
+    """Points (n, d) in the units that the prior was learned in. Integers come back as floats.
 
-    Words and columns whose σ is 0 stay too, and tell about the others.
+    Gaps, words and columns whose σ is 0 stay. Without a table's histograms, so does a whole row that has a gap.
     """
     sigmas = _noise_of(points, prior.layout, sigma)
     _warn_of_drowned_columns(sigmas / prior.layout.unit, prior.layout)
     result = points.astype(points.dtype if points.dtype.kind == "f" else np.float64)
-    whole = np.isfinite(points).all(axis=1)
-    if sigmas.any() and whole.any():
-        rows = points[whole].astype(np.float64)
-        result[whole] = rows + min(1.0, strength) * (_estimates(rows, prior, max(1.0, strength) * sigmas) - rows)
+    is_known = np.isfinite(points)
+    chosen = is_known[:, sigmas > 0].any(axis=1) & (is_known.all(axis=1) | bool(prior.layout.marginals))
+    if chosen.any():
+        rows = np.where(is_known, points, np.nan)[chosen].astype(np.float64)
+        change = _estimates(rows, prior, max(1.0, strength) * sigmas) - rows
+        result[chosen] = points[chosen] + min(1.0, strength) * np.nan_to_num(change)
     return result
 
 
@@ -165,7 +175,8 @@ def restored_rows(points: np.ndarray, options: Any) -> np.ndarray:
     has_gaps = ~np.isfinite(points).all(axis=1) & np.isfinite(points).any(axis=1)
     if options.fill and has_gaps.any():
         rows = points[has_gaps]
-        estimates = prior.posterior_rows(rows, sigmas)
+        estimates = prior.posterior_rows(rows, sigmas, fills=True)
+        estimates = with_derived_gaps(np.where(np.isfinite(rows), estimates, np.nan), estimates, prior.layout)
         result[has_gaps] = np.where(
             np.isfinite(rows), rows + min(1.0, options.strength) * (estimates - rows), estimates
         )
@@ -179,7 +190,7 @@ def restored_rows(points: np.ndarray, options: Any) -> np.ndarray:
 def _is_out_of_range(points: np.ndarray, layout: Layout, sigmas: np.ndarray) -> np.ndarray:
     low, high = np.array([(marginal.bins[0][0], marginal.bins[-1][1]) for marginal in layout.marginals]).T
     is_beyond = np.abs(points - points.clip(low, high)) > 0.1 * (high - low) + _FURTHEST_MOVE * sigmas
-    is_beyond[:, list(layout.words)] = False
+    is_beyond[:, [bool(x.words) or x.gaps == 1 for x in layout.marginals]] = False
     return is_beyond.any(axis=1)
 
 

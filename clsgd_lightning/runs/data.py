@@ -12,7 +12,8 @@ from torch import Tensor
 
 from clsgd_lightning.compute import ranks
 from clsgd_lightning.errors import UserError, require_choice
-from clsgd_lightning.formats.tables.frames import is_frame
+from clsgd_lightning.formats.arrays import is_frame
+from clsgd_lightning.formats.folders import holds_tables
 from clsgd_lightning.runs.building import build, class_of
 from clsgd_lightning.runs.conf import flat, nested, option, options_of, plain
 from clsgd_lightning.runs.run import Run
@@ -97,9 +98,9 @@ def open_data(run: Run, holds_out: bool = True) -> Data:
         raise UserError("This dataset makes its own data. With data=, choose dataset=images, audio or array.")
     dataset: Dataset | None
     if source is not None:
-        dataset = _built(settings, data=kind.stream_head(stream, settings.get("axes")) if stream else source)
+        dataset = built_dataset(settings, data=kind.stream_head(stream, settings.get("axes")) if stream else source)
     else:
-        dataset = _built(settings) if sketch is None else _dataset_to_score_on(settings, sketch, run)
+        dataset = built_dataset(settings) if sketch is None else _dataset_to_score_on(settings, sketch, run)
     if dataset is not None and followed is not None and (sketch is not None or privacy is None):
         dataset.follow(followed.layout)
 
@@ -154,7 +155,7 @@ def _dataset_settings(config: DictConfig, source: Any, sketch: Sketch | None, is
     """Returns the likely kind of the data, and the arguments of its dataset in the order of `settings.resolve`."""
     given = {key: x for key, x in plain(config.dataset, resolve=True).items() if x != AUTO or key == "noise_sigma"}
     if "_target_" not in given:
-        name = kind_of(sketch.layout).dataset if sketch else "array" if _holds_rows(source) else "images"
+        name = kind_of(sketch.layout).dataset if sketch else "array" if _holds_rows(source, given) else "images"
         given = {"_target_": option("dataset", name)["dataset._target_"]} | given
     target = class_of(given)
     kinds = kinds_of(getattr(target, "signal", None) or "points")
@@ -169,16 +170,23 @@ def _dataset_settings(config: DictConfig, source: Any, sketch: Sketch | None, is
     defaults = {name: x.default for name, x in parameters.items() if x.default is not x.empty and name != "data"}
     # Nothing but a private sketch may look at the data, so nothing is held out, and no file decides on colour.
     usual = kind.dataset_defaults() | ({"hold_out": False, "channels": 1} if is_private else {"hold_out": True})
+    given |= (
+        {"min_count": config.sketch.min_count}
+        if "min_count" in parameters and config.sketch.get("min_count", AUTO) != AUTO
+        else {}
+    )
     return kind, defaults | {key: value for key, value in (usual | of_sketch).items() if key in parameters} | given
 
 
-def _holds_rows(source: Any) -> bool:
+def _holds_rows(source: Any, given: dict[str, Any]) -> bool:
+    if source is None:
+        return bool(given.get("types") or given.get("categorical")) or holds_tables(given.get("path"))
     if isinstance(source, Stream):
         return ranks.on_first_rank(source.likely_signal) == "points"  # the other ranks may get none of it
     return is_frame(source[0] if isinstance(source, list) and source else source)
 
 
-def _built(settings: dict[str, Any], **more: Any) -> Dataset:
+def built_dataset(settings: dict[str, Any], **more: Any) -> Dataset:
     return build(nested(flat({"dataset": settings})).dataset, **more)
 
 
@@ -200,7 +208,7 @@ def _dataset_to_score_on(settings: dict[str, Any], sketch: Sketch, run: Run) -> 
             settings |= {"path": own, "hold_out": False}
         if "rate" in settings:
             settings["rate"] = sketch.layout.rate
-    dataset = _built(settings)
+    dataset = built_dataset(settings)
     dataset.follow(sketch.layout)
     layout = dataset.layout if kind.has_own_units else dataset.public_layout
     if layout.signal != kind.signal or (kind.has_own_units and layout.size != sketch.layout.size):

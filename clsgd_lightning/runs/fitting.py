@@ -17,6 +17,7 @@ from clsgd_lightning.compute import ranks
 from clsgd_lightning.compute.threads import SMALL_STEP, serial_torch, threads_for_steps_of
 from clsgd_lightning.errors import TrainingError, UserError, require_count
 from clsgd_lightning.formats.atomic import atomic_path, write_atomically
+from clsgd_lightning.formats.fields import Field
 from clsgd_lightning.priors.file import load_prior, save_prior
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.runs.building import build, class_of
@@ -25,6 +26,8 @@ from clsgd_lightning.runs.run import Run
 from clsgd_lightning.runs.stages import stage_function
 from clsgd_lightning.runs.trainer import quiet_lightning, trainer_of
 from clsgd_lightning.signals.kind import kind_of
+from clsgd_lightning.signals.layout import layout_of_table
+from clsgd_lightning.signals.marginals import Marginal
 from clsgd_lightning.sketching.sketch import Sketch
 from clsgd_lightning.sketching.tables.products import Products, product_map
 from clsgd_lightning.training.checkpoints import Checkpoints, StoppedError, checkpoint_stage
@@ -169,7 +172,8 @@ def _toy_run(run: Run) -> tuple[Run, Sketch | None]:
     products = None
     if kind_of(layout).has_own_units:
         raw = torch.zeros(2, layout.size, dtype=torch.float64)
-        features = product_map(raw.numpy(), layout.words, 2 * layout.size**2)
+        plain = layout_of_table([Marginal.of(np.zeros(2), Field())] * layout.size, ())
+        features = product_map(raw.numpy(), layout if layout.marginals else plain, 2 * layout.size**2)
         products = Products.of(raw.numpy(), features) if features else None
     toy = copy.copy(run)
     toy.data = copy.copy(run.data)

@@ -38,7 +38,7 @@ log = logging.getLogger(__name__)
 
 _NOT_COVERED = "Validation data chose among the results, so the prior is no longer covered, unless that data is public."
 _REAL_DATA_SHOWN = "This run's figures and scores show real validation or test data, which is not covered."
-_MOST_DENOISED = 600  # held-out rows, by an autoregressive prior
+_MOST_DENOISED = 300  # held-out rows, by an autoregressive prior
 
 
 def validator_of(run: Run) -> Validator:
@@ -132,7 +132,7 @@ def _metrics(run: Run, sketch: Sketch | None, stages: Stages, results: Results) 
     seconds = {name: record["seconds"] for name, record in stages.records.items()}
     sketching = json.loads((run.directory / "stages" / "sketch.json").read_text())["seconds"] if sketch else 0.0
     scores = {name: [score.scores for score in of_stage] for name, of_stage in results.stages.items()}
-    facts = sketch and {"vectors": str(sketch.layout), "count": sketch.count, "size": sketch.size}
+    facts = sketch and {"vectors": str(sketch.layout), "count": sketch.count, "size": sketch.moments}
     return {
         "status": status,
         "message": message,
@@ -162,7 +162,7 @@ def _add_draws(metrics: dict[str, Any], draws: Draws | None) -> None:
     """Adds how the prior's samples compare with the data. A run whose samples are off is underfitted."""
     if draws is None:
         return
-    metrics |= {"samples": draws.scores, "furthest_pairs": draws.furthest_pairs}
+    metrics |= {"samples": draws.scores, "furthest_pairs": draws.furthest_pairs, "parts": draws.parts}
     if draws.complaint:
         metrics["status"] = "recovered" if metrics["status"] == "recovered" else "underfitted"
         metrics["message"] = " ".join(filter(None, [draws.complaint, metrics["message"]]))

@@ -34,7 +34,7 @@ from clsgd_lightning.sketching.fourier.features import FOURIER
 from clsgd_lightning.training.mixture_fit import suited_to
 
 _USUAL_OPTIONS = {"frequencies": "multiscale", "network": "conditional", "algorithm": "naive", "sampler": "mixture"}
-_OF_A_NEW_SKETCH = ("sketch.size", "sketch.seed", "frequencies", "features")
+_OF_A_NEW_SKETCH = ("sketch.size", "sketch.seed", "sketch.min_count", "frequencies", "features")
 # A run has these only if it reads them. It always has the others.
 _OPTIONAL = (
     *(*_OF_A_NEW_SKETCH, *_USUAL_OPTIONS, "optimizer", "scheduler", "batch", "trainer.max_steps", "trainer.precision"),
@@ -106,11 +106,11 @@ def _listed_stages(kind: Kind, recipe: str, given: Settings) -> dict[str, Any]:
 def _facts(run: Run) -> Settings:
     """Returns how the data is read. Beside a given sketch, the settings say how that was made."""
     data = run.data
-    facts = flat({"dataset": data.settings})
+    facts = flat({"dataset": {key: value for key, value in data.settings.items() if key != "min_count"}})
     if data.privacy is not None:
         facts |= {"privacy.epsilon": data.privacy.epsilon, "privacy.delta": data.privacy.delta}
     if (sketch := data.given_sketch) is not None:
-        facts |= {"sketch.size": sketch.size, "sketch.seed": sketch.seed}
+        facts |= {"sketch.size": sketch.size or None, "sketch.seed": sketch.seed}
         described = sketch.features.describe()
         own = flat({"features": {"_target_": described["class"], **described["arguments"]}})
         facts |= option("features", "fourier") if sketch.features == FOURIER else own
@@ -132,6 +132,8 @@ def _idle_settings(run: Run, settings: Settings, stages: list[Any]) -> dict[str,
     idle: dict[str, str] = {}
     if run.data.given_sketch is not None:
         idle |= dict.fromkeys(_OF_A_NEW_SKETCH, "the given sketch decides it")
+    if "min_count" not in run.data.settings or run.data.privacy:
+        idle["sketch.min_count"] = "it is for a table without privacy.epsilon"
     if "optimizer._target_" in settings:
         idle["optimizer.matrix_rate"] = "it is the rate of Muon, and optimizer._target_ names another optimiser"
     if getattr(_class_in(settings, "algorithm"), "regular_grid", False):

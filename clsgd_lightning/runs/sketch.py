@@ -10,8 +10,9 @@ from clsgd_lightning.compute import ranks
 from clsgd_lightning.compute.cache import cache_dir
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.atomic import refuse_overwriting, write_atomically
+from clsgd_lightning.reporting.draws import types_table
 from clsgd_lightning.runs.building import build
-from clsgd_lightning.runs.data import open_data
+from clsgd_lightning.runs.data import built_dataset, open_data
 from clsgd_lightning.runs.run import Run
 from clsgd_lightning.runs.settings import resolve
 from clsgd_lightning.signals.dataset import SkippedDataWarning
@@ -42,6 +43,7 @@ def execute(run: Run) -> None:
 def saved_sketch(run: Run) -> Sketch | None:
     """Returns the sketch that the run trains on, once its directory holds it. recipe=direct has none."""
     if run.data.recipe == "direct":
+        _log_types(run)
         return None
     started = time.monotonic()
     sketch = run.data.sketch or _computed(run)
@@ -58,9 +60,15 @@ def saved_sketch(run: Run) -> Sketch | None:
     return sketch
 
 
+def _log_types(run: Run) -> None:
+    if (layout := run.data.layout).marginals and layout.columns and not run.data.given_sketch:
+        log.info("%s", types_table(layout))
+
+
 def _computed(run: Run) -> Sketch:
     config, data = run.config, run.data
     assert data.dataset is not None
+    _log_types(run)
     with warnings.catch_warnings():
         if data.privacy is None:  # they go to the run's log instead, which must not name a private file
             warnings.simplefilter("ignore", SkippedDataWarning)
@@ -81,5 +89,5 @@ def _computed(run: Run) -> Sketch:
         log.warning("Warning: %s", remark)
     if data.stream is None:
         return sketch
-    chunks = (build(config.dataset, data=chunk, hold_out=False) for chunk in data.stream.rest())
-    return continued(sketch, chunks, run.device, config.trainer.progress)
+    chunks = (built_dataset(data.settings, data=chunk, hold_out=False) for chunk in data.stream.rest())
+    return continued(sketch, chunks, run.device, config.trainer.progress, data.recipe == "autoregressive")

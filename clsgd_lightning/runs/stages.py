@@ -45,6 +45,7 @@ Earlier = Mapping[str, Any]
 _ESTIMATOR = ("algorithm", "optimizer", "scheduler", "trainer.max_steps", "trainer.precision")
 _GRIDS = ("sampler", "batch.points", "batch.frequencies", "batch.points_per_axis")
 _NETWORK = ("network", "denoiser.method")
+_FEW_COLUMNS = 4
 _SMALL_TABLE = 2000  # rows
 _LARGE_TABLE = 100_000
 
@@ -143,16 +144,24 @@ def synthesis(run: Run, sketch: Sketch, earlier: Earlier) -> Tensor | None:
 
 
 @reads(
-    *_ESTIMATOR, "batch.points", "autoregressive", defaults={"algorithm": "unbiased", "optimizer.learning_rate": 6e-3}
+    *_ESTIMATOR,
+    "batch.points",
+    "autoregressive",
+    defaults={
+        "algorithm": "unbiased",
+        "batch.points": 512,
+        "optimizer.learning_rate": 0.01,
+        "optimizer.matrix_rate": 0.02,
+    },
 )
 def autoregressive(run: Run, sketch: Sketch, earlier: Earlier) -> Prior | None:
     """CL-SGD on a table's prior, which draws its own grid, against the products in the sketch."""
     if sketch.products is None:
         return None
-    prior = _table_prior(run, sketch.products.columns)
+    prior = _table_prior(run, sketch.products.columns, sketch.products.pair_tables)
     grids = ProductsDataModule(sketch, run.config.batch.points, run.config.seed)
     module = estimator(run.config, Conditionals(prior, sketch))
-    return prior if run.fit(module, run.config.trainer.max_steps, grids, grids.points * sketch.dimension) else None
+    return prior if run.fit(module, run.config.trainer.max_steps, grids, points=None) else None
 
 
 # Mixtures, and the networks that are taught them
@@ -179,13 +188,16 @@ def proposal(run: Run, sketch: Sketch, earlier: Earlier) -> Prior | None:
 
 @reads("mixture")
 def rival_mixture(run: Run, sketch: Sketch, earlier: Earlier) -> Prior | None:
-    """The mixture of a table, where it may win: on few rows, or on measurements alone. It cannot draw a gap."""
+    """The mixture of a table, where it may win: on few rows, or on a few measurements alone. It learns no gap."""
     if (products := sketch.products) is None:
         return mixture(run, sketch, earlier)
-    is_continuous = all(not x.is_words and np.count_nonzero(x.counts) > MOST_VALUES for x in products.columns)
+    is_continuous = len(products.columns) <= _FEW_COLUMNS and all(
+        not x.is_words and np.count_nonzero(x.counts) > MOST_VALUES for x in products.columns
+    )
     may_win = products.count < (_LARGE_TABLE if is_continuous else _SMALL_TABLE) and run.config.fallback
-    is_exact = products.noise is None  # or else the Fourier moments had little of the budget
-    return mixture(run, sketch, earlier) if may_win and is_exact and products.count < 1.05 * sketch.count else None
+    is_exact = products.noise is None and not sketch.parts  # or else its Fourier moments are poor
+    has_gaps = sum(column.shares[-1] for column in products.columns) > 0.05
+    return mixture(run, sketch, earlier) if may_win and is_exact and not has_gaps else None
 
 
 # A network that denoises well loses more to the noise of larger steps of CL-SGD than it gains.
@@ -237,8 +249,8 @@ def score_matching(run: Run, sketch: Sketch | None, earlier: Earlier) -> Prior |
 def likelihood(run: Run, sketch: None, earlier: Earlier) -> Prior | None:
     """A table's autoregressive prior, fitted to the raw rows by maximum likelihood."""
     config = run.config
-    rows, words = run.data.raw_signals()[0].numpy(), run.data.layout.words
-    columns = tuple(Column.of(values, len(words.get(place, ()))) for place, values in enumerate(rows.T))
+    rows = run.data.raw_signals()[0].numpy()
+    columns = tuple(Column.of(marginal, len(rows)) for marginal in run.data.layout.marginals)
     points = section_of(config, schema.Batch).points
     module = RowLikelihood(_table_prior(run, columns), rows, points, config.optimizer.learning_rate, config.seed)
     return module.best_prior() if run.fit(module, config.trainer.max_steps, points=points * len(columns)) else None
@@ -301,6 +313,6 @@ def _needed(earlier: Earlier, name: str) -> Any:
     return earlier[name]
 
 
-def _table_prior(run: Run, columns: tuple[Column, ...]) -> AutoregressivePrior:
+def _table_prior(run: Run, columns: tuple[Column, ...], tables: Any = None) -> AutoregressivePrior:
     torch.manual_seed(run.config.seed)
-    return AutoregressivePrior(run.data.layout, columns, run.config.autoregressive.width)
+    return AutoregressivePrior(run.data.layout, columns, run.config.autoregressive.width, tables)

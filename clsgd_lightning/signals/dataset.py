@@ -20,7 +20,6 @@ from clsgd_lightning.signals.layout import Layout
 
 Split = Literal["validation", "test"]
 File = TypeVar("File")
-GAPS_ARE_LEARNED = "They are skipped, except by an autoregressive prior."
 _PILOT_PARTS = 64
 _PILOT_VECTORS_PER_PART = 2048
 
@@ -31,10 +30,11 @@ class SkippedDataWarning(UserWarning):
     Examples
     --------
     >>> import warnings
+    >>> _ = Path("sales.csv").write_text("shop,sold\\n" + "north,1\\nsouth,2\\n" * 9 + "Total,27\\n")
     >>> with warnings.catch_warnings(record=True, action="always", category=SkippedDataWarning) as caught:
-    ...     sketch = sketch_dataset(np.array([[1, 2], [3, np.nan], [4, 1], [0, 5]]), size=10, progress=False)
-    >>> str(caught[0].message)[:21]
-    '1 of 4 rows have gaps'
+    ...     sketch = sketch_dataset(ArrayDataset("sales.csv"), size=10, progress=False)
+    >>> str(caught[0].message)
+    'Totals or notes in sales.csv are set aside: 1 of its rows, at the lines 20.'
     """
 
 
@@ -55,7 +55,6 @@ class Survey:
     keep: the fraction of the vectors that is sketched.
     noise_sigma: the noise in the vectors. Noisy images and sounds are all scaled to carry this much.
     counts: the vectors in each part, where parts are files.
-    skipped: the rows of a table that have gaps.
     """
 
     layout: Layout
@@ -65,7 +64,6 @@ class Survey:
     symmetric: bool = False
     noise_sigma: float = 0.0
     counts: Sequence[int] = ()
-    skipped: int = 0
 
 
 class Dataset(ABC):

@@ -1,8 +1,8 @@
 """How a signal is cut into vectors. A sketch records it, and its priors inherit it."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from clsgd_lightning.errors import UserError, require_count, require_positive
-from clsgd_lightning.formats.dates import text_of
+from clsgd_lightning.formats.fields import Field
 from clsgd_lightning.signals.kind import kind_of
 from clsgd_lightning.signals.marginals import Marginal
+from clsgd_lightning.signals.rules import Rule, rule_from
 
 MAX_DIMENSION = 1024
 _STEPS_IN_A_UNIT = 1 << 20
@@ -52,7 +53,11 @@ class Layout:
     strides
         How far apart the taps lie, at each scale. Beyond 1 they read a smoothed copy of the signal.
     marginals
-        Of a table: each column's histogram and words. One with heavy tails is stored on a scale that follows its ranks.
+        Of a table: each column's type and histogram. One with heavy tails is stored on a scale that follows its ranks.
+    rules
+        What holds in every row of a table: sums, orders, and columns that fix others.
+    min_count
+        A word or a number that fewer of a table's rows have is not stored.
 
     Examples
     --------
@@ -69,6 +74,8 @@ class Layout:
     channels: int = 1
     strides: tuple[int, ...] = (1,)
     marginals: tuple[Marginal, ...] = field(default=(), repr=False)
+    rules: tuple[Rule, ...] = field(default=(), repr=False, compare=False)
+    min_count: int = field(default=1, repr=False, compare=False)
     typical_unit: float = field(default=1.0, init=False, repr=False)  # their geometric mean, if there are several
 
     def __post_init__(self) -> None:
@@ -94,11 +101,12 @@ class Layout:
             raise UserError(f"The offset must be {self.size} finite numbers.")
 
     def _take_marginals(self) -> None:
-        marginals = tuple(entry if isinstance(entry, Marginal) else Marginal(**entry) for entry in self.marginals)
+        marginals = tuple(x if isinstance(x, Marginal) else Marginal.from_dict(x) for x in self.marginals)
         if len(marginals) != self.size or not all(marginal.bins for marginal in marginals):
             raise UserError(f"{self} need {self.size} histograms, or none.")
         unit = np.array([2 * marginal.deviation for marginal in marginals])
         object.__setattr__(self, "marginals", marginals)
+        object.__setattr__(self, "rules", tuple(rule_from(rule, self.size) for rule in self.rules))
         object.__setattr__(self, "offset", [marginal.mean for marginal in marginals])
         object.__setattr__(self, "unit", unit)
         object.__setattr__(self, "typical_unit", math.exp(np.log(unit).mean()))
@@ -139,13 +147,17 @@ class Layout:
         return {index: marginal.words for index, marginal in enumerate(self.marginals) if marginal.words}
 
     @property
-    def dates(self) -> dict[int, str]:
-        """The format of each column of dates or times, by its place."""
-        return {index: marginal.date_format for index, marginal in enumerate(self.marginals) if marginal.date_format}
+    def fields(self) -> list[Field]:
+        return [marginal.field for marginal in self.marginals] or [Field()] * self.size
+
+    @property
+    def labels(self) -> list[str]:
+        """The names of the columns, or else their places from 0."""
+        return list(self.columns or map(str, range(self.size)))
 
     @property
     def has_text(self) -> bool:
-        return bool(self.words or self.dates)
+        return any(field.words or field.is_time for field in self.fields)
 
     def to_vectors(self, points: np.ndarray) -> Tensor:
         """Points (n, d) → float32 vectors. The offset goes first, in float64, to keep precision."""
@@ -166,34 +178,37 @@ class Layout:
                 points[..., index] = marginal.values(coordinates[..., index])
         return points
 
-    def with_words(self, points: np.ndarray) -> np.ndarray:
-        """As objects, with words and dates in place of their codes, if there are any. A gap there is empty."""
-        rows = points.astype(object) if self.has_text else points
-        for index, form in self.dates.items():
-            rows[:, index] = [text_of(number, form) for number in points[:, index]]
-        for index, words in self.words.items():
-            rows[:, index] = np.array([*words, ""], object)[np.nan_to_num(points[:, index], nan=-1).astype(int)]
-        return rows
-
-    def plus(self, other: "Layout", share: float) -> "Layout":
-        """With the histograms of both tables, of which the other has that share."""
-        if not self.marginals or other is self:
-            return self
-        return replace(
-            self, marginals=tuple(a.plus(b, share) for a, b in zip(self.marginals, other.marginals, strict=True))
+    def with_words(self, words: Mapping[int, tuple[str, ...]]) -> "Layout":
+        """Returns the layout with other words in the columns at those places."""
+        marginals = (
+            replace(x, field=replace(x.field, words=words.get(place, x.words)))
+            for place, x in enumerate(self.marginals)
         )
+        return replace(self, marginals=tuple(marginals))
+
+    def without_gaps(self, points: np.ndarray) -> np.ndarray:
+        """Returns rows (n, d) whose gaps hold values from their columns' histograms, for what can take no gap."""
+        whole = points.copy()
+        for place in np.flatnonzero(np.isnan(points).any(axis=0)):
+            is_gap = np.isnan(points[:, place])
+            whole[is_gap, place] = self.marginals[place].quantiles(np.random.default_rng(place).random(is_gap.sum()))
+        return whole
 
     def as_dict(self) -> dict[str, Any]:
-        described = {name: value for name, value in asdict(self).items() if name != "typical_unit"}
-        if self.marginals:
-            return described | {"unit": self.unit.tolist()}
-        return {name: value for name, value in described.items() if name != "marginals"}
+        described = {entry.name: getattr(self, entry.name) for entry in fields(self) if entry.init}
+        if not self.marginals:
+            return {name: value for name, value in described.items() if name not in ("marginals", "rules", "min_count")}
+        marginals = [marginal.as_dict() for marginal in self.marginals]
+        rules = [{"rule": type(rule).__name__, **asdict(rule)} for rule in self.rules]
+        return described | {"unit": self.unit.tolist(), "marginals": marginals, "rules": rules}
 
 
-def layout_of_table(marginals: Sequence[Marginal], columns: tuple[str, ...], noise_sigma: float = 0.0) -> Layout:
+def layout_of_table(
+    marginals: Sequence[Marginal], columns: tuple[str, ...], noise_sigma: float = 0.0, **more: Any
+) -> Layout:
     """Noise that the rows already hold is of one σ in all columns, and stays so only if they share a linear unit."""
     if not noise_sigma:
-        return Layout("points", len(marginals), columns=columns, marginals=tuple(marginals))
+        return Layout("points", len(marginals), columns=columns, marginals=tuple(marginals), **more)
     if any(marginal.words for marginal in marginals):
         raise UserError("dataset.noise_sigma is for tables of numbers alone. Leave it out, or the columns of words.")
     spread = math.sqrt(np.mean([marginal.deviation**2 for marginal in marginals]))

@@ -16,8 +16,9 @@ from torch.utils.data import Dataset as TorchDataset
 
 from clsgd_lightning.compute import ranks
 from clsgd_lightning.errors import UserError
-from clsgd_lightning.formats.arrays import as_array
-from clsgd_lightning.formats.tables.frames import FrameTable, is_frame
+from clsgd_lightning.formats.arrays import as_array, is_frame
+from clsgd_lightning.formats.tables.frames import FrameTable
+from clsgd_lightning.signals.census import fingerprint
 from clsgd_lightning.signals.dataset import digest_of
 from clsgd_lightning.signals.layout import MAX_DIMENSION
 
@@ -190,5 +191,5 @@ class Stream:
 def _fingerprint(item: Any) -> Any:
     if not is_frame(item):
         return item.astype(str) if item.dtype == object else item
-    table = FrameTable(Path("The stream"), item, gaps=True)
-    return table.all_rows() if table.used else np.asarray(item).astype(str)
+    blocks = FrameTable(Path("The stream"), item).blocks()
+    return np.array([fingerprint(cells) for block in blocks for cells in block])

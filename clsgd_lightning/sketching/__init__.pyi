@@ -8,11 +8,11 @@ from .fourier.frequencies import Windowed as Windowed
 from .fourier.kernel import fourier_gradient as fourier_gradient
 from .fourier.kernel import fourier_sum as fourier_sum
 from .fourier.kernel import weighted_sketch as weighted_sketch
+from .merging import merge as merge
 from .privacy.budget import Guarantee as Guarantee
 from .privacy.budget import Privacy as Privacy
 from .privacy.budget import PrivacyWarning as PrivacyWarning
 from .sketch import Sketch as Sketch
 from .sketch import load_sketch as load_sketch
-from .sketch import merge as merge
 from .streaming import DriftWarning as DriftWarning
 from .streaming import sketch_dataset as sketch_dataset

@@ -1,8 +1,8 @@
-"""A sketch, its file, and the exact sum of sketches."""
+"""A sketch and its file."""
 
 import math
-import warnings
-from collections.abc import Iterator, Sequence
+import pkgutil
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,13 +15,14 @@ from clsgd_lightning.compute.transfers import sent
 from clsgd_lightning.errors import UserError, require_count, require_positive
 from clsgd_lightning.formats.container import read_file, reporting_damage, require_shapes, write_file
 from clsgd_lightning.formats.provenance import require_same_kind
-from clsgd_lightning.signals.dataset import Dataset, SkippedDataWarning, Survey, digest
+from clsgd_lightning.signals.dataset import Dataset, Survey
 from clsgd_lightning.signals.kind import kind_of
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.signals.taps import noise_covariance
 from clsgd_lightning.sketching.fourier.features import FOURIER, FeatureMap, imported_feature_map
 from clsgd_lightning.sketching.fourier.supports import supports_of, whole_support
 from clsgd_lightning.sketching.privacy.budget import Guarantee
+from clsgd_lightning.sketching.tables.pooling import Part
 from clsgd_lightning.sketching.tables.products import ProductMap, Products
 
 _MOMENTS = ("mean", "second_moment", "low", "high")
@@ -41,7 +42,11 @@ class ChunkFeatures:
 
     def __init__(self, frequencies: Tensor, features: FeatureMap = FOURIER, device: str | torch.device = "cpu") -> None:
         self.frequencies, self.features, self.device = frequencies.detach().cpu(), features, torch.device(device)
-        supports = supports_of(self.frequencies) if features == FOURIER else [whole_support(self.frequencies)]
+        supports = (
+            supports_of(self.frequencies)
+            if features == FOURIER and len(frequencies)
+            else [whole_support(self.frequencies)]
+        )
         self.groups = [
             (sent(coordinates, self.device), sent(self.frequencies[members][:, coordinates], self.device))
             for members, coordinates in supports
@@ -49,6 +54,8 @@ class ChunkFeatures:
         self.order = torch.cat([support.members for support in supports]).argsort()
 
     def mean(self, vectors: Tensor) -> Tensor:
+        if not len(self.frequencies):
+            return torch.zeros(0, dtype=torch.complex128)
         ones = vectors.new_ones(len(vectors))
         sums = [self.features.sums(vectors[:, columns], frequencies, ones) for columns, frequencies in self.groups]
         return torch.cat(sums).cpu().to(torch.complex128)[self.order] / len(vectors)
@@ -79,7 +86,9 @@ class Sketch:
     features
         The `FeatureMap`, if the values are the means of other features than exp(−j⟨ω_l, x⟩).
     products
-        Of a table: the mean products of pairs and triples of its columns, over all rows, also those with gaps.
+        Of a table: the mean products of pairs and triples of its columns, and a few pairs' tables of counts.
+    parts
+        Of a table whose owners differ: the layout and the products of each, which `products` pools.
 
     Examples
     --------
@@ -106,6 +115,7 @@ class Sketch:
     guarantee: Guarantee | None = None
     features: FeatureMap = FOURIER
     products: Products | None = None
+    parts: tuple[Part, ...] = ()
 
     @classmethod
     def of(
@@ -128,14 +138,18 @@ class Sketch:
         return cls(frequencies, values, count, mean, second_moment, low, high, layout, features=waves.features)
 
     def __str__(self) -> str:
-        if self.guarantee is None:
-            return f"{self.count:,} vectors in {self.size:,} moments"
-        guarantee = self.guarantee
-        return f"about {guarantee.units:,.0f} {guarantee.unit}s in {self.size:,} moments, private with {guarantee}"
+        if (guarantee := self.guarantee) is None:
+            return f"{self.count:,} vectors in {self.moments:,} moments"
+        return f"about {guarantee.units:,.0f} {guarantee.unit}s in {self.moments:,} moments, private with {guarantee}"
 
     @property
     def size(self) -> int:
         return len(self.frequencies)
+
+    @property
+    def moments(self) -> int:
+        """m, or the number of products where there are no Fourier moments."""
+        return self.size or (len(self.products.values) if self.products else 0)
 
     @property
     def product_map(self) -> ProductMap | None:
@@ -148,7 +162,7 @@ class Sketch:
     @property
     def compression_ratio(self) -> float:
         """n·d / m, the numbers sketched for each one kept."""
-        return self.count * self.dimension / self.size
+        return self.count * self.dimension / self.moments
 
     @property
     def covariance(self) -> Tensor:
@@ -173,10 +187,8 @@ class Sketch:
         return 0.0 if self.guarantee is None else 2 * self.guarantee.noise**2
 
     def plus(self, other: "Sketch") -> "Sketch":
-        """The sketch of both datasets, unchecked: see `merge`."""
+        """Returns the sum of two sketches that have the same layout and features, unchecked: see `merge`."""
         products = self.products.plus(other.products) if self.products and other.products else None
-        if not self.count or not other.count:  # rows with gaps are in the products alone
-            return replace(self if self.count else other, products=products)
         count = self.count + other.count
         own, others = self.count / count, other.count / count
         guarantee = None
@@ -194,7 +206,6 @@ class Sketch:
         return replace(
             self,
             count=count,
-            layout=self.layout.plus(other.layout, others),
             guarantee=guarantee,
             products=products,
             values=own * self.values + others * other.values,
@@ -206,28 +217,8 @@ class Sketch:
         )
 
     def update(self, data: Any) -> "Sketch":
-        """A new sketch, of this one's data and more: rows in their own units, images or sounds, or a stream of them."""
-        from clsgd_lightning.signals.in_memory import datasets_in  # with the readers, which training does not need
-
-        if self.guarantee is not None:
-            raise UserError("The new data would not be private. Sketch it with like= and privacy=, and merge the two.")
-        total = self
-        source = None
-        waves = ChunkFeatures(self.frequencies, self.features)
-        for dataset in datasets_in(data, self.layout, self.noise_sigma):
-            survey = self.survey_of(dataset)
-            for part in range(len(survey.parts)):
-                for piece in pieces_of(dataset, part, survey, self.seed, waves, self.product_map):
-                    total = total.plus(piece)
-            for remark in dataset.remarks():
-                warnings.warn(remark, SkippedDataWarning, stacklevel=2)
-            own = digest(sorted(survey.parts))
-            source = own if source is None else digest((source,), (own,))
-        if total is self:
-            raise UserError("No vector was picked from the new data. Give more data.")
-        if source in self.sources:
-            raise UserError("This data is already in the sketch, and would count twice.")
-        return replace(total, sources=(*self.sources, str(source)))
+        """Returns the sketch of this one's data and more: rows in their own units, images or sounds, or a stream."""
+        return pkgutil.resolve_name("clsgd_lightning.sketching.streaming:updated")(self, data)  # with the readers
 
     def survey_of(self, dataset: Dataset) -> Survey:
         """How a dataset is to be read, so that its sketch can be added to this one."""
@@ -235,7 +226,7 @@ class Sketch:
         survey = dataset.survey()
         require_like(self, survey.layout)
         # A table that follows this one has its scales, and histograms of its own.
-        layout = survey.layout if survey.layout.marginals and survey.layout == self.layout else self.layout
+        layout = survey.layout if survey.layout.marginals and self.layout.marginals else self.layout
         survey = replace(survey, layout=layout, keep=self.keep, symmetric=self.symmetric)
         is_rescaled = dataset.noise_sigma and self.noise_sigma and not kind_of(self.layout).has_own_units
         return replace(survey, noise_sigma=self.noise_sigma if is_rescaled else dataset.noise_level(survey))
@@ -243,11 +234,12 @@ class Sketch:
     def tensors(self) -> dict[str, Tensor]:
         tensors = {name: getattr(self, name) for name in ("frequencies", *_MOMENTS)}
         used = self.frequencies != 0
-        if used.float().mean() < 0.5:  # a windowed frequency reads only a few of the taps
+        if self.size and used.float().mean() < 0.5:  # a windowed frequency reads only a few of the taps
             tensors |= {"frequencies": self.frequencies[used], "used": torch.from_numpy(np.packbits(used.numpy(), 1))}
-        return (
-            tensors | {"values": torch.view_as_real(self.values)} | (self.products.tensors() if self.products else {})
-        )
+        for index, part in enumerate(self.parts):
+            tensors |= {f"parts.{index}.{name}": tensor for name, tensor in part.products.tensors().items()}
+        tensors |= self.products.tensors() if self.products else {}
+        return tensors | {"values": torch.view_as_real(self.values)}
 
     def description(self) -> dict[str, Any]:
         """With `tensors`, all that `sketch_from` needs."""
@@ -256,6 +248,8 @@ class Sketch:
             description["guarantee"] = asdict(self.guarantee)
         if self.products is not None:
             description["products"] = self.products.description()
+        if self.parts:
+            description["parts"] = [[part.layout.as_dict(), part.products.description()] for part in self.parts]
         if self.features != FOURIER:
             description["features"] = self.features.describe()
         return description | {"layout": self.layout.as_dict(), "sources": self.sources}
@@ -269,15 +263,15 @@ def pieces_of(
 ) -> Iterator[Sketch]:
     """The sketch of each chunk of one part of a dataset."""
     layout = survey.layout
-    if product_map is None or not dataset.has_rows:
+    if not (dataset.has_rows and layout.marginals):
         for chunk in dataset.read(part, survey, seed):
             yield Sketch._of_chunk(chunk, waves, layout)
         return
+    low, high = layout.to_vectors(np.array([marginal.range for marginal in layout.marginals]).T).double()
     for rows in dataset.rows(part):
-        whole = rows[np.isfinite(rows).all(axis=1)]
-        vectors = layout.to_vectors(whole) if len(whole) else torch.zeros(1, layout.size)
-        piece = Sketch._of_chunk(vectors, waves, layout)
-        yield replace(piece, count=len(whole), products=Products.of(rows, product_map))
+        piece = Sketch._of_chunk(layout.to_vectors(layout.without_gaps(rows)), waves, layout)
+        # The extremes of the rows themselves would be somebody's values.
+        yield replace(piece, low=low, high=high, products=Products.of(rows, product_map) if product_map else None)
 
 
 def require_sketch_name(output: Path) -> None:
@@ -326,19 +320,24 @@ def sketch_from(tensors: dict[str, Tensor], description: dict[str, Any], path: s
             products = Products.restored(tensors, description["products"])
             if len(products.columns) != d:
                 raise ValueError("its products are of other columns")
+        parts = []
+        for index, (own_layout, own_products) in enumerate(description.get("parts", ())):
+            names = [name for name in tensors if name.startswith(f"parts.{index}.")]
+            own = {name.rpartition(".")[2]: tensors.pop(name) for name in names}
+            parts.append(Part(Layout(**own_layout), Products.restored(own, own_products)))
         if "used" in tensors:
             require_shapes({"used": tensors["used"].float()}, {"used": (len(tensors["values"]), -(-d // 8))})
             used = torch.from_numpy(np.unpackbits(tensors.pop("used").numpy(), 1, d)).bool()
             require_shapes({"frequencies": tensors["frequencies"]}, {"frequencies": (int(used.sum()),)})
             tensors["frequencies"] = torch.zeros(used.shape).masked_scatter_(used, tensors["frequencies"].float())
-        m = require_count("its size", len(tensors["frequencies"]))
+        m = require_count("its size", len(tensors["frequencies"]), 0 if products else 1)
         shapes = {"frequencies": (m, d), "values": (m, 2), "second_moment": (d, d)}
         require_shapes(tensors, shapes | dict.fromkeys(("mean", "low", "high"), (d,)))
         mean, second_moment, low, high = (tensors[name].double() for name in _MOMENTS)
         values = torch.view_as_complex(tensors["values"].double())
         guarantee = Guarantee(**description["guarantee"]) if "guarantee" in description else None
         is_bounded = features == FOURIER and not guarantee
-        if (is_bounded and values.abs().max() > 1.001) or (low > high).any() or (second_moment.diag() < 0).any():
+        if (is_bounded and (values.abs() > 1.001).any()) or (low > high).any() or (second_moment.diag() < 0).any():
             raise ValueError("its values are not the moments of any data")
         if (keep := require_positive("keep", description["keep"])) > 1:
             raise ValueError("it keeps more than all of the data")
@@ -359,6 +358,7 @@ def sketch_from(tensors: dict[str, Tensor], description: dict[str, Any], path: s
             guarantee,
             features,
             products,
+            tuple(parts),
         )
 
 
@@ -367,59 +367,3 @@ def require_like(like: Sketch, layout: Layout) -> None:
         raise UserError(
             f"sketch.like is of {like.layout}, and this dataset gives {layout}. Use the same dataset settings."
         )
-
-
-def _mismatch(first: Sketch, other: Sketch) -> str | None:
-    if str(first.layout) != str(other.layout):
-        return f"it is of {other.layout}, not of {first.layout}"
-    if first.layout.columns and other.layout.columns not in ((), first.layout.columns):
-        return "its columns have other names, or another order"
-    if first.features != other.features:
-        return f"its features are {other.features}, not {first.features}"
-    if first.size != other.size:
-        return f"it has {other.size} frequencies, not {first.size}"
-    if not torch.equal(first.frequencies, other.frequencies):
-        return "its frequencies differ"
-    if first.layout != other.layout:
-        return "its columns have other scales or words"
-    if first.product_map and other.product_map and not first.product_map.equals(other.product_map):
-        return "its columns have other cells"
-    if first.noise_sigma != other.noise_sigma:
-        return f"its data has noise σ = {other.noise_sigma:.4g}, not {first.noise_sigma:.4g}"
-    if first.symmetric != other.symmetric:
-        return "only one of the two has its patches flipped and turned"
-    return None
-
-
-def merge(sketches: Sequence[Sketch], names: Sequence[str] | None = None) -> Sketch:
-    """The sketch of all the data together.
-
-    Parameters
-    ----------
-    sketches
-        Of different data at the same frequencies.
-    names
-        What error messages call them.
-
-    Returns
-    -------
-    Sketch
-        The same as from one pass over all the data. Private sketches are weighted by their noise instead.
-
-    Examples
-    --------
-    >>> sketch = Sketch.of(torch.randn(1000, 2), torch.randn(100, 2))
-    >>> merge([sketch, Sketch.of(torch.randn(500, 2), sketch.frequencies)]).count
-    1500
-    """
-    names = names or [f"sketch {index + 1}" for index in range(len(sketches))]
-    total = sketches[0]
-    for name, sketch in zip(names[1:], sketches[1:], strict=True):
-        if (total.guarantee is None) != (sketch.guarantee is None):
-            raise UserError(f"Cannot merge {name} with {names[0]}: only one is private, so the result would not be.")
-        if reason := _mismatch(total, sketch):
-            raise UserError(f"Cannot merge {name} with {names[0]}: {reason}. Make it with sketch.like={names[0]}.")
-        if set(total.sources) & set(sketch.sources):
-            raise UserError(f"Cannot merge {name}: its data is in an earlier sketch, and would count twice.")
-        total = total.plus(sketch)
-    return total

@@ -69,6 +69,7 @@ class CLSGD(Stage):
         self.figures = self.sketched.figures
         self.rate_settings = self.sketched.rate_settings
         self.weight_decay = self.sketched.weight_decay
+        self.matrix_decay = max(self.matrix_decay, min(1.0, self.weight_decay))
         self.learning_rate *= self.sketched.rate_factor
         self.alpha = schema.Algorithm(alpha).alpha
         self._held_back: Batch | None = None

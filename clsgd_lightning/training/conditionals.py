@@ -15,24 +15,27 @@ from clsgd_lightning.errors import UserError
 from clsgd_lightning.priors.autoregressive import AutoregressivePrior
 from clsgd_lightning.priors.conditioning import accumulated, cells_at
 from clsgd_lightning.sketching.sketch import Sketch
+from clsgd_lightning.sketching.tables.products import UNMEASURED
 from clsgd_lightning.training.arguments import stored_by_arguments
 from clsgd_lightning.training.datamodule import Batch, Grid, SketchDataModule
 from clsgd_lightning.training.model import GridSketch, History, Model
 from clsgd_lightning.training.stage import Stage
 from clsgd_lightning.training.steps import generator_for, step_loader
 from clsgd_lightning.training.targets import Target, Targets
+from clsgd_lightning.training.threaded_loss import threaded_stack
 
 # The weights of the loss, against those of the pairs.
 _SINGLES = 5.0
 _TRIPLES = 0.5
-_RIDGE = 0.02  # on the features' covariance, before it is inverted
+_DECAY_FOR_NOISE = 3000
+_RIDGE = 0.01  # on the features' covariance, before it is inverted
 _THROUGH_SATURATION = 0.1
 _HELD_BACK_EVERY = 20  # of the contexts
 _MOST_CHECKED_ROWS = 1000
 _STEPS_BETWEEN_CHECKS = 25
 _LATEST_STEPS = 4  # a running mean spans about one in so many of the steps so far
 _ROWS_FOR_A_DECAY_OF_1 = 1000  # the fewer the rows, the sooner the networks would learn their chance by heart
-_MEASURED_DRAWS = 2048
+_MEASURED_DRAWS = 1024
 
 
 @cache
@@ -81,6 +84,8 @@ class Conditionals(Model, nn.Module):
         self.features = features = products.features
         self.count = products.count
         self.weight_decay = _ROWS_FOR_A_DECAY_OF_1 / products.count
+        if products.noise is not None:  # which acts as the chance of fewer rows would
+            self.weight_decay += _DECAY_FOR_NOISE * float(products.noise[products.noise < UNMEASURED].median())
         self.sizes = [len(features.owners), int(features.pairs.sum()), int(features.triples.sum())]
         is_held_back = torch.arange(len(features.contexts)) % _HELD_BACK_EVERY == _HELD_BACK_EVERY - 1
         held_back = is_held_back[:, None].expand(features.triples.shape)[features.triples]
@@ -104,34 +109,44 @@ class Conditionals(Model, nn.Module):
         for name, tensor in fixed.items():
             self.register_buffer(name, tensor, persistent=False)
 
-    def _drawn(self, grids: list[Grid]) -> tuple[Tensor, Tensor]:
-        """This rank's rows of those grids: their features (K, n), and each column's expected ones."""
+    def _drawn(self, levels: Tensor) -> tuple[Tensor, Tensor]:
+        """Returns the features (K, n) of the rows at those levels (d, n), and each column's expected ones."""
         prior = self.prior
-        shifts = (torch.rand(len(prior.columns), 1, generator=Generator().manual_seed(grid.seed)) for grid in grids)
-        all_levels = ((_sobol_levels(grids[0].total, len(prior.columns)) + shift) % 1 for shift in shifts)
-        levels = torch.cat([ranks.own_share(own.T).T for own in all_levels], dim=1).to(prior.device)
         inputs = prior.new_inputs(levels.shape[1])
-        expected = []
+        cells, expected = torch.zeros_like(levels, dtype=torch.long), []
         for place, conditional in enumerate(prior.conditionals):
-            logits, h = conditional(inputs)
+            logits, h = conditional(inputs, cells)
             chances = logits.softmax(0)
             # The gradient of a softmax vanishes where it is sure, and wrong. This term has no value, and keeps some.
             expected.append(conditional.features.T @ chances + _THROUGH_SATURATION * (h - h.detach()))
-            prior.enter(inputs, place, cells_at(accumulated(chances.detach().clone()), levels[place]))
+            cells[place] = cells_at(accumulated(chances.detach().clone()), levels[place])
+            prior.enter(inputs, place, cells[place])
         return inputs / prior.scales, torch.cat(expected).float()
 
-    def _sketches(self, grids: list[Grid]) -> list[GridSketch]:
-        drawn, expected = self._drawn(grids)
+    def _sums(self, levels: Tensor, pieces: int = 1) -> Tensor:
+        """Returns Σ Φ over each of so many equal pieces of the rows at those levels."""
+        drawn, expected = self._drawn(levels)
         with torch.autocast(drawn.device.type, enabled=False):
-            parts = zip(drawn.chunk(len(grids), 1), expected.chunk(len(grids), 1), strict=True)
-            sums = [torch.cat([own.sum(1), self.features.sums(earlier.contiguous(), own)]) for earlier, own in parts]
-        return [GridSketch(values) for values in ranks.sum_over_ranks(torch.stack(sums)) / grids[0].total]
+            parts = zip(drawn.chunk(pieces, 1), expected.chunk(pieces, 1), strict=True)
+            return torch.stack([torch.cat([own.sum(1), self.features.sums(x.contiguous(), own)]) for x, own in parts])
+
+    def _sketches(self, grids: list[Grid]) -> list[GridSketch]:
+        """On the CPU, each grid or each half of a single one has a thread. An accelerator takes all rows at once."""
+        columns, device = len(self.prior.columns), self.prior.device
+        shifts = (torch.rand(columns, 1, generator=Generator().manual_seed(grid.seed)) for grid in grids)
+        levels = [ranks.own_share(((_sobol_levels(grids[0].total, columns) + shift) % 1).T).T for shift in shifts]
+        if device.type != "cpu" or torch.is_autocast_enabled("cpu"):  # which holds for one thread alone
+            sums = self._sums(torch.cat(levels, dim=1).to(device), len(grids))
+        else:
+            parts = levels if len(grids) > 1 else levels[0].chunk(2, 1)
+            sums = threaded_stack(self._sums, parts, self.prior).view(len(grids), -1, sum(self.sizes)).sum(1)
+        return [GridSketch(values) for values in ranks.sum_over_ranks(sums) / grids[0].total]
 
     def sketch(self, grid: Grid, batch: Batch, alpha: float | None = None) -> GridSketch:
         return self._sketches([grid])[0]
 
     def on_two_grids(self, batch: Batch, alpha: float | None = None) -> tuple[GridSketch, GridSketch]:
-        """Both are drawn in one pass, and both have a gradient, which halves its variance."""
+        """Both have a gradient, which halves its variance."""
         assert batch.q is not None
         on_p, on_q = self._sketches([batch.p, batch.q])
         return on_p, on_q
@@ -139,9 +154,10 @@ class Conditionals(Model, nn.Module):
     def weighted(self, residual: Tensor, target: Target) -> Tensor:
         singles, pairs, triples = (residual * self.weights * len(residual)).split(self.sizes)
         with torch.autocast(residual.device.type, enabled=False):
-            matrix = pairs.new_zeros(self.pairs.shape).masked_scatter(self.pairs, pairs)
+            places = self.features.indices_on(residual.device)[0]
+            matrix = pairs.new_zeros(self.pairs.numel()).index_copy(0, places, pairs).view(self.pairs.shape)
             matrix = self.whitening.T @ (self.whitening @ matrix * self.pairs)
-        return torch.cat([singles, matrix.masked_select(self.pairs), triples])
+        return torch.cat([singles, matrix.flatten().index_select(0, places), triples])
 
     def measure(self, batch: Batch) -> dict[str, float]:
         """The error's square is the product of two grids' residuals, which their own noise leaves alone."""

@@ -96,7 +96,7 @@ class Stage(LightningModule):
             1e-12,
             min(self.weight_decay, 0.1 / self.learning_rate),
             decoupled_weight_decay=True,
-            foreach=True,
+            fused=all(parameter.is_cpu and parameter.is_contiguous() for parameter in parameters) or None,
         )
 
     def rate_at(self, progress: float) -> float:

@@ -27,6 +27,31 @@ class _WithGradients(torch.autograd.Function):
         return None, None, *torch._foreach_mul(ctx.gradients, factor)
 
 
+class _OnThreads(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, function: Callable[[Tensor], Tensor], parts: Crops, *parameters: Tensor) -> Tensor:
+        ctx.results, ctx.parameters = on_threads(torch.enable_grad()(function), parts), parameters
+        return torch.stack(ctx.results)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, factors: Tensor) -> tuple[Tensor | None, ...]:
+        def gradients(index: int) -> Sequence[Tensor]:
+            return torch.autograd.grad(ctx.results[index], ctx.parameters, factors[index], materialize_grads=True)
+
+        totals, *others = on_threads(gradients, range(len(factors)))
+        for other in others:
+            totals = torch._foreach_add(list(totals), list(other))
+        return None, None, *totals
+
+
+def threaded_stack(function: Callable[[Tensor], Tensor], parts: Crops, module: torch.nn.Module) -> Tensor:
+    """Returns the function of each part, stacked. It is differentiable in the module's parameters."""
+    if not torch.is_grad_enabled():
+        return torch.stack(on_threads(function, parts))
+    return _OnThreads.apply(function, parts, *(x for x in module.parameters() if x.requires_grad))
+
+
 def threaded_loss(summed_loss: Callable[[Crops], Tensor], batch: Crops, module: torch.nn.Module) -> Tensor:
     """`summed_loss(batch)`, differentiable in the module's parameters. It divides the batch under `serial_torch`."""
     if not batch[0].is_cpu or torch.get_num_threads() > 1 or not torch.is_grad_enabled():

@@ -5,7 +5,8 @@ dataset:
   validation_path: null
   test_path: null
   hold_out: auto  # unless the sketch is private
-  categorical: []  # the names or places of columns that hold words
+  types: null  # such as {zip:words,ref:id}; the others are found
+  categorical: []  # short for the type words
   noise_sigma: 0
   decimal: null  # point or comma; null: detected
   header: null   # true or false; null: detected

@@ -1,5 +1,5 @@
 # @package _global_
-# That of a given sketch, array for a data frame, or else images. Their files say what each setting means.
+# That of a given sketch, array for a data frame or a table's file, or else images. Their files say what each setting means.
 dataset:
   _target_: auto
   path: null
@@ -15,6 +15,7 @@ dataset:
   symmetric: auto
   channels: auto
   strides: auto
+  types: auto
   categorical: auto
   decimal: auto
   header: auto

@@ -1,4 +1,4 @@
-"""Rows drawn from sketches of four real tables, beside other synthetic tables. Finished work is reused."""
+"""Rows drawn from sketches of real tables, beside other synthetic tables. Finished work is reused."""
 
 import argparse
 import json
@@ -11,12 +11,17 @@ import pandas as pd
 from measuring import CLSGD, hardware, markdown, publish, run_measured, spread, train
 from row_scores import Scores, Table
 
-from clsgd_lightning import load_prior
+from clsgd_lightning import Privacy, load_prior, merge, sketch_dataset
+from clsgd_lightning.evaluation.draws import drawn_rows_auc
+from clsgd_lightning.formats.tables.frames import open_table
+from clsgd_lightning.signals import ArrayDataset
 
 TABLES = ("census", "bikes", "diamonds", "housing")
+EXPORTS = ("birds", "loans", "census")
 PRIVATE = ("census", "bikes", "housing")
 RECIPES = {
     "**the sketch**": [],
+    "the same, before CL-SGD": ["trainer.max_steps=1", "optimizer.learning_rate=1e-9", "optimizer.matrix_rate=null"],
     "the sketch, `recipe=mixture`": ["recipe=mixture"],
     "the raw rows, `recipe=direct`": ["recipe=direct"],
 }
@@ -76,6 +81,74 @@ def private(tables, options):
     return markdown(["at ε = 1", *(f"`{table.name}`" for table in tables)], rows)
 
 
+def sites(tables, options):
+    """Each site sketches its own rows of `census`, with nothing agreed."""
+    table = tables[0]
+    shuffled = table.train.sample(frac=1, random_state=0)
+
+    def thirds(rows, count=3):
+        return [rows.iloc[places] for places in np.array_split(np.arange(len(rows)), count)]
+
+    sectors = np.select([shuffled["work"] == "Private", shuffled["work"].str.endswith("gov")], [0, 1], 2)
+    cuts = {
+        "three, cut by age": thirds(shuffled.sort_values("age", kind="stable")),
+        "three, cut by `work`": [rows for _, rows in shuffled.groupby(sectors)],
+        "three, cut at random": thirds(shuffled),
+        "twelve, cut at random": thirds(shuffled, 12),
+    }
+
+    def scores(number, parts, privacy, repeat):
+        folder = options.output / f"sites-{number}-{bool(privacy)}-{repeat}"
+        if not (path := folder.with_suffix(".safetensors")).exists():
+            merge([sketch_dataset(rows, privacy=privacy, progress=False) for rows in parts]).save(path)
+        train(folder, f"sketch.file={path}")
+        return table.scores_of(load_prior(folder / "prior.safetensors"))
+
+    budget, lines = Privacy(1, bounds=table.bounds), []
+    for number, (name, parts) in enumerate(cuts.items()):
+        private = Scores(*np.mean([scores(number, parts, budget, repeat) for repeat in range(3)], axis=0))
+        lines.append([name, scores(number, parts, None, 0), private])
+    return markdown(["the sites of `census`", "exact", "each at ε = 1, the mean of three"], lines)
+
+
+def exports(tables, options):
+    """Tables as they are kept, with no settings. A fifth of each is held back, and `clsgd evaluate` scores on that."""
+    lines = {"**the sketch**": [], "SDV's defaults": [], "TabularARGN": []}
+    for name in EXPORTS:
+        source = tables[0].path if name == "census" else options.data / name / f"{name}.csv"
+        rows = pd.read_csv(source, dtype=str, keep_default_na=False).sample(frac=1, random_state=0)
+        known, held = (options.output / f"{name}-{part}.csv" for part in ("known", "held"))
+        rows[len(rows) // 5 :].to_csv(known, index=False)
+        rows[: len(rows) // 5].to_csv(held, index=False)
+        layout = ArrayDataset(known).layout
+
+        def cell(drawn, seconds, held=held, layout=layout):
+            real, own = (
+                x.all_rows(x.places_like(layout.columns, layout.fields), layout.fields)
+                for x in map(open_table, (held, drawn))
+            )
+            kept = 1 - np.any([np.zeros(len(own), bool), *(rule.broken(own) for rule in layout.rules)], axis=0).mean()
+            return f"{drawn_rows_auc(real, own, layout):.3f} / {kept:.1%} / {seconds:.0f} s"
+
+        folder, drawn = options.output / f"{name}-export", options.output / f"{name}-drawn.csv"
+        seconds = train(folder, f"dataset.path={known}", f"sketch.cache={folder}")["all_seconds"]
+        seconds += run_measured([*CLSGD, "sample", folder / "prior.safetensors", "-n", len(rows), "-o", drawn])[0]
+        lines["**the sketch**"].append(cell(drawn, seconds))
+        for label, method, python in (
+            ("SDV's defaults", "SDV", options.sdv),
+            ("TabularARGN", "TabularARGN", options.mostlyai),
+        ):
+            drawn, cost = (options.output / f"{name}-export-{method}{suffix}" for suffix in (".csv", ".json"))
+            if python and not cost.exists():
+                arguments = [known, drawn, method, "{}", json.dumps(PEER_SETTINGS.get(method, [{}])[0])]
+                cost.write_text(
+                    json.dumps(run_measured([python, Path(__file__).with_name("peer_rows.py"), *arguments])[0])
+                )
+            lines[label].append(cell(drawn, json.loads(cost.read_text())) if cost.exists() else "")
+    header = ["told / rows that keep every rule / time", *(f"`{name}`" for name in EXPORTS)]
+    return markdown(header, [[label, *cells] for label, cells in lines.items() if any(cells)]) + f"\n{hardware()}.\n"
+
+
 def estimators(tables, options):
     table = Table(options.data, "bikes")
 
@@ -107,7 +180,7 @@ def generated_tables():
     yield "20,000 rows of 100 columns", numbers(20_000, 100), []
     rows = numbers(50_000, 8)
     rows["c4"] = pd.qcut(rows["c4"], 1000, labels=False).map("w{}".format)
-    yield "50,000 rows with a column of 1,000 words", rows, ["dataset.categorical=[c4]"]
+    yield "50,000 rows with a column of 1,000 words", rows, ["dataset.types={c4:words}"]
 
 
 def costs(tables, options):
@@ -123,17 +196,25 @@ def costs(tables, options):
     source = options.output / "generated.csv"
     for name, rows, settings in generated_tables():
         rows.to_csv(source, index=False, float_format="%.6g")
-        lines.append(cost(f"{name}, generated", ["dataset=array", f"dataset.path={source}", *settings], len(rows)))
+        lines.append(cost(f"{name}, generated", [f"dataset.path={source}", *settings], len(rows)))
     return markdown(["as CSV", "`clsgd train`", "`clsgd sample`, as many rows"], lines) + f"\n{hardware()}.\n"
 
 
 if __name__ == "__main__":
-    parts = {"exact": exact, "private": private, "costs": costs, "estimators": estimators}
+    parts = {
+        "exact": exact,
+        "exports": exports,
+        "private": private,
+        "sites": sites,
+        "costs": costs,
+        "estimators": estimators,
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True, help="the folder that holds census/ and the others")
     parser.add_argument("--dpmm", help="the Python of an environment with dpmm")
+    parser.add_argument("--sdv", help="the Python of an environment with sdv")
     parser.add_argument("--mostlyai", help="the Python of an environment with mostlyai-engine")
-    parser.add_argument("--only", nargs="+", choices=parts, default=["exact", "private", "costs"])
+    parser.add_argument("--only", nargs="+", choices=parts, default=["exact", "exports", "private", "sites", "costs"])
     parser.add_argument("--output", type=Path, default=Path("outputs/drawn_rows"))
     parser.add_argument("--page", help="a docs page to update")
     options = parser.parse_args()

@@ -12,6 +12,16 @@ def from_mostlyai(rows, settings):
     return TabularARGN(random_state=0, device="cpu", **settings).fit(rows).sample(len(rows))
 
 
+def from_sdv(rows):
+    """With the synthesizer that its manual starts with, and the types that it finds."""
+    from sdv.metadata import Metadata
+    from sdv.single_table import GaussianCopulaSynthesizer
+
+    synthesizer = GaussianCopulaSynthesizer(Metadata.detect_from_dataframe(rows))
+    synthesizer.fit(rows)
+    return synthesizer.sample(len(rows))
+
+
 def from_dpmm(rows, method, bounds, settings):
     from dpmm.pipelines import AIMPipeline, MSTPipeline
 
@@ -28,6 +38,9 @@ def from_dpmm(rows, method, bounds, settings):
 if __name__ == "__main__":
     source, target, method = sys.argv[1:4]
     bounds, settings = map(json.loads, sys.argv[4:])
-    rows = pd.read_csv(source)
-    drawn = from_mostlyai(rows, settings) if method == "TabularARGN" else from_dpmm(rows, method, bounds, settings)
+    rows = pd.read_csv(source, keep_default_na=False, na_values=[""])
+    if method in ("MST", "AIM"):
+        drawn = from_dpmm(rows, method, bounds, settings)
+    else:
+        drawn = from_sdv(rows) if method == "SDV" else from_mostlyai(rows, settings)
     drawn[rows.columns].to_csv(target, index=False)

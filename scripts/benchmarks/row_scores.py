@@ -33,7 +33,7 @@ class Table:
 
     @property
     def settings(self):
-        return "dataset=array", f"dataset.path={self.path}", f"dataset.categorical=[{','.join(self.words)}]"
+        return (f"dataset.path={self.path}",)
 
     @property
     def bounds(self):
@@ -79,7 +79,7 @@ class Table:
         return Scores(distance, told, use)
 
     def scores_of(self, prior):
-        return self.scores(pd.DataFrame(prior.sample(len(self.train), seed=0), columns=self.train.columns))
+        return self.scores(prior.sample_frame(len(self.train), seed=0))
 
     def gain_of(self, prior):
         """In dB, with noise on each column of numbers, and errors in units of that noise."""

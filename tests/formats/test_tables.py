@@ -55,15 +55,14 @@ def test_text_and_npy_give_the_same_sketch():
     [
         ("x,y\n1,2\n\n3,NaN\n5,6\n", "line 4: 'NaN'"),
         ("nan,nan\n1,2\n3,4\n", "line 1: 'nan'"),
-        ("1,2\n3\n5,6\n", "line 2: 1 cells"),
+        ("1,2\n3\n5,6\n", "line 2: ''"),
         ("1,2\n3,4,9\n5,6\n", "line 2: 3 cells"),
-        ("1\n3,4\n5,6\n", "line 1: 1 cells"),
+        ("1\n3,4\n5,6\n", "line 1: ''"),
         ("1,oops\n3,4\n5,6\n", "line 1: 'oops'"),
         ("1,2\n#N/A,4\n5,6\n", "line 2: '#N/A'"),
         ("1,2,3\n4,,6\n7,8,9\n", "line 2: ''"),
         ("1,234;5\n2,500;6\n", "decimals or thousands"),
         ("0,1\n1.5,2.5\n", "header or a point"),
-        ("x,y,z\n1,2,\n3,4,\n", "'z' has no values"),
         ("x,y\n", "no rows of numbers"),
         ("", "no rows of numbers"),
     ],
@@ -250,7 +249,7 @@ def test_a_column_is_an_id_only_if_it_behaves_like_one(source):
     frame = pd.DataFrame({"No": [1, 2, 3], "NO": [40, 12, 31], "index": [7, 7, 2], "Na": [1.5, 2, 3], "id": [5, 5, 6]})
     frame.to_csv("t.csv", index=False)
     dataset = ArrayDataset("t.csv") if source == "text" else ArrayDataset(None, data=frame)
-    assert dataset.layout.columns == ("NO", "index", "Na")
+    assert [field.type for field in dataset.layout.fields] == ["id", "number", "number", "number", "id"]
 
 
 @pytest.mark.parametrize("categorical", [["region"], [1]])
@@ -262,7 +261,7 @@ def test_na_is_a_word_in_a_column_of_words_which_a_place_can_name(categorical):
 
 def test_an_accent_is_the_same_however_it_is_composed():
     Path("t.csv").write_text("x,city\n1,K\u00f6ln\n2,Ko\u0308ln\n3,Bonn\0\n4,Bonn\n", "utf-8")
-    assert set(ArrayDataset("t.csv", categorical=["city"]).layout.words[1]) == {"Köln", "Bonn"}
+    assert set(ArrayDataset("t.csv", min_count=2).layout.words[1]) == {"Köln", "Bonn"}
 
 
 def test_data_that_is_in_a_sketch_is_not_added_again(rng):

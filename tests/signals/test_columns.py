@@ -14,7 +14,7 @@ from scipy import stats
 from clsgd_lightning import UserError, denoise, load_prior, load_sketch, merge, sketch_dataset, train
 from clsgd_lightning.priors.em import averaged, fitted
 from clsgd_lightning.priors.mixture import MixturePrior
-from clsgd_lightning.signals import ArrayDataset, Layout, SkippedDataWarning
+from clsgd_lightning.signals import ArrayDataset, Layout
 
 QUICK = "dataset=array", "recipe=mixture", "logger=csv", "sketch.size=2000", "mixture.steps=120"
 
@@ -95,17 +95,20 @@ def test_a_table_with_words_and_gaps_from_file_to_samples(clsgd, rng):
     written.to_csv("people.csv", index=False)
     run = train(*QUICK, "dataset.categorical=[job]", data="people.csv")
     log = (run.directory / "train.log").read_text()
-    assert "left out: note." in log and "left out: mostly_empty." in log and "31 of 1,500 rows" in log
+    assert "job (3)" in log and "Warning" not in log
     assert run.metrics["status"] == "ok" and (run.directory / "figures" / "correlations.png").exists()
 
     prior = run.directory / "prior.safetensors"
     clsgd("sample", prior, "-n", 4000, "-o", "drawn.csv")
-    drawn = pd.read_csv("drawn.csv", keep_default_na=False)
+    drawn = pd.read_csv("drawn.csv", keep_default_na=False, na_values=["", "n/a"])
+    assert list(drawn) == list(written) and drawn["mostly_empty"].notna().mean() == pytest.approx(0.066, abs=0.02)
+    drawn = drawn[list(rows)].dropna().astype({"age": int})
     assert drawn.dtypes.equals(rows.dtypes) and set(drawn.year) == {2020} and set(drawn.member) == {0, 1}
     for name in ("age", "income", "gain", "member"):
         assert stats.ks_2samp(rows[name], drawn[name]).statistic < 0.035
         assert rows[name].min() <= drawn[name].min() and drawn[name].max() <= rows[name].max()
     np.testing.assert_allclose(drawn.groupby("job").age.mean(), rows.groupby("job").age.mean(), atol=2.5)
+    rows = rows.assign(note="x", mostly_empty=1.0)
     odd = rows[:50].assign(job="judge", age=20)
     assert run.prior.log_prob(rows[:50]).mean() > run.prior.log_prob(odd).mean() + 2
     np.testing.assert_allclose(run.prior.log_prob(rows[:5].to_numpy()), run.prior.log_prob(rows[:5]))
@@ -136,9 +139,8 @@ def test_shards_that_differ_merge_into_the_sketch_and_the_histograms_of_all():
     for name, marginal in zip(rows, both.layout.marginals, strict=True):
         if name != "job":
             assert stats.ks_2samp(marginal.quantiles(np.linspace(0, 1, 9999)), rows[name]).statistic < 0.02
-    with pytest.warns(SkippedDataWarning) as caught:
-        assert first.update(rows[:10].assign(job=["poet"] + ["clerk"] * 9)).count == 3009
-    assert "does not know 'poet'" in str(caught[-1].message)
+    updated = first.update(rows[:12].assign(job=["poet"] * 5 + ["monk"] + ["clerk"] * 6))
+    assert updated.count == 3012 and updated.layout.words[1][-2:] == ("poet", "(other)")
 
 
 def test_a_run_whose_samples_are_off_is_not_ok(rng):

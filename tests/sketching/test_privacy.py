@@ -1,3 +1,4 @@
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -102,7 +103,7 @@ def audited_epsilon(sketcher, trials=120):
     """A lower bound on ε, at a confidence of 1 − 10⁻⁶, from the best test for one row beside a fixed cloud."""
     cloud = 0.1 * ring(30)
     pair = cloud, np.vstack([cloud, [2, 2]])
-    like = private(ring(5000), size=20)
+    like = private(ring(5000), size=20, products=False)
     without, within = (exact_values(rows, like) for rows in pair)
     guesses = []
     for rows in pair:
@@ -115,7 +116,10 @@ def audited_epsilon(sketcher, trials=120):
 @pytest.mark.opendp_noise
 @pytest.mark.slow
 def test_an_audit_catches_an_exact_sketch_and_too_little_noise_and_passes_a_private_one():
-    assert audited_epsilon(lambda rows, like: sketch_dataset(rows, like=like, progress=False)) > 1.5
+    assert (
+        audited_epsilon(lambda rows, like: sketch_dataset(rows, like=replace(like, guarantee=None), progress=False))
+        > 1.5
+    )
     assert audited_epsilon(lambda rows, like: private(rows, Privacy(1000, 1e-6, (-2, 2)), like=like)) > 1
     assert audited_epsilon(lambda rows, like: private(rows, like=like)) < 1
 
@@ -136,7 +140,7 @@ def test_owners_are_weighted_by_their_noise_and_the_guarantee_is_stated(clsgd):
     with pytest.raises(UserError, match="count twice"):
         merge([both, small])
     with pytest.raises(UserError, match="only one is private"):
-        merge([large, sketch_dataset(ring(100), like=large, progress=False)])
+        merge([large, sketch_dataset(ring(100), progress=False)])
     with pytest.raises(UserError, match="would not be private"):
         large.update(ring(10))
 

@@ -4,12 +4,13 @@ import csv
 import json
 import os
 import re
-import unicodedata
 from itertools import cycle
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 import torch
 from conftest import MIXTURE, SMALL
@@ -20,7 +21,7 @@ from scipy import stats
 
 from clsgd_lightning import Privacy, UserError, load_sketch, merge, sketch_dataset, train
 from clsgd_lightning.formats.tables.lines import Lines
-from clsgd_lightning.formats.tables.records import encoding_of, read_rows
+from clsgd_lightning.formats.tables.records import Records, encoding_of, texts_of_rows
 from clsgd_lightning.signals import ArrayDataset, AudioDataset, ImageDataset, TraceDataset
 from clsgd_lightning.sketching import PrivacyWarning
 from clsgd_lightning.sketching.privacy import budget as privacy
@@ -55,7 +56,7 @@ def assert_are_neighbours(first, second, budget):
 
 @pytest.mark.parametrize(
     ("header", "bounds", "size"),
-    [(None, (0, 500), 2), (None, [(0, 500), (0, 100)], 2), (None, NAMED, 3), (False, (0, 500), 2), (True, (0, 500), 1)],
+    [(None, (0, 500), 3), (None, [(0, 500)] * 3, 3), (None, NAMED, 3), (False, (0, 500), 3), (True, (0, 500), 2)],
 )
 @settings(max_examples=12, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(
@@ -73,7 +74,7 @@ def assert_are_neighbours(first, second, budget):
 @example(line=b"7,7,would not give id x or sex", place=0, ends=[b"\n"])
 @example(line=b"Total,1e308,m\x0b1,2,f\xc2\x853,4,m", place=201, ends=[b"\n", b"\r"])
 def test_one_more_line(header, bounds, size, line, place, ends):
-    lines = [b"id,x,sex", *LINES][header is False :]
+    lines = [b"id,x,sex", *(LINES if bounds is NAMED else (x[:-1] + b"7" for x in LINES))][header is False :]
     ended = [text + end for text, end in zip(lines, cycle(ends))]
     Path("a.csv").write_bytes(b"".join(ended))
     ended.insert(max(place, bool(header)), re.sub(b"[\r\n]", b"", line) + ends[0])
@@ -81,7 +82,7 @@ def test_one_more_line(header, bounds, size, line, place, ends):
     first, second = (lambda name=name: ArrayDataset(name, header=header) for name in ("a.csv", "b.csv"))
     sketch = assert_are_neighbours(first, second, Privacy(30, bounds=bounds))
     assert sketch.dimension == size and sketch.count == pytest.approx(200, abs=20)
-    assert sketch.layout.columns == (tuple(NAMED) if bounds is NAMED else ("x",) if header else ())
+    assert sketch.layout.columns == (tuple(NAMED) if bounds is NAMED else ("x", "sex") if header else ())
 
 
 def test_a_note_in_a_file_without_a_header_is_not_taken_for_one():
@@ -108,7 +109,7 @@ def test_a_declared_header_that_holds_values_is_refused(first):
         private(f"{first}\n{NUMBERS}".encode(), (0, 2000), header=True)
 
 
-@pytest.mark.parametrize("first", ["0,1", "47kg,$12", "refused,refused"])
+@pytest.mark.parametrize("first", ["0,1", "47kg,12kg", "refused,refused"])
 def test_names_that_may_be_values_are_not_kept(first):
     assert private(f"{first}\n{NUMBERS}".encode(), (0, 2000), header=True).layout.columns == ()
 
@@ -134,12 +135,12 @@ def test_words_are_read_in_any_encoding(encoding, header, given):
     assert sketch.layout.marginals[1].bins[0][2] == pytest.approx(2 / 3, abs=0.02)
 
 
-def test_fewer_words_than_the_first_sketch_has_skip_rows_and_relabel_none():
+def test_fewer_words_than_the_first_sketch_has_lose_no_row_and_relabel_none():
     content = ("age,work\n" + "".join(f"{n % 50},{'abc'[n % 3]}\n" for n in range(900))).encode()
     first = private(content, {"age": (0, 50), "work": ["a", "b", "c"]})
     second = private(content, {"age": (0, 50), "work": ["b", "c"]}, like=first)
     shares = {code: share for code, _, share in second.layout.marginals[1].bins}
-    assert shares.get(0, 0) < 0.01 and shares[1] == pytest.approx(0.5, abs=0.02)
+    assert list(shares.values()) == pytest.approx([1 / 3, 1 / 3, 1 / 3, 0], abs=0.02)
     with pytest.raises(UserError, match="where sketch.like has numbers"):
         private(content, {"age": ["young", "old"], "work": ["a"]}, like=first)
 
@@ -162,7 +163,7 @@ def test_a_report_with_real_test_rows_says_so_and_its_prior_does_not():
     assert run.prior.notes["privacy"] == str(load_sketch(run.directory / "sketch.safetensors").guarantee)
 
 
-CELLS = st.text(st.characters(codec="utf-8", exclude_characters="\0\r\n") | st.sampled_from(' ",;\t1.'), max_size=6)
+CELLS = st.text(st.characters(categories=["L", "N", "P", "S"]) | st.sampled_from(' ",;\t1.'), max_size=6)
 
 
 @given(
@@ -175,10 +176,12 @@ def test_the_exact_and_the_private_reader_give_the_cells_that_were_written(rows,
     path = Path("t.csv")
     with path.open("w", encoding=encoding, newline="") as file:
         csv.writer(file, delimiter=delimiter, lineterminator=end).writerows([["a", "b", "c"], *rows])
-    exact = [row.cells for row in read_rows(path, encoding_of(path), delimiter)][1:]
-    assert [cells for cells in Lines(path, None, True, "abc", None).rows() if cells] == exact
-    written = [[unicodedata.normalize("NFC", cell).strip().strip("\ufeff\u200b\x1a") for cell in row] for row in rows]
-    assert [cells + [""] * (3 - len(cells)) for cells in exact] == [row for row in written if any(row)]
+    blocks = (Records.of(texts, delimiter) for texts, _ in texts_of_rows(path, encoding_of(path), delimiter))
+    private = Lines(path, None, True, "abc", None).records(slice(None))
+    exact, private = ([x.row(n) for x in own for n in range(len(x)) if x.row(n)] for own in (blocks, private))
+    assert sorted(private) == sorted(exact[1:])
+    written = [[cell.strip() for cell in row] for row in rows]
+    assert [cells + [""] * (3 - len(cells)) for cells in exact[1:]] == [row for row in written if any(row)]
 
 
 @pytest.mark.parametrize("row", [[None, np.nan], [1.5, np.inf], [3, "refused"]])
@@ -187,6 +190,28 @@ def test_one_more_row_of_a_data_frame(row):
     larger = pd.DataFrame([row, *frame.to_numpy().tolist()], columns=["id", "x"])
     budget = Privacy(30, bounds={"x": (0, 200)} if "refused" in row else (0, 200))
     assert_are_neighbours(lambda: ArrayDataset(None, data=frame), lambda: ArrayDataset(None, data=larger), budget)
+
+
+@pytest.mark.parametrize("source", ["pandas", "objects", "parquet"])
+@pytest.mark.parametrize("row", [(None, None, None), (1, "\udc80", 5), (2**53 + 1, "far", 2**62)])
+def test_one_more_row_beside_large_codes(source, row):
+    codes = [2**53 + 1, 2**53 + 3]
+    rows = [(codes[n % 2], "ab"[n % 2], n * 86_400_000) for n in range(200)]
+
+    def dataset(rows):
+        code, word, time = zip(*rows, strict=True)
+        time = pa.array(time, pa.int64()).cast(pa.timestamp("ms"))
+        if source == "parquet":
+            binary = pa.array([x and x.encode(errors="surrogateescape") for x in word], pa.binary())
+            pq.write_table(pa.table({"code": pa.array(code, pa.int64()), "word": binary, "time": time}), "t.parquet")
+            return ArrayDataset("t.parquet")
+        code = pd.array(code, "Int64" if source == "pandas" else object)
+        columns = {"code": code, "word": pd.Series(word, dtype=object), "time": pd.arrays.ArrowExtensionArray(time)}
+        return ArrayDataset(None, data=pd.DataFrame(columns), types={"code": "words"})
+
+    budget = Privacy(30, bounds={"code": [*codes, 7], "word": ["a", "b"], "time": ["1970-01-01", "1971-01-01"]})
+    sketch = assert_are_neighbours(lambda: dataset(rows), lambda: dataset([row, *rows]), budget)
+    assert [share for *_, share in sketch.layout.marginals[0].bins] == pytest.approx([0.5, 0.5, 0, 0], abs=0.05)
 
 
 @pytest.mark.parametrize("kind", [ImageDataset, TraceDataset, AudioDataset])
@@ -241,8 +266,7 @@ def test_a_sketch_that_follows_a_private_one_takes_its_budget_schema_and_symmetr
     first, second = load_sketch("a.safetensors"), load_sketch("b.safetensors")
     assert second.guarantee.budgets == ((90, 1e-6),) and "spent ε = 90, δ = 1e-06" in str(second.guarantee)
     assert second.layout.marginals[1].quantiles(np.array([0.2])) == 1 and not merge([first, second]).guarantee.borrowed
-    with pytest.warns(PrivacyWarning, match="this sketch is exact"):
-        sketch_dataset(ArrayDataset("a.csv"), like=first, progress=False)
+    assert sketch_dataset(ArrayDataset("a.csv"), like=first, progress=False).guarantee.budgets == ((90, 1e-6),)
     plain = sketch_dataset(ImageDataset(photos, 3, symmetric=False), 20, privacy=Privacy(1), progress=False)
     assert not sketch_dataset(ImageDataset(photos, 3), like=plain, privacy=Privacy(1), progress=False).symmetric
 

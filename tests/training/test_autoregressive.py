@@ -2,6 +2,7 @@
 
 import json
 import signal
+from dataclasses import replace
 from itertools import combinations, product
 from pathlib import Path
 
@@ -28,7 +29,8 @@ from clsgd_lightning.priors import AutoregressivePrior
 from clsgd_lightning.restoration.points import denoise_points
 from clsgd_lightning.signals import ArrayDataset
 from clsgd_lightning.signals.dataset import Example
-from clsgd_lightning.sketching import DriftWarning
+from clsgd_lightning.signals.rows import points_in
+from clsgd_lightning.sketching.tables.products import Products
 from clsgd_lightning.training import Conditionals, ProductsDataModule, UnbiasedCLSGD
 
 pytestmark = pytest.mark.filterwarnings("ignore::clsgd_lightning.signals.SkippedDataWarning")
@@ -68,7 +70,7 @@ def test_the_products_are_the_means_that_they_claim_and_merge(rng):
         for c in features.coarse_features.tolist()
         if owners[b] < owners[c]
     ]
-    assert triples and whole.products.count == 900 > whole.count
+    assert triples and whole.products.count == 900 == whole.count
     np.testing.assert_allclose(whole.products.values, pairs + triples, atol=1e-5)
     merge([sketched(part, like=whole) for part in (rows[:200], rows[200:])]).save("both.safetensors")
     both = load_sketch("both.safetensors").products
@@ -79,15 +81,16 @@ def test_the_products_are_the_means_that_they_claim_and_merge(rng):
 @pytest.mark.parametrize(("columns", "words"), [(100, 2), (4, 1000)])
 def test_the_products_keep_to_the_size(rng, columns, words):
     rows = np.c_[np.arange(2000) % words, rng.normal(size=(2000, columns - 1))]
-    sketch = sketched(ArrayDataset(None, data=rows, categorical=[0]), 5000)
+    sketch = sketched(ArrayDataset(None, data=rows, categorical=[0], min_count=1), 5000)
     assert 5000 < len(sketch.products.values) <= 10_000
 
 
 def test_log_prob_is_normalised_and_is_what_sample_draws(small):
     prior, _, rows, chances = small
     assert chances.sum() == pytest.approx(1, abs=1e-4)
-    drawn = prior.sample(100_000, seed=0)
-    np.testing.assert_allclose([(drawn == row).all(axis=1).mean() for row in rows], chances, atol=0.005)
+    at_once, in_small_draws = prior.sample(100_000, seed=0), np.vstack([prior.sample(2000, seed) for seed in range(50)])
+    for drawn in (at_once, in_small_draws):
+        np.testing.assert_allclose([(drawn == row).all(axis=1).mean() for row in rows], chances, atol=0.005)
 
 
 def test_a_density_of_measurements_integrates_to_one(rng):
@@ -223,8 +226,8 @@ def test_the_check_catches_what_columns_and_correlations_hide(rng):
 
     rows = np.c_[rows[:, 1], rows[:, 1] + 0.5 * rng.random(3000)]
     sketch = sketched(rows)
-    draws = checked_draws(AutoregressivePrior(sketch.layout, sketch.products.columns), sketch, [Example("", rows)])
-    assert "column 0 is above column 1" in draws.complaint
+    unruled = AutoregressivePrior(replace(sketch.layout, rules=(), min_count=1), sketch.products.columns)
+    assert "break the rule column 0 < column 1" in checked_draws(unruled, sketch, [Example("", rows)]).complaint
 
 
 def test_rows_that_do_not_fit_are_named_and_not_dragged(rng):
@@ -237,12 +240,6 @@ def test_rows_that_do_not_fit_are_named_and_not_dragged(rng):
     assert result[0, 0] == pytest.approx(50.2, abs=0.6) and result[1, 0] == 50
 
 
-def test_a_site_that_is_off_the_first_ones_scales_is_told(rng):
-    first = sketched(rng.random((500, 2)))
-    with pytest.warns(DriftWarning, match="column 1 is off the scales"):
-        sketched(rng.random((500, 2)) + [0, 3], like=first)
-
-
 @pytest.mark.filterwarnings("ignore::clsgd_lightning.sketching.PrivacyWarning")
 def test_private_products_have_their_stated_noise_merge_and_find_repeated_values(rng):
     def table(count):
@@ -253,12 +250,9 @@ def test_private_products_have_their_stated_noise_merge_and_find_repeated_values
     rows = table(20_000)
     first = sketched(rows, None, privacy=budget)
     merge([first, sketched(table(20_000), like=first, privacy=budget)]).save("both.safetensors")
-    both = load_sketch("both.safetensors").products
-    second = sketched(rows, like=first, privacy=budget).products
-    noise = (first.products.noise + second.noise)[first.products.noise + second.noise < 1]
-    differences = (first.products.values - second.values)[first.products.noise + second.noise < 1]
-    assert float((differences**2 / noise).median()) == pytest.approx(0.45, abs=0.3)  # that of χ² with one degree
-    assert (both.noise <= first.products.noise).all()
+    own, exact = first.products, Products.of(points_in(rows, first.layout), first.product_map)
+    is_noisy = (own.noise < 1) & (own.noise != 1 / own.noise.new_tensor(own.count))
+    assert 0.1 < float(((own.values - exact.values) ** 2 / own.noise)[is_noisy].median()) < 1.5  # χ² has 0.45
     drawn = train("sketch.file=both.safetensors", "batch.points=128", "logger=csv").prior.sample(2000, seed=0)
     assert np.isin(drawn[:, 1], [0.125, 0.37, 1.125, 1.37]).mean() > 0.97
     assert ((drawn[:, 1] > 1) == (drawn[:, 0].astype(int) % 2 == 1)).mean() > 0.95

@@ -1,200 +1,152 @@
-"""Tables whose columns have names and types: data frames of pandas, Polars or Arrow, and Parquet files."""
+"""Tables whose columns have types: arrays, data frames of pandas, Polars or Arrow, and Parquet files."""
 
-import json
 from collections.abc import Iterator
-from decimal import Decimal
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from clsgd_lightning.compute.spans import CHUNK
 from clsgd_lightning.errors import UserError
-from clsgd_lightning.formats.tables.cells import word_of
-from clsgd_lightning.formats.tables.dialect import is_id
-from clsgd_lightning.formats.tables.reading import Table
+from clsgd_lightning.formats.arrays import is_frame
+from clsgd_lightning.formats.cells.coding import values_of
+from clsgd_lightning.formats.cells.texts import Cells, texts_of, word_of
+from clsgd_lightning.formats.fields import Field
+from clsgd_lightning.formats.tables.reading import Table, TextTable
 
 
-def is_frame(thing: object) -> bool:
-    return hasattr(thing, "columns") and hasattr(thing, "shape")
-
-
-def _labels(frame: Any) -> list[Any]:
-    return list(getattr(frame, "column_names", frame.columns))
-
-
-def _is_arrow(frame: Any) -> bool:
-    return hasattr(frame, "column_names")
-
-
-def _column(frame: Any, index: int) -> np.ndarray:
-    """By its place, since labels may repeat. Numbers with gaps are floats, and anything else is objects."""
-    if _is_arrow(frame):
-        column = frame.column(index)
-        is_plain = str(column.type).startswith(("int", "uint", "float", "double", "halffloat"))
-        return column.to_numpy(zero_copy_only=False) if is_plain else np.fromiter(column.to_pylist(), object)
-    if not hasattr(frame, "iloc"):
-        return np.asarray(frame[_labels(frame)[index]])
-    column = frame.iloc[:, index]
-    is_nullable = not isinstance(column.dtype, np.dtype) and column.dtype.kind in "uif"
-    return column.to_numpy(float, na_value=np.nan) if is_nullable else np.asarray(column)
-
-
-def _pandas_notes(frame: Any) -> dict[str, Any]:
-    """What pandas keeps in a Parquet file, to rebuild its index and its types."""
-    return (frame.schema.pandas_metadata or {}) if _is_arrow(frame) else {}
-
-
-def _is_measured(frame: Any, index: int, by_schema: bool) -> bool:
-    """`by_schema` forbids a look at the values."""
-    name, values = str(_labels(frame)[index]), _column(frame, index)
-    if name in _pandas_notes(frame).get("index_columns", ()) or name.startswith("__index_level"):
-        return False
-    if _is_arrow(frame):
-        is_decimal = str(frame.column(index).type).startswith("decimal")
-    else:
-        is_decimal = not by_schema and values.dtype == object and any(isinstance(x, Decimal) for x in values[:100])
-    if values.dtype.kind not in "uif" or by_schema:
-        return (values.dtype.kind in "uif" or is_decimal) and not is_id(name)
-    known = values[np.isfinite(values)]  # one gap turns whole numbers into floats
-    return bool((known % 1).any()) or not is_id(name, known.tolist())
-
-
-def parquet() -> Any:
-    try:
-        import pyarrow.parquet
-    except ImportError as error:
-        raise UserError('Parquet needs an extra: pip install "clsgd-lightning[parquet]"') from error
-    return pyarrow.parquet
+def _cells_of(values: Any, each_by_itself: bool) -> Cells:
+    """Returns a column of NumPy, pandas or Arrow. Objects become text unless Arrow finds one type for all of them."""
+    if not isinstance(values, pa.Array | pa.ChunkedArray):
+        is_objects = values.dtype == object or str(values.dtype).startswith(("period", "interval", "Sparse"))
+        cells = None
+        if not is_objects or (values.dtype == object and not each_by_itself):
+            with suppress(pa.ArrowException, ValueError, TypeError, OverflowError):
+                cells = pa.array(values, from_pandas=True)
+        values = pa.array(map(word_of, values.tolist()), pa.string()) if cells is None else cells
+    values = values.combine_chunks() if isinstance(values, pa.ChunkedArray) else values
+    values = values.dictionary_decode() if pa.types.is_dictionary(values.type) else values
+    if pa.types.is_float16(values.type):
+        return values.cast(pa.float32())
+    is_plain = pa.types.is_primitive(values.type) or pa.types.is_decimal(values.type)
+    return values if is_plain and not pa.types.is_interval(values.type) else texts_of(values)
 
 
 class FrameTable(Table):
-    """A `frame` in memory, which `path` then only names, or else a Parquet file. Text and ids are not data.
+    """An array or a data frame in memory, which `path` then only names, or else a .npy or Parquet file.
 
-    by_schema: choose the columns by their names and types alone.
+    each_by_itself: no cell may change how another is read.
     """
 
-    def __init__(self, path: Path, frame: Any = None, gaps: bool = False, by_schema: bool = False) -> None:
-        self.path, self.frame, self.gaps = path, frame, gaps
-        self.is_array = False
-        self.words, self.dates = {}, {}
-        self.first_stray = None
-        first = next(self.frames())
-        labels = _labels(first)
-        self._labels = list(map(str, labels))
-        self._indices = _pandas_notes(first).get("index_columns", [])
-        self.used = [index for index in range(len(labels)) if _is_measured(first, index, by_schema)]
-        is_numbered = labels == list(range(len(labels)))  # as pandas labels the columns of an array
-        self.heading = [] if is_numbered else [self._labels]
+    def __init__(self, path: Path, source: Any = None, each_by_itself: bool = False) -> None:
+        self.path, self.source, self.each_by_itself = path, source, each_by_itself
+        self.is_array = not is_frame(source) and path.suffix.lower() != ".parquet" or isinstance(source, np.ndarray)
+        self.may_be_entered = self.is_array or source is not None
+        if source is not None and not self.is_array and not hasattr(source, "iloc"):
+            self.source = pa.table(source)
+        first = next(self._frames())
+        self.index_columns = []
+        if isinstance(first, pa.Table | pa.RecordBatch):
+            self.index_columns = (first.schema.pandas_metadata or {}).get("index_columns", [])
+        labels = range(first.shape[1]) if self.is_array else getattr(first, "column_names", first.columns)
+        self.places = [place for place, label in enumerate(labels) if label not in self.index_columns]
+        self.labels = [str(labels[place]) for place in self.places]
+        self.is_named = list(labels) != list(range(len(labels)))  # as pandas labels the columns of an array
 
-    @property
-    def labels(self) -> list[str]:
-        return self._labels
-
-    @property
-    def left_out(self) -> list[str]:
-        return [name for index, name in enumerate(self.labels) if index not in self.used and name not in self._indices]
-
-    def _wider_choices(self) -> list[list[int]]:
-        return [list(range(len(self.labels)))]
-
-    def frames(self) -> Iterator[Any]:
-        """At least one, which may have no rows."""
-        if self.frame is not None:
-            by_position = getattr(self.frame, "iloc", self.frame)  # pandas 2 slices a float index by its labels
-            yield from (by_position[start : start + CHUNK] for start in range(0, self.frame.shape[0] or 1, CHUNK))
-            return
-        reader = parquet().ParquetFile
+    def _mapped(self) -> np.ndarray:
         try:
-            with reader(self.path) as file:
-                yield from file.iter_batches(CHUNK) if file.metadata.num_rows else [file.read()]
-        except (OSError, ValueError) as error:
+            array = np.lib.format.open_memmap(self.path, mode="r") if self.source is None else self.source
+        except (ValueError, EOFError, SyntaxError, OSError) as error:
+            raise UserError(f"{self.path} is not a whole .npy file of numbers: {error}") from error
+        if array.ndim not in (1, 2) or array.dtype.kind not in "buifOU" or 0 in array.shape[1:]:
+            raise UserError(f"{self.path} holds {array.dtype} of shape {array.shape}; real rows (n, d) are needed.")
+        return array[:, None] if array.ndim == 1 else array
+
+    def _frames(self, only: int | None = None) -> Iterator[Any]:
+        """Yields one block at least, which may have no rows."""
+        if not self.may_be_entered:
+            yield from self._batches()
+            return
+        count = len(self._mapped() if self.is_array else self.source)
+        for start in range(0, max(1, count), CHUNK) if only is None else [only * CHUNK]:
+            whole = self._mapped() if self.is_array else getattr(self.source, "iloc", self.source)
+            yield whole[start : start + CHUNK]  # a file is mapped anew, to free its pages
+
+    def _batches(self) -> Iterator[Any]:
+        import pyarrow.parquet
+
+        try:
+            with pyarrow.parquet.ParquetFile(self.path) as file:
+                yield file.schema_arrow.empty_table()
+                yield from file.iter_batches(CHUNK)
+        except (pa.ArrowException, OSError) as error:
             raise UserError(f"{self.path} is not a whole Parquet file: {error}") from error
 
-    def blocks(self, only: int | None = None) -> Iterator[tuple[int, np.ndarray]]:
-        if not self.used:
-            raise UserError(f"{self.path} has no column of numbers.")
-        start = 0
-        for number, frame in enumerate(frame for frame in self.frames() if frame.shape[0]):
-            if only in (None, number):
-                rows = np.stack([self._numbers(_column(frame, index), index) for index in self.used], axis=1)
-                yield start, self._checked(rows, start)
-            start += frame.shape[0]
+    def columns_of(self, frame: Any) -> list[Cells]:
+        if self.is_array:
+            columns = list(
+                frame.astype(frame.dtype.newbyteorder("=") if frame.dtype.kind != "b" else int, copy=False).T
+            )
+        else:
+            columns = [frame.iloc[:, x] if hasattr(frame, "iloc") else frame.column(x) for x in self.places]
+        return [_cells_of(column, self.each_by_itself) for column in columns]
 
-    def with_rows(self, rows: np.ndarray) -> Any:
-        """The whole frame with `rows` in the columns of numbers. One that is not finite stays as it was."""
-        before = self.all_rows()
-        rows = np.where(np.isfinite(rows).all(axis=1, keepdims=True), rows, before)
-        if (frame := self.frame) is None:
-            with parquet().ParquetFile(self.path) as file:
-                frame = file.read()
-        for index, values, old in zip(self.used, rows.T, before.T, strict=True):
-            if index in self.dates or np.array_equal(values, old, equal_nan=True):
-                continue
-            words = self.words[index].filled(_column(frame, index).tolist(), values) if index in self.words else None
-            frame = _with_column(frame, index, values) if words is None else _with_words(frame, index, words)
-        return frame
+    def blocks(self, only: int | None = None) -> Iterator[list[Cells]]:
+        return (self.columns_of(frame) for frame in self._frames(only) if len(frame))
 
+    def whole(self) -> Any:
+        """Returns the array or the frame, with all of its rows."""
+        if self.may_be_entered:
+            return self._mapped() if self.is_array else self.source
+        empty, *batches = self._batches()
+        return pa.Table.from_batches(batches, empty.schema)
 
-def _with_words(frame: Any, index: int, words: list[Any]) -> Any:
-    texts = [word_of(word) or None for word in words]
-    if _is_arrow(frame):
-        import pyarrow
+    def pandas_types(self) -> list[Any]:
+        """Returns the type that each column has in pandas, as far as the table tells it."""
+        first = next(self._frames())
+        if hasattr(first, "iloc"):
+            return list(first.dtypes)
+        notes = {} if self.is_array else first.schema.pandas_metadata or {}
+        entries = {entry["field_name"]: entry for entry in notes.get("columns", ())}
+        types = [entries.get(label, {}) for label in self.labels]
+        return ["category" if x.get("pandas_type") == "categorical" else x.get("numpy_type", "") for x in types]
 
-        return frame.set_column(index, frame.schema.field(index), pyarrow.array(texts).cast(frame.column(index).type))
-    if not hasattr(frame, "iloc"):
-        old = frame[_labels(frame)[index]]
-        return frame.with_columns(type(old)(old.name, texts).cast(old.dtype))
-    frame = frame.copy(deep=False)
-    frame.isetitem(index, np.array(words, float if frame.iloc[:, index].dtype.kind in "uif" else object))
-    return frame
-
-
-def _with_column(frame: Any, index: int, values: np.ndarray) -> Any:
-    """Floats keep their type, and other numbers become float64. A null stays one, and so does a NaN."""
-    dtype = _column(frame[:0] if _is_arrow(frame) else frame, index).dtype
-    values = values.astype(dtype) if dtype.kind == "f" else values
-    if _is_arrow(frame):
-        return _with_arrow_column(frame, index, values)
-    if hasattr(frame, "iloc"):
-        old = frame.iloc[:, index]
-        is_nullable = not isinstance(old.dtype, np.dtype)
-        frame = frame.copy(deep=False)
-        frame.isetitem(index, values)
-        if is_nullable:
-            frame.isetitem(index, frame.iloc[:, index].astype(old.dtype if old.dtype.kind == "f" else "Float64"))
-        return frame
-    name = _labels(frame)[index]
-    old = frame[name]
-    return frame.with_columns(
-        type(old)(name, values).scatter(np.flatnonzero(np.asarray(old.is_null()) & np.isnan(values)), None)
-    )
-
-
-def _with_arrow_column(frame: Any, index: int, values: np.ndarray) -> Any:
-    import pyarrow
-
-    old = frame.schema.field(index)
-    column = pyarrow.array(values, mask=np.asarray(frame.column(index).is_null()) & np.isnan(values))
-    notes = _pandas_notes(frame)
-    frame = frame.set_column(index, old.with_type(column.type), column)
-    if not notes or column.type == old.type:
-        return frame
-    for entry in (entry for entry in notes["columns"] if entry["field_name"] == old.name):
-        is_nullable = entry["numpy_type"].startswith(("Int", "UInt"))
-        entry.update(pandas_type="float64", numpy_type="Float64" if is_nullable else "float64", metadata=None)
-    return frame.replace_schema_metadata(frame.schema.metadata | {b"pandas": json.dumps(notes)})
+    def numeric_places(self) -> list[int]:
+        if self.is_array:
+            return list(range(len(self.labels)))
+        frames = self._frames()
+        first = next(frames)
+        columns = self.columns_of(first if self.each_by_itself else next(frames, first))
+        numeric = [
+            place for place, x in enumerate(columns) if str(x.type).startswith(("int", "uint", "fl", "do", "dec"))
+        ]
+        shown = slice(0 if self.each_by_itself else None)
+        return [place for place in numeric if not self._are_ids(place, values_of(columns[place][shown], Field()))]
 
 
 def open_table(
-    path: Path, decimal: str | None = None, header: bool | None = None, gaps: bool = False, **more: Any
+    source: Any,
+    decimal: str | None = None,
+    header: bool | None = None,
+    encoding: str | None = None,
+    name: str = "The array",
 ) -> Table:
-    is_parquet = path.suffix.lower() == ".parquet"
-    return FrameTable(path, gaps=gaps) if is_parquet else Table(path, decimal, header, gaps=gaps, **more)
+    """Opens a file, an array or a data frame.
+
+    decimal: "point" or "comma". None reads it from the numbers, and refuses to guess for 1,234.
+    header: whether the first full row names the columns. None decides by what it holds.
+    encoding: None is Unicode of any kind, or Western text.
+    """
+    if not isinstance(source, Path):
+        return FrameTable(Path(name), source)
+    is_text = source.suffix.lower() not in (".npy", ".parquet")
+    return TextTable(source, decimal, header, encoding) if is_text else FrameTable(source)
 
 
 def read_table(path: Path, decimal: str | None = None, header: bool | None = None) -> tuple[np.ndarray, list[str]]:
-    """The numeric columns of a table, in memory.
+    """Returns the numeric columns of a table that has no gaps in them.
 
     Parameters
     ----------
@@ -214,5 +166,12 @@ def read_table(path: Path, decimal: str | None = None, header: bool | None = Non
     >>> read_table(Path("points.csv"))[0].tolist()
     [[1.5, 2.0], [3.0, 4.5]]
     """
-    table = open_table(path, decimal, header)
-    return table.all_rows(), table.names
+    table = open_table(Path(path), decimal, header)
+    if not (places := table.numeric_places()):
+        raise UserError(f"{path} holds no column of numbers.")
+    rows = table.all_rows(places, [Field()] * len(places))
+    for row, column in np.argwhere(np.isnan(rows))[:1]:
+        cell = texts_of(pa.concat_arrays([block[places[column]] for block in table.blocks()]))[row].as_py()
+        cause = f"{cell[:40]!r} is not a finite number with a decimal {table.decimal}"
+        raise UserError(f"{path}, {table.row_name(row)}: {cause}. Mend or remove it.")
+    return rows, [table.labels[place] for place in places] if table.is_named else []

@@ -1,22 +1,23 @@
-"""Writing tables of points."""
+"""Writing new tables: as text, as Parquet, as arrays, and as data frames."""
 
-import csv
+import json
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain, starmap, zip_longest
+from contextlib import suppress
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
+from clsgd_lightning.compute.threads import on_threads
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.atomic import atomic_path
+from clsgd_lightning.formats.cells.coding import typed, written
+from clsgd_lightning.formats.cells.texts import Cells, for_spreadsheets, joined, matches
+from clsgd_lightning.formats.fields import Field
 from clsgd_lightning.formats.folders import TABLE_SUFFIXES
-from clsgd_lightning.formats.tables.cells import for_spreadsheets
-from clsgd_lightning.formats.tables.frames import FrameTable, parquet
-from clsgd_lightning.formats.tables.reading import Table
-from clsgd_lightning.formats.tables.records import Row, open_text, rewrite
-
-_MOST_LISTED = 8
 
 
 def check_format(path: Path) -> None:
@@ -24,136 +25,118 @@ def check_format(path: Path) -> None:
         raise UserError(f"Cannot write points to {path}. Use .npy, .csv, .tsv or .parquet.")
 
 
-def _typed(column: np.ndarray, is_whole: bool | None) -> list[Any]:
-    """Words as text, numbers as integers if they all are, and None for a gap."""
-    if len(column) and isinstance(column[0], str):
-        return [word or None for word in column]
-    numbers = np.ma.masked_invalid(column.astype(float))
-    fits = is_whole is not False and (np.abs(numbers.filled(0)) < 2**53).all() and not (numbers.filled(0) % 1).any()
-    return np.ma.array(numbers.filled(0).astype(np.int64 if fits else float), mask=numbers.mask).tolist()
+def cells_of(
+    rows: np.ndarray, fields: Sequence[Field], seed: int, first: int = 0, as_text: bool = False
+) -> list[Cells]:
+    """Returns the columns of rows (n, d) in their own types or formats. `first` is the number of the first row."""
+    convert = written if as_text else typed
+    return on_threads(
+        lambda place: convert(rows[:, place], fields[place], np.random.default_rng([seed, first, place]), first),
+        range(len(fields)),
+    )
 
 
-def write_table(path: Path, rows: np.ndarray, names: list[str]) -> None:
-    """`rows` are floats, or objects if some columns hold words."""
-    write_blocks(path, [rows], rows.shape, names)
+def escaped(texts: Cells) -> Cells:
+    """Returns texts of which a spreadsheet runs none as a formula."""
+    if not matches(texts, r"^\s*[-=+@]").any():
+        return texts
+    encoded = texts.dictionary_encode()
+    return pa.array(map(for_spreadsheets, encoded.dictionary.to_pylist()), pa.string()).take(encoded.indices)
+
+
+def write_text(path: Path, blocks: Iterable[Sequence[Cells]]) -> None:
+    """Writes blocks of columns of text, with quotes only where they are needed."""
+    delimiter = "\t" if path.suffix.lower() == ".tsv" else ","
+
+    def quoted(texts: Cells) -> Cells:
+        content = texts.buffers()[2].to_pybytes() if texts.buffers()[2] else b""
+        if not any(letter.encode() in content for letter in f'"{delimiter}\r\n'):
+            return texts
+        within = joined('"', pc.replace_substring(texts, '"', '""'), '"')
+        return pc.if_else(matches(texts, f'["{delimiter}\r\n]'), within, texts)
+
+    with atomic_path(path) as partial, partial.open("wb") as file:
+        for columns in (columns for columns in blocks if len(columns[0])):
+            lines = pc.binary_join_element_wise(*map(quoted, columns), delimiter, null_handling="replace")
+            lines = pc.if_else(pc.equal(lines, ""), '""', lines) if len(columns) == 1 else lines
+            file.write(pc.binary_join(pa.ListArray.from_arrays([0, len(lines)], lines), "\n")[0].as_buffer())
+            file.write(b"\n")
+
+
+def write_parquet(path: Path, tables: Iterator[pa.Table]) -> None:
+    import pyarrow.parquet
+
+    first = next(tables)
+    with atomic_path(path) as partial, pyarrow.parquet.ParquetWriter(partial, first.schema) as writer:
+        for table in chain([first], tables):
+            writer.write_table(table)
+
+
+def _arrow_table(columns: list[Cells], names: Sequence[str], fields: Sequence[Field]) -> pa.Table:
+    """The notes are those from which pandas restores its own types."""
+    names = list(names) or list(map(str, range(len(fields))))
+    notes = []
+    for place, (name, field) in enumerate(zip(names, fields, strict=True)):
+        if field.dtype == "category":
+            known = columns[place].drop_null().unique().sort()
+            if field.categories:
+                known = pa.array(field.categories).cast(columns[place].type)
+            codes = pc.index_in(columns[place], known)
+            columns[place] = pa.DictionaryArray.from_arrays(codes, known, ordered=bool(field.categories))
+        elif field.dtype and field.dtype != "object" and not field.is_time:
+            notes.append(
+                {"name": name, "field_name": name, "numpy_type": field.dtype, "pandas_type": "", "metadata": None}
+            )
+    metadata = {"pandas": json.dumps({"index_columns": [], "column_indexes": [], "columns": notes})} if notes else None
+    return pa.table(columns, names, metadata=metadata)
+
+
+def frame_of(rows: np.ndarray, names: Sequence[str], fields: Sequence[Field], seed: int) -> Any:
+    """Returns rows (n, d) as a pandas frame, with the types that the columns came in."""
+    try:
+        import pandas
+    except ImportError as error:
+        raise UserError("A data frame needs pandas: pip install pandas") from error
+    table = _arrow_table(cells_of(rows, fields, seed), names, fields)
+    columns = []
+    for cells, field in zip(table.columns, fields, strict=True):
+        column = cells.to_pandas(date_as_object=field.dtype == "object", integer_object_nulls=field.dtype != "")
+        if field.dtype not in ("", "category") and not (field.is_time and "datetime64" in str(column.dtype)):
+            with suppress(TypeError, ValueError):  # such as an interval, which stays text
+                column = column.astype(field.dtype)
+        columns.append(column)
+    frame = pandas.concat(columns, axis=1, ignore_index=True)
+    return frame.set_axis(list(names), axis=1) if names else frame
 
 
 def write_blocks(
-    path: Path, blocks: Iterable[np.ndarray], shape: tuple[int, ...], names: list[str], whole: Sequence[bool] = ()
+    path: Path, blocks: Iterable[np.ndarray], count: int, names: Sequence[str], fields: Sequence[Field], seed: int = 0
 ) -> None:
-    """One block is in memory at a time. `whole` says which columns hold integers in all of them."""
+    """Writes that many rows of numbers and codes in their fields' formats. One block is in memory at a time."""
     check_format(path)
-    columns = (list(starmap(_typed, zip_longest(block.T, whole))) for block in blocks)
-    if path.suffix.lower() == ".parquet":
-        parquet()
-        import pyarrow
+    suffix = path.suffix.lower()
 
-        _write_parquet(path, (pyarrow.table(own, names or list(map(str, range(shape[1])))) for own in columns))
-    elif path.suffix.lower() != ".npy":
-        cells = ([[for_spreadsheets(x) if isinstance(x, str) else x for x in part] for part in own] for own in columns)
-        rows = chain.from_iterable(zip(*own, strict=True) for own in cells)
-        _write_text(path, chain([list(map(for_spreadsheets, names))] if names else [], rows))
+    def columns() -> Iterator[list[Cells]]:
+        first = 0
+        for rows in blocks:
+            yield cells_of(rows, fields, seed, first, as_text=suffix != ".parquet")
+            first += len(rows)
+
+    if suffix == ".parquet":
+        write_parquet(path, (_arrow_table(own, names, fields) for own in columns()))
+    elif suffix != ".npy":
+        header = [[pa.array([for_spreadsheets(name)]) for name in names]] if names else []
+        texts = ([escaped(x) if field.words else x for x, field in zip(own, fields, strict=True)] for own in columns())
+        write_text(path, chain(header, texts))
+    elif any(field.words or field.is_time for field in fields):
+        raise UserError(f"{path} cannot hold words or dates. Use .csv, .tsv or .parquet.")
     else:
         with atomic_path(path) as partial, partial.open("wb") as file:
+            shape = (count, len(fields))
             np.lib.format.write_array_header_1_0(file, {"descr": "<f8", "fortran_order": False, "shape": shape})
-            for block in blocks:
-                if block.dtype == object:
-                    raise UserError(f"{path} cannot hold words. Use .csv, .tsv or .parquet.")
-                file.write(block.astype("<f8").tobytes())
+            file.writelines(rows.astype("<f8").tobytes() for rows in blocks)
 
 
-def _write_parquet(path: Path, frames: Iterator[Any]) -> None:
-    first = next(frames)
-    with atomic_path(path) as partial, parquet().ParquetWriter(partial, first.schema) as writer:
-        for frame in chain([first], frames):
-            writer.write_table(frame.cast(first.schema))
-
-
-def _numeric_order(table: Table) -> list[int]:
-    """The columns of numbers among those that were read, as the file has them."""
-    return [int(index) for index in np.argsort(table.used) if table.used[index] not in table.words]
-
-
-def _write_frame(path: Path, table: FrameTable, rows: np.ndarray) -> list[str]:
-    """Returns what is lost."""
-    frame = table.with_rows(rows)
-    if path.suffix.lower() == ".parquet":
-        _write_parquet(path, iter([frame]))
-    elif path.suffix.lower() == ".npy":
-        write_table(path, rows[:, _numeric_order(table)], [])
-        return ["names, and any other columns"]
-    else:
-        _write_text(path, [frame.column_names, *zip(*(column.to_pylist() for column in frame.columns), strict=True)])
-    return []
-
-
-def _write_text(path: Path, rows: Iterable[Sequence[Any]]) -> None:
-    with atomic_path(path) as partial, open_text(partial, "utf-8", "w") as file:
-        csv.writer(file, delimiter="\t" if path.suffix.lower() == ".tsv" else ",", lineterminator="\n").writerows(rows)
-
-
-def _write_text_like(path: Path, table: Table, results: dict[int, list[float]]) -> None:
-    """With the `results` for some lines in the columns that were read. Only a change of format changes the rest."""
-    dialect = table.dialect
-
-    def changes_of(row: Row) -> dict[int, str]:
-        values = zip(table.used, results.get(row.line, ()), strict=False)
-        cells = row.cells + [""] * dialect.width
-        return {place: text for place, value in values if (text := table.new_text(place, cells[place], value))}
-
-    suffix = path.suffix.lower()
-    if suffix == table.path.suffix.lower() or dialect.delimiter in ("\t" if suffix == ".tsv" else ",;"):
-        rewrite(table.path, path, dialect.encoding, dialect.delimiter, changes_of)
-    else:
-        rows = (dict(enumerate(row.cells)) | changes_of(row) for row in table.written_rows())
-        _write_text(path, ([cells.get(place, "") for place in range(max(cells) + 1)] for cells in rows))
-
-
-def _listed(numbers: list[int]) -> str:
-    rest = f" and {len(numbers) - _MOST_LISTED:,} more" if len(numbers) > _MOST_LISTED else ""
-    return ", ".join(map(str, numbers[:_MOST_LISTED])) + rest
-
-
-def write_like(path: Path, table: Table, rows: np.ndarray) -> list[str]:
-    """The table with `rows` in the columns that were read; one that is not finite stays as it was. Returns warnings."""
-    whole = np.isfinite(rows).all(axis=1)
-    if not whole.all():
-        rows = np.where(whole[:, None], rows, table.all_rows())
-    passed = "are not whole points, and are copied as they are."
-    if table.is_array or isinstance(table, FrameTable):
-        messages = []
-        if not whole.all():
-            messages.append(f"{table.path}: rows {_listed(np.flatnonzero(~whole).tolist())} (from 0) {passed}")
-        if isinstance(table, FrameTable):
-            messages += [f"{path} does not keep the input's {what}." for what in _write_frame(path, table, rows)]
-        else:
-            stored = Table(table.path, gaps=True).all_rows()  # whose categories are numbers, and stay
-            for index in (index for index, place in enumerate(table.used) if place in table.words):
-                rows[:, index] = np.array(
-                    table.words[table.used[index]].filled(stored[:, index], rows[:, index]), float
-                )
-            write_table(path, rows, [])
-        return messages
-
-    dialect = table.dialect
-    points = [row.line for row in table.data_rows()]
-    results = {line: values for line, values, is_whole in zip(points, rows.tolist(), whole, strict=True) if is_whole}
-    body = [row.line for row in table.written_rows() if row.line >= dialect.first_line and not dialect.is_comment(row)]
-    losses = {}
-    if path.suffix.lower() in (".npy", ".parquet"):
-        losses["title"] = dialect.has_title
-        order = _numeric_order(table)
-        write_table(path, rows[:, order], [table.names[index] for index in order] if table.names else [])
-        losses["names and units"] = len(table.heading) > (1 if path.suffix.lower() == ".parquet" else 0)
-        losses["other columns"] = dialect.width - dialect.margin > len(order)
-        losses["comments"] = any(map(dialect.is_comment, table.written_rows()))
-        losses["rows of totals"] = len(body) > len(points)
-        body = points
-    else:
-        _write_text_like(path, table, results)
-    messages = []
-    if copied := [line for line in body if line not in results]:
-        messages.append(f"{table.path}: lines {_listed(copied)} are totals, notes or {passed}")
-    if lost := [name for name, is_lost in losses.items() if is_lost]:
-        messages.append(f"{path} does not keep the input's {', '.join(lost)}.")
-    return messages
+def write_table(path: Path, rows: np.ndarray, names: Sequence[str] = ()) -> None:
+    """Writes rows (n, d) of plain numbers."""
+    write_blocks(path, [rows], len(rows), names, [Field()] * rows.shape[1])

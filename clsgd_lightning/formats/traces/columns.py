@@ -18,7 +18,7 @@ _AXIS_NAME = re.compile(
 )
 _SECONDS_IN = {"ns": 1e-9, "us": 1e-6, "µs": 1e-6, "ms": 1e-3, "msec": 1e-3, "min": 60, "minutes": 60, "h": 3600}
 _SECONDS_IN |= {"milliseconds": 1e-3, "millis": 1e-3, "hours": 3600, "d": 86_400, "days": 86_400}
-_POINTS = "`clsgd train dataset=array dataset.path=…` learns one."
+_POINTS = "`clsgd train dataset.path=…` learns one from a table, with dataset=array for a .npy file."
 _GAP = 1.75  # in usual steps
 _UNEVEN = 0.2  # of the usual step
 

@@ -28,11 +28,10 @@ class PrivacyWarning(UserWarning):
     Examples
     --------
     >>> import warnings
-    >>> private = sketch_dataset(np.random.rand(20_000, 2), privacy=Privacy(1.0, bounds=[0, 1]), progress=False)
     >>> with warnings.catch_warnings(record=True, action="always", category=PrivacyWarning) as caught:
-    ...     exact = sketch_dataset(np.random.rand(100, 2), like=private, progress=False)
-    >>> str(caught[0].message)
-    'like= is private, but this sketch is exact. Give privacy= too.'
+    ...     sketch = sketch_dataset(np.random.rand(100, 2), privacy=Privacy(1.0, bounds=[0, 1]), progress=False)
+    >>> str(caught[0].message)[:32]
+    'There are too few rows for ε = 1'
     """
 
 
@@ -45,8 +44,9 @@ class Privacy:
     epsilon, delta
         The budget. Keep δ well below one over the number of units.
     bounds
-        For tables, known without looking at the data: {name: (low, high), or a list of words} for each column. Or
-        else one pair for all columns, or a list of pairs. Rows are clipped to them.
+        For tables, known without looking at the data: {name: (low, high), or a list of words} for each column,
+        where two dates are a range too, and None leaves a column out. Or else one pair for all columns, or a list
+        of pairs. Rows are clipped to them.
 
     Examples
     --------

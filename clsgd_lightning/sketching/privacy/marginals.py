@@ -2,17 +2,21 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from clsgd_lightning.errors import UserError
+from clsgd_lightning.formats.fields import OTHER, Field
+from clsgd_lightning.signals.histograms import Steps, denoised_counts, shares_of
 from clsgd_lightning.signals.marginals import Marginal
 from clsgd_lightning.sketching.privacy.budget import PrivacyWarning
 from clsgd_lightning.sketching.privacy.mean import Batches, MeanEstimator, total_of
-from clsgd_lightning.sketching.privacy.tables import Schema
+from clsgd_lightning.sketching.privacy.schema import BY_NAME, Schema
+from clsgd_lightning.sketching.privacy.tables import UNREADABLE
 from clsgd_lightning.sketching.tables.columns import MOST_VALUES
 
 # Shares of the budget.
@@ -23,10 +27,12 @@ _FOR_THE_HISTOGRAMS = 0.18
 # In deviations of a count's noise.
 _EMPTY_BELOW = 2.2
 _CLEARLY_ABOVE = 4.2
-_ROWS_IN_A_BIN = 9.0
-_BINS = (6, 96)  # the fewest and the most
+_ROWS_IN_A_BIN = 7.0
+_ROWS_OF_A_VALUE = 1.5
+_BINS = (3, 96)  # the fewest and the most
 _MOST_CANDIDATES = 12_000  # for the repeated values of a column
 _MOST_SEARCHED = 12  # columns; with more, the noise would hide all
+_SPIKE = 0.3  # of the rows
 _LARGEST_TAIL = 0.15  # of the rows
 _WIDEST_TAIL = 3.0  # in widths of the bin before it
 
@@ -38,6 +44,7 @@ class _Column:
     is_whole: bool
     words: tuple[str, ...]
     repeated: tuple[float, ...] = ()
+    few: float = MOST_VALUES  # whole numbers, which are each counted
 
     @property
     def likely_values(self) -> np.ndarray:
@@ -46,7 +53,7 @@ class _Column:
 
     @property
     def has_few_values(self) -> bool:
-        return bool(self.words) or (self.is_whole and self.high - self.low < MOST_VALUES)
+        return bool(self.words) or (self.is_whole and self.high - self.low < self.few)
 
     @property
     def round_values(self) -> np.ndarray:
@@ -68,8 +75,8 @@ class _Column:
         return 0.5 if self.is_whole else max(1e-9 * (self.high - self.low), 1e-14 * abs(self.high))
 
     def edges(self, cuts: np.ndarray) -> np.ndarray:
-        if self.words:
-            return np.arange(len(self.words) + 1) - 0.5
+        if self.has_few_values:
+            return np.arange(math.ceil(self.low), math.floor(self.high) + 2) - 0.5
         around = self.likely_values[:, None] + [-self.half_step, self.half_step]
         edges = np.append(cuts[(cuts > self.low) & (cuts < self.high)], around)
         if self.is_whole:
@@ -91,14 +98,13 @@ class _Column:
             is_its_own = (low <= value) & (value <= high) & (high - low < 2.1 * self.half_step) & (not self.is_whole)
             low[is_its_own] = high[is_its_own] = value
         counts = np.where(low <= high, counts, -np.inf)
-        kept = counts >= min(counts.max(), noise * (1 if self.words else _EMPTY_BELOW))
+        kept = counts >= min(counts.max(), noise * _EMPTY_BELOW)
         if not self.words:  # far out, a faint bin is more likely noise, and would outweigh the rest in any moment
             clear = np.flatnonzero(counts >= min(counts.max(), _CLEARLY_ABOVE * noise))
             first, last = high[clear[0]], low[clear[-1]]
             reach = abs(last - first) or high[clear[-1]] - low[clear[0]]
             kept &= (low <= last + reach) & (high >= first - reach)
-        shares = counts[kept].clip(1e-9)
-        return np.stack([low[kept], high[kept], shares / shares.sum()], axis=1)
+        return np.stack([low[kept], high[kept], shares_of(counts[kept].clip(1e-9), counts[low <= high].sum())], axis=1)
 
 
 def _without_long_tails(bins: np.ndarray, is_whole: bool) -> np.ndarray:
@@ -113,6 +119,11 @@ def _without_long_tails(bins: np.ndarray, is_whole: bool) -> np.ndarray:
 
 def _cuts(bins: np.ndarray, rows: float, noise: float, is_whole: bool) -> np.ndarray:
     """Quantiles, for bins that will each stand well out from that noise, and the ends of what is not empty."""
+    is_spike = (bins[:, 1] - bins[:, 0] <= 1e-8 * np.ptp(bins[:, :2])) & (bins[:, 2] > _SPIKE)
+    if is_spike.any() and not is_spike.all():  # which would take most of the quantiles
+        rest = bins[~is_spike] / [1, 1, bins[~is_spike, 2].sum()]
+        around = bins[is_spike, :2] + np.array([-0.5, 0.5]) * is_whole
+        return np.append(_cuts(rest, rows * bins[~is_spike, 2].sum(), noise, is_whole), around)
     count = int(np.clip(rows / noise / _ROWS_IN_A_BIN, *_BINS))
     tail = 2.0 ** -np.arange(1, math.log2(max(1, rows / count / noise / _EMPTY_BELOW))) / count
     levels = np.concatenate([np.linspace(0, 1, count + 1), tail, 1 - tail])
@@ -124,51 +135,76 @@ def _cuts(bins: np.ndarray, rows: float, noise: float, is_whole: bool) -> np.nda
 
 
 def _histograms(
-    rows: Batches, columns: Sequence[_Column], edges: Sequence[np.ndarray], estimator: MeanEstimator, share: float
-) -> list[np.ndarray]:
-    """Their bins. A row adds 1 to one bin of each column."""
+    rows: Batches,
+    columns: Mapping[int, _Column],
+    edges: Mapping[int, np.ndarray],
+    estimator: MeanEstimator,
+    share: float,
+) -> tuple[dict[int, np.ndarray], float]:
+    """Returns those columns' noisy counts, with the gaps' last, and the noise. A cell adds 1 to one count."""
 
     def counted(batch: Tensor) -> Tensor:
         counts = []
-        for column, own, values in zip(columns, edges, batch.numpy().T, strict=True):
-            places = np.searchsorted(own, column.held(values), "right").clip(1, len(own) - 1) - 1
-            counts.append(np.bincount(places, minlength=len(own) - 1))
+        for place, column in columns.items():
+            own, values = edges[place], batch[:, place].numpy()
+            bins = np.searchsorted(own, column.held(values), "right").clip(1, len(own) - 1) - 1
+            counts.append(np.bincount(np.where(np.isfinite(values), bins, len(own) - 1), minlength=len(own)))
         return torch.from_numpy(np.concatenate(counts))
 
-    sizes = [len(own) - 1 for own in edges]
-    sensitivity = math.sqrt(len(columns))
+    sizes, sensitivity = [len(edges[place]) for place in columns], math.sqrt(len(columns))
     noisy = estimator.accountant.release(total_of(rows, counted, sum(sizes)), sensitivity, share).split(sizes)
-    noise = estimator.accountant.deviation(sensitivity, share)
-    return [column.bins(own, counts.numpy(), noise) for column, own, counts in zip(columns, edges, noisy, strict=True)]
+    return dict(zip(columns, (counts.numpy() for counts in noisy), strict=True)), estimator.accountant.deviation(
+        sensitivity, share
+    )
 
 
 def _types(rows: Batches, schema: Schema, estimator: MeanEstimator) -> tuple[list[_Column], np.ndarray]:
-    """The columns, and the share of each that is clearly beyond its bounds. A cell adds 1 to one count at most."""
-    low, high = torch.tensor(schema.low), torch.tensor(schema.high)
+    """Returns the columns, and each one's share that is clearly out of bounds. A cell adds 1 to one count at most."""
+    places = [place for place, field in enumerate(schema.fields) if not field.words]
+    low, high = torch.tensor(schema.low[places]), torch.tensor(schema.high[places])
 
     def counted(batch: Tensor) -> Tensor:
-        beyond = (batch < low) | (batch > high)
-        fractional = batch != batch.round()
-        return torch.cat(
-            [cells.sum(dim=0) for cells in (beyond, fractional & ~beyond, (batch != 0) & ~fractional & ~beyond)]
+        cells = batch[:, places]
+        is_inside, is_whole = (cells >= low) & (cells <= high), cells == cells.round()
+        kinds = (
+            cells == UNREADABLE,
+            cells.isfinite() & ~is_inside,
+            is_inside & ~is_whole,
+            is_inside & is_whole & (cells != 0),
         )
+        return torch.cat([kind.sum(dim=0) for kind in kinds])
 
-    d = len(low)
-    noisy = estimator.accountant.release(total_of(rows, counted, 3 * d), math.sqrt(d), _FOR_THE_TYPES)
-    noise = estimator.accountant.deviation(math.sqrt(d), _FOR_THE_TYPES)
-    beyond, fractional, whole = noisy.view(3, d).numpy() / noise
-    has_room = (np.floor(schema.high) > np.ceil(schema.low)) & (np.abs([schema.low, schema.high]).max(axis=0) < 2**50)
-    is_whole = (whole > 5) & (fractional < 4) & has_room
-    columns = [
-        _Column(
-            schema.low[index],
-            schema.high[index],
-            bool(is_whole[index]) or index in schema.words,
-            schema.words.get(index, ()),
+    counts, noise = (
+        np.zeros((4, len(schema.fields))),
+        estimator.accountant.deviation(math.sqrt(len(places) or 1), _FOR_THE_TYPES),
+    )
+    if places:
+        exact = total_of(rows, counted, 4 * len(places))
+        counts[:, places] = (
+            estimator.accountant.release(exact, math.sqrt(len(places)), _FOR_THE_TYPES).view(4, -1).numpy()
         )
-        for index in range(d)
-    ]
+    unreadable, beyond, fractional, whole = counts / noise
+    for place in np.flatnonzero(unreadable > 5).tolist():
+        _warn_of_text(schema, place, unreadable[place] * noise / estimator.count)
+    has_room = (np.floor(schema.high) > np.ceil(schema.low)) & (np.abs([schema.low, schema.high]).max(axis=0) < 2**50)
+    # Where noise hides both kinds, as in a column that is nearly all zeros, wide and whole bounds decide.
+    suggests_whole = (schema.low % 1 == 0) & (schema.high % 1 == 0) & (schema.high - schema.low >= 100)
+    is_whole = ((whole > 5) | suggests_whole) & (fractional < 4) & has_room
+    bounded = zip(schema.low, schema.high, is_whole.tolist(), schema.fields, strict=True)
+    columns = [_Column(low, high, whole or bool(field.words), field.words) for low, high, whole, field in bounded]
     return columns, np.where(beyond > 4.5, beyond * noise / estimator.count, 0)
+
+
+def _name(schema: Schema, place: int) -> str:
+    return repr(schema.names[place]) if schema.names else str(place)
+
+
+def _warn_of_text(schema: Schema, place: int, share: float) -> None:
+    field = schema.fields[place]
+    cause = f"About {min(1, share):.0%} of the column {_name(schema, place)} is text that is no {field}"
+    if share > 0.5:
+        raise UserError(f"{cause}. Give its words, or its dates as the table writes them, as in {BY_NAME}.")
+    warnings.warn(f"{cause}, and counts as gaps. Check dataset.decimal.", PrivacyWarning, stacklevel=7)
 
 
 def _with_repeated_values(rows: Batches, columns: list[_Column], estimator: MeanEstimator) -> list[_Column]:
@@ -199,6 +235,11 @@ def _with_repeated_values(rows: Batches, columns: list[_Column], estimator: Mean
 
 
 def _warn_of_bounds(name: str, column: _Column, bins: np.ndarray, beyond: float) -> None:
+    if column.words and (share := bins[column.words.index(OTHER), 2]) > 0.02:
+        cause = f"About {share:.0%} of the column {name} has words that privacy.bounds does not list"
+        warnings.warn(
+            f"{cause}, and is drawn as {OTHER}. Check them, and dataset.encoding.", PrivacyWarning, stacklevel=6
+        )
     is_on_a_bound = not column.words and len(bins) == 1 and bins[0, 0] == bins[0, 1] in (column.low, column.high)
     if beyond > 0.05 or is_on_a_bound:
         amount = "Nearly all" if is_on_a_bound or beyond > 0.9 else f"About {beyond:.0%}"
@@ -210,34 +251,45 @@ def _warn_of_bounds(name: str, column: _Column, bins: np.ndarray, beyond: float)
         )
 
 
-def private_marginals(
-    rows: Batches, schema: Schema, estimator: MeanEstimator, like: Sequence[Marginal] = (), is_fine: bool = False
-) -> list[Marginal]:
-    """Releases the histograms of rows without gaps. Those of another sketch, `like`, give their bins and scales.
+def _marginal(
+    column: _Column, field: Field, edges: np.ndarray, counts: np.ndarray, noise: float, rows: float
+) -> Marginal:
+    """Returns the marginal of noisy counts, in which a word or a gap that the noise could explain has no share."""
+    counts = counts + (rows - counts.sum()) / len(counts)  # their sum is known better than each of them
+    bins = _without_long_tails(column.bins(edges, counts[:-1], noise), column.is_whole)
+    gaps = float(np.clip(counts[-1] / rows, 0, 0.999)) if counts[-1] > _CLEARLY_ABOVE * noise else 0.0
+    noisy = np.c_[edges[:-1] + 0.5, counts[:-1] / rows] if column.has_few_values else ()
+    if column.has_few_values:
+        values, denoised = edges[:-1] + 0.5, denoised_counts(counts[:-1], noise, field)
+        bins = np.c_[values, values, shares_of(denoised, counts[:-1].sum())][(denoised > 0) | bool(column.words)]
+    if field.type == "number" and column.is_whole:
+        field = replace(field, stored="int64")
+    marginal = Marginal.of_bins(bins, Steps(float(column.is_whole)), field)
+    told = {"gaps": gaps, "bounds": (column.low, column.high), "noisy": noisy, "noise": noise / rows}
+    return replace(marginal, **told).with_scale()  # type: ignore[arg-type]
 
-    is_fine: in a table with a column of few values, also look for values that repeat.
-    """
+
+def private_marginals(rows: Batches, schema: Schema, estimator: MeanEstimator, is_fine: bool = False) -> list[Marginal]:
+    """Releases the histogram of each column. With `is_fine`, it also looks for fractions that repeat."""
     columns, beyond = _types(rows, schema, estimator)
-    if like:
-        repeated = (tuple(low for low, high, _ in marginal.bins if low == high) for marginal in like)
-        columns = [x if x.is_whole else replace(x, repeated=own) for x, own in zip(columns, repeated, strict=True)]
-        edges = [column.edges(np.array(marginal.edges)) for column, marginal in zip(columns, like, strict=True)]
-    else:
-        if is_fine and any(column.has_few_values for column in columns):
-            columns = _with_repeated_values(rows, columns, estimator)
-        edges = [column.edges(column.first_cuts) for column in columns]
-        for share, next_share in zip(_FOR_THE_BINS, (*_FOR_THE_BINS[1:], _FOR_THE_HISTOGRAMS), strict=True):
-            noise = estimator.accountant.deviation(math.sqrt(len(columns)), next_share)
-            found = zip(columns, _histograms(rows, columns, edges, estimator, share), strict=True)
-            edges = [column.edges(_cuts(bins, estimator.count, noise, column.is_whole)) for column, bins in found]
+    if is_fine and any(column.has_few_values for column in columns):
+        columns = _with_repeated_values(rows, columns, estimator)
+    last_noise = estimator.accountant.deviation(math.sqrt(len(columns)), _FOR_THE_HISTOGRAMS)
+    columns = [
+        replace(x, few=np.clip(estimator.count / last_noise / _ROWS_OF_A_VALUE, MOST_VALUES, 128)) for x in columns
+    ]
+    edges = {place: column.edges(column.first_cuts) for place, column in enumerate(columns)}
+    moving = {place: column for place, column in enumerate(columns) if not column.has_few_values}
+    next_noises = [estimator.accountant.deviation(math.sqrt(len(moving) or 1), share) for share in _FOR_THE_BINS[1:]]
+    for share, next_noise in zip(_FOR_THE_BINS, (*next_noises, last_noise), strict=True) if moving else ():
+        counts, noise = _histograms(rows, moving, edges, estimator, share)
+        for place, column in moving.items():
+            filled = max(noise, estimator.count - max(0, counts[place][-1]))
+            bins = column.bins(edges[place], counts[place][:-1], noise)
+            edges[place] = column.edges(_cuts(bins, filled, next_noise, column.is_whole))
+    counts, noise = _histograms(rows, dict(enumerate(columns)), edges, estimator, _FOR_THE_HISTOGRAMS)
     marginals = []
-    for index, bins in enumerate(_histograms(rows, columns, edges, estimator, _FOR_THE_HISTOGRAMS)):
-        column = columns[index]
-        _warn_of_bounds(repr(schema.names[index]) if schema.names else str(index), column, bins, beyond[index])
-        counted = {"bins": _without_long_tails(bins, column.is_whole).tolist(), "is_whole": column.is_whole}
-        if like:
-            marginals.append(replace(like[index], **counted))
-        else:
-            own = Marginal(tuple(edges[index]), words=column.words, bounds=(column.low, column.high), **counted)
-            marginals.append(own.with_scale())
+    for place, (column, field) in enumerate(zip(columns, schema.fields, strict=True)):
+        marginals.append(_marginal(column, field, edges[place], counts[place], noise, estimator.count))
+        _warn_of_bounds(_name(schema, place), column, np.array(marginals[-1].bins), beyond[place])
     return marginals

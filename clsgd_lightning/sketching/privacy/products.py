@@ -1,6 +1,7 @@
-"""The private products of a table's pairs of columns, in two releases.
+"""The private products of a table's pairs of columns, in two rounds.
 
 The first measures a few features of every pair. The second measures more of them, in the pairs that showed most.
+Of the very strongest pairs, the whole table is released instead.
 """
 
 import math
@@ -13,40 +14,31 @@ from torch import Tensor
 
 from clsgd_lightning.signals.marginals import Marginal
 from clsgd_lightning.sketching.privacy.mean import Batches, MeanEstimator, Round, total_of
-from clsgd_lightning.sketching.tables.columns import MOST_VALUES, Column
+from clsgd_lightning.sketching.tables.columns import Column
+from clsgd_lightning.sketching.tables.pairs import Pair, counted_pair
 from clsgd_lightning.sketching.tables.products import UNMEASURED, ProductMap, Products, with_room_for
 
-_FIRST_ROUND = Round(0.004, 0.18, 0.6)
-_LEFT_FOR_THE_REST = 0.07  # of the budget: the mean, the covariance and the Fourier moments
+_FIRST_ROUND = Round(0.004, 0.18, 0.5)
+_LEFT_FOR_THE_REST = 0.02  # of the budget: the mean, the covariance and the Fourier moments
 _LARGE_NOISE = 0.01  # the norm of the noise on the mean products, in radii
 _FIRST_ORDER = 8
 _FOR_THE_WEIGHT = 0.1  # the length, in radii, of the entry that sums the rows' weights
 _MOST_COSINES = 12
 _MOST_PAIRS = 30_000
 _ORDER_OF_A_STRONG_PAIR = 120.0  # times √s, for a pair whose first moments have the sum of squares s
+_FOR_A_TABLE = 0.03
+_MOST_TABLES = 4
+_STRONG = 0.5  # the sum of squares of a pair's first moments
+_ROWS_IN_A_CELL = 6.0  # along a table's longer side, in deviations of its noise
+_EMPTY_BELOW = 2.5  # likewise
+_MOSTLY = 0.85
+_TRACE = 0.1
 _ROWS_AT_ONCE = 2048
 
 
-def suits_products(marginals: Sequence[Marginal]) -> bool:
-    """Whether some column has words or few values. On measurements alone, Fourier moments do better in private."""
-    are_few = (x.words or (x.is_whole and x.bins[-1][1] - x.bins[0][0] < MOST_VALUES) for x in marginals)
-    return len(marginals) > 1 and any(are_few)
-
-
-def _column(marginal: Marginal, rows: float, like: Column | None) -> Column:
-    """From a released histogram, with the cells of `like` if there is one."""
-    lows, highs, shares = np.array(marginal.bins).T
-    if like is None:
-        words = len(marginal.words)
-        edges = np.arange(1, words) - 0.5 if words else (highs[:-1] + lows[1:]) / 2
-        counts = np.bincount(np.searchsorted(edges, lows, "right"), rows * shares, len(edges) + 1)
-        like = Column.for_histogram(edges, counts, 0, bool(words))
-        like = like if words else replace(like, feature_count=min(like.feature_count, _MOST_COSINES))
-    bins = like.bins_of((lows + highs) / 2)
-    own_lows, own_highs = np.zeros((2, len(like.counts)))
-    own_lows[bins[::-1]], own_highs[bins] = lows[::-1], highs
-    counts = np.bincount(bins, rows * shares, len(like.counts))
-    return replace(like, counts=counts, lows=own_lows, highs=own_highs, decimals=0 if marginal.is_whole else -1)
+def _column(marginal: Marginal, rows: float) -> Column:
+    column = Column.of(marginal, rows)
+    return column if marginal.words else replace(column, feature_count=min(column.feature_count, _MOST_COSINES))
 
 
 def _release(
@@ -83,13 +75,45 @@ def _release(
     return Products(features, values, round(estimator.count), torch.where(is_measured, variance, UNMEASURED).double())
 
 
-def private_products(
-    rows: Batches, marginals: Sequence[Marginal], estimator: MeanEstimator, like: ProductMap | None
-) -> Products | None:
-    """Releases the products, after the histograms. Returns None, at no cost, if the columns are too many."""
-    earlier = like.columns if like else [None] * len(marginals)
-    own = tuple(_column(marginal, estimator.count, x) for marginal, x in zip(marginals, earlier, strict=True))
-    if (columns := own if like else with_room_for(own, _MOST_PAIRS)) is None:
+def _denoised_table(noisy: np.ndarray, first: Column, second: Column, noise: float) -> np.ndarray:
+    """Returns counts with the released histograms as their margins. What noise explains is left with a trace."""
+    independent = np.outer(first.counts.sum() * first.shares, second.shares)
+    table = np.where(noisy > _EMPTY_BELOW * noise, noisy, _TRACE * np.minimum(independent, noise)) * (independent > 0)
+    for _ in range(30):
+        table *= independent.sum(axis=1, keepdims=True) / table.sum(axis=1, keepdims=True).clip(1e-30)
+        table *= independent.sum(axis=0) / table.sum(axis=0).clip(1e-30)
+    return table + 0.02 * (independent > 0)
+
+
+def _released_tables(
+    rows: Batches, columns: Sequence[Column], strengths: Tensor, estimator: MeanEstimator
+) -> dict[Pair, np.ndarray]:
+    """Releases the tables of the few discrete pairs that depend most. A row adds 1 to one cell of each."""
+    noise = estimator.accountant.deviation(1, _FOR_A_TABLE)
+    sizes = np.array([np.count_nonzero(column.shares) for column in columns])
+    sizes = np.where([np.array_equal(column.lows, column.highs) for column in columns], sizes, np.inf)
+    is_clear = torch.from_numpy(np.maximum.outer(sizes, sizes) * _ROWS_IN_A_CELL * noise < estimator.count)
+    best, parents = (strengths * is_clear).max(dim=0)
+    chosen = [place for place in best.argsort(descending=True)[:_MOST_TABLES].tolist() if best[place] > _STRONG]
+    tables = {}
+    for pair in sorted((int(parents[place]), place) for place in chosen):
+
+        def counted(batch: Tensor, pair: Pair = pair) -> Tensor:
+            cells = [column.cells_of(values) for column, values in zip(columns, batch.numpy().T, strict=True)]
+            return torch.from_numpy(counted_pair(columns, cells, pair)).flatten()
+
+        first, second = (columns[place] for place in pair)
+        exact = total_of(rows, counted, len(first.shares) * len(second.shares))
+        noisy = estimator.accountant.release(exact, 1, _FOR_A_TABLE).view(len(first.shares), -1).numpy()
+        if noisy[noisy > _EMPTY_BELOW * noise].sum() > _MOSTLY * estimator.count:  # or else moments tell more
+            tables[pair] = _denoised_table(noisy, first, second, noise)
+    return tables
+
+
+def private_products(rows: Batches, marginals: Sequence[Marginal], estimator: MeanEstimator) -> Products | None:
+    """Releases the products, after the histograms. Returns None, at no cost, for one column or for too many."""
+    columns = with_room_for([_column(marginal, estimator.count) for marginal in marginals], _MOST_PAIRS)
+    if columns is None or len(columns) < 2:
         return None
     features = ProductMap(columns, torch.empty(0, 2, dtype=torch.long), 1)
     orders = features.orders
@@ -99,8 +123,20 @@ def private_products(
     squares = torch.where(first.noise < UNMEASURED, first.values**2 - first.noise, 0)
     pairs = (features.owners[:, None] * len(columns) + features.owners)[features.pairs]
     strengths = torch.bincount(pairs, squares, len(columns) ** 2).clamp_min(0).view(len(columns), -1)
+    tables = _released_tables(rows, columns, strengths, estimator)
+    for pair in tables:
+        strengths[pair] = 0
     wanted = (_ORDER_OF_A_STRONG_PAIR * strengths.sqrt())[features.owners][:, features.owners]
     left = estimator.accountant.left - _FIRST_ROUND.for_radius - _LEFT_FOR_THE_REST
     last_round = _FIRST_ROUND._replace(for_sum=left)
     second = _release(rows, features, features.pairs & (orders <= wanted), estimator, last_round)
-    return replace(first.plus(second), features=features, count=first.count)
+    assert second.noise is not None
+    noise = 1 / (1 / first.noise + 1 / second.noise)
+    values = (first.values / first.noise + second.values / second.noise) * noise
+    noise = torch.where(noise < UNMEASURED / 4, noise, UNMEASURED)
+    for (a, b), table in tables.items():  # which tells all moments of its pair, and better
+        is_own = pairs == a * len(columns) + b
+        values[is_own] = torch.from_numpy(columns[a].features.T @ table @ columns[b].features).flatten() / table.sum()
+        noise[is_own] = 1 / estimator.count
+    features = replace(features, tabled=tuple(tables))
+    return Products(features, values, first.count, noise, tuple(tables.values()))

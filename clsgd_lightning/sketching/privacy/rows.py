@@ -1,29 +1,28 @@
 """The private moments and sketch of a table, whose unit is a row."""
 
 import math
-import warnings
 from collections.abc import Iterator
-from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from clsgd_lightning.errors import UserError
-from clsgd_lightning.formats.tables.lines import AMBIGUOUS
-from clsgd_lightning.signals.dataset import Dataset, SkippedDataWarning
+from clsgd_lightning.signals.dataset import Dataset
 from clsgd_lightning.signals.layout import Layout, layout_of_table
 from clsgd_lightning.sketching.fourier.kernel import fourier_sum
 from clsgd_lightning.sketching.privacy.budget import Accountant, Privacy
 from clsgd_lightning.sketching.privacy.marginals import private_marginals
 from clsgd_lightning.sketching.privacy.mean import MeanEstimator, Round, replayed, total_of
-from clsgd_lightning.sketching.privacy.products import private_products, suits_products
-from clsgd_lightning.sketching.privacy.tables import private_table
+from clsgd_lightning.sketching.privacy.products import private_products
+from clsgd_lightning.sketching.privacy.tables import AMBIGUOUS, private_table
 from clsgd_lightning.sketching.sketch import Moments, Sketch, require_like
 from clsgd_lightning.sketching.tables.products import Products
 
 _FOR_THE_MEAN = (Round(0.003, 0.012, 0.995),)
 _FOR_THE_COVARIANCE = (Round(0.01, 0.09, 0.99),)
-_FOR_THE_COVARIANCE_BESIDE_PRODUCTS = (Round(0.004, 0.016, 0.99),)
+_FOR_THE_COVARIANCE_BESIDE_PRODUCTS = (Round(0.001, 0.004, 0.99),)
+_FOR_THE_MEAN_BESIDE_PRODUCTS = (Round(0.001, 0.002, 0.995),)
 _ENTRIES_AT_ONCE = 1 << 22
 _FURTHEST = 8.0  # that a coordinate is from zero, in its unit, as a root mean square over a row
 
@@ -50,34 +49,28 @@ class Rows:
             raise UserError("sketch.like is of clean rows, so dataset.noise_sigma must be 0.")
 
     def rows(self) -> Iterator[Tensor]:
-        """Those without gaps, in the data's units."""
-        return (batch[batch.isfinite().all(dim=1)] for batch in self.read())
+        """Yields them in the data's units, with NaN for a gap or a cell that is not read."""
+        return (batch.where(batch.isfinite(), torch.nan) for batch in self.read())
 
     def vectors(self, layout: Layout) -> Iterator[Tensor]:
-        clipped = (batch.numpy().clip(self.schema.low, self.schema.high) for batch in self.rows() if len(batch))
-        return map(layout.to_vectors, clipped)
+        """A gap counts as the released median of its column."""
+        middle = [x.quantiles(np.array([0.5]))[0] for x in layout.marginals] or layout.offset
+        whole = (np.where(batch.isnan(), middle, batch.numpy()) for batch in self.rows() if len(batch))
+        return (layout.to_vectors(batch.clip(self.schema.low, self.schema.high)) for batch in whole)
 
     def count(self, accountant: Accountant) -> float:
-        """Each row is kept, has a gap or has an ambiguous comma, so one release gives all three counts."""
+        """Each row has an ambiguous comma or has none, so one release gives both counts."""
 
         def counted(batch: Tensor) -> Tensor:
-            fates = torch.where((batch == AMBIGUOUS).any(dim=1), 2, batch.isfinite().all(dim=1).long())
-            return torch.bincount(fates, minlength=3)
+            return torch.bincount((batch == AMBIGUOUS).any(dim=1).long(), minlength=2)
 
-        skipped, kept, ambiguous = accountant.release(total_of(self.read, counted, 3), 1, self.share_for_count).tolist()
-        noise = accountant.deviation(1, self.share_for_count)
-        if ambiguous > 5 * noise:
+        plain, ambiguous = accountant.release(total_of(self.read, counted, 2), 1, self.share_for_count).tolist()
+        if ambiguous > 5 * accountant.deviation(1, self.share_for_count):
             raise UserError(
                 f"About {ambiguous:,.0f} rows have a number such as 1,234, whose comma may mark decimals or thousands. "
                 "Set dataset.decimal to point or comma."
             )
-        if skipped > 5 * noise:
-            cause = f"About {skipped:,.0f} rows have gaps, or words that privacy.bounds does not list"
-            remedy = "Check the names and the words, dataset.decimal and dataset.encoding."
-            if kept < 3 * noise:
-                raise UserError(f"{cause}, and next to none is left. {remedy}")
-            warnings.warn(f"{cause}, and are skipped. {remedy}", SkippedDataWarning, stacklevel=5)
-        return kept
+        return plain
 
     def vectors_in(self, units: float) -> int:
         return round(units)
@@ -88,30 +81,19 @@ class Rows:
     def _layout(self, estimator: MeanEstimator, like: Sketch | None) -> Layout:
         if like is not None and not like.layout.marginals:
             return like.layout
-        marginals = private_marginals(
-            self.rows, self.schema, estimator, like.layout.marginals if like else (), self.wants_products
-        )
+        marginals = private_marginals(self.read, self.schema, estimator, self.wants_products)
         if like is not None:
-            return replace(like.layout, marginals=tuple(marginals))
+            marginals = [own.on_scale_of(other) for own, other in zip(marginals, like.layout.marginals, strict=True)]
         return layout_of_table(marginals, self.schema.names, self.given_noise)
-
-    def _products(self, estimator: MeanEstimator, layout: Layout, like: Sketch | None) -> Products | None:
-        if like is None:
-            is_wanted = self.wants_products and suits_products(layout.marginals)
-        else:  # an exact sketch's are too many for the noise
-            is_wanted = like.products is not None and like.guarantee is not None
-        return (
-            private_products(self.rows, layout.marginals, estimator, like.product_map if like else None)
-            if is_wanted
-            else None
-        )
 
     def moments(self, estimator: MeanEstimator, like: Sketch | None) -> tuple[Layout, Moments]:
         layout = self._layout(estimator, like)
-        self.products = self._products(estimator, layout, like)
+        if layout.marginals and (self.wants_products if like is None else like.products is not None):
+            self.products = private_products(self.rows, layout.marginals, estimator)
         d = layout.size
         origin = torch.zeros(d).double()
-        mean = estimator.mean(lambda: self.vectors(layout), origin, _FURTHEST * math.sqrt(d), _FOR_THE_MEAN)[0]
+        rounds = _FOR_THE_MEAN if self.products is None else _FOR_THE_MEAN_BESIDE_PRODUCTS
+        mean = estimator.mean(lambda: self.vectors(layout), origin, _FURTHEST * math.sqrt(d), rounds)[0]
         lowest, highest = (
             layout.to_vectors(corner[None])[0].double() for corner in (self.schema.low, self.schema.high)
         )

@@ -19,7 +19,7 @@ from clsgd_lightning.sketching.sketch import Sketch
 log = logging.getLogger(__name__)
 
 _SIZES = (64, 20_000)  # that the budget may choose
-_FEWER_BESIDE_PRODUCTS = 4  # which leave the Fourier moments a tenth of the budget that they would have
+_FEWER_BESIDE_PRODUCTS = 8  # which leave the Fourier moments next to none of the budget
 
 
 def _released_count(units: Rows | Files, accountant: Accountant, privacy: Privacy) -> float:
@@ -67,7 +67,7 @@ def private_sketch(
     layout, moments = units.moments(estimator, like)
     own_products = units.products if isinstance(units, Rows) else None
 
-    if like is None:
+    if like is None or not like.size:
         affordable = round(units.frequencies_for_each * estimator.count / accountant.multiplier)
         affordable = affordable if own_products is None else affordable // _FEWER_BESIDE_PRODUCTS
         size = size or min(max(affordable, _SIZES[0]), _SIZES[1])

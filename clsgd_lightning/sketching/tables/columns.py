@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from clsgd_lightning.signals.marginals import edges_for
+from clsgd_lightning.signals.histograms import Steps, cuts_between
+from clsgd_lightning.signals.marginals import Marginal
 
 MOST_VALUES = 32  # that each get a cell of their own
 _CELLS = 48
@@ -14,7 +15,7 @@ _ROWS_IN_A_CELL = 12  # at least, on average
 _COSINES = 16
 _LARGEST_FEATURE = 4.0
 _RARE = 0.02  # added to a word's share as it is scaled, or the rarest words would take all the weight
-_MOST_DECIMALS = 6
+_MOST_BREAKS = 32  # between cells, at the gaps in a column
 _TRACE = 1e-3  # of a row, in every bin
 
 
@@ -22,14 +23,12 @@ _TRACE = 1e-3  # of a row, in every bin
 class Column:
     """A value falls into a bin, and neighbouring bins form a cell. The last bin, and the last cell, is the gap.
 
-    Sketches merge if all is equal but `counts`, `lows`, `highs` and `decimals`, which tell of their own rows.
-
     edges: between the B bins. The first and the last bin of values go on for ever.
     cell_of_bin: (B + 1,).
     first_shares: of the cells, in the rows that the features were made for.
     feature_count: K.
-    counts, lows, highs: (B + 1,) each: how many values a bin has, and the least and greatest of them.
-    decimals: that every value keeps to, or −1.
+    counts, lows, highs: (B + 1,) each: how many values a bin has, and the range that they are drawn from.
+    steps: that every value keeps to.
     """
 
     edges: np.ndarray
@@ -40,32 +39,29 @@ class Column:
     counts: np.ndarray
     lows: np.ndarray
     highs: np.ndarray
-    decimals: int
+    steps: Steps
 
     @classmethod
-    def of(cls, values: np.ndarray, words: int = 0) -> "Column":
-        """From a sample with NaN for gaps. `words` is how many there are, if the values are their codes."""
-        known = values[np.isfinite(values)]
-        edges = np.arange(1, words) - 0.5 if words else edges_for(known)[1:-1]
-        counts = np.bincount(np.searchsorted(edges, known, "right"), minlength=len(edges) + 1)
-        return cls.for_histogram(edges, counts, len(values) - len(known), bool(words)).counting(values)
-
-    @classmethod
-    def for_histogram(cls, edges: np.ndarray, counts: np.ndarray, gaps: int, is_words: bool) -> "Column":
-        """The cells and features that suit those counts of the bins. It has counted no rows yet."""
-        cells = np.arange(len(counts)) if is_words else _cells_of_bins(counts)
+    def of(cls, marginal: Marginal, rows: float) -> "Column":
+        """Returns the cells and features that suit the histogram of that many rows."""
+        lows, highs, shares = np.array(marginal.bins).T
+        counts = rows * np.append(shares * (1 - marginal.gaps), marginal.gaps)
+        is_words = bool(marginal.words)
+        cells = np.arange(len(lows)) if is_words else _cells_of_bins(counts[:-1], _are_apart(lows, highs))
         cell_of_bin = np.append(cells, cells[-1] + 1)
-        shares = np.bincount(cell_of_bin, np.append(counts, gaps)) / (counts.sum() + gaps)
+        shares = np.bincount(cell_of_bin, counts) / counts.sum()
         filled = int(np.count_nonzero(shares))
-        features = _COSINES + bool(gaps)
+        features = _COSINES + bool(marginal.gaps)
         if is_words or filled <= MOST_VALUES:
             features = filled if is_words and filled > 2 else max(1, filled - 1)
-        empty = np.zeros(len(cell_of_bin))
-        return cls(edges, cell_of_bin, shares, is_words, features, empty, empty, empty, 0)
+        ends = np.append(lows, 0), np.append(highs, 0)
+        return cls(cuts_between(lows, highs), cell_of_bin, shares, is_words, features, counts, *ends, marginal.steps)
 
     @classmethod
     def from_dict(cls, described: dict[str, Any]) -> "Column":
         values: dict[str, Any] = {name: np.array(x) if isinstance(x, list) else x for name, x in described.items()}
+        decimals = values.pop("decimals", -1)  # up to version 5
+        values["steps"] = Steps(*map(float, values.get("steps", [10.0**-decimals * (decimals >= 0)])))
         column = cls(**values)
         bins = {len(column.edges) + 2, *map(len, (column.cell_of_bin, column.counts, column.lows, column.highs))}
         has_cells = np.array_equal(np.unique(column.cell_of_bin), np.arange(len(column.first_shares)))
@@ -81,7 +77,7 @@ class Column:
         return {name: x.tolist() if isinstance(x, np.ndarray) else x for name, x in values.items()}
 
     def has_features_of(self, other: "Column") -> bool:
-        names = ("edges", "cell_of_bin", "first_shares", "is_words", "feature_count")
+        names = ("edges", "cell_of_bin", "first_shares", "is_words", "feature_count", "lows", "highs")
         return all(np.array_equal(getattr(self, name), getattr(other, name)) for name in names)
 
     def bins_of(self, values: np.ndarray) -> np.ndarray:
@@ -90,23 +86,44 @@ class Column:
     def cells_of(self, values: np.ndarray) -> np.ndarray:
         return self.cell_of_bin[self.bins_of(values)]
 
-    def counting(self, values: np.ndarray) -> "Column":
-        """The same cells and features, with the histogram of these values."""
-        counts = np.bincount(self.bins_of(values), minlength=len(self.cell_of_bin))
-        known = np.sort(values[np.isfinite(values)])
-        filled = np.flatnonzero(counts[:-1])
-        ends = counts.cumsum()[filled]
-        lows, highs = np.zeros((2, len(counts)))
-        lows[filled], highs[filled] = known[ends - counts[filled]], known[ends - 1]
-        return replace(self, counts=counts.astype(float), lows=lows, highs=highs, decimals=_decimals_of(known))
+    def counting(self, bins: np.ndarray) -> "Column":
+        """Returns the same cells and features, with the histogram of values in those bins."""
+        return replace(self, counts=np.bincount(bins, minlength=len(self.cell_of_bin)).astype(float))
 
     def plus(self, other: "Column") -> "Column":
-        def joined(pick: Any, own: np.ndarray, others: np.ndarray) -> np.ndarray:
-            return np.where(self.counts == 0, others, np.where(other.counts == 0, own, pick(own, others)))
+        return replace(self, counts=self.counts + other.counts)
 
-        decimals = -1 if -1 in (self.decimals, other.decimals) else max(self.decimals, other.decimals)
-        lows, highs = joined(np.minimum, self.lows, other.lows), joined(np.maximum, self.highs, other.highs)
-        return replace(self, counts=self.counts + other.counts, lows=lows, highs=highs, decimals=decimals)
+    def suits(self, values: np.ndarray) -> bool:
+        """Whether values are spread over the cells about as those were that the features were made for."""
+        shares = np.bincount(self.cells_of(values), minlength=len(self.first_shares)) / len(values)
+        distance = np.abs(shares - self.first_shares).sum() / 2
+        return not shares[self.first_shares == 0].any() and distance < 0.05 + (len(shares) / len(values)) ** 0.5
+
+    def within(self, ranges: np.ndarray) -> "Column":
+        """Returns the part of the histogram that lies in any of those ranges (k, 2). NaN is the gap."""
+        counts, lows, highs = np.zeros_like(self.counts), self.lows.copy(), self.highs.copy()
+        for low, high in ranges:
+            if np.isnan(low) or low == high:
+                own = self.bins_of(np.array([low]))
+                counts[own] = self.counts[own]
+                continue
+            lows, highs = lows.clip(low, None), highs.clip(None, high)
+            is_inside = np.append((lows <= highs)[:-1], False)
+            if self.steps.size:
+                first, last = self.steps.first_and_count(lows, highs)[0], (highs - self.steps.origin) / self.steps.size
+                is_inside &= (first <= last + 0.25) | (self.lows == self.highs)
+            counts = np.where(
+                is_inside, self.counts * self._widths(lows, highs) / self._widths(self.lows, self.highs), 0
+            )
+        return replace(self, counts=counts, lows=lows, highs=highs)
+
+    def _widths(self, lows: np.ndarray, highs: np.ndarray) -> np.ndarray:
+        """A single value is one step wide, or else as wide as the usual bin."""
+        if self.steps.size:
+            return self.steps.first_and_count(lows, highs)[1] * self.steps.size
+        return np.where(
+            self.lows < self.highs, highs - lows, np.median(np.diff(self.edges)) if len(self.edges) > 1 else 1
+        )
 
     @cached_property
     def shares(self) -> np.ndarray:
@@ -153,28 +170,36 @@ class Column:
         shares = (counts / np.bincount(self.cell_of_bin, counts)[self.cell_of_bin])[bins]
         if self.is_words:
             return np.log(shares)
-        low, high = self.range
-        step = 1.0 if self.decimals == 0 else np.diff([low, *self.edges, high]).clip(0).mean() or 1.0
-        ends = np.array([low - step / 2, *self.edges, high + step / 2])
-        # Beyond the table's range, the density falls as a Cauchy distribution's. That trace of mass is extra.
-        beyond = np.nan_to_num(np.abs(values - values.clip(ends[0], ends[-1]))) / step
-        widths = np.diff(np.ceil(ends)) if self.decimals == 0 else np.diff(ends)
-        return np.log(shares / np.append(widths.clip(1e-300), 1)[bins] * np.where(beyond, _TRACE / (1 + beyond**2), 1))
+        # Outside the bins, the density falls as a Cauchy distribution's. That trace of mass is extra.
+        widths = np.append(self._widths(self.lows, self.highs)[:-1], 1)[bins]
+        beyond = np.nan_to_num(np.abs(values - values.clip(self.lows[bins], self.highs[bins]))) / widths
+        is_inside = beyond <= 0.5 * (self.lows == self.highs)[bins]
+        return np.log(shares / widths * np.where(is_inside, 1, _TRACE / (1 + beyond**2)))
 
     def values_in(self, cells: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """A value in each of those cells, drawn from the histogram. It is NaN for the gap."""
+        """Returns a value in each of those cells, drawn from the histogram. It is NaN for the gap."""
         ends = self.counts.cumsum()
-        cell_ends = np.bincount(self.cell_of_bin, self.counts).cumsum()
-        places = cell_ends[cells] - (1 - rng.random(len(cells))) * self.shares[cells] * ends[-1]
-        bins = np.searchsorted(ends, places + 1e-9, "right").clip(max=len(ends) - 1)
-        half_step = 0.0 if self.decimals < 0 else 0.5 * 10.0**-self.decimals
-        values = rng.uniform(self.lows[bins] - half_step, self.highs[bins] + half_step)
-        values = values if self.decimals < 0 else values.round(self.decimals)
-        return np.where(bins == len(ends) - 1, np.nan, values.clip(self.lows[bins], self.highs[bins]))
+        of_cells = np.bincount(self.cell_of_bin, self.counts)
+        places = of_cells.cumsum()[cells] - of_cells[cells] * (1e-9 + (1 - 2e-9) * rng.random(len(cells)))
+        bins = np.searchsorted(ends, places).clip(max=len(ends) - 1)
+        values = np.append(self.lows[:-1], np.nan)[bins]
+        if len(ranged := np.flatnonzero((self.lows < self.highs)[bins] & ~np.isnan(values))):
+            own = bins[ranged]
+            values[ranged] = self.steps.between(
+                self.lows[own], self.highs[own], (ends[own] - places[ranged]) / self.counts[own]
+            )
+        return values
 
 
-def _cells_of_bins(counts: np.ndarray) -> np.ndarray:
-    """Cells of about equal counts, finer in the tails. A bin with more than that is a cell by itself."""
+def _are_apart(lows: np.ndarray, highs: np.ndarray) -> np.ndarray:
+    """Returns which bins follow one of the widest gaps between ranges."""
+    holes, widths = lows[1:] - highs[:-1], highs - lows
+    sizes = np.where(np.maximum(widths[1:], widths[:-1]) > 0, holes - 2 * np.maximum(widths[1:], widths[:-1]), 0)
+    return np.append(False, sizes > np.sort(np.append(sizes, np.zeros(_MOST_BREAKS + 1)))[-_MOST_BREAKS - 1])
+
+
+def _cells_of_bins(counts: np.ndarray, is_apart: np.ndarray) -> np.ndarray:
+    """Returns cells of about equal counts, finer in the tails. A bin with more is a cell, and a gap ends one."""
     is_filled = counts > 0
     if is_filled.sum() <= MOST_VALUES:
         return (is_filled.cumsum() - 1).clip(0)
@@ -187,15 +212,5 @@ def _cells_of_bins(counts: np.ndarray) -> np.ndarray:
     places = np.floor(cells * (ranks + np.arccos(1 - 2 * ranks) / np.pi) / 2)
     starts = np.diff(places[is_filled], prepend=-1) > 0
     is_heavy = counts[is_filled] > weights[is_filled]
-    starts |= is_heavy | np.append(False, is_heavy[:-1])
+    starts |= is_heavy | np.append(False, is_heavy[:-1]) | is_apart[is_filled]
     return (starts.cumsum() - 1)[(is_filled.cumsum() - 1).clip(0)]
-
-
-def _decimals_of(values: np.ndarray) -> int:
-    """A number that was held in float32 counts as the short one that it stands for."""
-    is_single = np.array_equal(values.astype(np.float32), values) if np.abs(values).max(initial=0) < 1e30 else False
-    for decimals in range(_MOST_DECIMALS + 1):
-        rounded = values.round(decimals)
-        if np.array_equal(rounded.astype(np.float32) if is_single and decimals else rounded, values):
-            return decimals
-    return -1

@@ -3,7 +3,7 @@
 They are Fourier moments of the columns' ranks, on a lattice. Like any sum over the rows, they merge.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,8 +12,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from clsgd_lightning.compute.threads import on_threads
+from clsgd_lightning.formats.fields import tupled
+from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.sketching.tables.columns import Column
+from clsgd_lightning.sketching.tables.pairs import Pair, counted_pair, restored_tables, stored_tables, telling_pairs
 
+USUAL_SIZE = 60_000
 UNMEASURED = 1e6  # the variance of a moment that a private sketch left out
 _BANDS = (3, 8, 24, 72)  # of the moments' orders, between which moments are of like size
 _BEYOND_CHANCE = 2.0  # in deviations of a group's sum of squares
@@ -22,6 +27,7 @@ _COARSE = 12  # features of a column that triples are made of
 _MOST_CANDIDATES = 20_000  # for contexts
 _ROWS_TO_CHOOSE_BY = 8192
 _ROWS_AT_ONCE = 2048
+_CONTEXTS_AT_ONCE = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,11 +36,13 @@ class ProductMap:
 
     contexts: (C, 2), the features a and b of those triples, in the order of b. Each goes with the `coarse` first
     features c of every later column.
+    tabled: the pairs of columns, the earlier one first, whose whole table of cells is counted too.
     """
 
     columns: tuple[Column, ...]
     contexts: Tensor
     coarse: int
+    tabled: tuple[Pair, ...] = ()
 
     @cached_property
     def owners(self) -> Tensor:
@@ -66,7 +74,7 @@ class ProductMap:
         return self.owners[self.contexts[:, 1], None] < self.owners[self.coarse_features]
 
     @cached_property
-    def _groups(self) -> list[tuple[int, int, int]]:
+    def spans(self) -> list[tuple[int, int, int]]:
         """The spans of the contexts that end in one column, and the first coarse feature after that column."""
         owners, counts = self.owners[self.contexts[:, 1]].unique_consecutive(return_counts=True)
         later = torch.searchsorted(self.owners[self.coarse_features], owners, right=True)
@@ -95,19 +103,39 @@ class ProductMap:
         return int(self.pairs.sum() + self.triples.sum())
 
     def features_of(self, rows: np.ndarray) -> Tensor:
-        """(K, n), of rows (n, d) with NaN for gaps."""
-        parts = [column.features[column.cells_of(x)].T for column, x in zip(self.columns, rows.T, strict=True)]
-        return torch.from_numpy(np.concatenate(parts)).float()
+        """Returns (K, n), of rows (n, d) with NaN for gaps."""
+        return self.features_in([column.cells_of(x) for column, x in zip(self.columns, rows.T, strict=True)])
+
+    def features_in(self, cells: Sequence[np.ndarray]) -> Tensor:
+        pairs = zip(self._of_cells, cells, strict=True)
+        return torch.cat([features.index_select(0, torch.from_numpy(own)) for features, own in pairs], 1).T.contiguous()
+
+    @cached_property
+    def _of_cells(self) -> list[Tensor]:
+        return [torch.from_numpy(column.features).float() for column in self.columns]
+
+    @cached_property
+    def _pair_places(self) -> Tensor:
+        return self.pairs.flatten().nonzero()[:, 0]
+
+    def indices_on(self, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
+        """Returns the places of the pairs in (K, K), the contexts (2, C) and the coarse features, sent only once."""
+        sent = vars(self).setdefault("_sent", {})
+        if device not in sent:
+            sent[device] = tuple(
+                x.to(device) for x in (self._pair_places, self.contexts.T.contiguous(), self.coarse_features)
+            )
+        return sent[device]
 
     def sums(self, earlier: Tensor, latest: Tensor) -> Tensor:
         """Σ Φ over the rows of features (K, n). In each product, the last column's factor comes from `latest`."""
-        pairs = (earlier @ latest.T).masked_select(self.pairs.to(earlier.device))
-        contexts, coarse = self.contexts.to(earlier.device), latest[self.coarse_features.to(earlier.device)]
+        pair_places, contexts, coarse_features = self.indices_on(earlier.device)
+        pairs = (earlier @ latest.T).flatten().index_select(0, pair_places)
+        coarse = latest.index_select(0, coarse_features)
         triples = []
-        for first, last, later in self._groups:
-            products = earlier.index_select(0, contexts[first:last, 0]) * earlier.index_select(
-                0, contexts[first:last, 1]
-            )
+        for first, last, later in self.spans:
+            products = earlier.index_select(0, contexts[0, first:last])
+            products = products.mul_(earlier.index_select(0, contexts[1, first:last]))
             triples.append((products @ coarse[later:].T).flatten())
         return torch.cat([pairs, *triples])
 
@@ -115,7 +143,11 @@ class ProductMap:
         are_alike = len(self.columns) == len(other.columns) and all(
             map(Column.has_features_of, self.columns, other.columns)
         )
-        return are_alike and self.coarse == other.coarse and torch.equal(self.contexts, other.contexts)
+        return (
+            are_alike
+            and (self.coarse, self.tabled) == (other.coarse, other.tabled)
+            and torch.equal(self.contexts, other.contexts)
+        )
 
 
 def with_room_for(columns: Sequence[Column], pairs: float) -> tuple[Column, ...] | None:
@@ -128,71 +160,93 @@ def with_room_for(columns: Sequence[Column], pairs: float) -> tuple[Column, ...]
     return None
 
 
-def product_map(sample: np.ndarray, words: Mapping[int, Sequence[str]], size: int) -> ProductMap | None:
-    """At most `size` moments for a table like this sample. None if it has too many columns for all their pairs.
-
-    Where not all triples fit, it takes the contexts whose moments are largest in the sample.
-    """
-    if sample.shape[1] < 2 or not np.isfinite(sample).any(axis=0).all():
-        return None
-    columns = with_room_for(
-        [Column.of(x, len(words.get(place, ()))) for place, x in enumerate(sample.T)], _FOR_PAIRS * size
-    )
-    if columns is None:
+def with_all_contexts(columns: Sequence[Column], size: int) -> ProductMap | None:
+    """Returns the map among whose contexts `with_best_contexts` chooses. None if there is no room for all pairs."""
+    if len(columns) < 2 or (fitting := with_room_for(columns, _FOR_PAIRS * size)) is None:
         return None
     for coarse in range(_COARSE, 0, -1):
-        bare = ProductMap(columns, torch.empty(0, 2, dtype=torch.long), coarse)
+        bare = ProductMap(fitting, torch.empty(0, 2, dtype=torch.long), coarse)
         features = bare.coarse_features
         has_later = bare.owners[features] < len(columns) - 1
         later, earlier = (bare.pairs[features][:, features] & has_later).T.nonzero().T
         if len(later) <= _MOST_CANDIDATES:
             break
-    full = replace(bare, contexts=torch.stack([features[earlier], features[later]], dim=1))
+    return replace(bare, contexts=torch.stack([features[earlier], features[later]], dim=1))
+
+
+def best_contexts(full: ProductMap, moments: Tensor, size: int) -> Tensor:
+    """Returns the places of the contexts whose `moments` (C, coarse features) are largest, as many as fit."""
     costs = full.triples.sum(dim=1)
-    moments = torch.zeros(full.triples.shape)
-    for rows in full.features_of(sample[:: -(-len(sample) // _ROWS_TO_CHOOSE_BY)]).split(_ROWS_AT_ONCE // 4, dim=1):
-        moments.addmm_(rows[full.contexts[:, 0]] * rows[full.contexts[:, 1]], rows[features].T)
     merits = ((moments * full.triples).square().sum(dim=1) / costs).log().round(decimals=2)  # whatever the threads
     order = merits.argsort(descending=True, stable=True)
-    chosen = order[costs[order].cumsum(0) <= size - bare.size]
-    return replace(bare, contexts=full.contexts[chosen.sort().values])
+    return order[costs[order].cumsum(0) <= size - full.pairs.sum()].sort().values
+
+
+def product_map(sample: np.ndarray, layout: Layout, size: int) -> ProductMap | None:
+    """Returns at most `size` moments for a table like this sample, or None if its columns are too many."""
+    full = with_all_contexts([Column.of(marginal, len(sample)) for marginal in layout.marginals], size)
+    if full is None:
+        return None
+    moments = torch.zeros(full.triples.shape)
+    rows = full.features_of(sample[:: -(-len(sample) // _ROWS_TO_CHOOSE_BY)])
+    coarse = rows[full.coarse_features]
+
+    def fill(group: tuple[int, int, int]) -> None:
+        for start in range(group[0], group[1], _CONTEXTS_AT_ONCE):
+            own = slice(start, min(group[1], start + _CONTEXTS_AT_ONCE))
+            first, second = (rows.index_select(0, features) for features in full.contexts[own].T)
+            moments[own, group[2] :] = first.mul_(second) @ coarse[group[2] :].T
+
+    on_threads(fill, full.spans)
+    contexts = full.contexts[best_contexts(full, moments, size)]
+    return replace(full, contexts=contexts, tabled=telling_pairs(full.columns, sample))
 
 
 @dataclass(frozen=True, eq=False)
 class Products:
     """`values` are the means of `features` over `count` rows, gaps and all. Its columns hold those rows' histograms.
 
-    noise: the variance that privacy has added to each value. A private sketch has pairs alone, and no gaps.
+    noise: the variance that privacy has added to each value. A private sketch has pairs alone.
+    tables: the counts of the cells of each tabled pair.
+    between: of pooled private parts, the share of each value that their histograms give, which has next to no noise.
     """
 
     features: ProductMap
     values: Tensor
     count: int
     noise: Tensor | None = None
+    tables: tuple[np.ndarray, ...] = ()
+    between: Tensor | None = None
 
     @classmethod
     def of(cls, rows: np.ndarray, features: ProductMap) -> "Products":
-        total = torch.zeros(features.size, dtype=torch.float64)
-        for start in range(0, len(rows), _ROWS_AT_ONCE):
-            some = features.features_of(rows[start : start + _ROWS_AT_ONCE])
-            total += features.sums(some, some)
-        columns = tuple(column.counting(values) for column, values in zip(features.columns, rows.T, strict=True))
-        return cls(replace(features, columns=columns), total / len(rows), len(rows))
+        columns = features.columns
+        bins = on_threads(lambda place: columns[place].bins_of(rows[:, place]), range(len(columns)))
+        cells = [column.cell_of_bin[own] for column, own in zip(columns, bins, strict=True)]
+
+        def sums_from(start: int) -> Tensor:
+            some = features.features_in([own[start : start + _ROWS_AT_ONCE] for own in cells])
+            return features.sums(some, some).double()
+
+        total = torch.stack(on_threads(sums_from, range(0, len(rows), _ROWS_AT_ONCE))).sum(dim=0)
+        tables = tuple(counted_pair(columns, cells, pair) for pair in features.tabled)
+        counted = replace(features, columns=tuple(map(Column.counting, columns, bins)))
+        return cls(counted, total / len(rows), len(rows), tables=tables)
 
     @property
     def columns(self) -> tuple[Column, ...]:
         return self.features.columns
 
+    @property
+    def pair_tables(self) -> dict[Pair, np.ndarray]:
+        return dict(zip(self.features.tabled, self.tables, strict=True))
+
     def plus(self, other: "Products") -> "Products":
+        """Returns the products of the rows of both, which are exact and have the same features."""
         count = self.count + other.count
-        columns = tuple(map(Column.plus, self.columns, other.columns))
-        features = replace(self.features, columns=columns)
-        if self.noise is None or other.noise is None:
-            return Products(features, self.values.lerp(other.values, other.count / count), count)
-        own, others = self.noise + 1 / self.count, other.noise + 1 / other.count
-        weights = own / (own + others)
-        noise = (1 - weights) ** 2 * self.noise + weights**2 * other.noise
-        return Products(features, self.values.lerp(other.values, weights), count, noise)
+        features = replace(self.features, columns=tuple(map(Column.plus, self.columns, other.columns)))
+        tables = tuple(map(np.add, self.tables, other.tables))
+        return Products(features, self.values.lerp(other.values, other.count / count), count, tables=tables)
 
     def denoised(self) -> Tensor:
         """The values without their noise, as far as each group of like moments tells it.
@@ -206,35 +260,42 @@ class Products:
                 groups, self.count * self.values**2 / self.features.chance_variances.clamp_min(1e-30)
             )
             return self.values * (squares > sizes + _BEYOND_CHANCE * (2 * sizes).sqrt())[groups]
-        weights = self.noise**-2
-        powers = torch.bincount(groups, weights * (self.values**2 - self.noise)) / torch.bincount(groups, weights)
+        between = torch.zeros_like(self.values) if self.between is None else self.between
+        within = self.values - between
+        weights = (self.noise + self.noise[self.noise < UNMEASURED].median()) ** -2
+        powers = torch.bincount(groups, weights * (within**2 - self.noise)) / torch.bincount(groups, weights)
         signal = powers[groups].clamp_min(0)
-        return self.values * signal / (signal + self.noise)
-
-    def strangeness(self, first: "Products") -> tuple[int, float]:
-        """The column with the most rows that are beyond the range or the cells of the `first`, and their fraction."""
-        fractions = []
-        for own, other in zip(self.columns, first.columns, strict=True):
-            low, high = other.range
-            margin = 0.05 * (high - low)
-            is_beyond = np.append(((own.lows < low - margin) | (own.highs > high + margin))[:-1], False)
-            fractions.append(own.counts[is_beyond | (other.first_shares[other.cell_of_bin] == 0)].sum() / self.count)
-        return int(np.argmax(fractions)), float(max(fractions))
+        return between + within * signal / (signal + self.noise)
 
     def tensors(self) -> dict[str, Tensor]:
-        noise = {} if self.noise is None else {"product_noise": self.noise}
-        return {"products": self.values, "contexts": self.features.contexts, **noise}
+        private = {"product_noise": self.noise, "product_between": self.between}
+        tensors = {"products": self.values.float(), "contexts": self.features.contexts.int()}
+        return tensors | {name: x.float() for name, x in private.items() if x is not None} | stored_tables(self.tables)
 
     def description(self) -> dict[str, Any]:
-        return {"count": self.count, "coarse": self.features.coarse, "columns": [x.as_dict() for x in self.columns]}
+        columns = [column.as_dict() for column in self.columns]
+        return {"count": self.count, "coarse": self.features.coarse, "columns": columns, "tabled": self.features.tabled}
 
     @classmethod
     def restored(cls, tensors: dict[str, Tensor], description: dict[str, Any]) -> "Products":
         """Takes its own out of the `tensors`. Raises ValueError or IndexError for what cannot be."""
-        values, noise = tensors.pop("products").double(), tensors.pop("product_noise", None)
-        columns = tuple(map(Column.from_dict, description["columns"]))
-        features = ProductMap(columns, tensors.pop("contexts").long(), int(description["coarse"]))
-        is_noise_sound = noise is None or (noise.shape == values.shape and noise.min() > 0)
-        if values.shape != (features.size,) or description["count"] < 1 or not is_noise_sound:
+        values, noise, between = (tensors.pop(name, None) for name in ("products", "product_noise", "product_between"))
+        columns, tabled = tuple(map(Column.from_dict, description["columns"])), tupled(description.get("tabled", ()))
+        features = ProductMap(columns, tensors.pop("contexts").long(), int(description["coarse"]), tabled)
+        shapes = {tuple(tensor.shape) for tensor in (values, noise, between) if tensor is not None}
+        if (
+            values is None
+            or shapes != {(features.size,)}
+            or description["count"] < 1
+            or (noise is not None and noise.min() <= 0)
+        ):
             raise ValueError("its products do not fit its columns")
-        return cls(features, values, int(description["count"]), noise)
+        noise, between = (None if tensor is None else tensor.double() for tensor in (noise, between))
+        return cls(
+            features,
+            values.double(),
+            int(description["count"]),
+            noise,
+            restored_tables(tensors, columns, tabled),
+            between,
+        )
