@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 from scipy.stats import rankdata
+from torch import Tensor
 
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.signals.dataset import Example
@@ -17,6 +18,7 @@ from clsgd_lightning.signals.rule_search import rules_of
 from clsgd_lightning.signals.rules import Lookup, Rule
 from clsgd_lightning.sketching.sketch import Sketch
 from clsgd_lightning.sketching.tables.pooling import parts_in_cells
+from clsgd_lightning.sketching.tables.products import Products
 
 _ROWS = 8192
 _FEWEST_REAL_ROWS = 30
@@ -191,9 +193,10 @@ def compared(real: np.ndarray, drawn: np.ndarray, layout: Layout, rules: Sequenc
     is_known = np.isfinite(fewer)
     is_uncommon = is_known & np.stack([x != _commonest(x) for x in fewer.T], axis=1)
     telling = (is_uncommon * 1.0).T @ is_known
-    _check_correlations(
-        draws, rank_correlations(real), rank_correlations(drawn), 4 / np.sqrt(np.minimum(telling, telling.T).clip(1))
-    )
+    # Words were put in the order that suits the real rows.
+    of_order = np.sqrt([2 * len(field.words) / len(real) for field in layout.fields])
+    chance = 4 / np.sqrt(np.minimum(telling, telling.T).clip(1)) + of_order + of_order[:, None]
+    _check_correlations(draws, rank_correlations(real), rank_correlations(drawn), chance)
     return draws
 
 
@@ -202,10 +205,29 @@ def _commonest(values: np.ndarray) -> float:
     return float(distinct[counts.argmax()]) if len(counts) else np.nan
 
 
+def _against_the_products(draws: Draws, products: Products) -> Draws:
+    """Compares the correlations of each column's first feature: about its rank, or whether it is its commonest word."""
+    features = products.features
+    firsts = (features.places == 0).nonzero()[:, 0]
+
+    def of_firsts(values: Tensor) -> np.ndarray:
+        upper = torch.zeros(features.pairs.shape).masked_scatter(features.pairs, values.float())
+        return (upper + upper.T)[firsts][:, firsts].double().numpy()
+
+    variances = np.array([column.shares @ column.features[:, 0] ** 2 for column in products.columns]).clip(1e-12)
+    scales, varies = np.sqrt(np.outer(variances, variances)), np.diag(variances > 1e-12)
+    wanted, found = (
+        of_firsts(x) / scales + varies for x in (products.denoised(), Products.of(draws.drawn, features).values)
+    )
+    noise = 0 if products.noise is None else of_firsts(products.noise)
+    _check_correlations(draws, wanted, found, 4 * np.sqrt(noise + 1 / products.count) / scales)
+    return draws
+
+
 def _against_the_sketch(drawn: np.ndarray, layout: Layout, sketch: Sketch) -> Draws:
     draws = Draws(layout, None, drawn)
     if not sketch.size or (sketch.guarantee and sketch.products):  # whose covariance had next to none of the budget
-        return draws
+        return _against_the_products(draws, sketch.products) if sketch.products else draws
     found = np.atleast_2d(np.cov(layout.to_vectors(layout.without_gaps(drawn)).double().numpy().T))
     wanted = (sketch.second_moment - sketch.mean.outer(sketch.mean)).numpy() - sketch.noise_sigma**2 * np.eye(
         layout.size

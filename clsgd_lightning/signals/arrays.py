@@ -184,9 +184,7 @@ class ArrayDataset(Dataset):
         labels = names or list(map(str, range(len(tallies))))
         given = self.types_among(labels)
         wanted = dict(zip(places_of(list(given), labels, first.path), given.values(), strict=True))
-        dtypes: list[Any] = (
-            first.pandas_types() if isinstance(first, FrameTable) and like is None else [""] * len(labels)
-        )
+        dtypes = first.pandas_types() if isinstance(first, FrameTable) and like is None else [("", [])] * len(labels)
 
         def own_field(place: int) -> Field:
             known = like.fields[place] if like else Field("empty")
@@ -201,12 +199,12 @@ class ArrayDataset(Dataset):
             field = field_of(name, tally, first.decimal, self.min_count, wanted.get(place), known.words, place == 0)
             if known.words:
                 return known if known.is_made_up or not field.words else replace(known, words=field.words)
-            order = list(map(str, dtypes[place].categories)) if getattr(dtypes[place], "ordered", False) else []
+            dtype, order = dtypes[place]
             categories = (
                 *(x for x in order if x in field.words),
                 *(x for x in field.words if order and x not in order),
             )
-            return replace(field, dtype=str(dtypes[place]), categories=categories)
+            return replace(field, dtype=dtype, categories=categories)
 
         return on_threads(own_field, range(len(tallies)))
 

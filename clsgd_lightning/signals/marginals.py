@@ -94,6 +94,7 @@ class Marginal:
         apart = np.diff(lows / 2 + highs / 2)
         width = steps.size or (float(np.median(apart)) / 4 if len(apart) else max(1.0, 1e-9 * abs(lows[0])))
         edges = np.unique(np.append(lows - width / 2 * (lows == highs), highs + width / 2 * (lows == highs)))
+        edges = edges[np.append(True, np.diff(edges) > 1e-6 * min(width, np.ptp(edges)))]  # neighbours may share one
         return cls(tuple(edges), bins=tuple(map(tuple, bins)), steps=steps, field=field)
 
     @classmethod

@@ -99,9 +99,12 @@ def _sum_of(rows: np.ndarray, marginals: Sequence[Marginal], places: list[int], 
         if high - low <= 2 * floats + 2 * rounding * (rounding < 1e-3 * (scales * np.abs(weights)).max()):
             constant = float(np.median(totals))
             constant = 0.0 if abs(constant) <= floats + (high - low) else float(f"{constant:.12g}")
-            # The total comes first: it is alone on its side, and else the column that varies most.
+            # The column to derive comes first: one with fine steps, alone on its side, that varies most.
             is_alone = np.array([(np.sign(weights) == sign).sum() == 1 for sign in np.sign(weights)])
-            order = np.lexsort([-np.arange(len(places)), -scales * np.abs(weights), ~is_alone])
+            is_coarse = steps * np.abs(weights) > 2.01 * (steps * np.abs(weights)).min() + rounding * (
+                high > low + floats
+            )
+            order = np.lexsort([-np.arange(len(places)), -scales * np.abs(weights), ~is_alone, is_coarse])
             allowed = float(np.abs(totals - constant).max() + floats)
             return Sum(tuple(places[x] for x in order), tuple(weights[order].tolist()), constant, allowed)
     return None

@@ -28,7 +28,7 @@ from clsgd_lightning.training.threaded_loss import threaded_stack
 _SINGLES = 5.0
 _TRIPLES = 0.5
 _DECAY_FOR_NOISE = 3000
-_RIDGE = 0.01  # on the features' covariance, before it is inverted
+_RIDGE = 0.02  # on the features' covariance, before it is inverted
 _THROUGH_SATURATION = 0.1
 _HELD_BACK_EVERY = 20  # of the contexts
 _MOST_CHECKED_ROWS = 1000
@@ -135,8 +135,9 @@ class Conditionals(Model, nn.Module):
         columns, device = len(self.prior.columns), self.prior.device
         shifts = (torch.rand(columns, 1, generator=Generator().manual_seed(grid.seed)) for grid in grids)
         levels = [ranks.own_share(((_sobol_levels(grids[0].total, columns) + shift) % 1).T).T for shift in shifts]
+        levels = [own.to(device) for own in levels]
         if device.type != "cpu" or torch.is_autocast_enabled("cpu"):  # which holds for one thread alone
-            sums = self._sums(torch.cat(levels, dim=1).to(device), len(grids))
+            sums = self._sums(torch.cat(levels, dim=1), len(grids))
         else:
             parts = levels if len(grids) > 1 else levels[0].chunk(2, 1)
             sums = threaded_stack(self._sums, parts, self.prior).view(len(grids), -1, sum(self.sizes)).sum(1)

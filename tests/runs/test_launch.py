@@ -13,8 +13,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
+from conftest import CLSGD_STEPS, MIXTURE, SPIRAL_MIXTURE, SPIRAL_PAPER, TEACHING, psnr
 from conftest import SPIRAL as SPIRAL_WITH_WANDB
-from conftest import SPIRAL_MIXTURE, SPIRAL_PAPER, SYNTHESIS, TEACHING, psnr
 from omegaconf import OmegaConf
 from PIL import Image
 from pytorch_lightning import Callback
@@ -216,7 +216,8 @@ def test_learn_falls_back_on_the_packaged_prior(monkeypatch, photos, clsgd, own,
 
 
 def test_learn_trains_on_the_noisy_files_and_denoises_them(monkeypatch, clsgd, camera, rng):
-    monkeypatch.setattr(learning, "train", partial(train, *SYNTHESIS, "sketch.size=200", "dataset.patches=3000"))
+    few = "sketch.size=200", "dataset.patches=3000"
+    monkeypatch.setattr(learning, "train", partial(train, *MIXTURE, *CLSGD_STEPS, *TEACHING, *few))
     noisy = np.float32(camera + 0.1 * rng.standard_normal(camera.shape))
     np.save("noisy.npy", noisy)
     clsgd("denoise", "noisy.npy", "-o", "clean.npy", "--learn")

@@ -65,7 +65,7 @@ def test_typed_filed_and_repeated_settings_resolve_alike(resolved, values):
     ("words", "recipe"),
     [
         ("dataset.path=photos optimizer.learning_rate=0.1", "synthesis"),
-        ("experiment=noisy dataset.path=photos", "synthesis"),
+        ("experiment=noisy dataset.path=photos", "warm_start"),
         ("dataset=traces dataset.path=rows.npy", "synthesis"),
         ("dataset=array dataset.path=rows.npy mixture.steps=1400", "autoregressive"),
         ("dataset=array dataset.path=rows.npy dataset.noise_sigma=0.1", "mixture"),

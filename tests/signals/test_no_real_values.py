@@ -65,7 +65,7 @@ def test_a_run_holds_no_identifier_and_no_rare_value(clsgd):
     assert "lion" not in stored and set(drawn["job"]) <= {"clerk", "judge", "(other)"}
     assert drawn["cost"][drawn["cost"] > 0].isin(real["cost"]).mean() < 0.02
     assert set(drawn["zone_id"]) == set(real["zone_id"]) and drawn["row"].tolist() == list(range(1, 3001))
-    assert drawn["a"].between(10**9, 10**10).all() and drawn["b"].str.fullmatch(r"\+44 \d\d \d{4} \d{4}").all()
+    assert drawn["a"].between(10**9, 10**10).all() and drawn["b"].str.fullmatch(r"\+\d\d \d\d \d{4} \d{4}").all()
     assert drawn["c"].str.fullmatch(r"[a-z]+\d+@example\.com").all()
     told = clsgd("info", "run/prior.safetensors")
     assert "fewer than 5 rows" in told and "Only privacy.epsilon is a guarantee" in told

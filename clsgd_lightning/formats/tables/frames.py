@@ -103,15 +103,23 @@ class FrameTable(Table):
         empty, *batches = self._batches()
         return pa.Table.from_batches(batches, empty.schema)
 
-    def pandas_types(self) -> list[Any]:
-        """Returns the type that each column has in pandas, as far as the table tells it."""
-        first = next(self._frames())
+    def pandas_types(self) -> list[tuple[str, list[str]]]:
+        """Returns each column's type in pandas, as far as the table tells it, and the order of its categories."""
+        first = next((frame for frame in self._frames() if len(frame)), None)
+        if self.is_array or first is None:
+            return [("", [])] * len(self.labels)
         if hasattr(first, "iloc"):
-            return list(first.dtypes)
-        notes = {} if self.is_array else first.schema.pandas_metadata or {}
-        entries = {entry["field_name"]: entry for entry in notes.get("columns", ())}
-        types = [entries.get(label, {}) for label in self.labels]
-        return ["category" if x.get("pandas_type") == "categorical" else x.get("numpy_type", "") for x in types]
+            return [
+                (str(x), list(map(str, x.categories)) if getattr(x, "ordered", False) else []) for x in first.dtypes
+            ]
+        notes = {entry["field_name"]: entry for entry in (first.schema.pandas_metadata or {}).get("columns", ())}
+        types = []
+        for label, cells in zip(self.labels, pa.table(first).select(self.places).columns, strict=True):
+            if pa.types.is_dictionary(cells.type):
+                types.append(("category", texts_of(cells.chunk(0).dictionary).to_pylist() * cells.type.ordered))
+            else:
+                types.append((notes.get(label, {}).get("numpy_type", ""), []))
+        return types
 
     def numeric_places(self) -> list[int]:
         if self.is_array:

@@ -25,6 +25,7 @@ SUMMARY_LABEL = (
 )
 _ALSO_A_NAME = ("min", "max", "count", "sd")
 _MOST_CLOSING_ROWS = 8
+_WORTH_A_THREAD = 4096  # rows
 Places = Sequence[int | None]
 
 
@@ -125,7 +126,7 @@ class TextTable(Table):
         """Yields every row that is not empty: title, heading, comments, data and totals."""
         delimiter = self.dialect.delimiter
         for texts, lines in texts_of_rows(self.path, self.dialect.encoding, delimiter):
-            middle = (len(texts) + 1) // 2
+            middle = max(_WORTH_A_THREAD, len(texts) // 2)
             halves = [(texts[own], delimiter, lines[own]) for own in (slice(middle), slice(middle, None)) if texts[own]]
             for records in on_threads(lambda half: Records.of(*half), halves):
                 yield records.where(records.lengths > 0)
@@ -140,7 +141,12 @@ class TextTable(Table):
             return "#" if 0 in dialect.numeric or len(cells) != dialect.width or dialect.width < 3 else ""
         if re.match(SUMMARY_LABEL, label) and all(map(is_numeric, rest)) and dialect.numeric:
             return label.lower()
-        is_note = not rest and " " in label and len(set(dialect.numeric) - {0}) > 1 and not is_numeric(label)
+        is_note = (
+            not rest
+            and bool(re.search(r" |^\W+$", label))
+            and len(set(dialect.numeric) - {0}) > 1
+            and not is_numeric(label)
+        )
         return f"note: {label}" if is_note else ""
 
     def records(self) -> Iterator[Records]:
