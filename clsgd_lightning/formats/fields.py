@@ -28,6 +28,7 @@ class Field:
     numbering: "unique" if no id repeats, or "serial" if ids count the rows.
     stored, dtype: its type in Arrow, and in the pandas frame that it came from.
     categories: the order of those of a pandas column, if they have one.
+    is_named_by_a_number: in pandas, where a name need not be text.
     """
 
     type: str = "number"
@@ -44,6 +45,7 @@ class Field:
     stored: str = ""
     dtype: str = ""
     categories: tuple[str, ...] = ()
+    is_named_by_a_number: bool = False
 
     def __post_init__(self) -> None:
         for name in ("words", "offsets", "categories"):

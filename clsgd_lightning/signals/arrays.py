@@ -185,6 +185,7 @@ class ArrayDataset(Dataset):
         given = self.types_among(labels)
         wanted = dict(zip(places_of(list(given), labels, first.path), given.values(), strict=True))
         dtypes = first.pandas_types() if isinstance(first, FrameTable) and like is None else [("", [])] * len(labels)
+        is_numbered = isinstance(first, FrameTable) and first.is_named and first.has_numbers_as_names
 
         def own_field(place: int) -> Field:
             known = like.fields[place] if like else Field("empty")
@@ -204,7 +205,7 @@ class ArrayDataset(Dataset):
                 *(x for x in order if x in field.words),
                 *(x for x in field.words if order and x not in order),
             )
-            return replace(field, dtype=dtype, categories=categories)
+            return replace(field, dtype=dtype, categories=categories, is_named_by_a_number=is_numbered)
 
         return on_threads(own_field, range(len(tallies)))
 

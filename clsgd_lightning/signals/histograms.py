@@ -30,9 +30,10 @@ class Steps(NamedTuple):
         """Returns the steps of rising values. One that was held in float32 is the short one that it stands for."""
         largest = np.abs(distinct).max(initial=0)
         is_single = largest < 1e30 and np.array_equal(distinct.astype(np.float32), distinct)
-        for decimals in (x for x in range(_MOST_DECIMALS + 1) if largest * 10.0**x < 2**51):
+        for decimals in (x for x in range(_MOST_DECIMALS + 1) if largest * 10.0**x < 2 ** (45 if x else 53)):
             rounded = distinct.round(decimals)
-            is_round = (rounded.astype(np.float32) if is_single and 0 < decimals < 7 else rounded) == distinct
+            rounded = rounded.astype(np.float32) if is_single and 0 < decimals < 7 else rounded
+            is_round = np.abs(rounded - distinct) <= 2 * np.spacing(np.abs(distinct))  # as arithmetic leaves them
             if is_round.sum() >= _MOSTLY * len(distinct):
                 whole = np.rint(distinct[is_round] * 10.0**decimals).astype(np.int64)
                 common = int(np.gcd.reduce(np.diff(whole))) if len(whole) > 7 else 1  # of fewer, it would tell them

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.linalg import norm
 from scipy.special import ndtri
 
 from clsgd_lightning.formats.fields import Field
@@ -25,7 +26,7 @@ def interpolated(x: np.ndarray, xs: np.ndarray, ys: np.ndarray) -> tuple[np.ndar
 
 def _moments(values: np.ndarray, shares: np.ndarray) -> tuple[float, float]:
     mean = values[0] + shares @ (values - values[0])
-    return float(mean), math.sqrt(shares @ (values - mean) ** 2)
+    return float(mean), float(norm(np.sqrt(shares) * (values - mean)))  # whose squares cannot overflow
 
 
 def _standardised(values: np.ndarray, shares: np.ndarray) -> np.ndarray:
@@ -136,7 +137,7 @@ class Marginal:
         """Returns it with the scale that its histogram suggests."""
         low, high, shares = np.array(self.bins).T
         mean, between = _moments((low + high) / 2, shares)
-        deviation = math.sqrt(between**2 + shares @ (high - low) ** 2 / 12)
+        deviation = math.hypot(between, norm(np.sqrt(shares / 12) * (high - low)))
         return replace(self, mean=mean, deviation=deviation or (self.edges[-1] - self.edges[0]) / 2).with_ranks()
 
     def with_ranks(self) -> "Marginal":

@@ -209,3 +209,21 @@ def test_no_step_needs_a_complete_row(rng):
     noisy = rows[:80] + rng.normal(0, 0.5, (80, 4))
     result = denoise(noisy, prior, 0.5)
     assert np.array_equal(np.isnan(result), np.isnan(noisy)) and np.nanstd(result - rows[:80]) < 0.45
+
+
+def test_euros_between_semicolons_and_texts_of_several_lines():
+    rows = "".join(f'{n},5;1.{n:03},50 €;"Thanks.\nBye; now"\n' for n in range(40))
+    dataset = dataset_of(f"x;paid;note\n{rows}")
+    assert dataset.layout.columns == ("x", "paid", "note") and dataset.sample_of_rows()[-1, :2].tolist() == [
+        39.5,
+        1039.5,
+    ]
+
+
+def test_numbers_as_names_bands_and_extreme_scales_come_back(rng):
+    x = rng.normal(size=300)
+    drawn = untrained_prior(
+        pd.DataFrame({2019: x * 1e200, 2020: x * 1e-200, 2021: pd.cut(x, [-9, 0, 9])})
+    ).sample_frame(900)
+    assert list(drawn) == [2019, 2020, 2021] and list(drawn[2021].cat.categories) == ["(-9, 0]", "(0, 9]"]
+    assert [(drawn[2019] / 1e200).std(), (drawn[2020] * 1e200).std()] == pytest.approx([1, 1], abs=0.15)

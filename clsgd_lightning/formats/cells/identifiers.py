@@ -32,6 +32,9 @@ _TEXT = re.compile(r"(.* )?(notes?|comments?|remarks?|message|review|feedback|te
 _CODE = re.compile(r"(.* )?(id|code|zip ?(code)?|postal|post ?code|plz|fips)")
 _MAY_COUNT_ROWS = re.compile(r"idx|index|no|nr|row|n")  # or nitric oxide, or a UV index
 _AXIS = re.compile(r"[txk]|(.* )?(time|step|day|week|month|year|hour|age|period|epoch|rank|size|count)s?( .*)?")
+_AMOUNT = re.compile(
+    r"revenue|amount|price|cost|sales|total|value|income|assets|cap\b|gdp|population|bytes|size|count\b"
+)
 _SHAPES = (
     r"^[^@\s]+@[^@\s]+\.\pL+$",  # e-mail
     r"^(\+\d[\d ().-]{7,}|\(?\d{3}\)?[ .-]\d{3}[ .-]\d{4}|0\d{1,4}[ /-]\d[\d -]{5,})( ?x\d+)?$",  # phone
@@ -93,7 +96,9 @@ def made_up_type(name: str, texts: Cells, counts: np.ndarray, is_numeric: bool) 
     if _IDENTIFIER.fullmatch(name) or (is_reached and not is_amount) or any(share(x) > 0.5 for x in _SHAPES):
         return "id"
     if is_numeric:
-        is_long = share(r"^\+?\d{9,}$") > 0.9 and np.ptp(lengths) <= 1 and share("000$") < 0.5
+        is_long = (
+            not _AMOUNT.search(name) and share(r"^\+?\d{9,}$") > 0.9 and np.ptp(lengths) <= 1 and share("000$") < 0.5
+        )
         is_unix_time = share(r"^1\d{9}(\d{3}){0,3}$") > 0.9 and not np.ptp(lengths)
         is_key = _OF_A_PERSON.fullmatch(name) and share(r"^\d{4,}$") > 0.9 and not np.ptp(lengths)
         return "id" if (is_long and not is_unix_time) or is_key else None

@@ -87,16 +87,17 @@ def _sample(path: Path, encoding: str, delimiter: str) -> list[Row]:
 def best_delimiter(samples: dict[str, list[Row]], decimal: str | None) -> str:
     """`samples` are the same rows, as each candidate cuts them."""
 
-    def fit(delimiter: str) -> tuple[bool, int, int, int]:
-        """Whether it cuts most rows alike, how many into numbers alone, how many into some, and into how many cells."""
+    def fit(delimiter: str) -> tuple[bool, bool, int, int]:
+        """Whether it cuts most rows alike, and a header too; how many into numbers alone, and how many into some."""
         rows = samples[delimiter][-100:]
         width, count = max(Counter(row.width for row in rows).items(), key=lambda x: x[::-1], default=(0, 0))
         split = [[is_numeric(cell) for cell in row.cells[:50] if cell] for row in rows if len(row.cells) > 1]
-        has_names = not split or any(row.width == width for row in samples[delimiter][:3]) or any(map(any, split))
-        is_even = width > 1 and 2 * count > len(rows) and has_names
+        has_names = any(row.width == width and not has_number(row.cells[:50]) for row in samples[delimiter][:5])
+        is_even = width > 1 and 2 * count > len(rows) and (has_names or any(map(any, split)))
         if delimiter == " ":  # which also parts the words of a sentence, and a day from its hour
             is_even = is_even and 2 * sum(2 * sum(numbers) >= len(numbers) for numbers in split) > len(rows)
-        return is_even, sum(map(all, split)), sum(map(any, split)) * (delimiter != " "), width * is_even
+            return is_even, is_even and has_names, sum(map(all, split)), 0
+        return is_even, is_even and has_names, sum(map(all, split)), sum(map(any, split))
 
     best = max(samples, key=fit)
     if decimal == "comma" and best == ",":

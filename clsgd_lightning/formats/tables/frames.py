@@ -20,9 +20,10 @@ from clsgd_lightning.formats.tables.reading import Table, TextTable
 def _cells_of(values: Any, each_by_itself: bool) -> Cells:
     """Returns a column of NumPy, pandas or Arrow. Objects become text unless Arrow finds one type for all of them."""
     if not isinstance(values, pa.Array | pa.ChunkedArray):
-        is_objects = values.dtype == object or str(values.dtype).startswith(("period", "interval", "Sparse"))
+        kind = str(getattr(values.dtype, "categories", values).dtype)
+        is_objects = kind.startswith(("object", "period", "interval", "Sparse"))
         cells = None
-        if not is_objects or (values.dtype == object and not each_by_itself):
+        if not is_objects or (kind == "object" and not each_by_itself):
             with suppress(pa.ArrowException, ValueError, TypeError, OverflowError):
                 cells = pa.array(values, from_pandas=True)
         values = pa.array(map(word_of, values.tolist()), pa.string()) if cells is None else cells
@@ -53,6 +54,7 @@ class FrameTable(Table):
         labels = range(first.shape[1]) if self.is_array else getattr(first, "column_names", first.columns)
         self.places = [place for place, label in enumerate(labels) if label not in self.index_columns]
         self.labels = [str(labels[place]) for place in self.places]
+        self.has_numbers_as_names = all(isinstance(label, int | np.integer) for label in labels)
         self.is_named = list(labels) != list(range(len(labels)))  # as pandas labels the columns of an array
 
     def _mapped(self) -> np.ndarray:

@@ -142,21 +142,19 @@ def _leaves_a_quote_open(text: str, delimiter: str) -> bool:
 
 
 def _lines_in_row(lines: list[str], delimiter: str, above: str) -> int:
-    """Returns the lines of a row that opens a quote: 1 if it never closes, or if a line inside it is like a row."""
+    """Returns the lines of a row that opens a quote: 1 if it never closes, or if a line in it has a row's numbers."""
 
-    def pattern(text: str) -> object:
-        cells = [token["cell"].strip(_BLANK + '"') for token in _tokens(text, delimiter)]
-        return tuple(place for place, cell in enumerate(cells) if is_numeric(cell)) or len(cells)
+    def numbers(text: str) -> tuple[int, ...]:
+        cells = (token["cell"].strip(_BLANK + '"') for token in _tokens(text, delimiter))
+        return tuple(place for place, cell in enumerate(cells) if is_numeric(cell))
 
-    patterns = {pattern(above), pattern(lines[0])} - {0, 1}
-    is_cut_short = len(_tokens(lines[0], delimiter)) == pattern(lines[0]) != pattern(above)
+    patterns = {numbers(above), numbers(lines[0])} - {()}
+    is_cut_short = not numbers(lines[0]) and len(_tokens(lines[0], delimiter)) < len(_tokens(above, delimiter))
     for count, line in enumerate(lines[1:], 2):
-        joined = "".join(lines[:count]) if '"' in line else ""
-        closes = bool(joined) and not _leaves_a_quote_open(joined, delimiter)
-        is_like_a_row = pattern(line.replace('"', "'")) in patterns
+        closes = '"' in line and not _leaves_a_quote_open("".join(lines[:count]), delimiter)
+        is_like_a_row = numbers(line.replace('"', "'")) in patterns
         if closes or is_like_a_row:
-            is_whole = len(_tokens(joined, delimiter)) == len(_tokens(above, delimiter)) > len(_tokens(line, delimiter))
-            return count if closes and (not is_like_a_row or is_cut_short or is_whole) else 1
+            return count if closes and (is_cut_short or not is_like_a_row) else 1
     return 1
 
 

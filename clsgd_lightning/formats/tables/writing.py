@@ -106,7 +106,8 @@ def frame_of(rows: np.ndarray, names: Sequence[str], fields: Sequence[Field], se
                 column = column.astype(field.dtype)
         columns.append(column)
     frame = pandas.concat(columns, axis=1, ignore_index=True)
-    return frame.set_axis(list(names), axis=1) if names else frame
+    labels = [int(name) if field.is_named_by_a_number else name for name, field in zip(names, fields, strict=False)]
+    return frame.set_axis(labels, axis=1) if names else frame
 
 
 def write_blocks(
