@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 _FEWEST_SCORED = 1000
 _WIDE = 20  # columns
 _FEWEST_STEPS, _MOST_STEPS, _PAIR_STEPS = 300, 700, 90_000
+# Muon would follow the noise too, as it gives weak directions the weight of strong ones.
+_IN_PRIVATE = {"batch.points": 1024, "optimizer.learning_rate": 6e-3, "optimizer.matrix_rate": None}
 
 
 class Points(Kind):
@@ -60,6 +62,7 @@ class Points(Kind):
             # A step's time grows with the pairs of columns. More steps on a private sketch would only fit its noise.
             steps = min(_MOST_STEPS, max(_FEWEST_STEPS, _PAIR_STEPS // layout.size**2))
             settings |= {"sketch.size": None, "trainer.max_steps": _FEWEST_STEPS if is_private else steps}
+            settings |= _IN_PRIVATE if is_private else {}
         return {"frequencies": "table"} | settings
 
     def denoise(self, array: np.ndarray, mask: np.ndarray | None, request: Request) -> tuple[np.ndarray, list[str]]:

@@ -15,7 +15,6 @@ from clsgd_lightning.errors import UserError
 from clsgd_lightning.priors.autoregressive import AutoregressivePrior
 from clsgd_lightning.priors.conditioning import accumulated, cells_at
 from clsgd_lightning.sketching.sketch import Sketch
-from clsgd_lightning.sketching.tables.products import UNMEASURED
 from clsgd_lightning.training.arguments import stored_by_arguments
 from clsgd_lightning.training.datamodule import Batch, Grid, SketchDataModule
 from clsgd_lightning.training.model import GridSketch, History, Model
@@ -27,7 +26,6 @@ from clsgd_lightning.training.threaded_loss import threaded_stack
 # The weights of the loss, against those of the pairs.
 _SINGLES = 5.0
 _TRIPLES = 0.5
-_DECAY_FOR_NOISE = 3000
 _RIDGE = 0.02  # on the features' covariance, before it is inverted
 _THROUGH_SATURATION = 0.1
 _HELD_BACK_EVERY = 20  # of the contexts
@@ -84,8 +82,6 @@ class Conditionals(Model, nn.Module):
         self.features = features = products.features
         self.count = products.count
         self.weight_decay = _ROWS_FOR_A_DECAY_OF_1 / products.count
-        if products.noise is not None:  # which acts as the chance of fewer rows would
-            self.weight_decay += _DECAY_FOR_NOISE * float(products.noise[products.noise < UNMEASURED].median())
         self.sizes = [len(features.owners), int(features.pairs.sum()), int(features.triples.sum())]
         is_held_back = torch.arange(len(features.contexts)) % _HELD_BACK_EVERY == _HELD_BACK_EVERY - 1
         held_back = is_held_back[:, None].expand(features.triples.shape)[features.triples]

@@ -21,7 +21,7 @@ from clsgd_lightning.sketching.tables.columns import MOST_VALUES
 
 # Shares of the budget.
 _FOR_THE_TYPES = 0.015
-_FOR_REPEATED_VALUES = 0.05
+_FOR_REPEATED_VALUES = 0.07
 _FOR_THE_BINS = (0.01, 0.015, 0.025)
 _FOR_THE_HISTOGRAMS = 0.18
 # In deviations of a count's noise.
