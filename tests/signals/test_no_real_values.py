@@ -71,6 +71,13 @@ def test_a_run_holds_no_identifier_and_no_rare_value(clsgd):
     assert "fewer than 5 rows" in told and "Only privacy.epsilon is a guarantee" in told
 
 
+@pytest.mark.parametrize("name", ["phone", "x"])
+def test_phones_that_look_like_numbers_or_differ_from_the_rest_are_not_stored(name, rng):
+    phones = [f"{x:,}".replace(",", " ") for x in rng.integers(10**8, 10**9, 60)] + ["555-0142"]
+    layout = untrained_prior(pd.DataFrame({name: np.repeat(phones, 6), "y": rng.random(366)})).layout
+    assert layout.fields[0].type == "id" and "0142" not in str(layout.as_dict())
+
+
 def test_the_shape_of_an_id_still_goes_with_its_row():
     numbers = np.arange(536_000, 537_000)
     frame = pd.DataFrame({"invoice": [f"{'C' * (x % 5 == 0)}{x}" for x in numbers.tolist()], "sign": numbers % 5 == 0})

@@ -153,6 +153,38 @@ def field_of(
     return replace(field, gaps=_spellings(texts.where(~is_read), min_count) if not is_read.all() else ())
 
 
+def _reads_most(texts: Tally, is_value: np.ndarray, is_read: np.ndarray, min_count: int) -> bool:
+    """Whether a column is of numbers or times, and its other texts are only answers such as "refused"."""
+    strays = texts.where(is_value & ~is_read)
+    has_few_values = is_value.sum() <= _FEW_VALUES and strays.counts.max(initial=0) >= min_count
+    are_codes = matches(strays.values, r"\d").sum() > max(5, 0.02 * is_read.sum())
+    are_answers = is_read.sum() > _FEW_VALUES and len(strays.counts) <= 5
+    return bool(
+        (texts.counts[is_read].sum() >= strays.counts.sum() or are_answers) and not (has_few_values or are_codes)
+    )
+
+
+def _type_of_numbers(name: str | None, numbers: Tally, field: Field, is_first: bool) -> str | None:
+    """Returns "id" or "words" for whole numbers that measure nothing, such as a phone's or a postal code."""
+    digits = pc.replace_substring_regex(numbers.values, r"\.0$| ", "")
+    if name is None or field.is_time or not matches(digits, r"^[-+]?\d+\pL?$").all():
+        return None
+    is_plain = matches(digits, r"^\d+$").all()
+    if is_plain and numbers.counts.max() == 1 and identifiers.counts_rows(name, floats_of(digits), is_first):
+        return "id"
+    are_codes = is_plain and (matches(digits, r"^0\d").any() or identifiers.names_a_code(name))
+    return identifiers.made_up_type(name, digits, numbers.counts, is_numeric=True) or ("words" if are_codes else None)
+
+
+def _made_up_field(kind: str, values: Tally, min_count: int) -> Field:
+    texts = pc.replace_substring_regex(values.values, r"^(\d+)\.0$", r"\1")
+    field = identifiers.made_up_field(kind, texts, values.counts, min_count)
+    if not matches(texts, r"^(0|[1-9]\d{0,17})$").all():
+        return replace(field, stored="string")
+    counts_rows = field.numbering and floats_of(texts).max() < 10 * len(texts)
+    return replace(field, stored="int64", numbering="serial" if counts_rows else field.numbering)
+
+
 def _field_of_texts(
     name: str | None, texts: Tally, decimal: str, min_count: int, wanted: str | None, known: Cells, is_first: bool
 ) -> tuple[Field, np.ndarray]:
@@ -161,48 +193,28 @@ def _field_of_texts(
     if not is_filled.any():
         return Field("empty", stored="double"), is_filled
     filled = texts.where(is_filled)
+    words, rare = _words_field(filled, min_count, known)
     if wanted in ("words", "boolean"):
-        return _words_field(filled, min_count, known)[0], is_filled
+        return words, is_filled
 
     is_value = is_filled & ~matches(texts.values, _MISSING)
-    values = texts.where(is_value)
-    scaled = None if wanted in ("id", "text") else _scaled_field(values, decimal, min_count, wanted)
+    scaled = None if wanted in ("id", "text") else _scaled_field(texts.where(is_value), decimal, min_count, wanted)
     is_read = np.zeros(len(is_value), bool)
     is_read[is_value] = scaled[1] if scaled else False
-    share = texts.counts[is_read].sum() / max(1, values.counts.sum())
     if wanted in ("number", "date", "duration"):
-        if scaled is None or share < 0.5:
+        if scaled is None or 2 * texts.counts[is_read].sum() < texts.counts[is_value].sum():
             raise UserError(f"The column {name!r} is to be of the type {wanted}, and most of its cells are not.")
         return scaled[0], is_read
 
-    strays = texts.counts[is_value & ~is_read]
-    has_few_values = len(values.counts) <= _FEW_VALUES and strays.max(initial=0) >= min_count
-    is_mostly_answers = is_read.sum() > _FEW_VALUES and len(strays) <= 5  # such as "refused"
-    are_codes = matches(texts.values.filter(is_value & ~is_read), r"\d").sum() > max(5, 0.02 * is_read.sum())
-    is_scaled = scaled is not None and (share >= 0.5 or is_mostly_answers) and not has_few_values and not are_codes
-    own = texts.where(is_read) if is_scaled else filled
-    are_digits = bool(is_scaled and matches(own.values, r"^\+?\d+(\.0)?$").all())
-    if scaled and is_scaled and (scaled[0].is_time or not are_digits or name is None):
-        return scaled[0], is_read
-
-    own = Tally(pc.replace_substring_regex(own.values, r"\.0$", ""), own.counts) if are_digits else own
-    kind = wanted or (identifiers.made_up_type(name, own.values, own.counts, are_digits) if name is not None else None)
-    is_serial = (
-        are_digits and own.counts.max() == 1 and identifiers.counts_rows(name or "", floats_of(own.values), is_first)
-    )
-    has_zeros = matches(own.values, r"^0\d").any()
-    if scaled and are_digits and not (kind or is_serial or has_zeros or identifiers.names_a_code(name or "")):
-        return scaled[0], is_read
-    words, rare = _words_field(filled, min_count, known)
-    if kind is None and not is_serial and (rare <= 0.5 or words.type == "boolean"):
+    kind = wanted
+    if scaled and is_read.any() and _reads_most(texts, is_value, is_read, min_count):
+        if (kind := _type_of_numbers(name, texts.where(is_read), scaled[0], is_first)) is None:
+            return scaled[0], is_read
+    elif kind is None and name is not None:
+        kind = identifiers.made_up_type(name, filled.values, filled.counts, is_numeric=False)
+    if kind in (None, "words") and (rare <= 0.5 or words.type == "boolean" or not is_value.any()):
         return words, is_filled
-    kind = kind or ("text" if matches(own.values, r"\pL \pL|^\pL+$").mean() > 0.5 else "id")
-    field = identifiers.made_up_field(kind, own.values, own.counts, min_count)
-    is_dense = (
-        are_digits and not has_zeros and own.counts.max() == 1 and floats_of(own.values).max() < 10 * len(own.counts)
-    )
-    numbering = "serial" if is_dense else field.numbering
-    is_number = are_digits and not has_zeros and matches(own.values, r"^\d{1,18}$").all()
-    return replace(
-        field, numbering=numbering, stored="int64" if is_number else "string"
-    ), is_read if are_digits else is_filled
+    if kind not in ("id", "text"):
+        kind = "text" if matches(filled.values, r"\pL \pL|^\pL+$").mean() > 0.5 else "id"
+    is_value = is_value if is_value.any() else is_filled
+    return _made_up_field(kind, texts.where(is_value), min_count), is_value

@@ -34,7 +34,7 @@ class Change:
         """Returns the new cells of each column that changes, with null where a cell stays."""
         new = {}
         for place, field, old, values in zip(self.places, self.fields, self.before.T, after.T, strict=True):
-            is_new = np.isfinite(values) & (values != old)
+            is_new = np.isfinite(values) & (values != old) & ~np.isin(old, [value for value, _ in field.limits])
             if place is None or field.is_made_up or not is_new.any():
                 continue
             cells = columns[place]
@@ -42,12 +42,10 @@ class Change:
                 is_new &= np.isfinite(old) | matches(texts_of(cells), GAP) | flags(pc.equal(cells, "NA"))
             is_denoised = np.isfinite(old[is_new]).any()
             own = self._field_for(cells, field, is_denoised)
-            changed = (written if is_text(cells) else typed)(
-                np.where(is_new, values, np.nan), own, np.random.default_rng(0)
-            )
-            new[place] = (
-                pc.replace_substring(changed, ".", own.marks[0]) if is_text(cells) and _is_plain(own) else changed
-            )
+            values, rng = np.where(is_new, values, np.nan), np.random.default_rng(0)
+            new[place] = written(values, own, rng) if is_text(cells) else typed(values, own, rng)
+            if is_text(cells) and own.type == "number" and not own.form and self.table.decimal == "comma":
+                new[place] = pc.replace_substring(new[place], ".", ",")
         return new
 
     def _field_for(self, cells: Cells, field: Field, is_denoised: bool) -> Field:
@@ -57,12 +55,8 @@ class Change:
         if field.type != "number":
             return field
         if is_text(cells):
-            marks = field.marks if field.form else "," if self.table.decimal == "comma" else "."
-            return replace(
-                field,
-                marks=marks,
-                decimals=-1 if is_denoised and field.decimals < 2 or not field.form else field.decimals,
-            )
+            keeps_decimals = field.form and (field.decimals > 1 or not is_denoised)  # as money does
+            return field if keeps_decimals else replace(field, decimals=-1)
         return replace(field, stored="double") if is_denoised and not pa.types.is_floating(cells.type) else field
 
     def frame_with(self, after: np.ndarray) -> Any:
@@ -72,11 +66,7 @@ class Change:
         columns = self.table.columns_of(frame)
         for place, cells in self._new_cells(after, columns).items():
             if self.table.is_array:
-                is_numeric = frame.dtype.kind in "buif"
-                frame = np.array(
-                    frame,
-                    np.result_type(frame, np.float32) if frame.dtype.kind == "f" else float if is_numeric else object,
-                )
+                frame = np.array(frame, {"f": frame.dtype, "O": object, "U": object}.get(frame.dtype.kind, float))
                 frame[flags(cells.is_valid()), place] = cells.drop_null().to_pylist()
             elif hasattr(frame, "iloc"):
                 frame = frame.copy(deep=False)
@@ -88,26 +78,11 @@ class Change:
     def write(self, path: Path, after: np.ndarray) -> list[str]:
         """Writes the table with those rows, and returns what its user is to be warned of."""
         table, suffix = self.table, path.suffix.lower()
-        numeric = sorted(
-            (place, index)
-            for index, place in enumerate(self.places)
-            if place is not None and not self.fields[index].words
-        )
-        lost = []
         if isinstance(table, FrameTable) and table.is_array:
             write_table(path, self.frame_with(after).astype(float))
         elif suffix == ".npy" or (suffix == ".parquet" and isinstance(table, TextTable)):
-            names = [table.labels[place] for place, _ in numeric] if table.is_named else []
-            write_table(path, after[:, [index for _, index in numeric]], names)
-            lost = ["names"] * (suffix == ".npy" and table.is_named) + ["other columns"] * (
-                len(numeric) < len(table.labels)
-            )
-            if isinstance(table, TextTable):
-                lost += ["title"] * table.dialect.has_title + ["units"] * (len(table.dialect.heading) > 1)
-                lost += ["totals and comments"] * (
-                    sum(map(len, table.all_records())) > len(after) + table.dialect.first_line - 1
-                    or bool(table.set_aside)
-                )
+            lost = self._write_numbers(path, after)
+            return [f"{path} does not keep the input's {', '.join(lost)}."] if lost else []
         elif isinstance(table, TextTable):
             self._write_text(path, table, after)
         elif suffix == ".parquet":
@@ -116,7 +91,23 @@ class Change:
             frame = self.frame_with(after)
             header = [pa.array([name]) for name in frame.column_names]
             write_text(path, [header, [texts_of(column.combine_chunks()) for column in frame.columns]])
-        return [f"{path} does not keep the input's {', '.join(lost)}."] * bool(lost)
+        return []
+
+    def _write_numbers(self, path: Path, after: np.ndarray) -> list[str]:
+        """Writes the columns of numbers alone, in the table's order. Returns what is lost."""
+        table = self.table
+        columns = zip(self.places, self.fields, after.T, strict=True)
+        numbers = {place: values for place, field, values in columns if place is not None and field.type == "number"}
+        places = sorted(numbers)
+        names = [table.labels[place] for place in places] if table.is_named else []
+        write_table(path, np.stack([numbers[place] for place in places], axis=1), names)
+        losses = {"names": path.suffix.lower() == ".npy" and table.is_named}
+        losses["other columns"] = len(places) < len(table.labels)
+        if isinstance(table, TextTable):
+            below = sum((records.lines >= table.dialect.first_line).sum() for records in table.all_records())
+            losses |= {"title": table.dialect.has_title, "units": len(table.dialect.heading) > 1}
+            losses["totals and comments"] = below > len(after)
+        return [name for name, is_lost in losses.items() if is_lost]
 
     def _write_text(self, path: Path, table: TextTable, after: np.ndarray) -> None:
         """Only a change of format changes the other cells."""
@@ -135,10 +126,6 @@ class Change:
             write_text(
                 path, [[x.column(place) for place in range(x.lengths.max())] for x in table.all_records() if len(x)]
             )
-
-
-def _is_plain(field: Field) -> bool:
-    return field.type == "number" and not field.form
 
 
 def _pandas_column(old: Any, cells: Cells) -> Any:
