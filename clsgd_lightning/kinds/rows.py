@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 _FEWEST_SCORED = 1000
 _WIDE = 20  # columns
-_FEWEST_STEPS, _MOST_STEPS, _PAIR_STEPS = 300, 700, 90_000
+_FEWEST_STEPS, _MOST_STEPS, _PAIR_STEPS = 300, 1100, 34_000
 # Muon would follow the noise too, as it gives weak directions the weight of strong ones.
 _IN_PRIVATE = {"batch.points": 1024, "optimizer.learning_rate": 6e-3, "optimizer.matrix_rate": None}
 
@@ -59,8 +59,10 @@ class Points(Kind):
     def defaults(self, layout: Layout, recipe: str, is_private: bool) -> Settings:
         settings = {"sketch.size": 30_000, "mixture.components": "cross_validated", "mixture.steps": 1100}
         if recipe == "autoregressive":
-            # A step's time grows with the pairs of columns. More steps on a private sketch would only fit its noise.
-            steps = min(_MOST_STEPS, max(_FEWEST_STEPS, _PAIR_STEPS // layout.size**2))
+            # A step's time grows with the pairs of columns, and numbers take more steps than words. More steps on a
+            # private sketch would only fit its noise.
+            numbers = np.mean([not field.words for field in layout.fields])
+            steps = int(np.clip(_PAIR_STEPS * (1 + 4 * numbers) / layout.size**2, _FEWEST_STEPS, _MOST_STEPS))
             settings |= {"sketch.size": None, "trainer.max_steps": _FEWEST_STEPS if is_private else steps}
             settings |= _IN_PRIVATE if is_private else {}
         return {"frequencies": "table"} | settings
