@@ -13,6 +13,7 @@ from clsgd_lightning.formats.fields import Field
 from clsgd_lightning.signals.histograms import Steps, bins_of, cuts_between, repeated_among
 
 _ENOUGH_FOR_STEPS = 100  # distinct values
+_OUTSIDE = 0.03  # of a density's mass, which is spread over all bins, also those beyond the rounded-off ends
 _NEARLY_LINEAR = 0.98  # the correlation of a column with its scores, from which it needs none
 _OUTER_EDGES = 2 ** np.arange(-3, 9, 0.5)  # in deviations, for later data that lies beyond the first
 
@@ -197,7 +198,7 @@ class Marginal:
         edges = self.all_edges
         low, high, shares = np.array(self.bins).T
         places = np.searchsorted(edges, (low + high) / 2, "right").clip(1, len(edges) - 1)
-        cumulative = (np.bincount(places, shares, len(edges)) + 1e-3 / len(edges)).cumsum()
+        cumulative = (np.bincount(places, shares, len(edges)) + _OUTSIDE / len(edges)).cumsum()
         levels, densities = interpolated(values, edges, cumulative / (cumulative[-1] + cumulative[0]))
         return levels.clip(1e-12, 1 - 1e-12), densities
 

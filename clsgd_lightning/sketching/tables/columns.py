@@ -16,6 +16,7 @@ _COSINES = 16
 _LARGEST_FEATURE = 4.0
 _RARE = 0.02  # added to a word's share as it is scaled, or the rarest words would take all the weight
 _MOST_BREAKS = 32  # between cells, at the gaps in a column
+_BEYOND_A_RANGE = 0.2  # of its density, since the most extreme rows lie there
 _TRACE = 1e-3  # of a row, in every bin
 
 
@@ -174,7 +175,8 @@ class Column:
         widths = np.append(self._widths(self.lows, self.highs)[:-1], 1)[bins]
         beyond = np.nan_to_num(np.abs(values - values.clip(self.lows[bins], self.highs[bins]))) / widths
         is_inside = beyond <= 0.5 * (self.lows == self.highs)[bins]
-        return np.log(shares / widths * np.where(is_inside, 1, _TRACE / (1 + beyond**2)))
+        outside = np.where((self.lows == self.highs)[bins], _TRACE, _BEYOND_A_RANGE) / (1 + beyond**2)
+        return np.log(shares / widths * np.where(is_inside, 1, outside))
 
     def values_in(self, cells: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Returns a value in each of those cells, drawn from the histogram. It is NaN for the gap."""
