@@ -44,6 +44,7 @@ def _histograms(axes: Axes, columns: dict[str, np.ndarray], layout: Layout, plac
     """The axis spans the drawn values, and real ones beyond it count at its ends."""
     field, drawn = layout.fields[place], columns["drawn"][np.isfinite(columns["drawn"])]
     low, high = np.quantile(drawn, [0.002, 0.99], method="nearest") if len(drawn) else (0, 1)
+    high = drawn.max(initial=high) if high == low else high  # of a column that is nearly all zeros
     if field.words:
         both = np.concatenate(list(columns.values()))
         order = np.argsort(-np.bincount(both[np.isfinite(both)].astype(int), minlength=len(field.words)), kind="stable")
@@ -51,7 +52,7 @@ def _histograms(axes: Axes, columns: dict[str, np.ndarray], layout: Layout, plac
         columns = {title: ranks[np.nan_to_num(x, nan=-1).astype(int)] for title, x in columns.items()}
         low, high = 0, min(len(order), _MOST_WORDS) - 1
         labels = [
-            field.words[code][:14] if rank < high or high == len(order) - 1 else "the rest"
+            field.words[code][:10] if rank < high or high == len(order) - 1 else "the rest"
             for rank, code in enumerate(order[: high + 1])
         ]
         axes.set_xticks(range(high + 1), labels, rotation=60, ha="right", parse_math=False)

@@ -132,7 +132,9 @@ def exports(tables, options):
 
         folder, drawn = options.output / f"{name}-export", options.output / f"{name}-drawn.csv"
         seconds = train(folder, f"dataset.path={known}", f"sketch.cache={folder}")["all_seconds"]
-        seconds += run_measured([*CLSGD, "sample", folder / "prior.safetensors", "-n", len(rows), "-o", drawn])[0]
+        seconds += run_measured(
+            [*CLSGD, "sample", folder / "prior.safetensors", "-n", len(rows), "-o", drawn, "--overwrite"]
+        )[0]
         lines["**the sketch**"].append(cell(drawn, seconds))
         for label, method, python in (
             ("SDV's defaults", "SDV", options.sdv),

@@ -17,9 +17,9 @@ def from_sdv(rows):
     from sdv.metadata import Metadata
     from sdv.single_table import GaussianCopulaSynthesizer
 
-    synthesizer = GaussianCopulaSynthesizer(Metadata.detect_from_dataframe(rows))
-    synthesizer.fit(rows)
-    return synthesizer.sample(len(rows))
+    synthesizer = GaussianCopulaSynthesizer(Metadata.detect_from_dataframes({"rows": rows}))
+    synthesizer.fit({"rows": rows})
+    return synthesizer.sample(len(rows))["rows"]
 
 
 def from_dpmm(rows, method, bounds, settings):
