@@ -6,6 +6,7 @@ from .noise.model import load_noise as load_noise
 from .priors.file import load_prior as load_prior
 from .priors.file import save_prior as save_prior
 from .priors.prior import Prior as Prior
+from .priors.regularizer import Regularizer as Regularizer
 from .restoration.denoising import denoise as denoise
 from .restoration.inverse.images import restore as restore
 from .runs.launch import train as train

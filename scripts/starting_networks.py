@@ -11,17 +11,18 @@ from scipy.ndimage import gaussian_filter
 from skimage.draw import ellipse
 
 from clsgd_lightning import save_prior
-from clsgd_lightning.kinds.images import Pixels
+from clsgd_lightning.kinds.images import EXPLICIT_NETWORK, PIXEL_SIGMAS
 from clsgd_lightning.noise.blocks import bin_2x2
 from clsgd_lightning.noise.model import colour_basis
-from clsgd_lightning.priors.convolutional import STARTS, ConvolutionalNetwork, ConvolutionalPrior
+from clsgd_lightning.priors import ConvolutionalNetwork, ConvolutionalPrior
+from clsgd_lightning.priors.convolutional import STARTS
 from clsgd_lightning.runs.trainer import bare_trainer
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.signals.photographs import bundled_photographs
 from clsgd_lightning.signals.planes import as_colours, has_colour, read_blocks
 from clsgd_lightning.training import ScoreMatching, real_noise
 
-STEPS = 16_000
+STEPS = 30_000
 SIDE = 256
 
 
@@ -46,7 +47,7 @@ def training_images(channels: int) -> list[torch.Tensor]:
     photographs = [next(read_blocks(file, colour=True)[0]).astype(np.float32) for file in files]
     halves = [bin_2x2(image) for image in photographs]
     images = []
-    for index in range(240):
+    for index in range(600):
         source = (halves if index % 2 else photographs)[rng.integers(len(files))]
         if index % 3 == 0:
             image = dead_leaves(source, rng)
@@ -64,11 +65,11 @@ def training_images(channels: int) -> list[torch.Tensor]:
 if __name__ == "__main__":
     channels = {"grey": 1, "colour": 3}[sys.argv[1]]
     torch.manual_seed(0)
-    network = ConvolutionalNetwork(
-        Pixels.usual["network.widths"], Pixels.usual["network.dilations"], channels, traits=2
+    network = ConvolutionalNetwork(channels=channels, traits=2, **EXPLICIT_NETWORK)
+    prior = ConvolutionalPrior(network, Layout("pixels", 9, channels=channels), PIXEL_SIGMAS, None, True)
+    stage = ScoreMatching(
+        prior, training_images(channels), crops=6, crop_side=40, learning_rate=0.003, matrix_rate=0.005
     )
-    prior = ConvolutionalPrior(network, Layout("pixels", 9, channels=channels), (2 / 255, 65 / 255), None, True)
-    stage = ScoreMatching(prior, training_images(channels), crops=6, learning_rate=0.005, matrix_rate=0.006)
     stage.jitter, real_noise.WHITE = 0.2, 0.5
     bare_trainer(STEPS, torch.device("cpu"), progress=True).fit(stage)
     prior.notes = {"data": "scikit-image's photographs, and generated dead leaves"}

@@ -108,6 +108,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_prior_options(restore, "the input's noise (default: estimated)")
     _add_noise_option(restore)
     restore.add_argument("--report", type=Path, metavar="FILE.html", help="before, after, and what was changed")
+    restore.add_argument("--draws", type=int, default=0, metavar="N", help="show the spread of N draws in the report")
     _add_axes_option(restore)
     _add_overwrite_option(restore)
 
@@ -128,6 +129,11 @@ def build_parser() -> argparse.ArgumentParser:
     sample.add_argument("--seed", type=int, default=0)
     _add_loading_options(sample)
     _add_overwrite_option(sample)
+
+    export = command("export", "write the regularizer of an image prior, for torch alone", "PRIOR", "?")
+    export.add_argument("-o", "--output", type=Path, required=True, metavar="FILE.pt2")
+    _add_loading_options(export)
+    _add_overwrite_option(export)
 
     command("info", "describe a sketch or a prior", "FILE", 1)
     command(

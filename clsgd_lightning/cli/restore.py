@@ -34,6 +34,8 @@ def run(arguments: argparse.Namespace) -> None:
     if not arguments.overwrite:
         require_replaceable([arguments.output])
 
+    if arguments.draws and (arguments.draws < 2 or not arguments.report):
+        raise UserError("--draws shows the spread of two or more draws in a report. Give such a number, and --report.")
     blur = None if arguments.blur is None else _blur_from(arguments.blur)
     if isinstance(blur, np.ndarray):
         require_same_voxels(source, Path(arguments.blur))
@@ -43,7 +45,8 @@ def run(arguments: argparse.Namespace) -> None:
         from clsgd_lightning.reporting.denoising import DenoisingReport  # Matplotlib is slow to import
 
         report = DenoisingReport(arguments.report, "Restoration report")
-    findings, sample = restore_file(source, arguments.output, options, blur, mask, arguments.upscale, arguments.axes)
+    damage = blur, mask, arguments.upscale
+    findings, sample = restore_file(source, arguments.output, options, *damage, arguments.axes, arguments.draws)
     notes, doubts = list(dict.fromkeys(findings.notes)), list(dict.fromkeys(findings.doubts))
     for note in notes:
         log.info("%s", note)

@@ -29,6 +29,14 @@ def as_array(signal: np.ndarray | Tensor) -> np.ndarray:
     return array
 
 
+def is_complex(signal: object) -> bool:
+    return (
+        signal.is_complex()
+        if isinstance(signal, Tensor)
+        else isinstance(signal, np.ndarray) and np.iscomplexobj(signal)
+    )
+
+
 def mask_of(signal: object) -> np.ndarray | None:
     """Where a masked array is masked, if anywhere."""
     return np.ma.getmaskarray(signal) if isinstance(signal, np.ma.MaskedArray) and signal.mask.any() else None

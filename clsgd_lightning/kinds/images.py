@@ -29,6 +29,8 @@ _OF_ALL_IMAGES = {
     "batch.background": 0,
     "evaluation.sigmas": [0.07],
 }
+EXPLICIT_NETWORK: dict[str, Any] = {"widths": [32] * 6, "dilations": [1], "explicit": True}
+PIXEL_SIGMAS = (1 / 255, 65 / 255)  # inverse problems end at low σ
 # Line art has much to teach the starting network, which would learn a smaller image by heart.
 _OF_LINE_ART = {
     "sketch.size": 20_000,
@@ -36,7 +38,8 @@ _OF_LINE_ART = {
     "score_matching.steps": 750,
     "score_matching.crops": 8,
     "score_matching.learning_rate": 0.01,
-    "score_matching.matrix_rate": 0.035,
+    "score_matching.matrix_rate": 0.02,
+    "score_matching.caution": 0.07,
 }
 # Photograph-like data: fine-tune at a low rate, to avoid forgetting.
 _OF_PHOTOGRAPHS = {
@@ -188,7 +191,8 @@ class PixelWindows(Images):
         return super().dataset_defaults() | windows | {"patches": 400_000, "symmetric": False}
 
     def defaults(self, layout: Layout, recipe: str, is_private: bool) -> Settings:
-        network = {"network.widths": [24] * 8, "network.dilations": [1, 2, 1, 3, 1, 2, 1]}
+        network = {f"network.{name}": value for name, value in EXPLICIT_NETWORK.items()}
+        network["prior.sigma_range"] = list(PIXEL_SIGMAS)
         rates = _OF_PHOTOGRAPHS if len(layout.strides) > 1 else _OF_LINE_ART
         return _OF_ALL_IMAGES | network | rates | (STEPS_ON_RAW_SIGNALS if recipe == "direct" else {})
 

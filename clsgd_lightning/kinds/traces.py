@@ -56,6 +56,7 @@ class Traces(Kind):
         """σ is a fraction of the deviation: 1 is an SNR of 0 dB, and 0.316 one of 10 dB."""
         return (STEPS_ON_RAW_SIGNALS if recipe == "direct" else {}) | {
             "sketch.size": 12_000,
+            "network.explicit": False,
             "network.widths": [16] * 8,
             "network.dilations": [1, 2, 4, 8, 16, 4, 1],
             "prior.scale_invariant": True,

@@ -26,6 +26,8 @@ _PERIODIC_SHARE = 0.05  # of a cell's variance about a plane
 _BAYER_SHARE = 0.015  # strong noise leaves no more, and chance gives a pattern of so few values less
 _LOPSIDED = -0.45  # the skewness of dark strokes on paper
 _INKED = 0.3  # of the blocks
+_GRAIN = 0.15  # of the contrast: the range of a blank block of paper
+_SHADED = 0.17
 _FLAT_STEPS = 0.02  # the median squared step over the mean; photographs, slides and scans have 0.07 or more
 _SHARP_STEP = 0.25  # of the contrast
 _IN_SHARP_STEPS = 0.8  # of the energy; print has 0.98, and photographs 0.6
@@ -163,6 +165,19 @@ def is_line_art(plane: np.ndarray) -> bool:
     is_flat = np.median(steps) < _FLAT_STEPS * steps.mean()
     is_sharp = steps[steps > (_SHARP_STEP * contrast_of(plane, 0.0)) ** 2].sum() > _IN_SHARP_STEPS * steps.sum()
     return bool(is_flat and is_sharp) or is_like_print(plane)
+
+
+def shaded_share(plane: np.ndarray) -> float:
+    """Returns the share of shading, as in photographs, among the blocks of a clean plane (H, W) that are not blank."""
+    if min(plane.shape) < 8:
+        return 0.0
+    blocks = sliding_window_view(plane, (8, 8))[::4, ::4]
+    ranges = np.ptp(blocks, axis=(2, 3)) / (contrast_of(plane, 0.0) or 1.0)
+    return float(np.mean(ranges[ranges > _GRAIN] < 0.45)) if (ranges > _GRAIN).any() else 0.0
+
+
+def is_partly_shaded(images: list[np.ndarray]) -> bool:
+    return bool(np.mean([shaded_share(x.reshape(-1, x.shape[-1])) for x in images]) > _SHADED)
 
 
 def noise_of_paper(plane: np.ndarray) -> float:

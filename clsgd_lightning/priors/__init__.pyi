@@ -1,6 +1,6 @@
 from .autoregressive import AutoregressivePrior as AutoregressivePrior
-from .convolutional import ConvolutionalNetwork as ConvolutionalNetwork
 from .convolutional import ConvolutionalPrior as ConvolutionalPrior
+from .convolutional_network import ConvolutionalNetwork as ConvolutionalNetwork
 from .corrected import CorrectedPrior as CorrectedPrior
 from .file import load_prior as load_prior
 from .file import save_prior as save_prior

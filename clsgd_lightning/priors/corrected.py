@@ -65,7 +65,7 @@ class CorrectedPrior(Prior):
         """r (P,) at points (P, d). σ may also be given for each point, as (P, 1)."""
         assert self.sigma_range is not None
         low, high = self.sigma_range
-        level = (x.new_ones(len(x), 1) * sigma).clamp_min(low)
+        level = (x.new_ones(x.shape[0], 1) * sigma).clamp_min(low)
         weights = self.mixture.weights
         centre = weights.sum(dim=1) @ self.mixture.means
         spread = (weights * self.mixture.scales).sum(dim=1) @ self.mixture.variances.mean(dim=1)

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.container import read_file, reporting_damage, write_file
 from clsgd_lightning.priors.autoregressive import AutoregressivePrior
-from clsgd_lightning.priors.convolutional import ConvolutionalPrior
+from clsgd_lightning.priors.convolutional import STARTS, ConvolutionalPrior
 from clsgd_lightning.priors.corrected import CorrectedPrior
 from clsgd_lightning.priors.mixture import MixturePrior
 from clsgd_lightning.priors.network_prior import NetworkPrior
@@ -116,6 +116,13 @@ def prior_from(
 @cache
 def default_prior() -> Prior:
     return load_prior()
+
+
+@cache
+def starting_prior(channels: int, device: str | torch.device = "cpu") -> Prior:
+    """Returns the packaged network for grey images or for colours. Training starts from it."""
+    with torch.inference_mode(False):
+        return load_prior(STARTS[channels]).to(device)
 
 
 def is_packaged(prior: Prior) -> bool:

@@ -16,6 +16,8 @@ _LOWEST_EXPONENT = -40.0  # keeps exp() clear of denormals, which are a hundred 
 
 def _tiles(rows: Tensor, entries_per_row: int) -> tuple[Tensor, ...]:
     """Small enough for a processor's cache, or large enough to keep a GPU busy."""
+    if torch.compiler.is_exporting():  # for any number of rows
+        return (rows,)
     return rows.split(max(64, (1 << 18 if rows.is_cpu else 1 << 24) // entries_per_row))
 
 
@@ -175,7 +177,7 @@ class MixturePrior(Prior):
             total = joint.sum(dim=(0, 2), keepdim=True)
             if with_gradient:
                 pulls = (joint / total) @ precisions * coordinates
-                results.append(pulls.transpose(0, 1).reshape(len(tile), -1) @ all_axes.T)
+                results.append(pulls.transpose(0, 1).flatten(1) @ all_axes.T)
             else:
                 results.append(-(total.log() + top).flatten())
         return torch.cat(results)

@@ -107,7 +107,7 @@ class NetworkPrior(Prior):
             sigma = self.smoothing(sigma)
         inputs = [(x - self.mean) / self.deviation]
         if self.sigma_range is not None:
-            inputs.append((sigma / self.deviation).expand(len(x), 1))
+            inputs.append((sigma / self.deviation).expand(x.shape[0], 1))
         return self.network(*inputs).to(x.dtype).square().sum(dim=1)
 
     def gradient(self, x: Tensor, sigma: float = 0.0) -> Tensor:

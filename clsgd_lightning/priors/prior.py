@@ -183,6 +183,11 @@ class Prior(nn.Module):
         return 0
 
     @property
+    def is_explicit(self) -> bool:
+        """Whether its value is a regularizer: one whose gradient is `gradient`."""
+        return True
+
+    @property
     def measures_noise(self) -> bool:
         """Whether it has a gauge of its own, which reads the noise in an image."""
         return False

@@ -147,6 +147,14 @@ def _level_map(level_map: NoiseLevelMap) -> Figure:
     return figure
 
 
+def _spread(deviations: np.ndarray) -> Figure:
+    figure = Figure((8, 6.5), layout="constrained")
+    axes = figure.subplots()
+    figure.colorbar(axes.imshow(deviations, vmin=0, cmap="magma"), label="standard deviation")
+    axes.set(title="The spread of the draws: where the result is least sure", xticks=[], yticks=[])
+    return figure
+
+
 def _levels_over_time(levels: np.ndarray) -> Figure:
     figure = Figure((13.5, 2.5), layout="constrained")
     axes = figure.subplots()
@@ -165,7 +173,8 @@ def _media(name: str, sample: Sample, before: np.ndarray, after: np.ndarray) -> 
             media.append(Media("map.png", name, figures.png(_level_map(model.level_map))))
         return media
     if before.ndim == 3:
-        return [Media("pictures.png", name, figures.png(_pictures(before, after)))]
+        spreads = [] if sample.spread is None else [Media("spread.png", name, figures.png(_spread(sample.spread)))]
+        return [Media("pictures.png", name, figures.png(_pictures(before, after))), *spreads]
     if before.ndim == 1:
         lines = {"Before": before, "After": after, "Removed": before - after}
         views = {"start": {title: line[:2000] for title, line in lines.items()}} | (

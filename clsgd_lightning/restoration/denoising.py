@@ -1,13 +1,14 @@
 """`denoise`: arrays as users hold them, in and out."""
 
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
-from clsgd_lightning.compute.progress import Progress
+from clsgd_lightning.compute.progress import Progress, part_of
 from clsgd_lightning.errors import UserError, require_choice, warn_of_doubts
-from clsgd_lightning.formats.arrays import Signal, as_array, is_frame, like, mask_of
+from clsgd_lightning.formats.arrays import Signal, as_array, is_complex, is_frame, like, mask_of
 from clsgd_lightning.priors.choices import HUM_NAMES
 from clsgd_lightning.priors.file import prior_beside
 from clsgd_lightning.priors.prior import Prior
@@ -103,6 +104,8 @@ def denoise(
     kind = kind_of(layout).for_array(axes, rate)
     if kind.name != "traces" and options.hum != "auto":
         raise UserError('hum is for traces. Give axes="T" too.')
-    result, doubts = kind.denoise(as_array(noisy), mask_of(noisy), request)
-    warn_of_doubts(doubts)
-    return like(result, noisy)
+    parts: list[Any] = [noisy.real, noisy.imag] if is_complex(noisy) else [noisy]
+    request = replace(request, progress=part_of(progress, 1 / len(parts)))
+    results, doubts = zip(*(kind.denoise(as_array(part), mask_of(part), request) for part in parts), strict=True)
+    warn_of_doubts(dict.fromkeys(chain(*doubts)))
+    return like(results[0] if len(parts) == 1 else results[0] + 1j * results[1], noisy)

@@ -31,6 +31,7 @@ class Sample:
     noise: NoiseModel | str
     rate: Any = None
     levels: np.ndarray | None = None  # of a sound's noise, in its first block
+    spread: np.ndarray | None = None  # (H, W): the deviation of a restoration's draws
 
 
 def warn_of(losses: list[str]) -> None:

@@ -50,11 +50,22 @@ def with_present_names(value: Any) -> Any:
     return value
 
 
-def migrated_settings(saved: Settings, version: int) -> Settings:
-    """Returns the `flat` settings with which today's run does what that version's did. Some of them are not read."""
+def migrated_settings(saved: Settings, version: int, has_network: bool = False) -> Settings:
+    """Returns the `flat` settings with which today's run does what that version's did. Some of them are not read.
+
+    A run that `has_network` has begun to train its convolutional network.
+    """
     saved = with_present_names(saved)
-    if version == RUN_VERSION:
-        return flat(saved)
+    settings = flat(saved) if version == RUN_VERSION else _of_earlier_version(saved, version)
+    if not str(settings.get("network._target_")).endswith(".ConvolutionalNetwork") or "network.explicit" in settings:
+        return settings
+    # Free denoisers of these widths started from packaged weights, which explicit ones have replaced.
+    if settings.get("network.widths") in ([24] * 8, AUTO) and settings["score_matching.pretrained"] and not has_network:
+        return settings | dict.fromkeys(("network.widths", "network.dilations"), AUTO)
+    return settings | {"network.explicit": False}
+
+
+def _of_earlier_version(saved: Settings, version: int) -> Settings:
     if version == 1:
         known = {
             name: {key: saved[name][key] for key in saved[name].keys() & keys.split()}

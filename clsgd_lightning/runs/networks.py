@@ -7,8 +7,8 @@ import torch
 from omegaconf import ListConfig
 
 from clsgd_lightning.errors import UserError, require_positive
-from clsgd_lightning.priors.convolutional import STARTS, ConvolutionalPrior
-from clsgd_lightning.priors.file import load_prior
+from clsgd_lightning.priors.convolutional import ConvolutionalPrior
+from clsgd_lightning.priors.file import starting_prior
 from clsgd_lightning.priors.gauge import Traits
 from clsgd_lightning.priors.network_prior import NetworkPrior
 from clsgd_lightning.priors.networks import ConditionalNetwork, ReluNetwork
@@ -78,8 +78,9 @@ def convolutional_prior(run: Run) -> ConvolutionalPrior:
     real_noise = bool(config.score_matching.real_noise) and axes == 2
     network = _built(run, channels=layout.channels, axes=axes, traits=len(Traits._fields) * real_noise)
     prior = ConvolutionalPrior(network, layout, sigma_range(run), knows_real_noise=real_noise)
+    prior.denoising_method(config.denoiser.method)  # which refuses a method that cannot work
     if config.score_matching.pretrained and real_noise:
-        start = load_prior(STARTS[layout.channels])
+        start = starting_prior(layout.channels)
         if start.describe() == prior.describe():
             prior.load_state_dict(start.state_dict())
             prior.notes["start"] = "a packaged network, which has seen photographs"

@@ -11,15 +11,19 @@ from clsgd_lightning.errors import UserError
 from clsgd_lightning.runs.conf import PATH_KEYS, nested
 from clsgd_lightning.runs.migrate import RUN_VERSION, earlier_place, migrated_settings
 from clsgd_lightning.runs.run import Run
+from clsgd_lightning.training.checkpoints import checkpoint_stage
 
 _CHANGEABLE = ("accelerator", "devices", "checkpoint_seconds", "timeout_seconds", "progress")
 _OF_THE_ORIGIN = ("choices", "overrides", "group", "run_id", "slurm_job", "swept", "requested", "is_of_memory")
 
 
 def _saved_run(directory: Path) -> Run:
+    has_network = (directory / "stages" / "score_matching.json").exists()
+    has_network = has_network or checkpoint_stage(directory / "checkpoints" / "last.ckpt") == "score_matching"
     try:
         record = json.loads((directory / "run.json").read_text(encoding="utf-8"))
-        settings = migrated_settings(record["settings"], record["version"]) if record["version"] <= RUN_VERSION else {}
+        version = record["version"]
+        settings = migrated_settings(record["settings"], version, has_network) if version <= RUN_VERSION else {}
     except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
         raise UserError(f"resume={directory} is not a run directory: it has no readable run.json.") from error
     if not settings:

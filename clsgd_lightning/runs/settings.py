@@ -121,7 +121,7 @@ def _suited_to_each_other(run: Run, settings: Settings) -> Settings:
     """Returns the values of the settings whose `auto` depends on other settings."""
     layout = run.data.layout
     suited = flat({"mixture": asdict(suited_to(layout, schema.Mixture(AUTO, AUTO, settings["mixture.means"])))})
-    knows_noise = getattr(_class_in(settings, "network"), "conditional", False)
+    knows_noise = any(getattr(_class_in(settings, "network"), x, False) for x in ("conditional", "convolutional"))
     is_tractable = knows_noise or layout.dimension <= MAX_QUADRATURE_DIMENSION
     suited["denoiser.method"] = "posterior" if is_tractable else "variational"
     return {key: value for key, value in suited.items() if settings[key] == AUTO}

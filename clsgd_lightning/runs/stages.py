@@ -19,8 +19,10 @@ from torch import Tensor
 from clsgd_lightning import schema
 from clsgd_lightning.compute.threads import SMALL_STEP
 from clsgd_lightning.errors import UserError, require_count
+from clsgd_lightning.noise.collection import evenly
+from clsgd_lightning.noise.patterns import is_partly_shaded
 from clsgd_lightning.priors.autoregressive import AutoregressivePrior
-from clsgd_lightning.priors.convolutional import ConvolutionalNetwork
+from clsgd_lightning.priors.convolutional_network import ConvolutionalNetwork
 from clsgd_lightning.priors.corrected import CorrectedPrior
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.runs.building import build, class_of, optimization, refuse_unknown, section_of
@@ -226,7 +228,7 @@ def distillation(run: Run, sketch: Sketch, earlier: Earlier) -> Prior | None:
 # Priors of signals at hand: synthesised ones, or the raw data
 
 
-@reads("score_matching", "network", "trainer.precision", defaults={"network": "convolutional"})
+@reads("score_matching", *_NETWORK, "trainer.precision", defaults={"network": "convolutional"})
 def score_matching(run: Run, sketch: Sketch | None, earlier: Earlier) -> Prior | None:
     """A convolutional prior that learns to denoise the synthesised signal, or without a sketch the data itself."""
     settings = section_of(run.config, schema.ScoreMatching)
@@ -234,7 +236,11 @@ def score_matching(run: Run, sketch: Sketch | None, earlier: Earlier) -> Prior |
     if sketch is not None:
         prior.image = _needed(earlier, "synthesis")
     signals = run.data.raw_signals() if sketch is None else [prior.image]
-    arguments = _arguments(run, settings, "real_noise", "pretrained")
+    arguments = _arguments(run, settings, "real_noise", "pretrained", "caution")
+    # Windows that suit the first owner's line art may have met photographs since, which fast learning would forget.
+    if "start" in prior.notes and settings.caution != 1 and is_partly_shaded([x.numpy() for x in evenly(signals)]):
+        for name in ("learning_rate", "matrix_rate"):
+            arguments[name] = arguments[name] and settings.caution * arguments[name]
     # Autocast holds for one thread, and a user's network may have state that threads would race for.
     may_divide = type(prior.network) is ConvolutionalNetwork and str(run.config.trainer.precision).startswith("32")
     points = None if may_divide and settings.crop_side**2 <= SMALL_STEP else settings.crops * settings.crop_side**2

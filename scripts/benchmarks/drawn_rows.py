@@ -97,17 +97,25 @@ def sites(tables, options):
         "twelve, cut at random": thirds(shuffled, 12),
     }
 
-    def scores(number, parts, privacy, repeat):
-        folder = options.output / f"sites-{number}-{bool(privacy)}-{repeat}"
+    def prior(name, parts, privacy):
+        folder = options.output / f"sites-{name}-{bool(privacy)}"
         if not (path := folder.with_suffix(".safetensors")).exists():
             merge([sketch_dataset(rows, privacy=privacy, progress=False) for rows in parts]).save(path)
         train(folder, f"sketch.file={path}")
-        return table.scores_of(load_prior(folder / "prior.safetensors"))
+        return load_prior(folder / "prior.safetensors")
+
+    def scores(number, parts, privacy, repeat):
+        return table.scores_of(prior(f"{number}-{repeat}", parts, privacy))
+
+    def apart(parts, privacy):
+        drawn = (prior(f"alone-{n}", [rows], privacy).sample_frame(len(rows), seed=n) for n, rows in enumerate(parts))
+        return table.scores(pd.concat(drawn, ignore_index=True))
 
     budget, lines = Privacy(1, bounds=table.bounds), []
     for number, (name, parts) in enumerate(cuts.items()):
         private = Scores(*np.mean([scores(number, parts, budget, repeat) for repeat in range(3)], axis=0))
         lines.append([name, scores(number, parts, None, 0), private])
+    lines.append(["the twelve, with a prior for each; one run", apart(parts, None), apart(parts, budget)])
     return markdown(["the sites of `census`", "exact", "each at ε = 1, the mean of three"], lines)
 
 

@@ -12,12 +12,15 @@ from skimage.restoration import inpaint_biharmonic, wiener
 
 from clsgd_lightning import load_prior, restore
 from clsgd_lightning.restoration.inverse.operators import (
-    CircularConvolution,
     Convolution,
     Masking,
     downscale_operator,
     gaussian_kernel,
 )
+
+
+def planes(image):
+    return torch.from_numpy(np.float32(image))[None]
 
 
 def resized(image, factor):
@@ -31,9 +34,9 @@ def resized(image, factor):
 def test_adjoints(height, width, factor, kind):
     rng = np.random.default_rng(0)
     operators = {"blur": Convolution(rng.random((height, width))), "mask": Masking(rng.random((13, 11)) < 0.5)}
-    operators["circular"] = CircularConvolution(rng.random((height, width)), (13, 11))
-    operator, y = operators.get(kind) or downscale_operator(factor), rng.standard_normal((13, 11))
-    x = rng.standard_normal(operator.first_guess(y).shape)
+    operators["circular"] = Convolution(rng.random((height, width)), wraps=True)
+    operator, y = operators.get(kind) or downscale_operator(factor), planes(rng.standard_normal((13, 11)))
+    x = planes(rng.standard_normal(operator.first_guess(y).shape[1:]))
     assert np.vdot(operator.forward(x), y) == pytest.approx(np.vdot(x, operator.adjoint(y)), abs=1e-4)
 
 
@@ -41,7 +44,7 @@ def test_adjoints(height, width, factor, kind):
 def test_convolution_is_scipys(camera, rng, shape):
     operator = Convolution(rng.random(shape))
     np.testing.assert_allclose(
-        operator.forward(operator.first_guess(camera)), convolve(camera, operator.kernel), atol=1e-4
+        operator.forward(operator.first_guess(planes(camera)))[0], convolve(camera, operator.kernel), atol=1e-4
     )
 
 
@@ -49,14 +52,14 @@ def test_convolution_is_scipys(camera, rng, shape):
 def test_circular_convolution_is_scipys(camera, rng, shape):
     kernel = rng.random(shape)
     np.testing.assert_allclose(
-        CircularConvolution(kernel, camera.shape).forward(camera), convolve(camera, kernel, mode="wrap"), atol=1e-4
+        Convolution(kernel, wraps=True).forward(planes(camera))[0], convolve(camera, kernel, mode="wrap"), atol=1e-4
     )
 
 
 @pytest.mark.parametrize("factor", [2, 3, 4])
 def test_downscaling_is_pillows(camera, factor):
     operator, image = downscale_operator(factor), camera[:120, :120]
-    ours = operator.forward(np.pad(image, operator.margins))
+    ours = operator.forward(planes(np.pad(image, operator.margins)))[0]
     np.testing.assert_allclose(ours[2:-2, 2:-2], resized(image, 1 / factor)[2:-2, 2:-2], atol=1e-5)
 
 

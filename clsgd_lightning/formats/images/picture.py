@@ -1,7 +1,7 @@
 """An image array with named axes and its metadata: what a reader gives, and a writer takes back."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -43,8 +43,8 @@ class Picture:
     mask: np.ndarray | None = None
 
     def __post_init__(self) -> None:
-        if self.array.dtype.kind not in "uif" or 0 in self.array.shape:
-            raise UserError(f"An image must hold real numbers; this one is {self.array.dtype} of {self.array.shape}.")
+        if self.array.dtype.kind not in "uifc" or 0 in self.array.shape:
+            raise UserError(f"An image must hold numbers; this one is {self.array.dtype} of {self.array.shape}.")
 
     def length(self, letter: str) -> int:
         return self.array.shape[self.axes.index(letter)] if letter in self.axes else 1
@@ -64,6 +64,12 @@ class Picture:
     @property
     def data_channels(self) -> list[int]:
         return [channel for channel in range(self.length("C")) if channel != self.alpha]
+
+    def part(self, function: Callable[[np.ndarray], np.ndarray]) -> "Picture":
+        """Returns the real part, the imaginary part or the magnitude of a complex picture. A real one is itself."""
+        if self.dtype.kind != "c":
+            return self
+        return replace(self, array=Mapped(self.array, function, np.finfo(self.dtype).dtype))
 
     def named(self, axes: str | None) -> "Picture":
         """With the axes that a user gives."""
@@ -130,6 +136,8 @@ class Frames:
         return key, [left.index(letter) for letter in "NYXC"]
 
     def read(self, start: int, stop: int) -> np.ndarray:
+        if self.picture.dtype.kind == "c":
+            raise UserError("It is complex. Save its magnitude, or its real and imaginary part as two images.")
         key, order = self._place(start, stop)
         try:
             block = np.asarray(self.picture.array[key]).astype(self.picture.dtype, copy=False)

@@ -159,7 +159,8 @@ def voxel_size_of(picture: Picture) -> dict[str, float]:
             axis: units / dots for axis, (dots, units) in zip("XY", resolution or (), strict=False) if units != dots
         }
         sizes["Z"] = abs(said.get("spacing", 0))
-        sizes = {axis: size * _MICROMETRES.get(said.get("unit"), 0) for axis, size in sizes.items()}
+        units = {axis: said.get(f"{axis.lower()}unit", said.get("unit")) for axis in sizes}
+        sizes = {axis: size * _MICROMETRES.get(units[axis], 0) for axis, size in sizes.items()}
     return {axis: size for axis, size in sizes.items() if size > 0}
 
 

@@ -17,7 +17,28 @@ from clsgd_lightning.restoration.vectors import gain_into_range
 
 _SIDE = 176  # of a tile on the CPU; larger ones waste less on their margins, and leave the cache
 _SIDE_ON_ACCELERATORS = 2048
+_VARIATIONAL_STEPS = 12
+_SMOOTHING = 0.7  # τ/σ
 LARGEST_CHANGE = 5.0  # in σ; noise explains no more, whatever a network makes of a star that it has never seen
+
+
+def _posterior_change(
+    prior: ConvolutionalPrior, noisy: Tensor, sigma: Tensor, traits: Tensor, strength: float
+) -> Tensor:
+    return strength * (prior.posterior_mean(noisy, sigma, traits) - noisy)
+
+
+def _variational_change(
+    prior: ConvolutionalPrior, noisy: Tensor, sigma: Tensor, traits: Tensor, strength: float
+) -> Tensor:
+    """Minimises ‖u − v‖² + 2σ²s·R(u, τ) by Nesterov's method. τ²∇R is a denoiser's change, so its slope is about 1."""
+    weight = strength / _SMOOTHING**2
+    u = ahead = noisy
+    for step in range(_VARIATIONAL_STEPS):
+        gradient = ahead - noisy + weight * (ahead - prior.posterior_mean(ahead, _SMOOTHING * sigma, traits))
+        u, before = ahead - gradient / (1 + weight), u
+        ahead = u.lerp(before, -step / (step + 3))
+    return u - noisy
 
 
 @torch.no_grad()
@@ -36,14 +57,15 @@ def joint_pass(
     cuts = [even_cuts(length, math.ceil(length / side), multiple=8) for length in planes.shape[2:]]
     tiles = overlapping_tiles(cuts, prior.reach)
     result = torch.empty_like(planes)
+    estimator = _variational_change if prior.estimator.method == "variational" else _posterior_change
 
     @torch.no_grad()  # which holds for one thread
     def fill(job: tuple[int, Tile]) -> None:
         index, tile = job
         noisy = pad(gain * planes[:, index][:, *tile.wide], (0, 0, 0, 0, 0, absent))
-        change = (prior.posterior_mean(noisy[None], told, traits)[0] - noisy)[: len(planes), *tile.inner] / gain
+        change = estimator(prior, noisy[None], told, traits, strength)[0][: len(planes), *tile.inner] / gain
         change = change.nan_to_num().clamp(-limits, limits)
-        result[:, index][:, *tile.kept] = planes[:, index][:, *tile.kept] + strength * change
+        result[:, index][:, *tile.kept] = planes[:, index][:, *tile.kept] + change
         if progress:
             progress(1 / (planes.shape[1] * len(tiles)))
 

@@ -100,5 +100,5 @@ def _is_tiny(picture: Picture, among: list[Picture]) -> bool:
 
 
 def middle_plane(pictures: list[Picture]) -> np.ndarray:
-    places = planes_in(pictures)
+    places = planes_in([picture.part(np.abs) for picture in pictures])
     return Page.of(*places[len(places) // 2]).pixels

@@ -2,7 +2,6 @@
 
 import copy
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 import torch
@@ -12,8 +11,7 @@ from clsgd_lightning.noise.level_function import NoiseLevelFunction
 from clsgd_lightning.noise.model import NoiseModel
 from clsgd_lightning.noise.patterns import is_like_print, noise_of_paper
 from clsgd_lightning.noise.power_spectrum import NoisePowerSpectrum
-from clsgd_lightning.priors.convolutional import STARTS
-from clsgd_lightning.priors.file import is_packaged, load_prior
+from clsgd_lightning.priors.file import is_packaged, starting_prior
 from clsgd_lightning.priors.gauge import Traits
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.restoration.image.preparation import PreparedImage
@@ -23,6 +21,7 @@ _MOST_CROPS = 20  # along each axis
 _AGREEMENT = 1.25  # the ratio of two readings of σ
 _AGREEMENT_OF_CORRELATIONS = 0.25
 _LEAST_CORRELATION = 0.15
+_LEAST_READ = 4 / 255  # below this σ, an image's own grain misleads the gauge
 
 
 def _crops(image: PreparedImage, basis: np.ndarray) -> np.ndarray:
@@ -51,18 +50,13 @@ def _reading(crops: np.ndarray, prior: Prior, gain: float) -> tuple[np.ndarray, 
     )
 
 
-@cache
-def _packaged_network(device: torch.device) -> Prior:
-    return load_prior(STARTS[1]).to(device)
-
-
 def for_print(image: PreparedImage, model: NoiseModel, prior: Prior) -> tuple[NoiseModel, Prior]:
     """The packaged network and its gauge, in place of the packaged prior, where that would take strokes for noise."""
     channel = image.pixels.shape[2] // 2
     plane = image.pixels[..., channel]
     if not is_like_print(plane) or not is_packaged(prior):
         return model, prior
-    model, network = gauged(image, model, _packaged_network(prior.device))
+    model, network = gauged(image, model, starting_prior(1, prior.device))
     # The gauge has seen photographs and shapes, and reads too much in the densest print.
     found = float(np.sqrt(np.nanmean(model.deviation(channel, sample_of(plane)) ** 2)))
     factor = 1.0 if network.jpeg else min(1.0, noise_of_paper(plane) / (found or 1.0))
@@ -85,7 +79,7 @@ def gauged(image: PreparedImage, model: NoiseModel, prior: Prior) -> tuple[Noise
     sigmas, traits = _reading(crops, prior, gain)
     correlation = min(traits.correlation, 0.9) if traits.correlation > _LEAST_CORRELATION else 0.0
     is_jpeg = traits.jpeg > 0.5
-    is_below_its_range = gain * max(sigmas[0], blind) < 2 * prior.smoothing(None)
+    is_below_its_range = gain * max(sigmas[0], blind) < max(2 * prior.smoothing(None), _LEAST_READ)
     agrees = 1 / _AGREEMENT < blind / sigmas[0] < _AGREEMENT
     agrees &= abs(correlation - model.spectra[0].correlation) < _AGREEMENT_OF_CORRELATIONS
     if (agrees and not is_jpeg) or is_below_its_range:

@@ -113,7 +113,8 @@ def denoise_plane(
     if noisy.ndim == 2:
         return denoise_plane(noisy[None], prior, noise, quality, tile, progress, scale, is_chroma)[0]
     if prior.estimator.method == "variational":  # the paper's denoiser is one pass
-        return patch_pass(noisy, prior, noise, quality.stride(prior), 0, tile, progress)
+        one_pass = prior_pass if prior.is_convolutional else patch_pass
+        return one_pass(noisy, prior, noise, quality.stride(prior), 0, tile, progress)
     smooth = is_chroma and not quality.full_colour  # colour differences seldom have fine detail
     coarse = None
     if scale < _COARSER_SCALES and min(noisy.shape[1:]) >= _SMALLEST_SIDE and prior.estimator.refinement != "fine":

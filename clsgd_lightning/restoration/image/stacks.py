@@ -10,6 +10,7 @@ import numpy as np
 from clsgd_lightning.compute.progress import Progress, part_of
 from clsgd_lightning.compute.spans import Span, even_cuts, overlapping_spans
 from clsgd_lightning.compute.threads import one_at_a_time, serial_torch
+from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.images.picture import Frames, Picture
 from clsgd_lightning.noise.model import NoiseModel
 from clsgd_lightning.noise.slice_correlation import correlated_runs
@@ -112,6 +113,15 @@ def denoise_picture(
     """The denoised array, which is `out` if one is given. Correlated slices are denoised in three dimensions."""
     if out is None:
         out = np.empty(picture.array.shape, options.dtype or picture.dtype)
+    if picture.dtype.kind == "c":
+        if options.dtype:
+            raise UserError(f"It is complex, and {options.dtype} would lose its imaginary part. Leave --dtype out.")
+        half = part_of(progress, 0.5)
+        (real, first), (imaginary, second) = (
+            denoise_picture(picture.part(x), options, half) for x in (np.real, np.imag)
+        )
+        out[...] = real + 1j * imaginary
+        return out, replace(first + second, planes=first.planes, unchanged=min(first.unchanged, second.unchanged))
     summary = Summary()
     voxels_in_a_slice = math.prod(map(picture.length, "YXC"))
     progress = progress and one_at_a_time(progress)

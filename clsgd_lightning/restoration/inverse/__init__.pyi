@@ -1,2 +1,2 @@
-from .admm import pnp_admm as pnp_admm
 from .images import restore as restore
+from .solver import pnp_admm as pnp_admm

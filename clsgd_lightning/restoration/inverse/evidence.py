@@ -1,10 +1,15 @@
 """What an image's power spectrum says of its degradation, if the scene's own falls off as a power law."""
 
+from typing import NamedTuple
+
 import numpy as np
+from scipy import ndimage
 from scipy.fft import fft2, fftfreq
 from scipy.optimize import minimize
 from scipy.signal.windows import tukey
 
+_FINEST = np.array([1, -4, 6, -4, 1], np.float32) / 70**0.5  # keeps the variance of white noise
+_SHOT_NOISE = 3.0  # how much the variance grows from the darkest to the brightest, over what it is there
 _SIDE = 192  # of the crop that is looked at
 _SLOPES = (1.8, 3.6)  # the exponents of the power law that scenes have
 _BANDS = ((0.12, 0.2), (0.27, 0.35), (0.42, 0.5))  # in cycles a pixel
@@ -16,6 +21,45 @@ def busiest_crop(plane: np.ndarray, side: int = _SIDE) -> tuple[slice, ...]:
     starts = [np.linspace(0, max(0, length - side), min(8, 1 + length // side), dtype=int) for length in plane.shape]
     places = [np.s_[top : top + side, left : left + side] for top in starts[0] for left in starts[1]]
     return max(places, key=lambda place: float(np.abs(plane[place][2::2] - plane[place][:-2:2]).sum()))
+
+
+def finest_power(slices: np.ndarray) -> np.ndarray:
+    """Returns the squares at the finest frequencies of slices (Z, H, W), where blur leaves only noise."""
+    return ndimage.convolve(slices, np.outer(_FINEST, _FINEST)[None]) ** 2
+
+
+class ShotNoise(NamedTuple):
+    """Noise of variance dark_noise² + count·(level − black)."""
+
+    count: float
+    black: float
+    dark_noise: float
+
+
+def shot_noise_of(blurred: np.ndarray, sigmas: np.ndarray, zero: float | None) -> ShotNoise | None:
+    """Returns the noise of a plane in which no light is at least `zero`, if that is mostly white shot noise.
+
+    `sigmas` come from flat blocks, of which spots have none. They tell only whether the noise is correlated.
+    """
+    crop = busiest_crop(blurred, 512)
+    known = ndimage.minimum_filter(np.isfinite(sigmas[crop]), 5)
+    levels, power = ndimage.gaussian_filter(blurred[crop], 1)[known], finest_power(blurred[crop][None])[0][known]
+    if (
+        zero is None
+        or len(levels) < 100
+        or not np.ptp(levels)
+        or power.mean() < 0.3 * np.mean(sigmas[crop][known] ** 2)
+    ):
+        return None
+    darkest = np.quantile(levels, 0.01)
+    variances = np.ones_like(levels)
+    for _ in range(3):
+        count, least = np.polyfit(levels - darkest, power, 1, w=1 / variances)
+        variances = np.maximum(least + count * (levels - darkest), 0.1 * power.mean() + 1e-30)
+    if count * (levels.max() - darkest) <= _SHOT_NOISE * max(0, least):
+        return None
+    black = float(np.clip(darkest - least / count, zero, max(zero, darkest)))
+    return ShotNoise(float(count), black, float(max(0, least - count * (darkest - black))) ** 0.5)
 
 
 class Periodogram:

@@ -13,6 +13,7 @@ from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.arrays import as_array, rounded
 from clsgd_lightning.formats.folders import signal_of, suffix_of
 from clsgd_lightning.formats.images.lazy import Mapped, scratch_array
+from clsgd_lightning.formats.images.picture import Picture
 from clsgd_lightning.formats.images.reading import Page, open_pictures, read_image
 from clsgd_lightning.formats.images.retyping import holds, retyped
 from clsgd_lightning.formats.images.tiff import voxel_size_of
@@ -24,7 +25,7 @@ from clsgd_lightning.restoration.files import Sample, warn_of
 from clsgd_lightning.restoration.image.files import middle_plane
 from clsgd_lightning.restoration.inverse.checks import Findings
 from clsgd_lightning.restoration.inverse.images import restore_picture
-from clsgd_lightning.restoration.inverse.pixels import enlarged
+from clsgd_lightning.restoration.inverse.pixels import Task, enlarged
 from clsgd_lightning.restoration.inverse.volumes import overflows
 from clsgd_lightning.restoration.options import Options
 
@@ -96,8 +97,9 @@ def restore_file(
     mask: np.ndarray | None,
     upscale: int | None,
     axes: str | None = None,
+    draws: int = 0,
 ) -> tuple[Findings, Sample]:
-    """Returns what was found, and the middle plane before and after."""
+    """Returns what was found, and the middle plane before and after, with the spread of so many draws of it."""
     findings = Findings()
     with ExitStack() as files, file_progress(source) as progress:
         pictures = [picture.named(axes) for picture in open_pictures(source, files)]
@@ -110,12 +112,16 @@ def restore_file(
             is_3d = isinstance(blur, np.ndarray) and blur.squeeze().ndim == 3
             out = scratch_array(picture.array.shape, _FLOAT, picture.planes, target.parent, files) if is_3d else None
             share = part_of(progress, picture.planes / planes)
-            restored = restore_picture(picture, options, blur, mask, upscale, share, findings, out)
+            restored = restore_picture(picture, Task(options, findings), blur, mask, upscale, share, out)
             if is_3d:
                 restored = _in_a_type_that_holds_it(restored, picture.dtype, target, findings)
             results.append(replace(picture, array=restored))
         results = retyped(results, pictures)
         sample = Sample(enlarged(middle_plane(pictures), upscale or 1), middle_plane(results), findings.noise)
+        if draws:
+            plane = Picture(middle_plane(pictures), "YXC", pictures[0].colour)
+            drawn = [restore_picture(plane, Task(options, draw=seed), blur, mask, upscale) for seed in range(draws)]
+            sample = replace(sample, spread=np.sqrt(np.var(drawn, axis=0, ddof=1, dtype=np.float32).mean(axis=2)))
         write_image(target, results)
     stamp_result(target)
     return findings, sample

@@ -1,91 +1,69 @@
-"""Linear degradations y = Ax of a grey plane, with their adjoints."""
+"""Blur, lost pixels and reduction, as operators of the solver on planes (C, H, W)."""
 
 import math
-from typing import Protocol
 
 import numpy as np
-from scipy.fft import irfft2, rfft2
+import torch
+from scipy.fft import next_fast_len
 from scipy.ndimage import distance_transform_edt, gaussian_filter, zoom
-from scipy.signal import fftconvolve
+from torch import Tensor
+from torch.fft import irfft2, rfft2
 
 from clsgd_lightning.errors import UserError, require_count, require_positive
 from clsgd_lightning.formats.levels import require_pixels
+from clsgd_lightning.restoration.inverse.solver import conjugate_gradients, roughness
 
 MAX_UPSCALE = 8
-
-
-class Operator(Protocol):
-    """`loses_pixels`: whether pixels are missing, to a mask or to downscaling, rather than only mixed."""
-
-    loses_pixels: bool
-
-    def forward(self, x: np.ndarray) -> np.ndarray: ...
-
-    def adjoint(self, y: np.ndarray) -> np.ndarray: ...
-
-    def first_guess(self, y: np.ndarray) -> np.ndarray: ...
-
-    def visible(self, x: np.ndarray) -> np.ndarray:
-        """The part of x that the result shows."""
-        ...
+_BIHARMONIC_STEPS = (20, 400)  # the fewest and the most
 
 
 class Convolution:
     """Convolves with `kernel`, and keeps every `stride`-th pixel.
 
-    x reaches beyond the frame by the kernel's support. Those pixels are unknowns too, so nothing is
-    assumed about the borders, and there is no ringing from them.
+    x reaches beyond the frame by the kernel's support. Those pixels are unknowns too, so nothing is assumed about the
+    borders, and there is no ringing from them. A blur that `wraps` around them, as one made by the FFT does, needs none.
     """
 
-    def __init__(self, kernel: np.ndarray, stride: int = 1) -> None:
-        self.kernel = kernel.astype(np.float32)
-        self.stride = stride
-        self.loses_pixels = stride > 1
+    def __init__(self, kernel: np.ndarray, stride: int = 1, wraps: bool = False) -> None:
+        self.kernel, self.stride, self.wraps = kernel.astype(np.float32), stride, wraps
         # The kernel's centre is at size // 2, as in scipy.ndimage.convolve.
-        self.margins = [((size - stride) // 2, size - stride - (size - stride) // 2) for size in kernel.shape]
+        excess = [0 if wraps else size - stride for size in kernel.shape]
+        self.margins = [(pixels // 2, pixels - pixels // 2) for pixels in excess]
+        self._transfers: dict[tuple[int, ...], Tensor] = {}
 
-    def forward(self, x: np.ndarray) -> np.ndarray:
-        return fftconvolve(x, self.kernel, "valid")[:: self.stride, :: self.stride]
+    def _filtered(self, x: Tensor, sides: list[int], is_adjoint: bool) -> Tensor:
+        """Returns the periodic convolution on a grid that holds `sides`, with the first visible pixel at its origin."""
+        grid = tuple(sides if self.wraps else (next_fast_len(side, True) for side in sides))
+        if grid not in self._transfers:
+            kernel = np.pad(self.kernel, [(0, n - size) for n, size in zip(grid, self.kernel.shape, strict=True)])
+            shift = [-(size // 2) if self.wraps else 1 - size for size in self.kernel.shape]
+            self._transfers[grid] = rfft2(torch.from_numpy(np.roll(kernel, shift, (0, 1))).to(x.device))
+        transfer = self._transfers[grid]
+        return irfft2(rfft2(x, grid).mul_(transfer.conj() if is_adjoint else transfer), grid)
 
-    def adjoint(self, y: np.ndarray) -> np.ndarray:
-        spread = np.zeros([(length - 1) * self.stride + 1 for length in y.shape], y.dtype)
-        spread[:: self.stride, :: self.stride] = y
-        return fftconvolve(spread, self.kernel[::-1, ::-1], "full")
+    def forward(self, x: Tensor) -> Tensor:
+        height, width = (side - sum(margins) for side, margins in zip(x.shape[-2:], self.margins, strict=True))
+        return self._filtered(x, list(x.shape[-2:]), False)[..., : height : self.stride, : width : self.stride]
 
-    def first_guess(self, y: np.ndarray) -> np.ndarray:
-        enlarged = y if self.stride == 1 else zoom(y, self.stride, mode="reflect", grid_mode=True)
-        return np.pad(enlarged, self.margins, mode="symmetric")
+    def adjoint(self, y: Tensor) -> Tensor:
+        sides = [self.stride * side + sum(margins) for side, margins in zip(y.shape[-2:], self.margins, strict=True)]
+        spread = y.new_zeros(*y.shape[:-2], *(self.stride * side for side in y.shape[-2:]))
+        spread[..., :: self.stride, :: self.stride] = y
+        return self._filtered(spread, sides, True)[..., : sides[0], : sides[1]]
 
-    def visible(self, x: np.ndarray) -> np.ndarray:
+    def extended(self, visible: np.ndarray) -> Tensor:
+        """Returns planes (C, H, W) with their margins, which mirror them."""
+        return torch.from_numpy(np.pad(visible, [(0, 0), *self.margins], mode="symmetric"))
+
+    def first_guess(self, y: Tensor) -> Tensor:
+        planes = y.cpu().numpy()
+        if self.stride > 1:
+            planes = np.stack([zoom(plane, self.stride, mode="reflect", grid_mode=True) for plane in planes])
+        return self.extended(planes).to(y.device)
+
+    def visible(self, x: Tensor) -> Tensor:
         (top, bottom), (left, right) = self.margins
-        return x[top : x.shape[0] - bottom, left : x.shape[1] - right]
-
-
-class CircularConvolution:
-    """A blur that wraps around the borders, as one made through the FFT does."""
-
-    loses_pixels = False
-
-    def __init__(self, kernel: np.ndarray, shape: tuple[int, ...]) -> None:
-        centred = np.roll(
-            np.pad(kernel, [(0, n - k) for n, k in zip(shape, kernel.shape, strict=True)]),
-            [-(k // 2) for k in kernel.shape],
-            (0, 1),
-        )
-        self.kernel = kernel
-        self.transfer = rfft2(centred.astype(np.float32))
-
-    def forward(self, x: np.ndarray) -> np.ndarray:
-        return irfft2(rfft2(x) * self.transfer, x.shape)
-
-    def adjoint(self, y: np.ndarray) -> np.ndarray:
-        return irfft2(rfft2(y) * self.transfer.conj(), y.shape)
-
-    def first_guess(self, y: np.ndarray) -> np.ndarray:
-        return y
-
-    def visible(self, x: np.ndarray) -> np.ndarray:
-        return x
+        return x[..., top : x.shape[-2] - bottom, left : x.shape[-1] - right]
 
 
 def wraps_around(blurred: np.ndarray) -> bool:
@@ -98,29 +76,38 @@ def wraps_around(blurred: np.ndarray) -> bool:
 
 
 class Masking:
-    """Keeps the pixels where `known` is true."""
+    """Keeps the pixels where `known` (H, W) is true."""
 
-    loses_pixels = True
+    stride = 1
 
-    def __init__(self, known: np.ndarray) -> None:
-        self.known = known
+    def __init__(self, known: np.ndarray, device: str | torch.device = "cpu") -> None:
+        self.known, self.factors = known, torch.from_numpy(known).float().to(device)
 
-    def forward(self, x: np.ndarray) -> np.ndarray:
-        return x * self.known
+    def forward(self, x: Tensor) -> Tensor:
+        return x * self.factors
 
     adjoint = forward
 
-    def first_guess(self, y: np.ndarray) -> np.ndarray:
-        """The nearest known pixel, smoothed the more the further away it is."""
+    def first_guess(self, y: Tensor) -> Tensor:
+        """Returns the filling of least curvature. It starts from the nearest known pixel, smoothed the further it is."""
         distance, nearest = distance_transform_edt(~self.known, return_indices=True)
-        guess = filled = y[tuple(nearest)]
+        guess = filled = y.cpu().numpy()[:, *nearest]
         for radius in (0.7, 2, 5, 12):
             if (far := distance > radius).any():
-                guess = np.where(far, gaussian_filter(filled, radius), guess)
-        return guess
+                guess = np.where(far, gaussian_filter(filled, (0, radius, radius)), guess)
+        start, lost = torch.from_numpy(guess).to(y.device), 1 - self.factors
 
-    def visible(self, x: np.ndarray) -> np.ndarray:
+        def curvature(x: Tensor) -> Tensor:
+            return lost * roughness(roughness(x))
+
+        steps = int(np.clip(4 * distance.max() ** 2, *_BIHARMONIC_STEPS))
+        return start + conjugate_gradients(curvature, -curvature(start), torch.zeros_like(start), steps)
+
+    def visible(self, x: Tensor) -> Tensor:
         return x
+
+
+Degradation = Convolution | Masking
 
 
 def gaussian_kernel(deviation: float) -> np.ndarray:
@@ -129,7 +116,7 @@ def gaussian_kernel(deviation: float) -> np.ndarray:
     return np.outer(bell, bell) / bell.sum() ** 2
 
 
-def blur_operator(blur: np.ndarray | float, blurred: np.ndarray) -> Operator:
+def blur_operator(blur: np.ndarray | float, blurred: np.ndarray) -> Degradation:
     """From a kernel, which is scaled to sum to 1, or from a Gaussian's deviation in pixels."""
     shape = blurred.shape[:2]
     if not isinstance(blur, np.ndarray):
@@ -144,16 +131,7 @@ def blur_operator(blur: np.ndarray | float, blurred: np.ndarray) -> Operator:
     if not blur.sum() > 1e-3 * np.abs(blur).sum():
         raise UserError("The kernel must have a positive sum, as a blur does.")
     kernel = blur / blur.sum()
-    return CircularConvolution(kernel, shape) if wraps_around(blurred) else Convolution(kernel)
-
-
-def mask_operator(mask: np.ndarray, shape: tuple[int, ...]) -> Masking:
-    if mask.shape != shape:
-        raise UserError(f"The mask has shape {mask.shape}, and the image {shape}. They must be the same.")
-    known = mask > np.nan_to_num(mask).max() / 2
-    if not known.any():
-        raise UserError("The mask marks no pixel as known. Known pixels are white (1), and lost ones black (0).")
-    return Masking(known)
+    return Convolution(kernel, wraps=wraps_around(blurred))
 
 
 def downscale_operator(factor: int) -> Convolution:
@@ -167,16 +145,15 @@ def downscale_operator(factor: int) -> Convolution:
 
 def require_one_degradation(*choices: object) -> None:
     if sum(choice is not None for choice in choices) != 1:
-        raise UserError("Give exactly one of blur, mask and upscale.")
+        raise UserError("Give exactly one of blur, mask, upscale and operator.")
 
 
 def operator_for(
     pixels: np.ndarray, blur: np.ndarray | float | None, mask: np.ndarray | None, upscale: int | None
-) -> Operator:
+) -> Degradation:
     shape = pixels.shape[:2]
-    require_one_degradation(blur, mask, upscale)
     if upscale is not None:
         operator = downscale_operator(upscale)
         require_pixels("The upscaled image", shape[0] * shape[1] * operator.stride**2)
         return operator
-    return mask_operator(mask, shape) if mask is not None else blur_operator(0 if blur is None else blur, pixels)
+    return Masking(mask) if mask is not None else blur_operator(0 if blur is None else blur, pixels)

@@ -1,10 +1,15 @@
 """Restoring the pixels of one image: what is left out of the fit, the solution, and its check."""
 
 import logging
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
+import torch
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
+from torch import Tensor
 
 from clsgd_lightning.compute.progress import Progress, part_of
 from clsgd_lightning.errors import UserError
@@ -13,19 +18,18 @@ from clsgd_lightning.noise.invalid_pixels import contrast_of, without_outliers
 from clsgd_lightning.noise.model import NoiseModel
 from clsgd_lightning.noise.patterns import is_like_print
 from clsgd_lightning.noise.stabilisation import filled
-from clsgd_lightning.priors.file import is_packaged, packaged_on
-from clsgd_lightning.priors.prior import Prior
+from clsgd_lightning.priors.choices import QUALITY_NAMES
+from clsgd_lightning.priors.file import is_packaged
+from clsgd_lightning.priors.regularizer import require_planar
+from clsgd_lightning.restoration.image.channels import remove_noise
 from clsgd_lightning.restoration.image.preparation import prepare
 from clsgd_lightning.restoration.inverse.checks import Findings, is_misfit, likelier_kernel, most_ringing, ringing
-from clsgd_lightning.restoration.inverse.ensemble import Problem, with_own_prior
-from clsgd_lightning.restoration.inverse.evidence import Periodogram, busiest_crop
-from clsgd_lightning.restoration.inverse.operators import (
-    CircularConvolution,
-    Convolution,
-    Masking,
-    Operator,
-)
+from clsgd_lightning.restoration.inverse.ensemble import restored
+from clsgd_lightning.restoration.inverse.evidence import Periodogram, ShotNoise, busiest_crop, shot_noise_of
+from clsgd_lightning.restoration.inverse.operators import Convolution, Degradation, Masking
+from clsgd_lightning.restoration.inverse.solver import Counts, Problem
 from clsgd_lightning.restoration.noise_choice import fitting_map, noise_of
+from clsgd_lightning.restoration.options import Options
 
 log = logging.getLogger(__name__)
 
@@ -34,9 +38,19 @@ _MOST_CLIPPED = 0.1  # of the image
 _STEEP = 0.1  # the drop within two pixels of a light, as a share of the image's range
 _CHECKED_SIDE = 1024
 _LEAST_SIGMA = 0.004  # of the contrast
+_STEPS = dict(zip(QUALITY_NAMES, (8, 14, 40), strict=True))
 
 
-def _plane_variances(image: np.ndarray, model: NoiseModel, basis: np.ndarray) -> np.ndarray:
+@dataclass(frozen=True)
+class Task:
+    """How to restore, and what is found on the way. With a seed for a `draw`, the result is one plausible image."""
+
+    options: Options
+    findings: Findings = field(default_factory=Findings)
+    draw: int | None = None
+
+
+def _plane_variances(image: np.ndarray, model: NoiseModel) -> np.ndarray:
     """(planes, H, W) for an image (C, H, W). Correlated noise counts as white noise of its strongest frequencies."""
     channels = [
         c.variance(ndimage.uniform_filter(x, 5)) * np.ones_like(x)
@@ -45,7 +59,7 @@ def _plane_variances(image: np.ndarray, model: NoiseModel, basis: np.ndarray) ->
     levels = np.array([spectrum.peak**2 for spectrum in model.spectra])
     if model.level_map is not None:
         channels = [x * (model.level_map.at_pixels(c).mean(axis=0) ** 2).clip(1e-4) for c, x in enumerate(channels)]
-    return np.tensordot(basis**2, channels, 1) * levels[:, None, None]
+    return np.tensordot(model.basis**2, channels, 1) * levels[:, None, None]
 
 
 def _noise_of_reduced(pixels: np.ndarray, colour: bool) -> NoiseModel | str:
@@ -76,13 +90,21 @@ def _clipped_lights(image: np.ndarray) -> np.ndarray:
     return ndimage.binary_dilation(lights, iterations=2)
 
 
-def _reconsidered(problem: Problem, prior: Prior, findings: Findings) -> tuple[Operator, float]:
-    """The degradation that the image bears out, and by how many pixels to smooth the result."""
-    y, operator, sigmas = problem
+def _on_cpu(planes: np.ndarray) -> Tensor:
+    return torch.from_numpy(np.ascontiguousarray(planes, np.float32))
+
+
+def _degraded_again(result: np.ndarray, blur: Convolution) -> np.ndarray:
+    return blur.forward(blur.extended(result[None]))[0].numpy()
+
+
+def _reconsidered(
+    y: np.ndarray, sigmas: np.ndarray, operator: Degradation, findings: Findings
+) -> tuple[Degradation, float]:
+    """Returns the degradation that a plane (H, W) bears out, and by how many pixels to smooth the result."""
     if isinstance(operator, Masking) or min(y.shape) < 32:
         return operator, 0.0
-    assert isinstance(operator, Convolution | CircularConvolution)
-    if isinstance(operator, Convolution) and operator.stride > 1:
+    if operator.stride > 1:
         if not Periodogram(y).is_aliased(float(np.median(sigmas[np.isfinite(sigmas)]))):
             return operator, 0.0
         findings.notes.append("The image seems to have been reduced without antialiasing, so it is not sharpened.")
@@ -90,67 +112,126 @@ def _reconsidered(problem: Problem, prior: Prior, findings: Findings) -> tuple[O
         return Convolution(np.full((operator.stride,) * 2, operator.stride**-2.0), operator.stride), operator.stride / 3
 
     def ringing_in(crop: tuple[slice, ...], kernel: np.ndarray) -> float:
-        blur = Convolution(kernel)
+        blur, part = Convolution(kernel), _on_cpu(y[crop][None])
         if not np.isfinite(sigmas[crop]).any():
             return 0.0
-        result = Problem(y[crop], blur, sigmas[crop]).solved(prior, "default")
-        return ringing(result, blur.forward(blur.first_guess(result)))
+        problem = Problem(part, blur, _on_cpu(sigmas[crop]), blur.first_guess(part))
+        result = blur.visible(restored(problem, None, _STEPS["default"])[0])[0].numpy()
+        return ringing(result, _degraded_again(result, blur))
 
     if (rival := likelier_kernel(y, operator.kernel, ringing_in)) is None:
         return operator, 0.0
     findings.doubts.append(rival[1])
-    return (Convolution(rival[0]) if isinstance(operator, Convolution) else CircularConvolution(rival[0], y.shape)), 0.0
+    return Convolution(rival[0], wraps=operator.wraps), 0.0
 
 
-def _trust_in(result: np.ndarray, problem: Problem, findings: Findings) -> float:
-    """The share of the change to keep, after the check of a result. It is less than 1 only if that rings."""
-    crop = busiest_crop(problem.y, _CHECKED_SIDE)
-    y, operator, sigmas = problem.y[crop], problem.operator, problem.sigmas[crop]
-    if isinstance(operator, Convolution | CircularConvolution):
-        stride = result.shape[0] // problem.y.shape[0]
-        result = result[tuple(slice(stride * span.start, stride * span.stop) for span in crop)]
-        operator = Convolution(operator.kernel, stride)
-        degraded = operator.forward(np.pad(result, operator.margins, "symmetric"))
-        inside = np.zeros(y.shape, bool)
-        inside[
-            tuple(
-                slice(size // 2 // stride, length - size // 2 // stride)
-                for size, length in zip(operator.kernel.shape, y.shape, strict=True)
-            )
-        ] = True
-        sigmas = np.where(inside, sigmas, np.inf)
-        excess = ringing(result, degraded, inside) / most_ringing(operator.kernel) if stride == 1 else 0
-        if excess > 1:
-            findings.doubts.append(
-                "The result rings, so only a part of the blur was undone. "
-                "The kernel may be too wide, flipped or of another image, or --sigma too low."
-            )
-            return 0.6 / excess**2
-    else:
-        degraded = result[crop]
-    if np.isfinite(sigmas).any() and is_misfit(y, degraded, sigmas.clip(_LEAST_SIGMA)):
+def _trust_in(result: np.ndarray, group: "_Channels", operator: Convolution, findings: Findings) -> float:
+    """Returns the share of the change to keep, after the check of a plane. It is less than 1 only if that rings."""
+    y, sigmas = group.plane()
+    crop, stride = busiest_crop(y, _CHECKED_SIDE), operator.stride
+    y, result = y[crop], result[tuple(slice(stride * span.start, stride * span.stop) for span in crop)]
+    degraded = _degraded_again(result, Convolution(operator.kernel, stride))
+    rows, columns = (size // 2 // stride for size in operator.kernel.shape)
+    inside = np.zeros(y.shape, bool)
+    inside[rows : y.shape[0] - rows, columns : y.shape[1] - columns] = True
+    sigmas = np.where(inside, sigmas[crop], np.inf)
+    compared = [result, degraded]
+    if group.shot_noise:  # a spot's variation grows as it is sharpened, and that of its root does not
+        compared = [np.sqrt((x - group.shot_noise.black).clip(0)) for x in compared]
+    excess = ringing(*compared, counted=inside) / most_ringing(operator.kernel) if stride == 1 else 0
+    if excess > 1:
+        findings.doubts.append(
+            "The result rings, so only a part of the blur was undone. "
+            "The kernel may be too wide, flipped or of another image, or --sigma too low."
+        )
+        return 0.6 / excess**2
+    if np.isfinite(sigmas).any() and is_misfit(y, degraded, sigmas.clip(_LEAST_SIGMA * contrast_of(y, 0.0))):
         findings.doubts.append(
             "The result, degraded again, does not match the input. Check the degradation and --sigma."
         )
     return 1.0
 
 
+class _InBasis(NamedTuple):
+    """A degradation, and then a change to the planes in which the noise is independent."""
+
+    degradation: Degradation
+    basis: Tensor
+
+    def forward(self, x: Tensor) -> Tensor:
+        return torch.tensordot(self.basis, self.degradation.forward(x), 1)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.degradation.adjoint(torch.tensordot(self.basis.T, y, 1))
+
+
+class _Channels(NamedTuple):
+    """Channels (C, H, W) that are restored together. `sigmas` are those of `basis`·channels, and `zero` is black."""
+
+    values: np.ndarray
+    sigmas: np.ndarray
+    basis: np.ndarray
+    zero: float | None
+    shot_noise: ShotNoise | None
+
+    def plane(self) -> tuple[np.ndarray, np.ndarray]:
+        """Returns the brightness, and its noise."""
+        return np.tensordot(self.basis[0], self.values, 1), self.sigmas[0]
+
+    def problem(self, operator: Degradation, device: torch.device) -> tuple[Problem, float]:
+        """Returns it, and the level that it measures the image from."""
+        values, sigmas, basis = (_on_cpu(x).to(device) for x in (self.values, self.sigmas, self.basis))
+        if isinstance(operator, Masking):  # its known pixels are denoised apart, so the noise's colour matters little
+            masking = Masking(sigmas[0].isfinite().cpu().numpy(), device)
+            return Problem(values, masking, sigmas[:1], masking.first_guess(values), self.zero), 0.0
+        if self.shot_noise:
+            count, black, dark_noise = self.shot_noise
+            light, sigmas = values - black, sigmas.masked_fill(sigmas.isfinite(), dark_noise)
+            return Counts.of(light, operator, sigmas, operator.first_guess(light), count), black
+        y = torch.tensordot(basis, values, 1)
+        return Problem(y, _InBasis(operator, basis), sigmas, operator.first_guess(values), self.zero), 0.0
+
+
+def _restored_channels(
+    groups: list[_Channels], operator: Degradation, task: Task, progress: Progress | None
+) -> np.ndarray:
+    """Returns the channels (C, H, W) of all groups."""
+    findings, options = task.findings, task.options
+    operator, smoothing = _reconsidered(*groups[0].plane(), operator, findings)
+    prior = None if smoothing or is_packaged(options.prior) else options.prior
+    steps = _STEPS[options.quality or options.prior.estimator.quality]
+    results = []
+    for group in groups:
+        problem, black = group.problem(operator, options.prior.device)
+        x, own_share = restored(
+            problem,
+            prior,
+            2 * steps if group.shot_noise else steps,
+            True,
+            task.draw,
+            part_of(progress, 1 / len(groups)),
+        )
+        result = operator.visible(x).cpu().numpy() + black
+        if prior is not None:
+            findings.notes.append(f"{own_share:.0%} of the result is from this prior.")
+        if isinstance(operator, Convolution) and task.draw is None:
+            trust = _trust_in(np.tensordot(group.basis[0], result, 1), group, operator, findings)
+            result = result if trust == 1 else group.values + trust * (result - group.values)
+        results += list(ndimage.gaussian_filter(result, (0, smoothing, smoothing)))
+    return np.stack(results)
+
+
 def restore_pixels(
     pixels: np.ndarray,
-    operator: Operator,
-    prior: Prior,
-    sigma: float | None,
-    quality: str,
+    operator: Degradation,
+    task: Task,
     colour: bool = True,
     progress: Progress | None = None,
-    noise: NoiseModel | str = "auto",
     missing: np.ndarray | None = None,
-    findings: Findings | None = None,
 ) -> np.ndarray:
     """Pixels (H, W, C) of any type, without alpha. NaN, no-data, hot pixels and clipped lights are put back."""
-    findings = Findings() if findings is None else findings
-    if prior.layout.patch[0] > 1:
-        raise UserError(f"Restoring works plane by plane, and this prior is for {prior.layout}.")
+    findings, options, noise = task.findings, task.options, task.options.noise
+    require_planar(options.prior)
     prepared = prepare(pixels, noise, missing)
     own = prepared.pixels
     lost = ~operator.known if isinstance(operator, Masking) else np.zeros(pixels.shape[:2], bool)
@@ -159,55 +240,53 @@ def restore_pixels(
         image[prepared.missing] = np.nan
     if np.isnan(image).any(axis=0).all():
         raise UserError("The image has no pixel to restore from.")
-    if not operator.loses_pixels and (lights := _clipped_lights(image)).any():
+    if isinstance(operator, Convolution) and operator.stride == 1 and (lights := _clipped_lights(image)).any():
         image[:, lights] = np.nan
         findings.notes.append(
             f"{lights.sum():,} pixels at clipped lights are left out of the fit, and stay as they are."
         )
     unknown = np.isnan(image)
-    blind = unknown.any(axis=0)
-    if sigma is None and noise == "auto" and isinstance(operator, Convolution) and operator.stride > 1:
+    if options.sigma is None and noise == "auto" and operator.stride > 1:
         noise = _noise_of_reduced(own, colour)
-    model = fitting_map(noise_of(own, prepared.invalid | unknown, prior, sigma, noise, colour), own.shape[:2])
+    model = noise_of(own, prepared.invalid | unknown, options.prior, options.sigma, noise, colour)
+    model = fitting_map(model, own.shape[:2])
     findings.noise = findings.noise or str(model)
-    if sigma is None:
+    if options.sigma is None and task.draw is None:
         log.info("Found %s.", model)
-    centres = np.nanmedian(image, axis=(1, 2), keepdims=True)
-    unit = float(np.nanmax(np.abs(image - centres))) or 1.0  # only to fit float32
-    image = np.stack([filled(x, ~gaps) for x, gaps in zip((image - centres) / unit, unknown, strict=True)])
-    basis = model.basis
-    planes = np.tensordot(basis, image, 1)
-    deviations = np.sqrt(_plane_variances(image * unit + centres, model, basis))
-    packaged = prior if is_packaged(prior) else packaged_on(prior.device)
-    restored = []
-    smoothing, trust = 0.0, 1.0
-    for index, (plane, deviation) in enumerate(zip(planes, deviations / unit, strict=True)):
-        is_chroma = model.colour and index in (1, 2)
-        level = float(np.median(deviation))
-        contrast = (contrast_of(planes[0], level) / 3**0.5 if is_chroma else contrast_of(plane, level)) or 1.0
-        problem = Problem(plane / np.float32(contrast), operator, np.where(blind, np.inf, deviation / contrast))
-        if index == 0:
-            operator, smoothing = _reconsidered(problem, packaged, findings)
-            problem = problem._replace(operator=operator)
-        is_mixed = prior is not packaged and not is_chroma and not smoothing
-        share = part_of(progress, 1 / len(planes) / (1 + is_mixed))
-        result = problem.solved(packaged, quality, progress=share)
-        if not is_chroma:
-            trust = _trust_in(result, problem, findings)
-        if is_mixed:
-            result, own_share = with_own_prior(problem, result, prior, quality, share)
-            findings.notes.append(
-                f"{own_share:.0%} of the result is from this prior, and the rest from the packaged one."
-            )
-        if trust < 1:
-            result = problem.y + trust * (result - problem.y)
-        restored.append(ndimage.gaussian_filter(result, smoothing) * contrast)
-    result = rounded(np.moveaxis(np.tensordot(basis.T, restored, 1).astype(float) * unit + centres, 0, 2), own.dtype)
-    factor = result.shape[0] // own.shape[0]
-    np.copyto(result, enlarged(own, factor), where=enlarged(np.moveaxis(unknown & ~lost, 0, 2), factor))
+
+    centre = float(np.nanmedian(image))
+    unit = float(np.nanmax(np.abs(image - centre))) or 1.0  # only to fit float32
+    zero = -centre / unit if np.nanmin(image) >= 0 else None
+    image = np.stack([filled(x, ~gaps) for x, gaps in zip(image - centre, unknown, strict=True)])
+    sigmas = np.where(unknown.any(axis=0), np.inf, np.sqrt(_plane_variances(image + centre, model)) / unit)
+    cuts = [0, *range(3 if model.colour else 1, len(image) + 1)]
+    parts = [slice(*ends) for ends in pairwise(cuts)]
+    may_be_counts = options.sigma is None and isinstance(operator, Convolution) and operator.stride == 1
+    groups = []
+    for part in parts:
+        values = image[part] / unit
+        shot_noise = shot_noise_of(values[0], sigmas[part][0], zero) if may_be_counts and len(values) == 1 else None
+        groups.append(_Channels(values, sigmas[part], model.basis[part, part], zero, shot_noise))
+    result = np.moveaxis(_restored_channels(groups, operator, task, progress).astype(float) * unit + centre, 0, 2)
+    if isinstance(operator, Masking):
+        result = _with_known_pixels(result, own, np.moveaxis(unknown, 0, 2), model, options)
+    result = rounded(result, own.dtype)
+    stays = enlarged(np.moveaxis(unknown & ~lost, 0, 2), operator.stride)
+    np.copyto(result, enlarged(own, operator.stride), where=stays)
     return prepared.with_all_channels(result)
 
 
-def enlarged(alpha: np.ndarray, factor: int) -> np.ndarray:
-    """Alpha follows the image by repetition, which keeps its levels and its hard edges."""
-    return alpha.repeat(factor, axis=0).repeat(factor, axis=1)
+def _with_known_pixels(
+    result: np.ndarray, pixels: np.ndarray, unknown: np.ndarray, model: NoiseModel, options: Options
+) -> np.ndarray:
+    """Known pixels need only denoising, which `denoise` does with more care than the solver. All are (H, W, C)."""
+    whole = np.where(unknown, result, pixels)
+    if model.is_noiseless:
+        return whole
+    image = prepare(whole, model, None)
+    return np.where(unknown, result, remove_noise(image, 1, model, options, whole.dtype, None).pixels)
+
+
+def enlarged(values: np.ndarray, factor: int) -> np.ndarray:
+    """Returns pixels (H, W, …) repeated, which keeps their levels."""
+    return values.repeat(factor, axis=0).repeat(factor, axis=1)

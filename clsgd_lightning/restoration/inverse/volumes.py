@@ -23,7 +23,7 @@ from clsgd_lightning.priors.choices import QUALITY_NAMES
 from clsgd_lightning.priors.file import is_packaged
 from clsgd_lightning.restoration.inverse.checks import Findings
 from clsgd_lightning.restoration.inverse.deconvolution import deconvolved
-from clsgd_lightning.restoration.inverse.evidence import busiest_crop
+from clsgd_lightning.restoration.inverse.evidence import busiest_crop, finest_power
 from clsgd_lightning.restoration.inverse.hot_pixels import hot_pixels, without_hot_pixels
 from clsgd_lightning.restoration.noise_choice import noise_of
 from clsgd_lightning.restoration.options import Options
@@ -37,7 +37,6 @@ _SAMPLED_SLICES = 16
 _FEWEST_FOR_HOT_PIXELS = 5  # slices
 _DARK = 3.0  # how much further the objects reach below the usual level than above it
 _SAMPLED_SIDE = 512
-_FINEST = np.array([1, -4, 6, -4, 1], np.float32) / 70**0.5  # keeps the variance of white noise
 _BRIGHTNESSES = (0.3, 0.7, 0.9, 0.98, 0.997)  # the quantiles between which the noise is measured
 _LEAST_NOISE = 0.002  # of the contrast
 _MISFIT = 1.6  # in σ, where the stack is bright, after the default number of steps. Fewer leave more
@@ -67,7 +66,7 @@ def _local_mean(slices: np.ndarray) -> np.ndarray:
 
 def _noise_of_blurred(slices: np.ndarray) -> NoiseModel:
     """Blur leaves only noise at the finest frequencies, even on bright beads, where no block is flat."""
-    finest = ndimage.convolve(slices, np.outer(_FINEST, _FINEST)[None]) ** 2
+    finest = finest_power(slices)
     levels = _local_mean(slices)
     is_measured = np.isfinite(finest) & (finest > 1e-12 * np.square(levels))
     levels, finest = levels[is_measured], finest[is_measured]
