@@ -107,6 +107,16 @@ def test_sweep(follow, monkeypatch):
     torch.testing.assert_close(first, again, rtol=0, atol=0)
 
 
+def test_scans():
+    names = {}
+    exec(
+        "".join(re.findall(r"```python\n(.*?)```", (ROOT / "docs/walkthroughs/scans.md").read_text(), re.DOTALL)), names
+    )
+    assert (names["mri"] - names["patient"]).abs().square().mean().sqrt() < 0.02
+    assert error(names["phantom"], names["ct"]) < 0.015
+    assert names["spread"].shape == (128, 128) and names["u"].grad.any()
+
+
 def test_stack(follow):
     follow("walkthroughs/stack.md")
     beads, blurred, sharp = (tifffile.imread(f"{name}.tif") for name in ("beads", "stack", "sharp"))

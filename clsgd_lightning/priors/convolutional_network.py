@@ -114,6 +114,8 @@ class ConvolutionalNetwork(nn.Module):
         self.shifts = nn.ParameterList(torch.zeros(width, channels + traits, 1) for width in widths)
         self.head = nn.Conv2d(widths[-1], widths[-1], 1) if explicit else layer(widths[-1], channels)
         self.head.weight.data *= 0.35 if explicit else 0.1
+        if explicit and traits:
+            self.shaping = nn.Parameter(torch.zeros(widths[0], traits * channels, *taps))
         self.reach = columns * (2 * radius if explicit else radius + 1)
 
     def _unit(self, sigma: Tensor) -> Tensor:
@@ -152,7 +154,10 @@ class ConvolutionalNetwork(nn.Module):
         return hidden
 
     def gradient(self, noisy: Tensor, sigma: Tensor, traits: Tensor | None = None) -> Tensor:
-        """Returns ∇R = 2·Jᵀf. Training through this takes two thirds of the time of autograd's second derivative."""
+        """Returns ∇R = 2·Jᵀf. Training through this takes two thirds of the time of autograd's second derivative.
+
+        Noise of covariance Σ asks for the step Σ∇R, so each trait adds last filters of its own.
+        """
         arguments: list[Tensor] = []
         slope = self.features(noisy, sigma, traits, arguments)
         layer: Any
@@ -167,6 +172,9 @@ class ConvolutionalNetwork(nn.Module):
                 torch.ops.aten.silu_backward(back, argument, grad_input=back)
             slope = back.add_(slope) if layer is not self.head and self._is_residual(layer) else back
         padded = conv_transpose2d(slope, self._first_filters()).to(noisy.dtype)
+        if self.traits and traits is not None:
+            shaped = conv_transpose2d(slope, self.shaping).unflatten(1, (self.traits, self.channels))
+            padded = padded + (traits[..., None, None, None] * shaped).sum(dim=1)
         return torch.ops.aten.replication_pad2d_backward(padded, noisy, self._margins()) * (2 / self._unit(sigma))
 
     def forward(self, noisy: Tensor, sigma: Tensor, traits: Tensor | None = None) -> Tensor:

@@ -10,7 +10,7 @@ from scipy.ndimage import gaussian_filter
 from clsgd_lightning.noise.model import colour_basis
 from clsgd_lightning.priors.gauge import Traits
 
-WHITE = 0.7  # the share of the crops. The rest are divided evenly
+WHITE = 0.6  # the share of the crops. The rest are divided evenly
 _WIDTHS = (0.35, 1.2)  # of the Gaussian that correlates the noise, in pixels
 _UNEVEN = 0.4  # the share of the correlated and JPEG crops whose noise follows the brightness
 _QUALITIES = (20, 95)

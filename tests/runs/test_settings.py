@@ -86,7 +86,7 @@ def test_the_recipe_is_the_default_of_the_kind(resolved, words, recipe):
     [
         ("batch.points=512", "recipe=synthesis does not read batch.points. Leave it out, or use recipe=warm_start"),
         ("batch.points=1024", "does not read batch.points"),  # although that is its default
-        ("denoiser.method=variational", "does not read denoiser.method"),
+        ("denoiser.method=variational network.explicit=false", "needs a regularizer"),
         ("sampler=sobol", "does not read sampler"),
         ("recipe=direct sketch.size=100", "use recipe=synthesis"),
         ("recipe=mixture trainer.precision=bf16-mixed", "does not read trainer.precision"),

@@ -23,13 +23,13 @@ LARGEST_CHANGE = 5.0  # in σ; noise explains no more, whatever a network makes 
 
 
 def _posterior_change(
-    prior: ConvolutionalPrior, noisy: Tensor, sigma: Tensor, traits: Tensor, strength: float
+    prior: ConvolutionalPrior, noisy: Tensor, sigma: Tensor, traits: Tensor | None, strength: float
 ) -> Tensor:
     return strength * (prior.posterior_mean(noisy, sigma, traits) - noisy)
 
 
 def _variational_change(
-    prior: ConvolutionalPrior, noisy: Tensor, sigma: Tensor, traits: Tensor, strength: float
+    prior: ConvolutionalPrior, noisy: Tensor, sigma: Tensor, traits: Tensor | None, strength: float
 ) -> Tensor:
     """Minimises ‖u − v‖² + 2σ²s·R(u, τ) by Nesterov's method. τ²∇R is a denoiser's change, so its slope is about 1."""
     weight = strength / _SMOOTHING**2
@@ -51,7 +51,8 @@ def joint_pass(
     strength = prior.estimator.strength(gain * sigmas[0] or 1.0)
     absent = prior.layout.channels - len(planes)
     told = torch.tensor([[max(gain * sigma, prior.least_sigma) for sigma in (*sigmas, *[0.0] * absent)]])
-    traits = torch.tensor([Traits(spectra[0].correlation, prior.jpeg)], device=planes.device)
+    shape = Traits(spectra[0].correlation, prior.jpeg)
+    traits = torch.tensor([shape], device=planes.device) if any(shape) else None
     limits = LARGEST_CHANGE * torch.tensor(sigmas, device=planes.device)[:, None, None]
     side = _SIDE if planes.is_cpu else _SIDE_ON_ACCELERATORS
     cuts = [even_cuts(length, math.ceil(length / side), multiple=8) for length in planes.shape[2:]]

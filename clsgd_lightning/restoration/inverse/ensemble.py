@@ -9,6 +9,7 @@ from scipy.optimize import nnls
 from torch import Tensor
 
 from clsgd_lightning.compute.progress import Progress, part_of
+from clsgd_lightning.priors.file import packaged_on
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.restoration.inverse.denoiser import PlaneDenoiser
 from clsgd_lightning.restoration.inverse.evidence import busiest_crop
@@ -68,14 +69,16 @@ def _shares_by_trial(problem: Problem, prior: Prior | None, steps: int, colour: 
     crop = (slice(None), *busiest_crop(problem.guess[0].cpu().numpy(), _SIDE))
     y, sigmas = problem.y[crop], problem.sigmas[crop]
     known = sigmas[0].isfinite().cpu().numpy()
-    hidden = known & ~np.roll(known, (13, 17), (0, 1))  # shaped as the damage is
+    # Shaped as the damage is, and far enough from it to leave it no wider.
+    hidden = known & ~np.roll(known, [length * 2 // 5 for length in known.shape], (0, 1))
     if not 0.02 < hidden.sum() / max(1, known.sum()) < 2 * _HIDDEN:
         hidden = known & (seeded("hidden").random(known.shape) < _HIDDEN)
     if hidden.sum() < 100 or not (known & ~hidden).any():
         return _usual_shares(prior)
     masking, scored = Masking(known & ~hidden, y.device), torch.from_numpy(hidden).to(y.device)
     trial = Problem(y, masking, sigmas.masked_fill(scored, torch.inf), masking.first_guess(y), problem.floor)
-    members = [Member(None), Member(None, None), *([Member(prior), Member(prior, MEAN_OF_DRAWS)] if prior else [])]
+    members = [Member(None), Member(None, None), Member(packaged_on(y.device))]
+    members += [Member(prior), Member(prior, MEAN_OF_DRAWS._replace(length=6))] if prior else []
     errors = [(member.result(trial, steps, colour, 0, None) - y)[:, scored].flatten() for member in members]
     matrix = torch.stack(errors, dim=1).cpu().double().numpy()
     system = np.vstack([matrix / (np.linalg.norm(matrix[:, 0]) or 1), np.ones(len(members))])
@@ -101,5 +104,5 @@ def restored(
         shares = _usual_shares(prior)
     tick = part_of(progress, 1 / len(shares))
     results = (share * member.result(problem, steps, colour, draw or 0, tick) for member, share in shares.items())
-    own_share = sum(share for member, share in shares.items() if member.prior is not None)
+    own_share = sum(share for member, share in shares.items() if prior and member.prior is prior)
     return sum(results, torch.zeros_like(problem.guess)), own_share

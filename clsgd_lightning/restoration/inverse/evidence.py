@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.fft import fft2, fftfreq
 from scipy.optimize import minimize
+from scipy.signal import convolve2d
 from scipy.signal.windows import tukey
 
 _FINEST = np.array([1, -4, 6, -4, 1], np.float32) / 70**0.5  # keeps the variance of white noise
@@ -26,6 +27,13 @@ def busiest_crop(plane: np.ndarray, side: int = _SIDE) -> tuple[slice, ...]:
 def finest_power(slices: np.ndarray) -> np.ndarray:
     """Returns the squares at the finest frequencies of slices (Z, H, W), where blur leaves only noise."""
     return ndimage.convolve(slices, np.outer(_FINEST, _FINEST)[None]) ** 2
+
+
+def noise_under_blur(blurred: np.ndarray, kernel: np.ndarray) -> float:
+    """Returns the σ of white noise in a plane, or 0 if the kernel lets too much of the finest frequencies through."""
+    if np.linalg.norm(convolve2d(kernel, np.outer(_FINEST, _FINEST))) > 0.003:
+        return 0.0
+    return 1.48 * float(np.median(finest_power(blurred[busiest_crop(blurred)][None]))) ** 0.5
 
 
 class ShotNoise(NamedTuple):

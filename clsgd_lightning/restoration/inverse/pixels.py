@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -19,15 +20,22 @@ from clsgd_lightning.noise.model import NoiseModel
 from clsgd_lightning.noise.patterns import is_like_print
 from clsgd_lightning.noise.stabilisation import filled
 from clsgd_lightning.priors.choices import QUALITY_NAMES
-from clsgd_lightning.priors.file import is_packaged
+from clsgd_lightning.priors.file import default_prior, is_packaged
 from clsgd_lightning.priors.regularizer import require_planar
 from clsgd_lightning.restoration.image.channels import remove_noise
 from clsgd_lightning.restoration.image.preparation import prepare
 from clsgd_lightning.restoration.inverse.checks import Findings, is_misfit, likelier_kernel, most_ringing, ringing
+from clsgd_lightning.restoration.inverse.denoiser import PlaneDenoiser
 from clsgd_lightning.restoration.inverse.ensemble import restored
-from clsgd_lightning.restoration.inverse.evidence import Periodogram, ShotNoise, busiest_crop, shot_noise_of
+from clsgd_lightning.restoration.inverse.evidence import (
+    Periodogram,
+    ShotNoise,
+    busiest_crop,
+    noise_under_blur,
+    shot_noise_of,
+)
 from clsgd_lightning.restoration.inverse.operators import Convolution, Degradation, Masking
-from clsgd_lightning.restoration.inverse.solver import Counts, Problem
+from clsgd_lightning.restoration.inverse.solver import Counts, Problem, solve
 from clsgd_lightning.restoration.noise_choice import fitting_map, noise_of
 from clsgd_lightning.restoration.options import Options
 
@@ -38,6 +46,7 @@ _MOST_CLIPPED = 0.1  # of the image
 _STEEP = 0.1  # the drop within two pixels of a light, as a share of the image's range
 _CHECKED_SIDE = 1024
 _LEAST_SIGMA = 0.004  # of the contrast
+_UNDERSTATED = 2.5  # times a given σ
 _STEPS = dict(zip(QUALITY_NAMES, (8, 14, 40), strict=True))
 
 
@@ -98,6 +107,16 @@ def _degraded_again(result: np.ndarray, blur: Convolution) -> np.ndarray:
     return blur.forward(blur.extended(result[None]))[0].numpy()
 
 
+def _ringing_in(y: np.ndarray, sigmas: np.ndarray, crop: tuple[slice, ...], kernel: np.ndarray) -> float:
+    """Asks the prior of patches. A network regains so much of blurred print that it looks like ringing."""
+    blur, part = Convolution(kernel), _on_cpu(y[crop][None])
+    if not np.isfinite(sigmas[crop]).any():
+        return 0.0
+    problem = Problem(part, blur, _on_cpu(sigmas[crop]), blur.first_guess(part))
+    result = blur.visible(solve(problem, PlaneDenoiser(default_prior()), _STEPS["default"]))[0].numpy()
+    return ringing(result, _degraded_again(result, blur))
+
+
 def _reconsidered(
     y: np.ndarray, sigmas: np.ndarray, operator: Degradation, findings: Findings
 ) -> tuple[Degradation, float]:
@@ -111,15 +130,7 @@ def _reconsidered(
         # Which pixel of each square was kept cannot be known, and smoothing allows for that.
         return Convolution(np.full((operator.stride,) * 2, operator.stride**-2.0), operator.stride), operator.stride / 3
 
-    def ringing_in(crop: tuple[slice, ...], kernel: np.ndarray) -> float:
-        blur, part = Convolution(kernel), _on_cpu(y[crop][None])
-        if not np.isfinite(sigmas[crop]).any():
-            return 0.0
-        problem = Problem(part, blur, _on_cpu(sigmas[crop]), blur.first_guess(part))
-        result = blur.visible(restored(problem, None, _STEPS["default"])[0])[0].numpy()
-        return ringing(result, _degraded_again(result, blur))
-
-    if (rival := likelier_kernel(y, operator.kernel, ringing_in)) is None:
+    if (rival := likelier_kernel(y, operator.kernel, partial(_ringing_in, y, sigmas))) is None:
         return operator, 0.0
     findings.doubts.append(rival[1])
     return Convolution(rival[0], wraps=operator.wraps), 0.0
@@ -128,6 +139,7 @@ def _reconsidered(
 def _trust_in(result: np.ndarray, group: "_Channels", operator: Convolution, findings: Findings) -> float:
     """Returns the share of the change to keep, after the check of a plane. It is less than 1 only if that rings."""
     y, sigmas = group.plane()
+    whole = y
     crop, stride = busiest_crop(y, _CHECKED_SIDE), operator.stride
     y, result = y[crop], result[tuple(slice(stride * span.start, stride * span.stop) for span in crop)]
     degraded = _degraded_again(result, Convolution(operator.kernel, stride))
@@ -139,6 +151,10 @@ def _trust_in(result: np.ndarray, group: "_Channels", operator: Convolution, fin
     if group.shot_noise:  # a spot's variation grows as it is sharpened, and that of its root does not
         compared = [np.sqrt((x - group.shot_noise.black).clip(0)) for x in compared]
     excess = ringing(*compared, counted=inside) / most_ringing(operator.kernel) if stride == 1 else 0
+    if excess > 1:
+        excess = min(
+            excess, _ringing_in(*group.plane(), busiest_crop(whole), operator.kernel) / most_ringing(operator.kernel)
+        )
     if excess > 1:
         findings.doubts.append(
             "The result rings, so only a part of the blur was undone. "
@@ -259,6 +275,11 @@ def restore_pixels(
     zero = -centre / unit if np.nanmin(image) >= 0 else None
     image = np.stack([filled(x, ~gaps) for x, gaps in zip(image - centre, unknown, strict=True)])
     sigmas = np.where(unknown.any(axis=0), np.inf, np.sqrt(_plane_variances(image + centre, model)) / unit)
+    if options.sigma is not None and isinstance(operator, Convolution) and operator.stride == 1:
+        found = noise_under_blur(image[0], operator.kernel) / unit
+        if found > _UNDERSTATED * max(float(sigmas[0].min()), _LEAST_SIGMA):
+            findings.doubts.append(f"Under this kernel, the image has noise of σ = {found * unit:.3g}. Check --sigma.")
+            sigmas = sigmas.clip(found)
     cuts = [0, *range(3 if model.colour else 1, len(image) + 1)]
     parts = [slice(*ends) for ends in pairwise(cuts)]
     may_be_counts = options.sigma is None and isinstance(operator, Convolution) and operator.stride == 1
