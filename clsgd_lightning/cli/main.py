@@ -84,7 +84,9 @@ def build_parser() -> argparse.ArgumentParser:
     denoise.add_argument("--dtype", choices=("float32", "float64"), help="of images, in the input's units")
     _add_axes_option(denoise)
     denoise.add_argument("--rate", type=float, metavar="HZ", help="of traces whose file does not say")
-    denoise.add_argument("--hum", choices=HUM_NAMES, default="auto", help="of traces: the frequency of the mains")
+    denoise.add_argument(
+        "--hum", choices=HUM_NAMES, default="auto", help="of traces and sounds: the frequency of the mains"
+    )
     denoise.add_argument(
         "--columns", type=lambda text: text.split(","), metavar="A,B", help="of traces (default: the measured ones)"
     )

@@ -17,9 +17,6 @@ _BACKGROUND = 0.35  # of the pixels, with one value
 _FEW_VALUES = 64
 _BLUE = 1.7  # the finest frequencies' power over the middle ones'; a sensor's noise has no more than 1
 _PERIODS = (2, 4, 6)  # Bayer, quad Bayer and X-Trans
-_SPECTRUM_SIDE = 64
-_PEAK = 50.0  # times the power of the frequencies around it
-_IN_PEAKS = 0.3  # of all the power
 _CELL = 24
 _WIDEST = 8 * _CELL
 _PERIODIC_SHARE = 0.05  # of a cell's variance about a plane
@@ -194,17 +191,3 @@ def noise_of_paper(plane: np.ndarray) -> float:
 
 def phases_of(period: int) -> list[tuple[slice, slice]]:
     return [np.s_[row::period, column::period] for row in range(period) for column in range(period)]
-
-
-def differ_by_a_grating(before: np.ndarray, after: np.ndarray) -> bool:
-    """Whether the difference of two images (H, W, C) has much of its power in narrow peaks, as noise never has."""
-    height, width = (min(length, _SPECTRUM_SIDE) // 8 * 8 for length in before.shape[:2])
-    if min(height, width) < 32:
-        return False
-    top, left = (before.shape[0] - height) // 2, (before.shape[1] - width) // 2
-    crops = np.array([image[top : top + height, left : left + width] for image in (before, after)], float)
-    first, second = np.nan_to_num(crops, posinf=0, neginf=0).mean(axis=3)
-    window = np.outer(np.hanning(height), np.hanning(width))
-    power = np.abs(np.fft.fft2((first - second) * window)).reshape(height // 8, 8, width // 8, 8) ** 2
-    is_peak = power > _PEAK * np.median(power, axis=(1, 3), keepdims=True)
-    return bool(power[is_peak].sum() > _IN_PEAKS * power.sum())

@@ -36,7 +36,14 @@ def _has_stripes(plane: np.ndarray, known: np.ndarray) -> bool:
         return False
     # The second differences of independent offsets correlate by −2/3.
     signs = np.sign(halves.sum(axis=0))
-    return bool((signs[1:] * signs[:-1]).mean() < -0.28)
+    return bool((signs[1:] * signs[:-1]).mean() < -0.28) and not _is_a_wave(halves.sum(axis=0))
+
+
+def _is_a_wave(curvatures: np.ndarray) -> bool:
+    """Whether short stretches of these second differences are each one sinusoid, as those of a grating are."""
+    stretches = np.lib.stride_tricks.sliding_window_view(curvatures, min(32, len(curvatures)))[::8]
+    powers = np.abs(np.fft.rfft(stretches * np.hanning(stretches.shape[1]))) ** 2
+    return bool(np.median(np.sort(powers)[:, -4:].sum(axis=1) / powers.sum(axis=1)) > 0.96)
 
 
 @np.errstate(invalid="ignore", divide="ignore")

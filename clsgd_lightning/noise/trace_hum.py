@@ -1,4 +1,7 @@
-"""Mains hum in a trace: a narrow line that is weak beside the signal, and is none of the signal's own harmonics."""
+"""Mains hum in a trace: a narrow line that is weak beside a slower signal, and is none of that signal's harmonics.
+
+A machine's own tone stands among other tones, or on noise that is as fast as itself.
+"""
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d, median_filter, uniform_filter1d
@@ -9,7 +12,9 @@ MAINS = (50, 60)
 _DRIFT = 0.008  # of the mains' frequency
 _PROMINENCE = 4.0  # of a line in the spectrum, over its neighbours
 _PADDING = 4  # bins in one step of the resolution
-_STRONGEST = 3.0  # hum's power, against that of the rest of the signal
+_STRONGEST = 1.0  # hum's power, against that of the slow signal
+_SLOW = 0.4  # of the mains' frequency
+_MOSTLY = 0.6  # the slow signal's share of all but the hum and the white noise
 _OF_A_KIND = 0.1  # the power of a line's neighbours in a series of harmonics, against its own
 _STEADY_SECONDS = 1.0  # over which its amplitude and phase are taken as steady
 _STRONG_LINE = 0.5  # in σ²
@@ -27,7 +32,8 @@ class _Spectrum:
         self.power = np.square(np.abs(np.fft.rfft(np.diff(pieces) * window, _PADDING * length))).mean(axis=0)
         gains = (2 * np.sin(np.pi * self.frequencies.clip(1 / length))) ** 2
         self.variances = 2 * self.power / gains / window.sum() ** 2  # of a tone in that bin
-        self.variance = pieces.var(axis=1).mean()
+        self.variance = pieces.var()
+        self.shares = self.variances * window.sum() ** 2 / (window @ window) / (_PADDING * length)  # of the variance
         around = median_filter(self.power, 32 * _PADDING + 1, mode="mirror")
         is_peak = self.power == maximum_filter1d(self.power, 2 * _PADDING + 1)
         self.lines = np.flatnonzero(is_peak & (self.power > (_PROMINENCE + 12 / len(pieces)) * around))
@@ -54,6 +60,11 @@ class _Spectrum:
         """The variance of the signal beside those lines."""
         return float(self.variance - self.variances[lines].sum() - sigma**2)
 
+    def is_hum(self, lines: list[int], sigma: float) -> bool:
+        is_fast = self.frequencies > _SLOW * self.frequencies[lines[0]]
+        slow = self.variance - self.shares[is_fast].sum() - sigma**2 * (1 - is_fast.mean())
+        return bool(self.variances[lines].sum() < _STRONGEST * slow and slow > _MOSTLY * self.rest(lines, sigma))
+
 
 def _spectrum_of(trace: np.ndarray, longest: float, shortest: float) -> _Spectrum | None:
     length = min(round(longest), len(trace) // 4)
@@ -74,8 +85,8 @@ def hum_in(trace: np.ndarray, rate: float, mains: float | None = None) -> tuple[
         if not line or (not mains and spectrum.is_harmonic(line)):
             continue
         series = spectrum.with_multiples(line)
-        if not mains and spectrum.variances[series].sum() > _STRONGEST * spectrum.rest(series, noise_of_trace(trace)):
-            return [], f"is mostly a wave at {wanted} Hz, which is kept. If that is hum, give --hum {wanted}."
+        if not mains and not spectrum.is_hum(series, noise_of_trace(trace)):
+            return [], f"has a wave at {wanted} Hz, which is kept. If that is hum, give --hum {wanted}."
         lines += (rate * spectrum.frequencies[series]).tolist()
     return sorted(set(lines)), None
 
@@ -106,7 +117,7 @@ def doubt_of_a_line(trace: np.ndarray) -> str | None:
     sigma = noise_of_trace(trace)
     for line in sorted(lines, key=lambda line: -spectrum.variances[line]):
         variance, rest = spectrum.variances[line], spectrum.rest(spectrum.with_multiples(line), sigma)
-        if _STRONG_LINE * sigma**2 < variance < 10 * _STRONGEST * rest and not spectrum.is_harmonic(line):
+        if _STRONG_LINE * sigma**2 < variance < 30 * rest and not spectrum.is_harmonic(line):
             period = 1 / spectrum.frequencies[line]
             return f"keeps a steady wave of {period:.3g} samples. If that is hum, give --rate, and if not, --hum off."
     return None

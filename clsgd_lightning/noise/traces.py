@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.fft import rfft
 from scipy.ndimage import median_filter
 from scipy.special import gammainc, gammaincinv
@@ -22,6 +23,8 @@ _ONE_OVER_F = 0.9 / 0.5 - 1, 0.9 / 0.7 - 1  # the excess of the third and the fo
 _UNDER_A_SLOPE = 0.05  # of the power at its end; removing too little is the safe mistake
 _SEGMENT = 128  # samples with one level
 _STEADY = 9  # segments
+_BURST = 1.8  # times the quietest level
+_ALL_WHITE = 1.15  # a trace's variance, over that of its white part
 _STEP = 1.5  # between the levels that are told apart
 
 
@@ -46,12 +49,15 @@ def _differences(trace: np.ndarray, order: int) -> np.ndarray:
     return np.diff(trace, order) / math.sqrt(math.comb(2 * order, order))
 
 
-def _quiet_level(powers: np.ndarray, freedom: int, limit: float) -> tuple[float, int]:
-    """The mean of those χ² variables that hold only noise, and their count. Each is below `limit` times that mean."""
+def _quiet_level(powers: np.ndarray, freedom: int, limit: float, start: float = 0.5) -> tuple[float, int]:
+    """The mean of those χ² variables that hold only noise, and their count. Each is below `limit` times that mean.
+
+    The search begins at the quantile `start`.
+    """
     powers = np.sort(powers, axis=None)
     sums = powers.cumsum()
     kept = gammainc(freedom / 2 + 1, freedom * limit / 2) / gammainc(freedom / 2, freedom * limit / 2)
-    level = powers[len(powers) // 2] / (2 * gammaincinv(freedom / 2, 0.5) / freedom)
+    level = powers[int(start * len(powers))] / (2 * gammaincinv(freedom / 2, start) / freedom)
     for _ in range(30):
         count = max(min(_FEWEST_QUIET, len(powers) // 2), int(np.searchsorted(powers, limit * level)))
         level = sums[count - 1] / count / kept
@@ -64,7 +70,7 @@ def _between_events(trace: np.ndarray, order: int) -> tuple[float, float]:
     steps = steps[np.isfinite(steps)]
     if len(steps) < 4:
         return math.inf, 0.0
-    variance, count = _quiet_level(steps[:: max(1, 2 * len(steps) // _MOST_SAMPLES)] ** 2, 1, 6.0)
+    variance, count = _quiet_level(steps[:: max(1, 2 * len(steps) // _MOST_SAMPLES)] ** 2, 1, 6.0, 0.2)
     return variance, 3 / math.sqrt(count)
 
 
@@ -125,6 +131,15 @@ def noise_of_trace(trace: np.ndarray) -> float:
     return noise_floor(trace).sigma
 
 
+def noise_between(times: np.ndarray, values: np.ndarray) -> float:
+    """Returns σ from what no cubic in time explains of five samples in a row."""
+    times = times + 1e-6 * (times[-1] - times[0]) / len(times) * np.arange(len(times))  # which parts equal stamps
+    spans = sliding_window_view(times, 5)
+    weights = 1 / (spans[:, :, None] - spans[:, None] + np.eye(5)).prod(axis=2)  # of a divided difference
+    powers = (weights * sliding_window_view(values, 5)).sum(axis=1) ** 2 / (weights**2).sum(axis=1)
+    return math.sqrt(_quiet_level(powers, 1, 6.0)[0])
+
+
 def _classes(trace: np.ndarray) -> np.ndarray:
     """A whole number for each segment, which grows with the noise round it. Most segments have 0."""
     segments = trace[: len(trace) // _SEGMENT * _SEGMENT].reshape(-1, _SEGMENT)
@@ -145,7 +160,8 @@ def _classes(trace: np.ndarray) -> np.ndarray:
 def noise_along(trace: np.ndarray) -> tuple[np.ndarray, bool]:
     """σ at each sample, or (1,) if it is steady, and whether the quietest stretches have a flat floor.
 
-    A louder stretch has noise of its own only if that is white. Otherwise it is a burst of signal.
+    A louder stretch has noise of its own only if that is white, and if it does not come and go, as a muscle's
+    bursts do. Bursts are signal. If the trace has no other, so is the quiet between them.
     """
     classes = _classes(trace)
     if not np.ptp(classes):
@@ -159,6 +175,12 @@ def noise_along(trace: np.ndarray) -> tuple[np.ndarray, bool]:
         own = classes == number
         floors.append(noise_floor(np.where(own, trace, np.nan)))
         sigmas[own] = floors[-1].sigma if floors[-1].is_flat else min(floor.sigma for floor in floors)
+    is_loud = sigmas > _BURST * sigmas.min()
+    if is_loud.any() and np.nanvar(trace) < _ALL_WHITE * np.mean(sigmas[np.isfinite(trace)] ** 2):
+        return np.zeros(1), True
+    has_burst = np.count_nonzero(np.diff(is_loud)) > is_loud[0] + 1  # it starts, and it ends
+    if has_burst and is_loud.mean() < 0.5:
+        return np.array([sigmas.min()]), floors[0].is_flat
     return sigmas, floors[0].is_flat
 
 

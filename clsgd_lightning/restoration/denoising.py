@@ -72,7 +72,7 @@ def denoise(
     fill
         Fills in a table's gaps, with the mean of a number and the likeliest word. It then needs no `sigma`.
     hum
-        For traces with a `rate`: "auto", "off", or the frequency of the mains, 50 or 60.
+        For traces and sounds with a `rate`: "auto", "off", or the frequency of the mains, 50 or 60.
 
     Returns
     -------
@@ -102,8 +102,8 @@ def denoise(
         return rows if isinstance(rows, type(noisy)) else type(noisy)(rows)
     request = Request(options, prior is not None, axes, channel_axis=channel_axis, rate=rate, progress=progress)
     kind = kind_of(layout).for_array(axes, rate)
-    if kind.name != "traces" and options.hum != "auto":
-        raise UserError('hum is for traces. Give axes="T" too.')
+    if kind.signal not in ("traces", "audio") and options.hum != "auto":
+        raise UserError('hum is for traces and sounds. Give axes="T" or rate= too.')
     parts: list[Any] = [noisy.real, noisy.imag] if is_complex(noisy) else [noisy]
     request = replace(request, progress=part_of(progress, 1 / len(parts)))
     results, doubts = zip(*(kind.denoise(as_array(part), mask_of(part), request) for part in parts), strict=True)

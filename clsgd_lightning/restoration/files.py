@@ -55,7 +55,8 @@ class FileTask:
 
     def load(self) -> None:
         self.signal = signal_for(self.source, self.options.prior, self.request.axes)
-        if self.signal != "traces" and (self.request.columns or self.options.hum != "auto"):
+        has_mains = self.options.hum != "auto" and self.signal != "audio"
+        if self.signal != "traces" and (self.request.columns or has_mains):
             raise UserError(f"--columns and --hum are for traces, and {self.source} holds {self.signal}.")
         work = kinds_of(self.signal)[0].file_work()
         if self.request.chosen or work.needs_prior:

@@ -31,7 +31,7 @@ class Options:
     tile: int = TILE
     dtype: np.dtype | None = None  # of an image's result; None is the input's
     fill: bool = False  # the gaps of a table
-    hum: str = "auto"  # of traces
+    hum: str = "auto"  # of traces and sounds
 
 
 def checked_options(

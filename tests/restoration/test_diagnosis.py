@@ -209,8 +209,7 @@ def test_dense_print_is_not_taken_for_noise(sigma, smoothing, rng):
 
 
 @pytest.mark.parametrize("period", [2, 3, 8])
-def test_a_grating_is_not_weakened_in_silence(period):
+def test_a_grating_without_noise_stays(period):
     rows, columns = np.mgrid[:96, :96]
     grating = 0.5 + 0.3 * np.cos(2 * np.pi * (0.94 * columns + 0.34 * rows) / period)
-    with pytest.warns(DoubtfulResultWarning, match="regular pattern"):
-        denoise(grating)
+    assert np.std(denoise(grating) - grating) < 0.05 * grating.std()

@@ -102,7 +102,7 @@ def test_counted_spots_keep_their_light_and_are_as_sharp_as_richardson_lucys(bac
     told = {"operator": [lambda u: gaussian_filter(u, 2)] * 2, "start": 0.0 * y} if as_operator else {"blur": 2}
     result = restore(y, **told)
     plain = richardson_lucy(np.pad(1.0 * y, 16, "symmetric"), gaussian_kernel(2), 50, clip=False)[16:-16, 16:-16]
-    assert result.sum() == pytest.approx(y.sum(), rel=0.02)
+    assert result.mean() == pytest.approx(y.mean(), rel=0.02)
     assert rms(result - spots) < 1.05 * rms(plain - spots)
 
 

@@ -49,9 +49,7 @@ def random_signal(rng, count, rate):
     time = np.arange(count) / rate
 
     def frequency():
-        while abs((hertz := rate / 2 * rng.uniform(0.03, 1) ** 2) - 55) < 7:  # a weak tone there is hum
-            pass
-        return hertz
+        return rate / 2 * rng.uniform(0.03, 1) ** 2
 
     parts = (
         lambda: np.sin(2 * np.pi * frequency() * time + rng.uniform(0, 6)),
@@ -59,11 +57,15 @@ def random_signal(rng, count, rate):
         lambda: np.cumsum(rng.standard_normal(count) * (rng.random(count) < 0.004)),
         lambda: square(2 * np.pi * frequency() / 20 * time, rng.uniform(0.05, 0.5)),
         lambda: 5 * rng.standard_normal(count) * (rng.random(count) < 0.01),
+        lambda: rng.uniform(0.5, 1.5, count) * (rng.random(count) < rng.uniform(0.05, 0.3)),
+        lambda: (
+            rng.standard_normal(count) * np.sin(np.linspace(-2, 2 * np.pi * rng.integers(2, 8) - 1, count)).clip(0) ** 4
+        ),
     )
     return sum(rng.uniform(0.2, 1) * parts[kind]() for kind in rng.integers(len(parts), size=rng.integers(1, 5)))
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", range(24))
 def test_the_result_is_never_further_from_the_truth(seed):
     rng = np.random.default_rng(seed)
     rate = 10 ** rng.uniform(0, 4)

@@ -149,14 +149,14 @@ def test_a_quoted_line_break_in_a_trace_stays(clsgd):
     assert result["note"].equals(table["note"]) and gain(result["mV"]) > 10
 
 
-def test_a_spectrum_keeps_its_axis_and_uneven_steps_get_a_warning(clsgd, caplog, rng):
+def test_a_spectrum_keeps_its_axis_and_stamps_that_only_jitter_do_no_harm(clsgd, caplog, rng):
     np.save("in.npy", np.c_[np.linspace(3200, 200, len(NOISY)), NOISY])
     np.savetxt("in.txt", np.c_[np.cumsum(rng.uniform(0.5, 1.5, len(NOISY))), NOISY], header="time mV", comments="")
     clsgd("denoise", "in.npy", "-o", "out.npy", "--report", "report.html")
     assert np.array_equal(np.load("out.npy")[:, 0], np.load("in.npy")[:, 0]) and gain(np.load("out.npy")[:, 1]) > 10
     assert "Warning" not in caplog.text and "data:image/png" in Path("report.html").read_text()
     clsgd("denoise", "in.txt", "-o", "out.txt")
-    assert "uneven" in caplog.text
+    assert gain(np.loadtxt("out.txt", skiprows=1)[:, 1]) > 10
 
 
 def test_cells_that_are_no_numbers_are_copied_with_a_warning(clsgd, caplog):

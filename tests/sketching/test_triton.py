@@ -32,18 +32,20 @@ def test_triton_kernels_compile_for_three_chips_within_their_shared_memory():
     check("compile")
 
 
-@pytest.mark.parametrize("fault", [None, "wrong", "raises"])
+@pytest.mark.parametrize("fault", [None, "wrong", "raises", "wrong in many dimensions"])
 def test_triton_kernels_that_fail_their_first_check_are_left_with_a_warning(monkeypatch, fault):
     def sums(*arguments):
         if fault == "raises":
             raise RuntimeError("no C compiler")
-        return tiled_wave_sums(*arguments) * (1.001 if fault == "wrong" else 1)
+        return tiled_wave_sums(*arguments) * (
+            1.001 if fault == "wrong" or (fault and arguments[0].shape[1] > 32) else 1
+        )
 
     monkeypatch.setattr("clsgd_lightning.sketching.fourier.triton_kernels.wave_sums", sums)
     monkeypatch.setattr("clsgd_lightning.sketching.fourier.triton_kernels.wave_gradients", tiled_wave_gradients)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        kernels = checked_triton_kernels.__wrapped__(torch.device("cpu"))
+        kernels = checked_triton_kernels.__wrapped__(torch.device("cpu"), 81)
     assert (kernels is None) == (fault is not None)
     assert [warning.category for warning in caught] == [SlowKernelWarning] * (fault is not None)
 

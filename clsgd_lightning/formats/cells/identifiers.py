@@ -72,6 +72,13 @@ def names_an_identifier(name: str) -> bool:
     return bool(_IDENTIFIER.fullmatch(_spaced(name)))
 
 
+def names_a_record(name: str) -> bool:
+    """Whether whole numbers under that name are the numbers of accounts or the like, though it does not say so."""
+    return bool(
+        re.fullmatch(r"(.* )?(account|acct|konto|invoice|receipt|customer|ticket|serial|phone|zip)", _spaced(name))
+    )
+
+
 def names_a_code(name: str) -> bool:
     return bool(_CODE.fullmatch(_spaced(name)))
 

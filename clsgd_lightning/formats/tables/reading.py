@@ -12,7 +12,7 @@ import pyarrow as pa
 from clsgd_lightning.compute.threads import on_threads
 from clsgd_lightning.errors import UserError, require_choice
 from clsgd_lightning.formats.cells.coding import values_of
-from clsgd_lightning.formats.cells.identifiers import counts_rows, names_an_identifier
+from clsgd_lightning.formats.cells.identifiers import counts_rows, names_a_record, names_an_identifier
 from clsgd_lightning.formats.cells.numbers import decimal_mark, is_numeric, numbers_in
 from clsgd_lightning.formats.cells.texts import Cells, folded, matches
 from clsgd_lightning.formats.fields import Field
@@ -54,6 +54,7 @@ class Table:
         is_distinct = 0 < len(values) == len(np.unique(values))
         return (
             names_an_identifier(name)
+            or names_a_record(name)
             or bool(re.fullmatch(".*([ _-](?i:id)|[a-z]I[Dd])", name))
             or (is_distinct and counts_rows(name, values, is_first=False))
         )

@@ -16,6 +16,7 @@ class Channel:
     """samples (T,): as they are stored, with NaN in gaps. One step of them is `step` of the channel's own unit.
 
     breaks: where time jumps, so that the samples on either side are no neighbours. limits: of what can be stored.
+    times: of the samples, if their steps are uneven.
     """
 
     name: str
@@ -24,6 +25,7 @@ class Channel:
     step: float = 1.0
     breaks: Sequence[int] = ()
     limits: tuple[float, float] | None = None
+    times: np.ndarray | None = None
 
     def physical(self, span: slice = slice(None)) -> np.ndarray:
         """In its own unit, up to an offset."""

@@ -21,6 +21,7 @@ _SECONDS_IN |= {"milliseconds": 1e-3, "millis": 1e-3, "hours": 3600, "d": 86_400
 _POINTS = "`clsgd train dataset.path=…` learns one from a table, with dataset=array for a .npy file."
 _GAP = 1.75  # in usual steps
 _UNEVEN = 0.2  # of the usual step
+_JITTER = 0.02
 
 
 def is_named_time(name: str) -> bool:
@@ -62,19 +63,28 @@ def _rate(axis: Channel, step: float) -> float | None:
     return None
 
 
-def _timed(channels: list[Channel], axis: Channel, doubts: list[str]) -> list[Channel]:
+def _timed(channels: list[Channel], axis: Channel) -> list[Channel]:
     times = axis.samples.astype(np.float64)
     steps = _steps(times)
     usual = float(np.median(steps)) or float(steps.mean())
-    resolution = steps[steps > 0].min() if (steps == 0).any() else 0.0  # of stamps that are coarser than the sampling
+    resolution = steps[steps > 0].min() if (steps == 0).mean() > 0.05 else 0.0  # of stamps coarser than the sampling
     is_gap = (steps > max(_GAP * usual, 1.01 * resolution)) | (steps < 0)
     if is_gap.mean() > 0.02:  # no longer gaps in an even trace
         is_gap = (steps > 10 * usual) | (steps < 0)
     within = steps[~is_gap]
-    if not resolution and np.abs(np.diff(within)).mean() > _UNEVEN * usual and len(np.unique(within.round(9))) > 2:
-        doubts.append(f"The steps of {axis.name} are uneven, and the samples are taken as evenly spaced.")
+    own_times = times if not resolution and within.std() > _JITTER * usual else None
     breaks = np.flatnonzero(np.isfinite(times))[1:][is_gap].tolist()
-    return [replace(channel, rate=_rate(axis, float(within.mean())), breaks=breaks) for channel in channels]
+    rate = _rate(axis, float(within.mean()))
+    return [replace(channel, rate=rate, breaks=breaks, times=own_times) for channel in channels]
+
+
+def _are_entries(times: np.ndarray) -> bool:
+    """Whether rows share stamps in uneven numbers, as a ledger's do. Under a coarse clock, each has about as many."""
+    counts = np.unique(times[np.isfinite(times)], return_counts=True)[1][1:-1]
+    if not len(counts):
+        return False
+    is_odd = np.abs(counts - np.median(counts)) > max(1, 0.1 * np.median(counts))
+    return bool(is_odd.mean() > 0.03)
 
 
 def traces_among(
@@ -86,6 +96,7 @@ def traces_among(
 ) -> tuple[list[Channel], list[str]]:
     """The channels, and the doubts. Unless it `is_certain` that they are traces, the rows must show their order."""
     named = measurements_among(columns, names) if names else []
+    columns = [column for column in columns if np.isfinite(column.samples).any()]
     axes = [column for index, column in enumerate(columns) if len(columns) > 1 and _is_axis(column, index == 0)]
     axes = [column for column in axes if all(column is not other for other in named)]
     axis = dates or next((column for column in axes if is_named_time(column.name)), axes[0] if axes else None)
@@ -99,7 +110,8 @@ def traces_among(
             for x in channels
         ]
         is_sorted = not is_timed and any((_steps(channel.samples[:100_000]) >= 0).all() for channel in channels)
-        if is_sorted or not (any(ordered) if is_timed else all(ordered)):
+        is_ledger = axis is not None and is_timed and _are_entries(axis.samples)
+        if is_sorted or is_ledger or not (any(ordered) if is_timed else all(ordered)):
             raise UserError(
                 f"{path} may be a table of points in no order, and not a trace, so it is not smoothed. "
                 "If its rows follow each other in time, give --axes TC (T for one column). "
@@ -110,4 +122,4 @@ def traces_among(
         channels = [channel for channel, has_order in zip(channels, ordered, strict=True) if has_order]
     if not channels:
         raise UserError(f"{path} has no column that varies like a trace. For points, pass --prior; {_POINTS}")
-    return (_timed(channels, axis, doubts) if axis else channels), doubts
+    return (_timed(channels, axis) if axis else channels), doubts

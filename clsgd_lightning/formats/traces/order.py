@@ -9,6 +9,7 @@ from clsgd_lightning.formats.traces.measurements import without_markers
 _MOST_SAMPLES = 1 << 20
 _FRAME = 16
 _NOISE_AMONG_EVENTS = 0.7  # its share of the power, at most
+_QUIET_STEP = 0.13  # of the deviation; among independent normal values, a quarter of the steps are below 0.45
 
 
 def _first_measured(trace: np.ndarray) -> np.ndarray:
@@ -36,7 +37,8 @@ def has_events(trace: np.ndarray) -> bool:
     frames = np.lib.stride_tricks.sliding_window_view(values - values.mean(), _FRAME)[:: _FRAME // 2]
     powers = np.abs(np.fft.rfft(frames * np.hanning(_FRAME))[:, 1:-1]) ** 2
     noise = np.median(powers) / math.log(2)
-    return bool(noise < _NOISE_AMONG_EVENTS * powers.mean())
+    quiet_step = np.quantile(np.abs(np.diff(values)), 0.25)  # dense pulses leave no cell quiet, but many steps
+    return bool(noise < _NOISE_AMONG_EVENTS * powers.mean() or 0 < quiet_step < _QUIET_STEP * values.std())
 
 
 def grouping(keys: list[np.ndarray], traces: list[np.ndarray]) -> np.ndarray | None:

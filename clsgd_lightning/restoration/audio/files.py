@@ -27,7 +27,9 @@ def denoise_samples(samples: np.ndarray, mask: np.ndarray | None, request: Reque
     waves = to_unit(samples)
     if mask is not None:
         waves = np.where(mask, np.nan, waves)
-    result = denoise_sound(waves.reshape(len(waves), -1), prior, options.sigma, progress, options.strength, rate)
+    result = denoise_sound(
+        waves.reshape(len(waves), -1), prior, options.sigma, progress, options.strength, rate, options.hum
+    )
     result = result.reshape(samples.shape)
     if mask is not None:
         result = np.where(mask, 0, result)
@@ -44,7 +46,9 @@ class SoundWork(FileWork):
             raise UserError(f"A noise model is for images, and {task.source} is a sound.")
         with sounds.open_sound(task.source) as reader, file_progress(task.source) as progress:
             warn_of(sound_writing.check_format(task.target, reader.header))
-            denoiser = SoundDenoiser(reader.header.rate, task.request.chosen_prior, options.sigma, options.strength)
+            denoiser = SoundDenoiser(
+                reader.header.rate, task.request.chosen_prior, options.sigma, options.strength, options.hum
+            )
             pieces = denoiser.stream(reader.read, reader.length, progress)
             warn_of(sound_writing.write_sound(task.target, reader.header, pieces, reader.length))
         task.found = "; ".join(denoiser.found) or "no noise"

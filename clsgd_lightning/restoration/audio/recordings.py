@@ -10,7 +10,7 @@ import torch
 
 from clsgd_lightning.compute.progress import Progress, part_of
 from clsgd_lightning.errors import require_count, warn_of_doubts
-from clsgd_lightning.noise.hum import mains_hum
+from clsgd_lightning.noise.hum import mains_hum, mains_of, shows_itself
 from clsgd_lightning.noise.sound_levels import has_pause, sound_levels
 from clsgd_lightning.noise.sounds import clicks, estimate_sound_noise, sound_spectrum
 from clsgd_lightning.priors.prior import Prior
@@ -24,8 +24,6 @@ log = logging.getLogger(__name__)
 _BLOCK_SECONDS = 20  # longer blocks measure the noise better, and follow its changes worse
 _FADE_SECONDS = 1
 _WHITE_ENOUGH = 2.0  # the most that the mean variance may exceed the white level, for a prior to take it all
-_MOSTLY = 0.6  # of the energy; hum that is more than this is doubted
-_NOTHING_ELSE = 0.003  # of the hum's energy; what its subtraction leaves behind
 _AUDIBLE = 0.001  # of the energy
 
 
@@ -44,6 +42,7 @@ class SoundDenoiser:
     prior: Prior | None = None
     sigma: float | None = None
     strength: float = 1.0
+    hum: str = "auto"
     found: list[str] = field(default_factory=list)
     doubts: dict[str, str] = field(default_factory=dict)
     levels: np.ndarray | None = None
@@ -70,29 +69,25 @@ class SoundDenoiser:
         return denoise_spectrally(scaled, self.rate, variances).sub_(scaled).numpy() * peak
 
     def _hum(self, wave: np.ndarray) -> tuple[np.ndarray, str]:
-        """A held note can sit on the mains' lines too. What is left without them tells which it is.
-
-        The description is empty unless the lines are to be removed.
-        """
-        hum, lines = mains_hum(wave, self.rate)
-        if not lines:
+        """A held note or a machine can sit on the mains' lines too. The description is empty unless they are to go."""
+        mains = int(self.hum) if self.hum.isdigit() else None
+        hum, lines = mains_hum(wave, self.rate, mains)
+        if not lines or self.hum == "off":
             return hum, ""
-        share = np.square(hum).sum() / np.square(wave).sum()
-        if share > _MOSTLY and not self.has_hum:
-            rest = wave - hum
-            hiss = sound_spectrum(rest, self.rate).mean()
-            if np.square(rest).mean() < max(2 * hiss, _NOTHING_ELSE * np.square(hum).mean()):
-                self.doubts["hum"] = f"It holds little but a steady tone at {lines[0]:.0f} Hz, which is kept as a note."
-                return hum, ""
-            cause = f"A steady tone at {lines[0]:.0f} Hz, {share:.0%} of the energy, was removed as hum."
-            self.doubts["hum"] = f"{cause} If it is a note, give --sigma."
+        if not (mains or self.has_hum or shows_itself(hum, wave - hum, lines, self.rate)):
+            self.doubts["hum"] = (
+                f"A steady tone at {lines[0]:.0f} Hz is kept. If it is hum, give --hum {mains_of(lines)}."
+            )
+            return hum, ""
         self.has_hum = True
         return hum, f", and hum at {lines[0]:.0f} Hz"
 
     def _change(self, wave: np.ndarray) -> tuple[np.ndarray, str]:
         """For a centred mono sound, with what was found in it."""
         if self.sigma is not None:
-            return self._without_hiss(wave, np.full(513, self.sigma**2))
+            hum = self._hum(wave)[0] if self.hum.isdigit() else 0
+            change, found = self._without_hiss(wave - hum, np.full(513, self.sigma**2))
+            return change - hum, found
         hum, of_hum = self._hum(wave)
         wave = wave - hum
         levels = sound_levels(wave, self.rate)
@@ -191,10 +186,11 @@ def denoise_sound(
     progress: Progress | None = None,
     strength: float = 1.0,
     rate: int | None = None,
+    hum: str = "auto",
 ) -> np.ndarray:
     """Samples (T, C) as fractions of full scale."""
     rate = require_count("rate", prior.layout.rate if prior and rate is None else rate, 1000, 768_000)
-    denoiser = SoundDenoiser(rate, prior, sigma, strength)
+    denoiser = SoundDenoiser(rate, prior, sigma, strength, hum)
     result = denoiser.whole(samples, progress)
     if sigma is None:
         log.info("Found %s.", "; ".join(denoiser.found) or "no noise")

@@ -120,7 +120,10 @@ def remove_noise(
         denoise_planes(part, prior, noises, quality, gains, options.tile, progress, model.colour)
         return part
 
-    noisy = tensor.clone() if slices > 1 else None
+    are_white = [noise.is_white and noise.sigma > 0 for noise in spectra]
+    # A colour's differences are left out, since a star's light is in the brightness.
+    kept = [n for n in range(len(planes)) if are_white[n] and (slices > 1 or not model.colour or n not in (1, 2))]
+    noisy = {index: tensor[index].clone() for index in kept}
     if model.level_map is None:
         changes_for(slice(None), tensor, 1.0, progress)
     else:
@@ -137,9 +140,9 @@ def remove_noise(
             change /= factors
         noise = spectra[index]
         figures = give_back_signal(change, noise), misfit_of(change, noise)
-        if noisy is not None and noise.sigma and noise.is_white:
+        if index in noisy:
             change /= noise.sigma
-            refit(change, noisy[index] / (noise.sigma * (1 if factors is None else factors)))
+            refit(change, noisy.pop(index).div_(noise.sigma * (1 if factors is None else factors)))
             change *= noise.sigma
         if factors is not None:
             change *= factors

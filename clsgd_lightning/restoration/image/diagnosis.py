@@ -8,11 +8,12 @@ import numpy as np
 from clsgd_lightning.compute.progress import Progress, part_of
 from clsgd_lightning.formats.arrays import rounded
 from clsgd_lightning.noise.bayer import bayer_pattern, noise_of_bayer
+from clsgd_lightning.noise.gratings import without_gratings
 from clsgd_lightning.noise.impulses import without_impulses
 from clsgd_lightning.noise.invalid_pixels import invalid_pixels, sample_of
 from clsgd_lightning.noise.level_map_fit import with_level_map
 from clsgd_lightning.noise.model import NoiseModel
-from clsgd_lightning.noise.patterns import differ_by_a_grating, drawn_kind, mosaic_period, phases_of
+from clsgd_lightning.noise.patterns import drawn_kind, mosaic_period, phases_of
 from clsgd_lightning.noise.stripes import row_offsets
 from clsgd_lightning.priors.file import packaged_on
 from clsgd_lightning.restoration.image.channels import Removal, remove_noise, usable_prior
@@ -24,6 +25,7 @@ from clsgd_lightning.restoration.options import Options
 _MUCH_GIVEN_BACK = 0.12  # of the pixels
 _ROUNDED_AWAY = 0.15  # of the result's variance
 _FINE_NOISE = 2.0  # in steps of the integers; under stronger noise, rounding costs nothing that was measured
+_OVERESTIMATED = 0.55  # the σ of the steps, over the model's
 _LOPSIDED = 0.6  # skewness
 _LOPSIDED_IF_CORRELATED = 0.35
 
@@ -79,6 +81,23 @@ def _without_defects(image: PreparedImage, slices: int, colour: bool) -> tuple[n
         if place not in probes:
             mend(*place)
     return pixels, tuple(found.values())
+
+
+def _within_quiet_steps(model: NoiseModel, pixels: np.ndarray) -> NoiseModel:
+    """Where edges leave no block flat, the noise is overestimated. Most steps between neighbours still show it."""
+    if model.level_map is not None or model.is_noiseless or min(pixels.shape[:2]) < 8:
+        return model
+    corners = [
+        sample_of(pixels[top:, left:][: len(pixels) - 1, : pixels.shape[1] - 1]) for top, left in np.ndindex(2, 2)
+    ]
+    with np.errstate(invalid="ignore"):
+        steps = np.abs(corners[0] - corners[1] - corners[2] + corners[3]) / 2
+    steps = steps[np.isfinite(steps)]
+    if not steps.size or np.mean(steps == 0) > 0.02:  # rounding or clipping hides the noise from them
+        return model
+    found = 1.48 * float(np.median(steps))
+    finest = min(x.deviations(2)[-1] / (x.sigma or 1) for x in model.spectra) * min(model.sigmas)
+    return NoiseModel.white(found, pixels.shape[2], model.colour) if found < _OVERESTIMATED * finest else model
 
 
 def _doubts_about(removal: Removal, model: NoiseModel, options: Options) -> tuple[str, ...]:
@@ -192,18 +211,21 @@ def _denoise(
     if is_blind:
         mended, findings = _without_defects(image, len(slices), colour)
         image = image._replace(pixels=mended)
-    model = noise_of(image.pixels, image.invalid, options.prior, options.sigma, options.noise, colour)
+    measured = image
+    if options.sigma is None:
+        measured = PreparedImage(*without_gratings(image.pixels, image.invalid), image.missing, image.channels)
+    model = noise_of(measured.pixels, measured.invalid, options.prior, options.sigma, options.noise, colour)
     model = fitting_map(model, slices.shape[1:3])
     if is_blind:
-        apart = image.pixels.reshape(*slices.shape[:3], -1), image.invalid.reshape(-1, *slices.shape[:3])
-        model = with_level_map(model, *apart)
+        apart = measured.pixels.reshape(*slices.shape[:3], -1), measured.invalid.reshape(-1, *slices.shape[:3])
+        model = _within_quiet_steps(with_level_map(model, *apart), image.pixels)
 
     usual_model = model
     prior = options.prior
     if is_blind and prior.measures_noise and prior.estimator.share:
-        model, prior = gauged(image, model, prior)
+        model, prior = gauged(measured, model, prior)
     elif is_blind and len(slices) == 1:
-        model, prior = for_print(image, model, usable_prior(1, prior, model))
+        model, prior = for_print(measured, model, usable_prior(1, prior, model))
     artefacts = ("JPEG's artefacts",) if prior.jpeg else ()
 
     doubts: tuple[str, ...] = ()
@@ -220,8 +242,6 @@ def _denoise(
         )
         result = removal.pixels
         doubts = _doubts_about(removal, model, options)
-        if is_blind and not doubts and differ_by_a_grating(image.pixels, result):
-            doubts = ("A fine regular pattern was taken for noise, and weakened. If it is signal, give --sigma.",)
         is_lost = is_coarse and _is_lost_to_rounding(result, max(model.sigmas))
     if findings:
         result = result + max(0, 1 - options.strength) * np.nan_to_num(original.pixels - image.pixels)

@@ -1,4 +1,4 @@
-"""Undoing what denoising a stack takes from its measurements: the edges that stand still, and the height of transients.
+"""Undoing what denoising takes from measurements: gratings and stars, a stack's still edges, and its transients.
 
 What was removed is regressed on the estimate, place by place, and the part that it explains is given back. This is
 related to twicing and to refitting (Deledalle, Papadakis, Salmon and Vaiter, 2017, doi:10.1137/16M1080318).
@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate
 
+from clsgd_lightning.noise.gratings import give_back_gratings
 from clsgd_lightning.restoration.image.filters import Filter, filtered
+from clsgd_lightning.restoration.image.stars import give_back_stars
 
 _TAPS = (1 / 16, 4 / 16, 6 / 16, 4 / 16, 1 / 16)
 _BLUR = dict.fromkeys((-2, -1), Filter((_TAPS,), (-2,), "symmetric"))
@@ -64,6 +66,10 @@ def _edges_of_transients(change: Tensor, estimate: Tensor) -> Tensor:
 
 def refit(change: Tensor, noisy: Tensor) -> None:
     """Mends a `change` to `noisy` slices (Z, H, W). Both are in units of σ, and the noise is white."""
+    if len(change) < 4:  # more slices show what is faint by themselves
+        for plane, own in zip(change, noisy, strict=True):
+            give_back_gratings(plane.numpy(), own.numpy())
+            give_back_stars(plane, own)
     if len(change) < 4 or min(change.shape[1:]) < 16:
         return
     change -= _still_part(change, noisy + change)

@@ -37,9 +37,9 @@ def noise_under_blur(blurred: np.ndarray, kernel: np.ndarray) -> float:
 
 
 class ShotNoise(NamedTuple):
-    """Noise of variance dark_noise² + count·(level − black)."""
+    """Noise of variance dark_noise² + gain·(level − black), where the gain is the worth of one count."""
 
-    count: float
+    gain: float
     black: float
     dark_noise: float
 

@@ -21,7 +21,7 @@ class Convolution:
     """Convolves with `kernel`, and keeps every `stride`-th pixel.
 
     x reaches beyond the frame by the kernel's support. Those pixels are unknowns too, so nothing is assumed about the
-    borders, and there is no ringing from them. A blur that `wraps` around them, as one made by the FFT does, needs none.
+    borders, and there is no ringing from them. A blur that `wraps` around them, as the FFT's does, needs none.
     """
 
     def __init__(self, kernel: np.ndarray, stride: int = 1, wraps: bool = False) -> None:
@@ -89,7 +89,7 @@ class Masking:
     adjoint = forward
 
     def first_guess(self, y: Tensor) -> Tensor:
-        """Returns the filling of least curvature. It starts from the nearest known pixel, smoothed the further it is."""
+        """Returns the filling of least curvature, from the nearest known pixels, smoothed the further they are."""
         distance, nearest = distance_transform_edt(~self.known, return_indices=True)
         guess = filled = y.cpu().numpy()[:, *nearest]
         for radius in (0.7, 2, 5, 12):

@@ -150,7 +150,7 @@ def _trust_in(result: np.ndarray, group: "_Channels", operator: Convolution, fin
     compared = [result, degraded]
     if group.shot_noise:  # a spot's variation grows as it is sharpened, and that of its root does not
         compared = [np.sqrt((x - group.shot_noise.black).clip(0)) for x in compared]
-    excess = ringing(*compared, counted=inside) / most_ringing(operator.kernel) if stride == 1 else 0
+    excess = ringing(compared[0], compared[1], inside) / most_ringing(operator.kernel) if stride == 1 else 0
     if excess > 1:
         excess = min(
             excess, _ringing_in(*group.plane(), busiest_crop(whole), operator.kernel) / most_ringing(operator.kernel)

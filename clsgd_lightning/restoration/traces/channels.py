@@ -23,7 +23,8 @@ from clsgd_lightning.restoration.options import Options
 from clsgd_lightning.restoration.traces.learned import with_prior
 from clsgd_lightning.restoration.traces.mixing import MARGIN, best_mix, mixed
 from clsgd_lightning.restoration.traces.repeats import Filter
-from clsgd_lightning.restoration.traces.residual import noise_in
+from clsgd_lightning.restoration.traces.residual import is_like_pulses, noise_in
+from clsgd_lightning.restoration.traces.uneven import smooth_part
 from clsgd_lightning.restoration.traces.verdict import Outcome, doubt_of, spikes_in, summary_of
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.signals.traces import bridged, rates_differ
@@ -48,6 +49,11 @@ class _Block(NamedTuple):
     span: slice
     inner: slice
     values: np.ndarray
+
+    @property
+    def wide(self) -> slice:
+        start = self.span.start - self.inner.start
+        return slice(start, start + self.values.shape[1])
 
 
 class _Whitened(NamedTuple):
@@ -128,22 +134,26 @@ class _Group:
 
     def _whitened(self, block: _Block) -> _Whitened:
         given = self.options.sigma
-        traces, knowns, sigmas, are_flat = [], [], [], []
+        traces, rests, knowns, sigmas, are_flat = [], [], [], [], []
         for channel, stored, (hum, _) in zip(self.channels, block.values, self.hums, strict=True):
             values = without_markers(stored)
             known = np.isfinite(values) & ~is_held(values)
             trace = without_hum(bridged(values), known, hum, channel.rate or 0)
-            if given is None:
+            smooth = None if channel.times is None else smooth_part(channel.times[block.wide], trace, known)
+            if given is None and smooth:
+                sigma, is_flat = np.array([smooth[1]]), True
+            elif given is None:
                 sigma, is_flat = noise_along(np.where(known & ~is_mostly_level(values), trace, np.nan))
             else:
                 sigma, is_flat = np.array([given / abs(channel.step)]), True
             is_noisy = (sigma > 1e-7 * np.ptp(trace)) & (np.ptp(trace) > 0)
             traces.append(trace)
+            rests.append(trace - smooth[0] if smooth else trace)
             knowns.append(known & (is_noisy | bool(hum)))
             sigmas.append(np.broadcast_to(sigma * max(1.0, self.options.strength) * is_noisy, trace.shape))
             are_flat.append(is_flat)
         levelled, known, deviations = np.stack(traces), np.stack(knowns), np.stack(sigmas)
-        noisy = np.stack(list(map(_in_sigmas, levelled, deviations)))
+        noisy = np.stack(list(map(_in_sigmas, rests, deviations)))
         missing = ((0, 0), (MARGIN - block.inner.start, MARGIN - known.shape[1] + block.inner.stop))
         padded = np.pad(noisy.astype(np.float32), missing, "reflect")
         return _Whitened(padded, np.pad(known, missing), levelled[:, block.inner], deviations[:, block.inner], are_flat)
@@ -174,11 +184,15 @@ class _Group:
         for index, (noisy, cleaned, known) in enumerate(zip(*inner, strict=True)):
             sigmas = block.sigmas[index]
             noise = noise_in(noisy - cleaned, noisy, known)
+            may_be_pulses = self.options.sigma is None and known.any() and (block.levelled[index] % 1).any()
+            if has_pulses := bool(may_be_pulses and is_like_pulses(noise[known])):  # counts are lopsided by nature
+                noise = np.zeros_like(noise)
             results.append(np.where(known, block.levelled[index] - noise * sigmas, np.nan))
             if (used := sigmas[known & (sigmas > 0)]).size:
                 removed, kept = (float(np.square(part[known]).mean()) for part in (noise, noisy - cleaned - noise))
                 levels = used.min(), np.median(used[::16]), used.max()
-                self.outcomes[index].append(Outcome(*levels, removed, kept, block.are_flat[index], spikes_in(noisy)))
+                shape = block.are_flat[index], spikes_in(noisy), has_pulses
+                self.outcomes[index].append(Outcome(*levels, removed, kept, *shape))
         return np.stack(results)
 
     def _store(self, block: _Block, result: np.ndarray) -> None:
@@ -218,7 +232,7 @@ class _Group:
         for index, channel in enumerate(self.channels):
             (hum, doubt_of_hum), outcomes = self.hums[index], self.outcomes[index]
             findings.found.append(f"{channel.name}: {summary_of(channel, outcomes, hum)}")
-            findings.changed |= bool(outcomes or hum)
+            findings.changed |= bool(hum) or not all(outcome.has_pulses for outcome in outcomes)
             spans = pairwise([0, *channel.breaks, len(channel.samples)])
             short = sum(stop - start for start, stop in spans if stop - start < _SHORTEST)
             doubts = [doubt_of_hum, doubt_of(channel, outcomes, self.options.sigma, self.found[index])]

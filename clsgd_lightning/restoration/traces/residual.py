@@ -4,6 +4,8 @@ With σ = 1, the removed part r of a trace y has E|r|² ≤ 1 and E[r·y*] = 1 a
 is the posterior mean. Where either is larger by more than chance, a Wiener filter returns the excess.
 """
 
+import math
+
 import numpy as np
 from scipy.ndimage import uniform_filter
 
@@ -12,6 +14,7 @@ from clsgd_lightning.restoration.traces.spectra import analysed, coverage_of, sy
 # The length of a frame, and over how many frames and bins the powers are averaged.
 _VIEWS = ((1024, 65, 1), (128, 65, 5), (128, 3, 3))  # for lines, for bands, and for chirps and bursts
 _CHANCE = 4.2  # in deviations
+_LOPSIDED, _HEAVY = 0.25, 0.9  # skewness, and excess kurtosis
 _LARGEST = 4.5  # of one sample, in σ
 
 
@@ -40,6 +43,14 @@ def _signal_in(removed: np.ndarray, noisy: np.ndarray, known: np.ndarray, view: 
         is_excess = excess > np.maximum(limit - 1, _CHANCE * np.sqrt(whole / (2 * cells)))
         back += np.where(is_excess, excess / whole, 0) * y
     return synthesised(back, len(removed))
+
+
+def is_like_pulses(removed: np.ndarray) -> bool:
+    """Dense pulses and brief bursts have the flat spectrum of noise, but are far more lopsided or heavy-tailed."""
+    values = removed[:: max(1, len(removed) >> 14)].astype(np.float64)
+    values = (values - values.mean()) / (values.std() or 1.0)
+    chance = 3 * math.sqrt(6 / len(values))
+    return bool(abs(np.mean(values**3)) > max(_LOPSIDED, chance) or np.mean(values**4) - 3 > max(_HEAVY, 3 * chance))
 
 
 def noise_in(removed: np.ndarray, noisy: np.ndarray, known: np.ndarray) -> np.ndarray:

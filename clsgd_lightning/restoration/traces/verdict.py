@@ -23,6 +23,7 @@ class Outcome(NamedTuple):
     given_back: float
     is_flat: bool
     spikes: int
+    has_pulses: bool
 
 
 def spikes_in(noisy: np.ndarray) -> int:
@@ -47,6 +48,10 @@ def doubt_of(channel: Channel, outcomes: list[Outcome], given: float | None, fou
     """`given` is the user's σ, and `found` then the one that the samples show."""
     if not outcomes:
         return "is too short or shows no noise, and is unchanged. If you see some, give --sigma."
+    if any(outcome.has_pulses for outcome in outcomes):
+        return (
+            "has what looks more like pulses or bursts than like noise, and that is kept. If it is noise, give --sigma."
+        )
     usual = Outcome(*np.median(outcomes, axis=0))
     if channel.samples.dtype.kind != "f" and usual.sigma < 0.5:
         return "holds whole numbers, whose rounding loses most of the result. Convert it to floats."

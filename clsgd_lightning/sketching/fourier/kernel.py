@@ -30,12 +30,16 @@ def is_fused(tensor: Tensor) -> bool:
 
 
 @cache
-def checked_triton_kernels(device: torch.device) -> ModuleType | None:
-    """The module of Triton kernels, if Triton is installed and they agree with plain torch on this device."""
+def checked_triton_kernels(device: torch.device, dimension: int) -> ModuleType | None:
+    """The module of Triton kernels, if Triton is installed and they agree with plain torch on this device.
+
+    Triton builds another binary for another dimension, so each is checked.
+    """
     if find_spec("triton") is None:
         return None
     generator = torch.Generator().manual_seed(0)
-    points, frequencies = (torch.randn(count, 9, generator=generator).to(device) for count in (301, 203))
+    points, frequencies = (torch.randn(count, dimension, generator=generator).to(device) for count in (301, 203))
+    frequencies *= 3 / dimension**0.5  # so that the phases, and their rounding, do not grow with it
     residual = torch.randn(203, dtype=torch.complex64, generator=generator).to(device)
     arguments = points, frequencies, residual.real, residual.imag
     try:
@@ -50,13 +54,17 @@ def checked_triton_kernels(device: torch.device) -> ModuleType | None:
         cause = "their results are wrong"
     except Exception as error:  # Triton needs a C compiler, a driver and a chip that it knows
         cause = f"{type(error).__name__}: {error}"
-    warnings.warn(f"The Triton kernels failed on {device} ({cause}). Plain torch is used.", SlowKernelWarning, 2)
+    warnings.warn(
+        f"The Triton kernels failed on {device} in {dimension} dimensions ({cause}). Plain torch is used.",
+        SlowKernelWarning,
+        2,
+    )
     return None
 
 
 def _triton_for(points: Tensor, frequencies: Tensor) -> ModuleType | None:
     is_suited = points.is_cuda and points.dtype == torch.float32 and points.numel() and frequencies.numel()
-    return checked_triton_kernels(points.device) if is_suited else None
+    return checked_triton_kernels(points.device, points.shape[1]) if is_suited else None
 
 
 def _wave_sums(columns: Tensor, rows: Tensor, a: Tensor, b: Tensor) -> Tensor:

@@ -146,7 +146,10 @@ def gradients_kernel(
 
 def sums_tiling(dimension: int) -> dict[str, Any]:
     depth = 16 if dimension <= 16 else 32
-    return {"BLOCK": 128, "TERMS": 64, "DEPTH": depth, "IS_DEEP": dimension > depth, "num_warps": 4, "num_stages": 2}
+    is_deep = dimension > depth
+    # A loop over coordinates holds more at once. With four warps or 64 terms, it spills registers.
+    threads = {"TERMS": 32, "num_warps": 8} if is_deep else {"TERMS": 64, "num_warps": 4}
+    return {"BLOCK": 128, "DEPTH": depth, "IS_DEEP": is_deep, "num_stages": 2} | threads
 
 
 def gradients_tiling(dimension: int) -> dict[str, Any]:
