@@ -34,7 +34,9 @@ def _peaks(spectra: np.ndarray) -> np.ndarray:
         tile = powers[index]
         ring = np.sort(tile[(_RINGS.flat[tile.argmax()] == _RINGS) & _IS_FINE])
         usual = ring[len(ring) * 3 // 5]
-        if highest[index] > _PEAK * usual:
+        row, column = np.unravel_index(tile.argmax(), tile.shape)
+        halfway = spectra[index, round(fftfreq(_SIDE)[row] * _HOP), round(column / 2)]  # where an edge has more
+        if highest[index] > max(_PEAK * usual, 4 * abs(halfway) ** 2):
             near = maximum_filter(tile > 0.5 * highest[index], 5, mode=("wrap", "nearest")) & (tile > _SKIRT * usual)
             flags[index] = near & (tile[near].sum() > _IN_THE_PEAKS * totals[index])
     return flags

@@ -3,3 +3,4 @@ _target_: auto
 widths: auto
 relative: auto
 dilations: auto
+explicit: auto

@@ -64,7 +64,7 @@ def test_a_stand_in_is_never_a_regularizer(refused):
 def test_the_variational_denoiser_is_another_estimate_that_denoises(camera, rng):
     prior, noisy = load_prior(STARTS[1]), camera + 0.08 * rng.standard_normal(camera.shape)
     posterior = denoise(noisy, prior, 0.08)
-    prior.estimator = replace(prior.estimator, method="variational", strengths=((1, 0.7),))
+    prior.estimator = replace(prior.estimator, method="variational", strengths=((1, 0.6),))
     result = denoise(noisy, prior, 0.08)
     assert np.std(result - posterior) > 0.002 and psnr(camera, result) > psnr(camera, posterior) - 1
 

@@ -17,8 +17,8 @@ from clsgd_lightning.restoration.vectors import gain_into_range
 
 _SIDE = 176  # of a tile on the CPU; larger ones waste less on their margins, and leave the cache
 _SIDE_ON_ACCELERATORS = 2048
-_VARIATIONAL_STEPS = 12
-_SMOOTHING = 0.7  # τ/σ
+_VARIATIONAL_STEPS = 14
+_SMOOTHING = 0.35  # τ/σ
 LARGEST_CHANGE = 5.0  # in σ; noise explains no more, whatever a network makes of a star that it has never seen
 
 

@@ -13,12 +13,13 @@ from torch.nn.functional import avg_pool2d, pad
 
 from clsgd_lightning.restoration.image.filters import Filter, filtered
 
-_WIDTHS = (0.7, 1.25, 2.2)  # the deviations of the Gaussians that are matched, in pixels
+_WIDTHS = (0.7, 1.25, 2.2, 0.1)  # of the Gaussians that are matched, in pixels. The last is a hot pixel's
 _BLOCK = 8
 _FLAT = 0.25  # in σ: the deviation of the estimate in most blocks around a spot
 _LOWEST, _SURE = 3.0, 4.8  # thresholds, in σ
-_FALSE = 0.3  # the share of the spots that may be noise
+_FALSE = 0.4  # the share of the spots that may be noise
 _FEWEST = 5  # spots, for the threshold to fall
+_CLEAR = 0.38  # the share of the spots that pass the threshold by a whole σ
 _NOTICED = 2.7  # by the filter that finds the places
 _CORE = 5.5  # the radius beyond which the estimate round a spot is level
 _ALONE = 0.2  # in σ
@@ -44,33 +45,32 @@ def _bell(width: float, radius: int) -> Tensor:
 
 
 def _threshold(heights: Tensor, width: float, area: int) -> float:
-    """Returns the least height of a spot, among the heights of peaks and, as negative numbers, of pits.
+    """Returns the least height of a spot, among those of all peaks.
 
-    Noise has (2π)^(−3/2)·t·exp(−t²/2) / 2w² peaks above t in each pixel (Adler, 1981). Texture has pits too.
+    Noise has (2π)^(−3/2)·t·exp(−t²/2) / 2w² peaks above t in each pixel (Adler, 1981). A faint texture lifts more of
+    them over any threshold, but unlike spots, hardly any far over it.
     """
-    peaks, pits = heights[heights > 0].sort(descending=True).values, -heights[heights < 0]
+    peaks = heights[heights > _LOWEST].sort().values
+    counts, clear_counts = (len(peaks) - torch.searchsorted(peaks, peaks + margin) for margin in (0, 1))
     of_noise = area * peaks * torch.exp(-(peaks**2) / 2) / (2 * width**2 * (2 * math.pi) ** 1.5)
-    of_texture = len(pits) - torch.searchsorted(pits.sort().values, peaks) - 1.5 * of_noise
-    is_rare = of_noise + of_texture.clamp_min(0) <= _FALSE * (torch.arange(1, len(peaks) + 1) - _FEWEST)
-    return min(_SURE, float(peaks[is_rare].min())) if is_rare.any() else _SURE
+    is_fit = (of_noise <= _FALSE * (counts - _FEWEST)) & (clear_counts >= _CLEAR * counts)
+    return min(_SURE, float(peaks[is_fit].min())) if is_fit.any() else _SURE
 
 
 def _candidates(change: Tensor, noisy: Tensor) -> tuple[Tensor, int]:
-    """Returns the places (n, 2) of peaks and pits on flat ground, by one filter at half the size, and that area."""
+    """Returns the places (n, 2) of peaks on flat ground, by one filter at half the size, and that area."""
     levels, is_flat = _ground(noisy[::2, ::2] + change[::2, ::2])
     bell = Filter((tuple(_bell(_WIDTHS[1], 3).tolist()),), (-3,), "edge", step=2)
     halves = {axis: (length + 1) // 2 for axis, length in enumerate(noisy.shape)}
     matched = filtered(noisy, {0: bell, 1: bell}, halves).numpy()
     ground = (levels * sum(bell.phases[0]) ** 2).masked_fill(~is_flat, torch.nan).numpy()
     matched -= ground.repeat(_BLOCK // 2, 0).repeat(_BLOCK // 2, 1)[: halves[0], : halves[1]]
-    sizes = np.abs(matched)
-    places = np.stack(np.divmod(np.flatnonzero(sizes > _NOTICED), halves[1]), axis=1)
-    heights = matched[*places.T]
-    peaks, pits = np.count_nonzero(heights > _LOWEST), np.count_nonzero(heights < -_LOWEST)
-    if peaks < pits + 2 * math.sqrt(pits):  # then only a sure spot can count, and the others would take time
-        places = places[heights > _SURE - 1.3]
-    own, magnitudes = torch.from_numpy(places), torch.from_numpy(sizes)
-    is_top = magnitudes[*own.T] >= magnitudes[_squares(own, 1, magnitudes.shape)].nan_to_num().amax(dim=(1, 2))
+    peaks, pits = np.count_nonzero(matched > _LOWEST), np.count_nonzero(matched < -_LOWEST)
+    # With no more peaks than pits, only a sure spot can count, and the others would take time.
+    least = _NOTICED if peaks > pits + 2 * math.sqrt(pits) else _SURE - 1.3
+    own = torch.from_numpy(np.stack(np.divmod(np.flatnonzero(matched > least), halves[1]), axis=1))
+    heights = torch.from_numpy(matched)
+    is_top = heights[*own.T] >= heights[_squares(own, 1, heights.shape)].nan_to_num().amax(dim=(1, 2))
     return 2 * own[is_top], int(is_flat.sum()) * _BLOCK**2
 
 
@@ -91,12 +91,13 @@ def give_back_stars(change: Tensor, noisy: Tensor) -> None:
     for width in _WIDTHS:
         shifted = torch.stack([_bell(width, _RADIUS - 2).roll(shift) for shift in (-1, 0, 1)])
         responses = (shifted @ patches @ shifted.T).flatten(1)
-        best = responses.abs().argmax(dim=1)
-        heights = responses.gather(1, best[:, None])[:, 0]
-        is_spot = heights >= max(_LOWEST, _threshold(heights, width, area))
+        heights, best = responses.max(dim=1)
+        is_spot = heights >= _threshold(heights, width, area)
         found.append(((places + torch.stack([best // 3, best % 3], dim=1) - 1)[is_spot], width, heights[is_spot]))
     # One lens made them all, so they have the width that finds the most.
     places, width, _ = max(found, key=lambda spots: float(spots[2].sum()))
+    if width == _WIDTHS[-1]:
+        return
     squares = _squares(places, _RADIUS, change.shape)
     # What a denoiser takes from a spot, it partly leaves around it. A second, wider bell takes that back.
     bells = torch.stack([torch.outer(*[_bell(own, _RADIUS)] * 2).flatten() for own in (width, 2 * width)], dim=1)
