@@ -1,6 +1,6 @@
 """Trains the networks that a convolutional prior of images starts from: python scripts/starting_networks.py grey|colour
 
-They see scikit-image's photographs and generated "dead leaves", and take a quarter of an hour each on one core.
+They see scikit-image's photographs and generated "dead leaves", and take twenty minutes each on one core.
 """
 
 import sys
@@ -22,7 +22,7 @@ from clsgd_lightning.signals.photographs import bundled_photographs
 from clsgd_lightning.signals.planes import as_colours, has_colour, read_blocks
 from clsgd_lightning.training import ScoreMatching, real_noise
 
-STEPS = 30_000
+STEPS = 37_000
 SIDE = 256
 
 
