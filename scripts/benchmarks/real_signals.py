@@ -117,9 +117,9 @@ def recordings_table():
         for snr in SNRS:
             sigma = clean.std() / 10 ** (snr / 20)
             noisy = add_noise(clean, sigma)
-            results = wavelets(noisy, sigma), denoise(noisy, axes="T")
+            results = wavelets(noisy, sigma), denoise(noisy, sigma=sigma, axes="T"), denoise(noisy, axes="T")
             rows[-1].append(" / ".join(f"{snr_gain(clean, noisy, result):.2f}" for result in results))
-    return markdown(["gain in dB: wavelets, given σ / no prior, blind", "SNR 0 dB", "SNR 10 dB"], rows)
+    return markdown(["gain in dB: wavelets, given σ / no prior, given σ / blind", "SNR 0 dB", "SNR 10 dB"], rows)
 
 
 def day_table():

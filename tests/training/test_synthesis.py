@@ -36,6 +36,7 @@ from clsgd_lightning.cli import sampled_signals
 from clsgd_lightning.compute.threads import serial_torch
 from clsgd_lightning.errors import DoubtfulResultWarning
 from clsgd_lightning.priors import ConvolutionalNetwork, ConvolutionalPrior
+from clsgd_lightning.priors.convolutional import STARTS
 from clsgd_lightning.restoration import NoiseRangeWarning
 from clsgd_lightning.restoration.image import convolution
 from clsgd_lightning.signals import ImageDataset, Layout
@@ -214,6 +215,26 @@ def test_photographs_do_not_judge_a_prior_from_a_sketch_of_other_images(run):
     metrics = train(*given, *BRIEF, "evaluation.baselines=true").metrics
     assert metrics["validation"] == {} and metrics["evaluation"]
     assert list(metrics["baselines"]) == ["packaged"]  # the others would be untuned
+
+
+@pytest.mark.slow
+def test_a_merge_with_photographs_is_learned_gently_and_line_art_is_not(run):
+    def drift(prior):
+        start = load_prior(STARTS[1]).network.layers[0].weight
+        return float(((prior.network.layers[0].weight - start).norm() / start.norm()).detach())
+
+    own = load_sketch(run.directory / "sketch.safetensors")
+    photographs = ImageDataset(data=data.moon()[::3, ::3] / 255, vectors="pixels", patch_size=9, symmetric=False)
+    both = merge([own, sketch_dataset(photographs, like=own, progress=False)])
+    steps = "synthesis.side=64", "synthesis.steps=300", "score_matching.steps=30", "logger=csv"
+    assert drift(train(*steps, data=both).prior) < 0.2 * drift(train(*steps, data=own).prior)
+
+
+@pytest.mark.slow
+def test_the_papers_denoiser_works_with_the_explicit_prior():
+    prior = train(*BRIEF, "denoiser.method=variational", data=IMAGES).prior
+    assert prior.is_explicit and prior.estimator.method == "variational" and prior.estimator.strengths
+    assert np.std(denoise(NOISY, prior, 0.1) - CLEAN) < 0.06
 
 
 def test_a_sketch_of_patches_without_means_can_be_synthesised_too():

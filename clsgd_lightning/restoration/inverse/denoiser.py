@@ -19,13 +19,13 @@ class PlaneDenoiser:
     """(x, σ) → x − σ²∇R(x, σ), for planes (…, H, W) that span about [0, 1], real or complex.
 
     A `prior` of None takes the packaged networks. `quality` sets how much a prior of patches overlaps them.
-    Three planes (…, 3, H, W) are red, green and blue, unless they have no `colour`.
+    Three planes (…, 3, H, W) are red, green and blue.
     """
 
-    def __init__(self, prior: Prior | None, quality: str = "default", colour: bool = True) -> None:
+    def __init__(self, prior: Prior | None, quality: str = "default") -> None:
         if prior is not None:
             require_planar(prior)
-        self.prior, self.quality, self.colour = prior, quality_named(quality), colour
+        self.prior, self.quality = prior, quality_named(quality)
 
     def __call__(self, x: Tensor, sigma: float, shift: int = 0) -> Tensor:
         """A solver gives each step another `shift`, so that no grid of patches or of pooled pixels stays in place."""
@@ -33,7 +33,7 @@ class PlaneDenoiser:
             return torch.complex(*self(torch.stack([x.real, x.imag]), sigma, shift))
         if not sigma:
             return x
-        is_colour = self.colour and x.ndim > 2 and x.shape[-3] == 3
+        is_colour = x.ndim > 2 and x.shape[-3] == 3
         if self.prior is None:
             prior = starting_prior(3 if is_colour else 1, x.device)
         else:

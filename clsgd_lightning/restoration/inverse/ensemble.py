@@ -37,12 +37,12 @@ class Member(NamedTuple):
     prior: Prior | None
     schedule: Schedule | None = LIKELIEST
 
-    def result(self, problem: Problem, steps: int, colour: bool, seed: int, progress: Progress | None) -> Tensor:
+    def result(self, problem: Problem, steps: int, seed: int, progress: Progress | None) -> Tensor:
         if self.schedule is None:
             if progress:
                 progress(1)
             return problem.guess
-        return solve(problem, PlaneDenoiser(self.prior, colour=colour), steps, self.schedule, seed, progress)
+        return solve(problem, PlaneDenoiser(self.prior), steps, self.schedule, seed, progress)
 
 
 def _lead(prior: Prior) -> float:
@@ -63,7 +63,7 @@ def _usual_shares(prior: Prior | None) -> dict[Member, float]:
     return {Member(prior): 0.5, Member(prior, MEAN_OF_DRAWS) if lead > _CLEAR_LEAD else Member(None): 0.5}
 
 
-def _shares_by_trial(problem: Problem, prior: Prior | None, steps: int, colour: bool) -> dict[Member, float]:
+def _shares_by_trial(problem: Problem, prior: Prior | None, steps: int) -> dict[Member, float]:
     """Hides more pixels in a part of a masked image, and returns the shares that fill those best."""
     assert isinstance(problem.operator, Masking)
     crop = (slice(None), *busiest_crop(problem.guess[0].cpu().numpy(), _SIDE))
@@ -79,7 +79,7 @@ def _shares_by_trial(problem: Problem, prior: Prior | None, steps: int, colour: 
     trial = Problem(y, masking, sigmas.masked_fill(scored, torch.inf), masking.first_guess(y), problem.floor)
     members = [Member(None), Member(None, None), Member(packaged_on(y.device))]
     members += [Member(prior), Member(prior, MEAN_OF_DRAWS._replace(length=6))] if prior else []
-    errors = [(member.result(trial, steps, colour, 0, None) - y)[:, scored].flatten() for member in members]
+    errors = [(member.result(trial, steps, 0, None) - y)[:, scored].flatten() for member in members]
     matrix = torch.stack(errors, dim=1).cpu().double().numpy()
     system = np.vstack([matrix / (np.linalg.norm(matrix[:, 0]) or 1), np.ones(len(members))])
     shares = nnls(system, [0] * len(matrix) + [1])[0]
@@ -91,7 +91,6 @@ def restored(
     problem: Problem,
     prior: Prior | None,
     steps: int,
-    colour: bool = True,
     draw: int | None = None,
     progress: Progress | None = None,
 ) -> tuple[Tensor, float]:
@@ -99,10 +98,10 @@ def restored(
     if draw is not None:
         shares = {Member(prior, DRAW): 1.0}
     elif isinstance(problem.operator, Masking):
-        shares = _shares_by_trial(problem, prior, steps, colour)
+        shares = _shares_by_trial(problem, prior, steps)
     else:
         shares = _usual_shares(prior)
     tick = part_of(progress, 1 / len(shares))
-    results = (share * member.result(problem, steps, colour, draw or 0, tick) for member, share in shares.items())
+    results = (share * member.result(problem, steps, draw or 0, tick) for member, share in shares.items())
     own_share = sum(share for member, share in shares.items() if prior and member.prior is prior)
     return sum(results, torch.zeros_like(problem.guess)), own_share

@@ -23,9 +23,10 @@ from clsgd_lightning.formats.provenance import stamp_result
 from clsgd_lightning.formats.tables.frames import read_table
 from clsgd_lightning.restoration.files import Sample, warn_of
 from clsgd_lightning.restoration.image.files import middle_plane
+from clsgd_lightning.restoration.inverse.channels import Task
 from clsgd_lightning.restoration.inverse.checks import Findings
 from clsgd_lightning.restoration.inverse.images import restore_picture
-from clsgd_lightning.restoration.inverse.pixels import Task, enlarged
+from clsgd_lightning.restoration.inverse.pixels import enlarged
 from clsgd_lightning.restoration.inverse.volumes import overflows
 from clsgd_lightning.restoration.options import Options
 

@@ -17,6 +17,7 @@ from clsgd_lightning.formats.images.picture import Picture, picture_of
 from clsgd_lightning.formats.images.reading import planes_in
 from clsgd_lightning.priors.file import default_prior, prior_beside
 from clsgd_lightning.priors.prior import Prior
+from clsgd_lightning.restoration.inverse.channels import Task
 from clsgd_lightning.restoration.inverse.checks import Findings
 from clsgd_lightning.restoration.inverse.kernels import mended_kernel
 from clsgd_lightning.restoration.inverse.masks import mended_mask
@@ -25,7 +26,7 @@ from clsgd_lightning.restoration.inverse.operators import (
     operator_for,
     require_one_degradation,
 )
-from clsgd_lightning.restoration.inverse.pixels import Task, enlarged, restore_pixels
+from clsgd_lightning.restoration.inverse.pixels import enlarged, restore_pixels
 from clsgd_lightning.restoration.inverse.volumes import deconvolve_picture, overflows
 from clsgd_lightning.restoration.noise_choice import Noise
 from clsgd_lightning.restoration.options import checked_options

@@ -13,15 +13,15 @@ MARGIN = repeats.MARGIN
 _ADDED = 0.5  # the noise of a trial, in σ
 _TRIAL_SAMPLES = 1 << 17
 _MOST_TRIALS = 8
-_USUAL_MIX = np.array([0.5, 0.15, 0.0, 0.35, 0.0, 0.0])
+_USUAL_MIX = np.array([0.5, 0.15, 0.0, 0.35, 0.0])
 _PULL = 5.0  # towards it, in σ²; a short trace cannot tell the filters apart
 _LEAST_SHARE = 0.08  # a smaller one is not worth its time
 
 
 def _estimates(
-    noisy: np.ndarray, known: np.ndarray, learned: Filter | None, wanted: Sequence[float] = (1,) * 6
+    noisy: np.ndarray, known: np.ndarray, learned: Filter | None, wanted: Sequence[float] = (1, 1, 1, 1, 1)
 ) -> list[np.ndarray]:
-    """For peaks, steps, coloured noise, what repeats, tones, and what suits no filter. A prior replaces the first."""
+    """For peaks, steps, coloured noise, what repeats, and tones. A prior takes the first's place."""
     clean = learned or wavelets.wiener_filtered
     local = clean(noisy)
     others = (
@@ -29,7 +29,6 @@ def _estimates(
         lambda: wavelets.band_filtered(noisy),
         lambda: repeats.from_repeats(noisy, local, known, clean),
         lambda: spectra.spectrally_filtered(noisy),
-        lambda: noisy,
     )
     return [local, *(estimate() if share else local for estimate, share in zip(others, wanted[1:], strict=True))]
 

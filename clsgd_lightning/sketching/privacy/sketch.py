@@ -18,6 +18,7 @@ from clsgd_lightning.sketching.sketch import Sketch
 
 log = logging.getLogger(__name__)
 
+_OF_STROKES = 0.02  # a variance
 _SIZES = (64, 20_000)  # that the budget may choose
 _FEWER_BESIDE_PRODUCTS = 8  # which leave the Fourier moments next to none of the budget
 
@@ -71,7 +72,10 @@ def private_sketch(
         affordable = round(units.frequencies_for_each * estimator.count / accountant.multiplier)
         affordable = affordable if own_products is None else affordable // _FEWER_BESIDE_PRODUCTS
         size = size or min(max(affordable, _SIZES[0]), _SIZES[1])
-        frequencies = drawn(law, size, moments.covariance, seed, layout)
+        covariance = moments.covariance
+        if layout.kind == "pixels":  # later owners may have line art, which frequencies for soft images cannot see
+            covariance = covariance + _OF_STROKES * torch.eye(len(covariance))
+        frequencies = drawn(law, size, covariance, seed, layout)
     else:
         frequencies = like.frequencies
     log.info("Sketching in private, at %s frequencies.", f"{len(frequencies):,}")
