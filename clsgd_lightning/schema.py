@@ -168,7 +168,9 @@ class ScoreMatching(Section):
     crop_side: int = count(32, 4)
     learning_rate: float = number(0.03)
     matrix_rate: float | None = number(0.02, also=(None,), note="a high one can collapse on smooth images")
-    caution: float = number(1.0, note="a factor on both rates, where a packaged network learns from shaded images")
+    caution: float = number(
+        1.0, note="a factor on both rates, where a packaged network learns from shaded or private images"
+    )
     real_noise: bool = setting(True, _switch, note="for images: also correlated and signal-dependent noise, and JPEG's")
     pretrained: bool = setting(
         True, _switch, note="for images: start from a packaged network, if its sizes are the same"

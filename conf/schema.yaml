@@ -55,7 +55,7 @@ score_matching:  # The convolutional prior learns to denoise.
   crop_side: auto  # usually 32
   learning_rate: auto  # usually 0.03
   matrix_rate: auto  # usually 0.02; a high one can collapse on smooth images
-  caution: auto  # usually 1.0; a factor on both rates, where a packaged network learns from shaded images
+  caution: auto  # usually 1.0; a factor on both rates, where a packaged network learns from shaded or private images
   real_noise: auto  # usually true; for images: also correlated and signal-dependent noise, and JPEG's
   pretrained: auto  # usually true; for images: start from a packaged network, if its sizes are the same
 

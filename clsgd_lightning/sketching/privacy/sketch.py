@@ -18,7 +18,7 @@ from clsgd_lightning.sketching.sketch import Sketch
 
 log = logging.getLogger(__name__)
 
-_OF_STROKES = 0.02  # a variance
+_OF_STROKES = 0.015  # half the variance of the steps between neighbouring pixels
 _SIZES = (64, 20_000)  # that the budget may choose
 _FEWER_BESIDE_PRODUCTS = 8  # which leave the Fourier moments next to none of the budget
 
@@ -74,7 +74,8 @@ def private_sketch(
         size = size or min(max(affordable, _SIZES[0]), _SIZES[1])
         covariance = moments.covariance
         if layout.kind == "pixels":  # later owners may have line art, which frequencies for soft images cannot see
-            covariance = covariance + _OF_STROKES * torch.eye(len(covariance))
+            steps = (covariance.diag()[1:] - covariance.diag(1)).median()
+            covariance = covariance + (_OF_STROKES - steps).clamp_min(0) * torch.eye(len(covariance))
         frequencies = drawn(law, size, covariance, seed, layout)
     else:
         frequencies = like.frequencies
