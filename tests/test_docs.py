@@ -15,6 +15,7 @@ import clsgd_lightning
 from clsgd_lightning.cli.main import build_parser
 from clsgd_lightning.formats.container import read_description
 from clsgd_lightning.priors.file import DEFAULT_PRIOR
+from clsgd_lightning.priors.regularizer import export_regularizer
 
 PAGES = {page: page.read_text() for page in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]}
 SNIPPETS = {
@@ -36,6 +37,10 @@ def test_snippets_run(name, camera, rng, monkeypatch):
     given = {"noisy": stack[0], "blurred": stack[0], "stack": stack, "frames": stack, "path": DEFAULT_PRIOR}
     given |= {"samples": 0.1 * rng.standard_normal(9000), "points": rng.random((500, 2)), "nn": torch.nn}
     given["frame"] = pd.DataFrame(rng.random((300, 2)), columns=["x", "y"])
+    given |= {"torch": torch, "A": lambda image: image[::2], "y": torch.tensor(np.tile(camera, 2))}
+    given["u"] = torch.rand(1, 1, 30, 20, requires_grad=True)
+    if ".pt2" in code:
+        export_regularizer(None, Path("regularizer.pt2"))
     names = given | extras
     exec(code, names)
     for key, value in names.items():

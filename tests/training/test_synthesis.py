@@ -224,7 +224,9 @@ def test_a_merge_with_photographs_is_learned_gently_and_line_art_is_not(run):
         return float(((prior.network.layers[0].weight - start).norm() / start.norm()).detach())
 
     own = load_sketch(run.directory / "sketch.safetensors")
-    photographs = ImageDataset(data=data.moon()[::3, ::3] / 255, vectors="pixels", patch_size=9, symmetric=False)
+    photographs = ImageDataset(
+        data=data.immunohistochemistry()[:256, :256, 1] / 255, vectors="pixels", patch_size=9, symmetric=False
+    )
     both = merge([own, sketch_dataset(photographs, like=own, progress=False)])
     steps = "synthesis.side=64", "synthesis.steps=300", "score_matching.steps=30", "logger=csv"
     assert drift(train(*steps, data=both).prior) < 0.2 * drift(train(*steps, data=own).prior)
