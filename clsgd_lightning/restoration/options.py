@@ -34,6 +34,11 @@ class Options:
     hum: str = "auto"  # of traces and sounds
 
 
+def mains_named(hum: str) -> int | None:
+    """Returns the frequency that the option `hum` insists on, if any."""
+    return int(hum) if hum.isdigit() else None
+
+
 def checked_options(
     prior: Prior,
     sigma: Any,

@@ -239,7 +239,8 @@ def score_matching(run: Run, sketch: Sketch | None, earlier: Earlier) -> Prior |
     arguments = _arguments(run, settings, "real_noise", "pretrained", "caution")
     # Fast learning forgets the start. That pays only on pure line art, and only from a sketch without noise.
     is_private = sketch is not None and sketch.guarantee is not None
-    if "start" in prior.notes and (is_private or is_partly_shaded([x.numpy() for x in evenly(signals)])):
+    may_slow = "start" in prior.notes and settings.caution != 1
+    if may_slow and (is_private or is_partly_shaded([x.numpy() for x in evenly(signals)])):
         for name in ("learning_rate", "matrix_rate"):
             arguments[name] = arguments[name] and settings.caution * arguments[name]
     # Autocast holds for one thread, and a user's network may have state that threads would race for.

@@ -17,6 +17,7 @@ from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.restoration.audio.frames import denoise_waveform
 from clsgd_lightning.restoration.audio.wiener import denoise_spectrally
 from clsgd_lightning.restoration.noise_choice import check_sigma
+from clsgd_lightning.restoration.options import mains_named
 from clsgd_lightning.restoration.vectors import gain_into_range
 
 log = logging.getLogger(__name__)
@@ -70,7 +71,7 @@ class SoundDenoiser:
 
     def _hum(self, wave: np.ndarray) -> tuple[np.ndarray, str]:
         """A held note or a machine can sit on the mains' lines too. The description is empty unless they are to go."""
-        mains = int(self.hum) if self.hum.isdigit() else None
+        mains = mains_named(self.hum)
         hum, lines = mains_hum(wave, self.rate, mains)
         if not lines or self.hum == "off":
             return hum, ""
@@ -85,7 +86,7 @@ class SoundDenoiser:
     def _change(self, wave: np.ndarray) -> tuple[np.ndarray, str]:
         """For a centred mono sound, with what was found in it."""
         if self.sigma is not None:
-            hum = self._hum(wave)[0] if self.hum.isdigit() else 0
+            hum = self._hum(wave)[0] if mains_named(self.hum) else 0
             change, found = self._without_hiss(wave - hum, np.full(513, self.sigma**2))
             return change - hum, found
         hum, of_hum = self._hum(wave)

@@ -19,7 +19,7 @@ from clsgd_lightning.noise.trace_hum import doubt_of_a_line, hum_in, without_hum
 from clsgd_lightning.noise.traces import noise_along, noise_of_trace
 from clsgd_lightning.priors.convolutional import ConvolutionalPrior
 from clsgd_lightning.priors.prior import NON_LOCAL
-from clsgd_lightning.restoration.options import Options
+from clsgd_lightning.restoration.options import Options, mains_named
 from clsgd_lightning.restoration.traces.learned import with_prior
 from clsgd_lightning.restoration.traces.mixing import MARGIN, best_mix, mixed
 from clsgd_lightning.restoration.traces.repeats import Filter
@@ -82,7 +82,7 @@ def require_fit(channels: list[Channel], layout: Layout) -> None:
 
 def _hum_of(channel: Channel, options: Options) -> tuple[list[float], str | None]:
     """The lines to remove, and a doubt. A given σ says that the noise is white."""
-    mains = int(options.hum) if options.hum.isdigit() else None
+    mains = mains_named(options.hum)
     if not mains and (options.hum == "off" or options.sigma is not None):
         return [], None
     if channel.rate:
