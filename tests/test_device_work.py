@@ -95,7 +95,7 @@ def test_the_device_benchmark_finds_the_cpu_in_agreement_with_itself(monkeypatch
     monkeypatch.setattr(sys, "argv", [script.name, *options])
     runpy.run_path(script, run_name="__main__")
     rows = {cells[0]: cells[1:] for line in page.read_text().splitlines() if (cells := line.strip("| ").split(" | "))}
-    assert all(0 < float(rows[dimension][-1]) < 1e-5 for dimension in ("9", "49", "147"))  # the error against float64
+    assert all(0 < float(rows[dimension][-1]) < 1e-5 for dimension in ("9", "81", "147"))  # the error against float64
     for name in ("scratch, spiral", "`denoise`"):
         on_device, on_cpu = map(float, rows[name][0].split(" / "))
         assert on_device == on_cpu

@@ -12,6 +12,7 @@ from torch.nn.functional import embedding_bag
 
 from clsgd_lightning import schema
 from clsgd_lightning.compute.threads import on_threads
+from clsgd_lightning.compute.transfers import at_once
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.container import require_shapes
 from clsgd_lightning.formats.fields import tupled
@@ -254,8 +255,9 @@ class AutoregressivePrior(Prior):
             if given:
                 return values_in(cells_given(self, columns, size, generator))
             levels = torch.rand(len(columns), size, generator=generator).to(self.device)
-            at_once = _ROWS_AT_ONCE if self.device.type == "cpu" else 16 * _ROWS_AT_ONCE
-            return values_in(torch.cat(on_threads(drawn_cells, levels.split(at_once, 1)), 1))
+            return values_in(
+                torch.cat(on_threads(drawn_cells, levels.split(at_once(_ROWS_AT_ONCE, self.device), 1)), 1)
+            )
 
         return ruled_rows(draw, self.layout, count, given, lambda rows: values_in(self.cells_of(rows)))
 

@@ -14,6 +14,7 @@ import torch
 from torch import Generator, Tensor
 
 from clsgd_lightning.compute.threads import on_threads
+from clsgd_lightning.compute.transfers import at_once
 from clsgd_lightning.errors import DoubtfulResultWarning, UserError
 from clsgd_lightning.formats.fields import OTHER
 from clsgd_lightning.sketching.tables.columns import Column
@@ -117,11 +118,11 @@ def _seen_values(column: Column, values: np.ndarray, sigma: float) -> tuple[np.n
 def posterior_rows(prior: Any, points: np.ndarray, sigmas: np.ndarray, fills: bool) -> np.ndarray:
     """For rows (n, d) with noise σ (d,): the mean of each noisy or missing number, and a missing word's mode."""
     result = points.astype(np.float64)
-    at_once = _PARTICLES_AT_ONCE // _PARTICLES * (1 if prior.device.type == "cpu" else 64)
+    count = at_once(_PARTICLES_AT_ONCE // _PARTICLES, prior.device)
     others = [field.words.index(OTHER) if OTHER in field.words else None for field in prior.layout.fields]
 
     def restore(start: int) -> None:
-        rows, generator = result[start : start + at_once], torch.Generator().manual_seed(start)
+        rows, generator = result[start : start + count], torch.Generator().manual_seed(start)
         seen = [_seen(*arguments, fills) for arguments in zip(prior.columns, rows.T, sigmas, strict=True)]
         cells, weights, _ = _sweep(prior, [torch.from_numpy(x).float() for x, _ in seen], _PARTICLES, generator)
         for place, (column, (_, means)) in enumerate(zip(prior.columns, seen, strict=True)):
@@ -135,7 +136,7 @@ def posterior_rows(prior: Any, points: np.ndarray, sigmas: np.ndarray, fills: bo
             filled = column.steps.nearest(estimates) if can_fill else np.nan
             rows[:, place] = np.where(is_gap, filled, estimates if sigmas[place] else rows[:, place])
 
-    on_threads(restore, range(0, len(points), at_once))
+    on_threads(restore, range(0, len(points), count))
     return result
 
 
@@ -162,8 +163,8 @@ def cells_given(prior: Any, columns: Sequence[Column], count: int, generator: Ge
     )
     likelihoods = [torch.from_numpy(share).float()[:, None] for share in shares]
     parts = []
-    for start in range(0, count, at_once := _MOST_FOR_DRAWING // _FOR_A_DRAWN_ROW):
-        size = min(at_once, count - start)
+    for start in range(0, count, most := _MOST_FOR_DRAWING // _FOR_A_DRAWN_ROW):
+        size = min(most, count - start)
         particles = max(_FEWEST_FOR_DRAWING, _FOR_A_DRAWN_ROW * size)
         cells, weights, evidence = _sweep(prior, likelihoods, particles, generator)
         parts.append(cells[:, 0, torch.multinomial(weights[0].clamp_min(1e-30), size, generator=generator)])

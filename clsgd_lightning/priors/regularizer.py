@@ -107,7 +107,14 @@ def export_regularizer(prior: Prior | None, path: Path) -> None:
     example = torch.rand(2, 1 if prior is None else prior.layout.channels, 40, 50), torch.tensor(0.05)
     free = dict.fromkeys((0, 2, 3), torch.export.Dim.DYNAMIC)
     program = torch.export.export(Regularizer(prior).cpu(), example, dynamic_shapes=(free, None))
-    for node in program.graph.nodes:
+    aten = torch.ops.aten
+    u = program.graph.find_nodes(op="placeholder", target="u")[0]
+    for node in list(program.graph.nodes):
         node.meta.pop("stack_trace", None)  # which holds the paths of this installation
+        # Tracing ties each conversion to the CPU. The program must follow u to any device.
+        if node.target is aten._assert_tensor_metadata.default:
+            program.graph.erase_node(node)
+        elif getattr(node.target, "overloadpacket", None) is aten.to:
+            node.target, node.args, node.kwargs = aten.type_as.default, (node.args[0], u), {}
     with atomic_path(path) as partial:
         torch.export.save(program, partial)

@@ -66,7 +66,7 @@ def denoise(
     rate
         In Hz. With it, the array is a sound, or below 1,000 Hz traces. An audio prior's own by default.
     tile
-        How many patches torch denoises at once. The CPU kernel has no need of it.
+        How many patches torch denoises at once; a GPU takes 32 times as many. The CPU kernel has no need of it.
     progress
         Called with shares of the work that add up to 1.
     fill

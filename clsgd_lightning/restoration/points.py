@@ -10,6 +10,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import torch
 
+from clsgd_lightning.compute.transfers import at_once
 from clsgd_lightning.errors import DoubtfulResultWarning, UserError, require_positive
 from clsgd_lightning.formats.tables.reading import places_of
 from clsgd_lightning.priors.drawing import with_derived_gaps
@@ -127,7 +128,7 @@ def _estimates(points: np.ndarray, prior: Prior, sigmas: np.ndarray) -> np.ndarr
     for kind, is_gap in enumerate(patterns):
         denoiser = _denoiser(prior, np.where(is_gap, _SIGMA_OF_A_GAP, sigmas / layout.unit))
         alike = np.flatnonzero(kinds == kind)
-        for rows in np.array_split(alike, math.ceil(len(alike) / (4 * TILE))):
+        for rows in np.array_split(alike, math.ceil(len(alike) / at_once(4 * TILE, prior.device))):
             vectors = torch.from_numpy(np.nan_to_num((points[rows] - (layout.offset or 0.0)) / layout.unit))
             result[rows] += (denoiser(vectors) - vectors).numpy() * layout.unit * (sigmas > 0)
     return result

@@ -50,7 +50,11 @@ _HIDDEN_WARNINGS = (
 @contextmanager
 def quiet_lightning() -> Iterator[None]:
     """Hides the banners that each new Trainer prints. A profiler's report is not one of them."""
-    names = ("lightning_fabric.utilities.rank_zero", "pytorch_lightning.utilities.rank_zero")
+    names = (
+        "lightning_fabric.utilities.rank_zero",
+        "pytorch_lightning.utilities.rank_zero",
+        "pytorch_lightning.accelerators.cuda",
+    )
     levels = {logging.getLogger(name): logging.getLogger(name).level for name in names}
     with warnings.catch_warnings():
         for message in _HIDDEN_WARNINGS:

@@ -172,8 +172,8 @@ class Stage(LightningModule):
 
     def _record_and_check(self, finished: bool) -> dict[str, float]:
         figures = self._record({"loss": float(self._loss) * self.trainer.accumulate_grad_batches})
-        weights_are_finite = all(parameter.isfinite().all() for parameter in self.parameters())
-        if not weights_are_finite or not all(map(math.isfinite, figures.values())):
+        weight_norm = float(torch.nn.utils.get_total_norm(self.parameters()))
+        if not all(map(math.isfinite, [weight_norm, *figures.values()])):
             raise TrainingError(
                 f"The {self.name} stage diverged by step {self.global_step}. Lower {self.rate_settings}."
             )

@@ -27,7 +27,7 @@ PAGES = ["dataset.path={data}/pages", "dataset.patches=20000", "sketch.size=2000
 CLSGD = "trainer.max_steps={steps}"
 MIXTURE = "mixture.steps={steps}"
 TAUGHT = [CLSGD, MIXTURE, "warm_start.steps={steps}"]
-CONVOLUTIONAL = [CLSGD, "synthesis.side=64", "score_matching.steps={steps}"]
+CONVOLUTIONAL = [CLSGD, "score_matching.steps={steps}"]
 RECIPES = {
     "correction, images": ["recipe=correction", *PAGES, "dataset.patch_size=4", *TAUGHT],
     "warm_start, spiral": ["recipe=warm_start", *SPIRAL, "algorithm=unbiased", *TAUGHT],
@@ -92,7 +92,7 @@ def recipe_row(name, device, steps, folder):
 
 
 def image_row(name, restore, device, side):
-    clean = torch.from_numpy(data.camera()[:side, :side] / 255).float()
+    clean = torch.from_numpy(np.tile(data.camera(), (4, 4))[:side, :side] / 255).float()
     noisy = clean + 0.08 * torch.randn(clean.shape, generator=torch.Generator().manual_seed(0))
     gains, times = [], []
     for place in (device, torch.device("cpu")):
@@ -102,15 +102,6 @@ def image_row(name, restore, device, side):
         times.append(time.perf_counter() - started)
         gains.append(20 * np.log10(float((noisy - clean).norm() / error.norm())))
     return [name, "{:.2f} / {:.2f}".format(*gains), "{:.1f} / {:.1f}".format(*times)], abs(gains[0] - gains[1])
-
-
-def paper_steps(device, folder):
-    """A sentence on the time of `experiment=paper_images`, with either estimator."""
-    times = []
-    for algorithm in ("naive", "unbiased"):
-        settings = ["experiment=paper_images", f"algorithm={algorithm}", "denoiser.strength=1", "denoiser.quality=fast"]
-        times.append(gain_and_seconds(settings, device, folder / algorithm)[1])
-    return "The paper's 10,000 steps on 3×3 patches take {:.0f} s (naive) and {:.0f} s (unbiased).\n".format(*times)
 
 
 def main():
@@ -126,20 +117,21 @@ def main():
 
     count, size = (500, 200) if options.small else (400_000, 20_000) if is_card else (20_000, 10_000)
     header = ["d", "sum", "adjoint", "gradient in the points", "the sum, of the card's limit", "error against float64"]
-    table = markdown(header, [kernel_row(device, count, size, dimension) for dimension in (9, 49, 147)])
+    table = markdown(header, [kernel_row(device, count, size, dimension) for dimension in (9, 81, 147)])
     publish(options.page, "device kernels", table)
 
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         write_examples(folder / "data", small=True)
-        results = [recipe_row(name, device, 5 if options.small else 150, folder) for name in options.recipes]
-        side = 32 if options.small else 512
-        results.append(image_row("`denoise`", clsgd.denoise, device, side))
-        results.append(image_row("`restore`", partial(clsgd.restore, blur=0.5, sigma=0.08), device, side // 2))
+        side = 32 if options.small else 2048
+        results = [
+            image_row("`denoise`", clsgd.denoise, device, side),
+            image_row('`denoise`, `quality="best"`', partial(clsgd.denoise, quality="best"), device, side),
+            image_row("`restore`", partial(clsgd.restore, blur=0.5, sigma=0.08), device, side // 2),
+        ]
+        results += [recipe_row(name, device, 5 if options.small else 150, folder) for name in options.recipes]
         table = markdown(["", "gain in dB, device / CPU", "seconds, device / CPU"], [row for row, _ in results])
-        timing = paper_steps(device, folder) if is_card and not options.small else ""
-    card = f"{torch.cuda.get_device_name(device)}; " if is_card else ""
-    publish(options.page, "device recipes", f"{table}\n{timing}{card}{hardware()}.\n")
+    publish(options.page, "device recipes", f"{table}\n{hardware()}.\n")
     if unlike := [row[0] for row, gap in results if not gap <= LARGEST_GAP_DB]:
         sys.exit(f"The device and the CPU disagree on: {'; '.join(unlike)}.")
 

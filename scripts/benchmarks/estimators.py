@@ -24,6 +24,7 @@ def multirun(folder, pages, **swept):
     if not (folder / "comparison.html").exists():
         settings = ["experiment=short_synthesis", f"dataset.path={pages}/train", f"dataset.test_path={pages}/test"]
         settings += [f"{key}={','.join(map(str, values))}" for key, values in swept.items()]
+        settings += [f"trainer={options.trainer}"]
         run_measured([*CLSGD, "train", "-m", *settings, "seed=0,1,2", "logger=csv", f"hydra.sweep.dir={folder}"])
         run_measured([*CLSGD, "compare", folder])
     return groups_of(find_runs([folder]))
@@ -47,6 +48,7 @@ if __name__ == "__main__":
     parser.add_argument("--data", type=Path, required=True, help="the folder that holds print/")
     parser.add_argument("--output", type=Path, default=Path("outputs/estimators"))
     parser.add_argument("--page", type=Path, help="a docs page to update, with the figure beside it")
+    parser.add_argument("--trainer", default="cpu", choices=["cpu", "gpu"])
     options = parser.parse_args()
     pages = options.data / "print"
     swept = {"algorithm": ALGORITHMS, "sketch.size": SIZES, "synthesis.every": ROWS}

@@ -26,7 +26,8 @@ def hardware():
     vectors = torch.backends.cpu.get_cpu_capability()
     matrix = torch.ones(2048, 2048)
     speed = 2 * len(matrix) ** 3 / best_times({"product": lambda: matrix @ matrix})["product"] / 1e9
-    return f"{name}, {torch.get_num_threads()} threads, {vectors}, {speed:.0f} GFLOP/s, torch {torch.__version__}"
+    card = f"{torch.cuda.get_device_name()}; " if torch.cuda.is_available() else ""
+    return f"{card}{name}, {torch.get_num_threads()} threads, {vectors}, {speed:.0f} GFLOP/s, torch {torch.__version__}"
 
 
 def best_times(jobs, repeats=3):

@@ -123,47 +123,45 @@ def image_row(experiment, label, paper, results, stage, time):
     return [f"`{experiment}`", label, paper, each("psnr_db", 0, 2), each("psnr_db", 1, 2), contrast, time]
 
 
+IMAGE_COLUMNS = ["experiment", "algorithm", "paper", "cameraman", "pirate", "contrast", "training, s"]
+
+
+def image_settings():
+    data = [f"dataset.path={options.data / 'Train400'}", f"dataset.test_path={options.data / 'classic'}"]
+    return [*data, "sketch.seed=0", "evaluation.baselines=false"]
+
+
 def images_table():
-    data = [
-        f"dataset.path={options.data / 'Train400'}",
-        f"dataset.test_path={options.data / 'classic'}",
-        "sketch.seed=0",
-        "evaluation.baselines=false",
-    ]
-    results = {algorithm: runs("images_3x3", algorithm, *data) for algorithm in ("naive", "unbiased")}
+    results = {algorithm: runs("images_3x3", algorithm, *image_settings()) for algorithm in ("naive", "unbiased")}
     mixture_time = f"{np.mean([run['seconds']['mixture'] for run in results['naive']]):.0f}"
     rows = [
         image_row("images_3x3", "mixture of 10", PAPER_IMAGES["mixture"], results["naive"], "mixture", mixture_time)
     ]
     rows += [image_row("images_3x3", name, "", group, "clsgd", seconds(group)) for name, group in results.items()]
-    uniform = runs("paper_images", "naive", *data, f"trainer.max_steps={options.paper_steps}", seeds=1)
-    rows.append(
-        image_row(
-            "paper_images",
-            f"naive, {options.paper_steps} steps",
-            PAPER_IMAGES["naive"],
-            uniform,
-            "clsgd",
-            seconds(uniform),
-        )
-    )
-    table = markdown(["experiment", "algorithm", "paper", "cameraman", "pirate", "contrast", "training, s"], rows)
-    step = uniform[0]["seconds"]["clsgd"] / options.paper_steps
-    cost = f"A step of `paper_images` takes {step:.1f} s, so 10,000 steps would take {step * 1e4 / 3600:.1f} hours."
-    return f"{table}\n{cost}\n"
+    return markdown(IMAGE_COLUMNS, rows)
+
+
+def paper_images_table():
+    """One seed of the paper's 10,000 steps, which need a GPU."""
+    rows = []
+    for algorithm in ("naive", "unbiased"):
+        results = runs("paper_images", algorithm, *image_settings(), "trainer=gpu", seeds=1)
+        rows.append(image_row("paper_images", algorithm, PAPER_IMAGES[algorithm], results, "clsgd", seconds(results)))
+    return markdown(IMAGE_COLUMNS, rows)
 
 
 if __name__ == "__main__":
-    tables = {"spiral": spiral_table, "audio": audio_table, "images": images_table}
+    tables = {"spiral": spiral_table, "audio": audio_table, "images": images_table, "paper_images": paper_images_table}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="the folder with Train400, Set12, classic and nsynth")
-    parser.add_argument("--only", nargs="+", choices=tables, help="default: all, or the spiral alone without --data")
+    parser.add_argument(
+        "--only", nargs="+", choices=tables, help="default: all that need no GPU, or the spiral alone without --data"
+    )
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--paper-steps", type=int, default=30, help="of paper_images, for more time than images_3x3")
     parser.add_argument("--output", type=Path, default=Path("outputs/reproduce"))
     parser.add_argument("--page", help="a docs page to update")
     options = parser.parse_args()
-    wanted = options.only or (list(tables) if options.data else ["spiral"])
+    wanted = options.only or (["spiral", "audio", "images"] if options.data else ["spiral"])
     if wanted != ["spiral"] and not (options.data and options.data.is_dir()):
         parser.error("the audio and image experiments need --data, the folder with Train400, Set12, classic and nsynth")
     for name in wanted:

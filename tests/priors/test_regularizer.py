@@ -70,7 +70,7 @@ def test_the_variational_denoiser_is_another_estimate_that_denoises(camera, rng)
 
 
 @pytest.mark.slow
-def test_an_export_needs_torch_alone_and_takes_any_size(clsgd):
+def test_an_export_needs_torch_alone_and_takes_any_size_and_device(clsgd):
     wanted = {}
     for name in ("grey", "colour", "patches", "corrected"):
         save_prior(prior := prior_named(name), "prior.safetensors")
@@ -86,6 +86,8 @@ for (name, _), (u, value, gradient) in torch.load("wanted.pt").items():
     found = torch.export.load(name + ".pt2").module()(u.requires_grad_(), torch.tensor(0.03))
     torch.testing.assert_close(found, value, rtol=1e-4, atol=0)
     torch.testing.assert_close(torch.autograd.grad(found.sum(), u)[0], gradient, rtol=1e-3, atol=0.05)
+    elsewhere = torch.export.load(name + ".pt2").module().to("meta")
+    assert elsewhere(u.to("meta"), torch.tensor(0.03)).is_meta
 assert "clsgd_lightning" not in sys.modules
 """
     subprocess.run([sys.executable, "-c", program], check=True)

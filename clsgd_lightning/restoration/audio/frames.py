@@ -6,6 +6,7 @@ from torch.nn.functional import pad
 
 from clsgd_lightning.compute.dct import frame_basis
 from clsgd_lightning.compute.progress import Progress
+from clsgd_lightning.compute.transfers import at_once
 from clsgd_lightning.priors.prior import Prior
 from clsgd_lightning.restoration.image.aggregation import corners
 from clsgd_lightning.restoration.vectors import TILE, vector_denoiser
@@ -20,7 +21,7 @@ def denoise_bands(noisy: Tensor, prior: Prior, sigma: float) -> Tensor:
     """A sound (T,) → its denoised bands (T, 3)."""
     bands = torch.from_numpy(split_bands(noisy.cpu().numpy(), prior.layout.rate or 0)).to(noisy.device)
     denoiser = vector_denoiser(prior, sigma)
-    return torch.cat([denoiser(tile) for tile in bands.split(TILE)])
+    return torch.cat([denoiser(tile) for tile in bands.split(at_once(TILE, prior.device))])
 
 
 @torch.no_grad()
@@ -37,7 +38,7 @@ def denoise_waveform(noisy: Tensor, prior: Prior, sigma: float, progress: Progre
     denoiser = vector_denoiser(prior, sigma)
     changes, weights = padded.new_zeros(2, len(padded))
     starts = torch.from_numpy(corners(len(padded), size, max(1, size // _OVERLAP))).to(device)
-    for tile in starts.split(TILE):
+    for tile in starts.split(at_once(TILE, prior.device)):
         samples = tile[:, None] + offsets
         frames = padded[samples] @ basis.T
         changes.scatter_add_(0, samples.flatten(), ((denoiser(frames) - frames) @ basis * taper).flatten())

@@ -18,7 +18,7 @@ from clsgd_lightning.restoration.image.block_matching import JITTER, Iteration, 
 
 _TAPER_WIDTH = 0.4  # of the patch; narrower trusts its centre more, and averages fewer estimates
 _REGION_SIDE = 128  # in pixels, of the smallest region for one call of the kernel
-_GROUPS_AT_ONCE = 1024
+_DIFFERENCES_AT_ONCE = 1 << 28  # a gigabyte; with fewer, a GPU waits for each launch
 
 
 def filter_in_torch(
@@ -26,15 +26,20 @@ def filter_in_torch(
 ) -> None:
     """What `non_local_kernel` does, on any device."""
     indices = [flat_grid(axes, noisy.shape) for axes in (grid, search.origins(grid))]
-    indices += [offsets_of(box, noisy.shape) for box in (search.window, search.patch)]
-    all_corners, all_origins, places, offsets = (torch.from_numpy(x).to(noisy.device) for x in indices)
-    noisy = noisy.flatten()
-    guide = guide.flatten()
-    for own, origins in zip(all_corners.split(_GROUPS_AT_ONCE), all_origins.split(_GROUPS_AT_ONCE), strict=True):
+    extent = [wide + side - 1 for wide, side in zip(search.window, search.patch, strict=True)]
+    indices += [offsets_of(box, noisy.shape) for box in (search.window, search.patch, extent)]
+    all_corners, all_origins, places, offsets, reach = (torch.from_numpy(x).to(noisy.device) for x in indices)
+    noisy, guide = noisy.flatten(), guide.flatten()
+    groups = max(1, _DIFFERENCES_AT_ONCE // (len(places) * len(offsets)))
+    for own, origins in zip(all_corners.split(groups), all_origins.split(groups), strict=True):
         candidates = origins[:, None] + places
-        distances = torch.where(candidates == own[:, None], -math.inf, 0.0)
-        for offset in indices[3].tolist():
-            distances += (guide[candidates + offset] - guide[own + offset, None]).square_()
+        seen = guide[origins[:, None] + reach].view(-1, *extent)
+        for axis, side in enumerate(search.window):
+            seen = seen.unfold(axis + 1, side, 1)
+        # (groups, pixels of a patch, candidates)
+        differences = seen - guide[own[:, None] + offsets].view(-1, *search.patch, 1, 1, 1)
+        distances = torch.linalg.vector_norm(differences, dim=(1, 2, 3)).flatten(1)
+        distances.masked_fill_(candidates == own[:, None], -math.inf)
         pixels = candidates.gather(1, distances.topk(search.group_size, largest=False).indices)[..., None] + offsets
         x, y = (group - group.mean(dim=1, keepdim=True) for group in (guide[pixels], noisy[pixels]))
         x, y = (x, y) if search.across else (x.mT, y.mT)

@@ -8,6 +8,7 @@ from torch.nn.functional import pad
 from clsgd_lightning.compute.dct import patch_basis
 from clsgd_lightning.compute.progress import Progress
 from clsgd_lightning.compute.threads import on_threads
+from clsgd_lightning.compute.transfers import at_once
 from clsgd_lightning.noise.power_spectrum import NoisePowerSpectrum
 from clsgd_lightning.priors.network_prior import NetworkPrior
 from clsgd_lightning.priors.networks import ConditionalNetwork
@@ -96,6 +97,7 @@ def patch_pass(
         confidence = (1 + estimate.square().sum(dim=1, keepdim=True) / busy).rsqrt()
         return pixels, (estimate - noisy).mul_(shrink) @ synthesis, confidence * shrink
 
+    tile = at_once(tile, planes.device)
     for many in starts.split(16 * tile):
         for result in (on_threads if planes.is_cpu else map)(denoised, many.split(tile)):
             aggregation.add(*result)

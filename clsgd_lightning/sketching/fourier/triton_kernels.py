@@ -146,15 +146,13 @@ def gradients_kernel(
 
 def sums_tiling(dimension: int) -> dict[str, Any]:
     depth = 16 if dimension <= 16 else 32
-    is_deep = dimension > depth
-    # A loop over coordinates holds more at once. With four warps or 64 terms, it spills registers.
-    threads = {"TERMS": 32, "num_warps": 8} if is_deep else {"TERMS": 64, "num_warps": 4}
-    return {"BLOCK": 128, "DEPTH": depth, "IS_DEEP": is_deep, "num_stages": 2} | threads
+    # Measured on an H200: a second stage of the pipeline makes the kernels up to three times slower.
+    return {"BLOCK": 128, "TERMS": 64, "DEPTH": depth, "IS_DEEP": dimension > depth, "num_warps": 4, "num_stages": 1}
 
 
 def gradients_tiling(dimension: int) -> dict[str, Any]:
     width = min(max(16, triton.next_power_of_2(dimension)), 128)
-    return sums_tiling(dimension) | {"BLOCK": 64, "TERMS": 32, "WIDTH": width}
+    return sums_tiling(dimension) | {"WIDTH": width, "num_warps": 4 if width <= 32 else 8}
 
 
 def _span(count: int, blocks: int, terms: int) -> int:
