@@ -159,7 +159,7 @@ def _refuse_ignored(run: Run, given: Settings, used: Settings, idle: dict[str, s
     presets = [f"{key}={choices[key]}" for key in ("dataset", "experiment") if choices.get(key) in options_of(key)]
     packaged = given_settings(composed(presets)) if ignored else {}
     for key in ignored:
-        if _is_in(key, typed) or packaged.get(key, AUTO) != given[key]:
+        if key.removesuffix("._target_") in typed or packaged.get(key, AUTO) != given[key]:
             raise UserError(_refusal(run, key, idle))
 
 

@@ -12,6 +12,8 @@ denoiser:
 dataset:
   patch_size: 3
   patches: 4000000
+frequencies:
+  spread: 0.5  # uniform grids are too coarse for higher frequencies
 sketch:
   size: 10000
 mixture:

@@ -31,7 +31,7 @@ CONVOLUTIONAL = [CLSGD, "score_matching.steps={steps}"]
 RECIPES = {
     "correction, images": ["recipe=correction", *PAGES, "dataset.patch_size=4", *TAUGHT],
     "warm_start, spiral": ["recipe=warm_start", *SPIRAL, "algorithm=unbiased", *TAUGHT],
-    "scratch, spiral": ["recipe=scratch", *SPIRAL, "algorithm=unbiased", "sampler=sobol", CLSGD],
+    "scratch, spiral": ["experiment=spiral", *SPIRAL, "algorithm=unbiased", CLSGD],
     "mixture, table": ["recipe=mixture", "dataset=array", "dataset.path={data}/north.csv", "sketch.size=2000", MIXTURE],
     "autoregressive, table": ["dataset=array", "dataset.path={data}/north.csv", CLSGD, MIXTURE],
     "synthesis, images": ["recipe=synthesis", *PAGES, *CONVOLUTIONAL],

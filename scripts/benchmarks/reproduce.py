@@ -35,7 +35,7 @@ def runs(experiment, algorithm, *overrides, seeds=None, name=None):
 def cell(results, read, digits=2):
     finished = [read(run) for run in results if run["status"] not in ("collapsed", "recovered")]
     collapsed = len(results) - len(finished)
-    return (spread(finished, digits) if finished else "") + (f" ({collapsed} collapsed)" if collapsed else "")
+    return " ".join(([spread(finished, digits)] if finished else []) + [f"({collapsed} collapsed)"] * bool(collapsed))
 
 
 def figure(results, key, index=0):

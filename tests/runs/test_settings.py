@@ -106,7 +106,12 @@ def test_a_setting_that_the_run_would_ignore_is_refused(resolved, refused, words
     assert not list(Path().rglob("run.json"))
 
 
-def test_so_is_one_in_the_users_file_but_not_in_the_packages(resolved, refused):
+@pytest.mark.parametrize("hardware", ["trainer=cpu", "trainer=ddp"])
+def test_a_choice_of_hardware_does_not_make_an_experiments_steps_the_users_own(resolved, hardware):
+    assert resolved("experiment=short_synthesis", "recipe=direct", hardware).score_matching.steps == 400
+
+
+def test_an_ignored_setting_is_refused_in_the_users_file_but_not_in_the_packages(resolved, refused):
     assert "does not read batch.points" in refused("train", *filed({"batch.points": 512}))
     settings = resolved("experiment=spiral", "recipe=mixture")
     assert not {"batch", "optimizer", "network", "algorithm", "synthesis"} & set(settings) and settings.mixture.steps
