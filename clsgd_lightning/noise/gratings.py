@@ -42,6 +42,7 @@ def _peaks(spectra: np.ndarray) -> np.ndarray:
     return flags
 
 
+@np.errstate(over="ignore", invalid="ignore")  # a marker may be the largest float
 def _share_of_gratings(plane: np.ndarray) -> float:
     """Returns their share of some tiles from all over a plane."""
     if min(plane.shape) < _SIDE:

@@ -40,6 +40,11 @@ class NoiseLevelMap:
         factors = torch.from_numpy(self.factors[channel if len(self.factors) > 1 else 0])
         return interpolate(factors[None], self.size, mode="bilinear")[0].numpy()
 
+    def at(self, down: np.ndarray, across: np.ndarray) -> np.ndarray:
+        """(n, channels): the nearest factors to places in [0, 1), where the slices lie one below the other."""
+        tall = self.factors.reshape(len(self.factors), -1, self.factors.shape[-1])
+        return tall[:, (down * tall.shape[1]).astype(int), (across * tall.shape[2]).astype(int)].T
+
     @property
     def span(self) -> tuple[float, float]:
         low, high = np.quantile(self.factors, [0.02, 0.98])

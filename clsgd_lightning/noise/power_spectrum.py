@@ -68,6 +68,12 @@ class NoisePowerSpectrum:
         powers = self.tables[0].sum(axis=0) + self.tables[0].sum(axis=1)
         return max(0.0, float(powers @ _NEIGHBOURS / powers.sum()))
 
+    def step_gains(self, lag: int) -> np.ndarray:
+        """The deviation of a step along a row, along a column and along both, over that for white noise of this σ."""
+        passed = 1 - np.cos(lag * np.arccos(_NEIGHBOURS))
+        table = self.tables[0] / (self.tables[0].sum() or 1.0)
+        return np.sqrt([table.sum(axis=0) @ passed, table.sum(axis=1) @ passed, passed @ table @ passed])
+
     def scaled(self, factor: float) -> "NoisePowerSpectrum":
         return NoisePowerSpectrum(self.tables * factor**2)
 

@@ -7,6 +7,7 @@ _COLUMNS_TO_DETECT = 96
 _MOST_ROWS_TO_DETECT = 400
 _VISIBLE = 0.2  # of the grain's deviation
 _AGREEMENT = 0.55  # between the two halves of the image
+_LEFT = (0.05, 1.2)  # of the image's variance, once the offsets are gone
 _MAD = 1.4826
 
 
@@ -71,4 +72,12 @@ def row_offsets(plane: np.ndarray, known: np.ndarray) -> np.ndarray | None:
     centres -= uniform_filter1d(centres * (precisions > 0), 65, mode="nearest")
     ahead, behind = np.append(precisions, 0), np.insert(precisions, 0, 0)
     pulls = precisions * centres
-    return solveh_banded([-behind, ahead + behind + 1 / variance], np.insert(pulls, 0, 0) - np.append(pulls, 0))
+    offsets = solveh_banded([-behind, ahead + behind + 1 / variance], np.insert(pulls, 0, 0) - np.append(pulls, 0))
+    return offsets if _are_offsets(offsets, steps, np.where(known, plane, np.nan)[:, ::every]) else None
+
+
+def _are_offsets(offsets: np.ndarray, steps: np.ndarray, plane: np.ndarray) -> bool:
+    """In a chequered scene, as many steps go against them as with them. And without its bars, a bar code is blank."""
+    own = np.diff(offsets)[:, None]
+    left = np.nanvar(plane - offsets[:, None]) / np.nanvar(plane)
+    return bool(np.nanmean(steps * own) > np.mean(own**2) / 2 and _LEFT[0] < left < _LEFT[1])

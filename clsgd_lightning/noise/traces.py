@@ -49,7 +49,7 @@ def _differences(trace: np.ndarray, order: int) -> np.ndarray:
     return np.diff(trace, order) / math.sqrt(math.comb(2 * order, order))
 
 
-def _quiet_level(powers: np.ndarray, freedom: int, limit: float, start: float = 0.5) -> tuple[float, int]:
+def quiet_level(powers: np.ndarray, freedom: int, limit: float, start: float = 0.5) -> tuple[float, int]:
     """The mean of those χ² variables that hold only noise, and their count. Each is below `limit` times that mean.
 
     The search begins at the quantile `start`.
@@ -64,13 +64,15 @@ def _quiet_level(powers: np.ndarray, freedom: int, limit: float, start: float = 
     return float(level), count
 
 
-def _between_events(trace: np.ndarray, order: int) -> tuple[float, float]:
-    """σ², which no step or spike raises, and its relative error."""
+def between_events(trace: np.ndarray, order: int, start: float = 0.2) -> tuple[float, float]:
+    """σ², which no step or spike raises, and its relative error. The share `start` of the steps must be quiet."""
     steps = _differences(trace[: 4 * _MOST_SAMPLES].astype(np.float64, copy=False), order)
     steps = steps[np.isfinite(steps)]
     if len(steps) < 4:
         return math.inf, 0.0
-    variance, count = _quiet_level(steps[:: max(1, 2 * len(steps) // _MOST_SAMPLES)] ** 2, 1, 6.0, 0.2)
+    powers = steps[:: max(1, 2 * len(steps) // _MOST_SAMPLES)] ** 2
+    ties = np.mean(powers <= 1e-8 * np.quantile(powers, 0.75))  # coarse rounding makes them, and they are no silence
+    variance, count = quiet_level(powers, 1, 6.0, min(0.5, start + 4 * ties))
     return variance, 3 / math.sqrt(count)
 
 
@@ -94,19 +96,25 @@ def _between_lines(trace: np.ndarray, length: int) -> tuple[np.ndarray, float] |
     return np.array(powers), 1.7 / math.sqrt(spectra.size / _BANDS)
 
 
+def floor_between_lines(trace: np.ndarray) -> float:
+    """The deviation of all that is white in a trace, pulses included."""
+    found = _between_lines(trace, _FRAMES[0])
+    return math.sqrt(found[0].min()) if found else 0.0
+
+
 def _between_both(trace: np.ndarray, length: int) -> tuple[float, float]:
     """σ² and its relative error, from the quiet cells of a spectrogram, which lie between events and between lines."""
     starts = range(0, length, length // 4)
     cells = _spectra(np.concatenate([pieces_of(trace[start:], length, _MOST_SAMPLES // 16) for start in starts]))
     if cells.size < 2 * _FEWEST_QUIET:
         return math.inf, 0.0
-    variance, count = _quiet_level(cells, 2, 2.5)
+    variance, count = quiet_level(cells, 2, 2.5)
     return variance, 4 / math.sqrt(count)
 
 
 def noise_floor(trace: np.ndarray) -> Floor:
     """Returns the least of several estimates of the noise, as each is too high for some signals. Gaps are NaN."""
-    singles = [_between_events(trace, order) for order in (4, 2, 1)]
+    singles = [between_events(trace, order) for order in (4, 2, 1)]
     singles += [_between_both(trace, length) for length in (*_SHORT_FRAMES, np.clip(len(trace), 64, _LONGEST_FRAME))]
     bands = [found for length in _FRAMES if (found := _between_lines(trace, length))]
     if not bands:
@@ -137,7 +145,7 @@ def noise_between(times: np.ndarray, values: np.ndarray) -> float:
     spans = sliding_window_view(times, 5)
     weights = 1 / (spans[:, :, None] - spans[:, None] + np.eye(5)).prod(axis=2)  # of a divided difference
     powers = (weights * sliding_window_view(values, 5)).sum(axis=1) ** 2 / (weights**2).sum(axis=1)
-    return math.sqrt(_quiet_level(powers, 1, 6.0)[0])
+    return math.sqrt(quiet_level(powers, 1, 6.0)[0])
 
 
 def _classes(trace: np.ndarray) -> np.ndarray:

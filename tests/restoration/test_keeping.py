@@ -85,7 +85,7 @@ def test_dense_pulses_beside_an_empty_channel_are_read_and_gain(density, clsgd, 
     clean = (rng.random(4000) < density) * rng.uniform(0.5, 1.5, 4000)
     noisy = rng.normal(clean, 0.05)
     result = through_a_file(clsgd, time=np.arange(4000) / 1000, v=noisy, spare=np.nan)
-    assert rms(result["v"] - clean) <= rms(noisy - clean) and result["spare"].isna().all()
+    assert rms(result["v"] - clean) < 0.9 * rms(noisy - clean) and result["spare"].isna().all()
 
 
 @pytest.mark.parametrize(("width", "significance", "kept"), [(3, 4.5, 0.8), (2, 6, 0.9), (4.5, 6, 0.9)])
@@ -112,7 +112,16 @@ def test_gratings_keep_their_contrast(name, rng):
     assert (result * grating).sum() > 0.93 * (grating**2).sum() and rms(result - grating) < 0.6
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("is_whole", [False, True])
+@pytest.mark.parametrize("cell", [(1000, 1), (3, 3), (2, 5)])
+def test_bar_codes_and_dense_cells_are_no_noise(cell, is_whole, rng):
+    clean = 60 + 130.0 * (rng.random((200, 200)) < 0.5)[ROWS // cell[0], COLUMNS // cell[1]]
+    noisy = rng.normal(clean, 6)
+    with warnings.catch_warnings(action="ignore"):
+        assert rms(denoise(np.uint8(noisy.round()) if is_whole else noisy) - clean) < 6
+
+
+@pytest.mark.parametrize("seed", [*range(24), 30, 92, 133, 142, 150, 177, 215, 248])
 def test_an_image_is_never_further_from_the_truth(seed):
     rng = np.random.default_rng(seed)
     y, x = np.indices(rng.integers(48, 160, 2))

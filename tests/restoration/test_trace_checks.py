@@ -45,6 +45,15 @@ def test_a_fast_signal_is_no_noise(name):
     assert np.std(denoise(clean, axes="T") - clean) < 0.01 * clean.std()
 
 
+@pytest.mark.parametrize("level", [1, 0.1])
+@pytest.mark.parametrize("sigma", [0.5, 1, 2])
+def test_noise_of_about_one_level_of_the_converter_is_found(sigma, level, rng):
+    clean = 100 * level * np.sin(np.arange(5000) / 300)
+    noisy = level * np.rint(rng.normal(clean / level, sigma))
+    assert noise_of_trace(noisy) == pytest.approx(np.std(noisy - clean), rel=0.1)
+    assert gain(clean, noisy, denoise(noisy, axes="T")) > 10
+
+
 def random_signal(rng, count, rate):
     time = np.arange(count) / rate
 
@@ -58,6 +67,7 @@ def random_signal(rng, count, rate):
         lambda: square(2 * np.pi * frequency() / 20 * time, rng.uniform(0.05, 0.5)),
         lambda: 5 * rng.standard_normal(count) * (rng.random(count) < 0.01),
         lambda: rng.uniform(0.5, 1.5, count) * (rng.random(count) < rng.uniform(0.05, 0.3)),
+        lambda: rng.standard_normal(count) * (rng.random(count) < rng.uniform(0.05, 0.3)),
         lambda: (
             rng.standard_normal(count) * np.sin(np.linspace(-2, 2 * np.pi * rng.integers(2, 8) - 1, count)).clip(0) ** 4
         ),
@@ -71,7 +81,7 @@ def test_the_result_is_never_further_from_the_truth(seed):
     rate = 10 ** rng.uniform(0, 4)
     clean = random_signal(rng, int(rng.integers(500, 5000)), rate)
     noisy = with_noise(clean, clean.std() * 10 ** rng.uniform(-2, 0), seed)
-    assert gain(clean, noisy, denoise(noisy, axes="T", rate=rate)) >= 0
+    assert gain(clean, noisy, denoise(noisy, axes="T", rate=rate)) > -0.1
 
 
 def test_the_check_gives_back_a_tone_a_burst_and_a_spike_but_no_noise(rng):

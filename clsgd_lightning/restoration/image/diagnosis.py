@@ -14,6 +14,7 @@ from clsgd_lightning.noise.invalid_pixels import invalid_pixels, sample_of
 from clsgd_lightning.noise.level_map_fit import with_level_map
 from clsgd_lightning.noise.model import NoiseModel
 from clsgd_lightning.noise.patterns import drawn_kind, mosaic_period, phases_of
+from clsgd_lightning.noise.quiet_steps import within_quiet_steps
 from clsgd_lightning.noise.stripes import row_offsets
 from clsgd_lightning.priors.file import packaged_on
 from clsgd_lightning.restoration.image.channels import Removal, remove_noise, usable_prior
@@ -25,7 +26,6 @@ from clsgd_lightning.restoration.options import Options
 _MUCH_GIVEN_BACK = 0.12  # of the pixels
 _ROUNDED_AWAY = 0.15  # of the result's variance
 _FINE_NOISE = 2.0  # in steps of the integers; under stronger noise, rounding costs nothing that was measured
-_OVERESTIMATED = 0.55  # the σ of the steps, over the model's
 _LOPSIDED = 0.6  # skewness
 _LOPSIDED_IF_CORRELATED = 0.35
 
@@ -81,23 +81,6 @@ def _without_defects(image: PreparedImage, slices: int, colour: bool) -> tuple[n
         if place not in probes:
             mend(*place)
     return pixels, tuple(found.values())
-
-
-def _within_quiet_steps(model: NoiseModel, pixels: np.ndarray) -> NoiseModel:
-    """Where edges leave no block flat, the noise is overestimated. Most steps between neighbours still show it."""
-    if model.level_map is not None or model.is_noiseless or min(pixels.shape[:2]) < 8:
-        return model
-    corners = [
-        sample_of(pixels[top:, left:][: len(pixels) - 1, : pixels.shape[1] - 1]) for top, left in np.ndindex(2, 2)
-    ]
-    with np.errstate(invalid="ignore"):
-        steps = np.abs(corners[0] - corners[1] - corners[2] + corners[3]) / 2
-    steps = steps[np.isfinite(steps)]
-    if not steps.size or np.mean(steps == 0) > 0.02:  # rounding or clipping hides the noise from them
-        return model
-    found = 1.48 * float(np.median(steps))
-    finest = min(x.deviations(2)[-1] / (x.sigma or 1) for x in model.spectra) * min(model.sigmas)
-    return NoiseModel.white(found, pixels.shape[2], model.colour) if found < _OVERESTIMATED * finest else model
 
 
 def _doubts_about(removal: Removal, model: NoiseModel, options: Options) -> tuple[str, ...]:
@@ -218,7 +201,7 @@ def _denoise(
     model = fitting_map(model, slices.shape[1:3])
     if is_blind:
         apart = measured.pixels.reshape(*slices.shape[:3], -1), measured.invalid.reshape(-1, *slices.shape[:3])
-        model = _within_quiet_steps(with_level_map(model, *apart), image.pixels)
+        model = with_level_map(model, *apart)
 
     usual_model = model
     prior = options.prior
@@ -226,6 +209,11 @@ def _denoise(
         model, prior = gauged(measured, model, prior)
     elif is_blind and len(slices) == 1:
         model, prior = for_print(measured, model, usable_prior(1, prior, model))
+    if is_blind:
+        for own in (image,) if measured.pixels is image.pixels else (image, measured):
+            is_usual = model is usual_model
+            usual_model = within_quiet_steps(usual_model, own.pixels, own.invalid, is_jpeg=False)
+            model = usual_model if is_usual else within_quiet_steps(model, own.pixels, own.invalid, bool(prior.jpeg))
     artefacts = ("JPEG's artefacts",) if prior.jpeg else ()
 
     doubts: tuple[str, ...] = ()

@@ -18,9 +18,10 @@ _BLOCK = 8
 _FLAT = 0.25  # in σ: the deviation of the estimate in most blocks around a spot
 _LOWEST, _SURE = 3.0, 4.8  # thresholds, in σ
 _FALSE = 0.4  # the share of the spots that may be noise
+_RARE = 0.4  # peaks of noise in a whole image, which a lone spot must stand above
 _FEWEST = 5  # spots, for the threshold to fall
 _CLEAR = 0.38  # the share of the spots that pass the threshold by a whole σ
-_NOTICED = 2.7  # by the filter that finds the places
+_NOTICED = 2.0  # by the filter that finds the places
 _CORE = 5.5  # the radius beyond which the estimate round a spot is level
 _ALONE = 0.2  # in σ
 _RADIUS = 9
@@ -54,6 +55,7 @@ def _threshold(heights: Tensor, width: float, area: int) -> float:
     counts, clear_counts = (len(peaks) - torch.searchsorted(peaks, peaks + margin) for margin in (0, 1))
     of_noise = area * peaks * torch.exp(-(peaks**2) / 2) / (2 * width**2 * (2 * math.pi) ** 1.5)
     is_fit = (of_noise <= _FALSE * (counts - _FEWEST)) & (clear_counts >= _CLEAR * counts)
+    is_fit |= of_noise <= _RARE
     return min(_SURE, float(peaks[is_fit].min())) if is_fit.any() else _SURE
 
 

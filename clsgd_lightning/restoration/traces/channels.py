@@ -34,6 +34,7 @@ _BLOCKS_AT_ONCE = 16
 _BLOCKS_WITH_ONE_MIX = 64
 _TRIAL = 1 << 15
 _SHORTEST = 16
+_FEW_COUNTS = 6.0  # σ; the noise of so few is lopsided by nature
 
 
 @dataclass
@@ -184,8 +185,9 @@ class _Group:
         for index, (noisy, cleaned, known) in enumerate(zip(*inner, strict=True)):
             sigmas = block.sigmas[index]
             noise = noise_in(noisy - cleaned, noisy, known)
-            may_be_pulses = self.options.sigma is None and known.any() and (block.levelled[index] % 1).any()
-            if has_pulses := bool(may_be_pulses and is_like_pulses(noise[known])):  # counts are lopsided by nature
+            are_counts = sigmas.max() < _FEW_COUNTS and not (block.levelled[index] % 1).any()
+            may_be_pulses = self.options.sigma is None and known.any() and not are_counts
+            if has_pulses := bool(may_be_pulses and is_like_pulses(noise[known], noisy[known])):
                 noise = np.zeros_like(noise)
             results.append(np.where(known, block.levelled[index] - noise * sigmas, np.nan))
             if (used := sigmas[known & (sigmas > 0)]).size:

@@ -9,12 +9,14 @@ import math
 import numpy as np
 from scipy.ndimage import uniform_filter
 
+from clsgd_lightning.noise.traces import between_events, floor_between_lines
 from clsgd_lightning.restoration.traces.spectra import analysed, coverage_of, synthesised
 
 # The length of a frame, and over how many frames and bins the powers are averaged.
 _VIEWS = ((1024, 65, 1), (128, 65, 5), (128, 3, 3))  # for lines, for bands, and for chirps and bursts
 _CHANCE = 4.2  # in deviations
 _LOPSIDED, _HEAVY = 0.25, 0.9  # skewness, and excess kurtosis
+_AGREES, _CLEAR = 0.2, 3.0  # in σ: the quiet steps, and the floor
 _LARGEST = 4.5  # of one sample, in σ
 
 
@@ -45,8 +47,13 @@ def _signal_in(removed: np.ndarray, noisy: np.ndarray, known: np.ndarray, view: 
     return synthesised(back, len(removed))
 
 
-def is_like_pulses(removed: np.ndarray) -> bool:
-    """Dense pulses and brief bursts have the flat spectrum of noise, but are far more lopsided or heavy-tailed."""
+def is_like_pulses(removed: np.ndarray, noisy: np.ndarray) -> bool:
+    """Dense pulses and brief bursts have the flat spectrum of noise, but are far more lopsided or heavy-tailed.
+
+    They do no harm if σ was measured between them. The quiet steps then show it, and the spectrum's floor is higher.
+    """
+    if abs(between_events(noisy, 1, 0.03)[0] ** 0.5 - 1) < _AGREES and floor_between_lines(noisy) > _CLEAR:
+        return False
     values = removed[:: max(1, len(removed) >> 14)].astype(np.float64)
     values = (values - values.mean()) / (values.std() or 1.0)
     chance = 3 * math.sqrt(6 / len(values))
