@@ -98,8 +98,9 @@ def photos(tmp_path):
 
 
 @pytest.fixture
-def clsgd(capsys):
+def clsgd(capsys, caplog):
     """Runs the command in this process, and returns what it prints."""
+    logging.getLogger("clsgd_lightning").addHandler(caplog.handler)  # the command keeps its log from the root's
 
     def run(*arguments):
         main([str(argument) for argument in arguments])

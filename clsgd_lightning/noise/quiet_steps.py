@@ -44,8 +44,8 @@ def within_quiet_steps(model: NoiseModel, pixels: np.ndarray, invalid: np.ndarra
         steps = _STEPS @ (corners + level * rng.random(corners.shape))  # or rounding would make many of them zero
         hidden = level * (_ROUNDING if is_white else _COMPRESSION) / np.median(expected)
         gains = np.min([spectrum.step_gains(lag) for spectrum in model.spectra], axis=0)
-        factor = float(np.min(([_core(own / expected) for own in steps] + hidden) / gains.clip(1e-9)))
-        if factor >= _OVERESTIMATED:
+        ratios = ([_core(own / expected) for own in steps] + hidden) / gains.clip(1e-9)
+        if ratios.min() >= _OVERESTIMATED:
             continue
         along, down, both = map(_core, steps)
         if min(along, down, both) < level:  # repeated pixels, as in an enlarged image, say nothing about the noise
@@ -54,5 +54,6 @@ def within_quiet_steps(model: NoiseModel, pixels: np.ndarray, invalid: np.ndarra
             return NoiseModel.white(min(along, down, both), pixels.shape[2], model.colour)
         if is_jpeg:  # its noise is not white, but a gauge states it as one level
             return model
+        factor = min(1.0, *ratios[:2])  # the last says more about how smooth the noise is than how strong
         return replace(model, spectra=tuple(spectrum.scaled(factor) for spectrum in model.spectra))
     return model

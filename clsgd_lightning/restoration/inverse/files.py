@@ -83,10 +83,11 @@ def read_mask(path: Path) -> np.ndarray:
 
 def _in_a_type_that_holds_it(result: Any, dtype: np.dtype, target: Path, findings: Findings) -> Any:
     if overflows(result, dtype):
-        if holds(target, _FLOAT):
-            findings.doubts.append(f"{target} holds float32, since the brightest voxels are beyond {dtype}.")
-            return result
-        findings.doubts.append(f"The brightest voxels are beyond {dtype}, and are clipped. Write a .tif.")
+        cause = f"the brightest voxels are beyond {dtype}"
+        if not holds(target, _FLOAT):
+            raise UserError(f"{target} is not written, since {cause}. Use .tif or .npy, which hold floats.")
+        findings.doubts.append(f"{target} holds float32, since {cause}.")
+        return result
     return Mapped(result, lambda values: rounded(values, dtype), dtype)
 
 
