@@ -72,13 +72,13 @@ def _even_noise(planes: np.ndarray) -> NoiseModel:
     return shared_noise(chosen, len(chosen), mapped=False)
 
 
-def with_white_noise(planes: np.ndarray) -> tuple[np.ndarray, float]:
+def with_white_noise(planes: np.ndarray, most_binnings: int = 2) -> tuple[np.ndarray, float]:
     """Float planes (Z, H, W) → ones in about the same units whose noise is white and of one variance, and its σ.
 
-    Correlated noise becomes nearly white when the planes are binned 2×2, which is done at most twice.
+    Correlated noise becomes nearly white when the planes are binned 2×2.
     """
     model = _even_noise(planes)
-    for _ in range(2):
+    for _ in range(most_binnings):
         if model.spectra[0].is_white or min(planes.shape[1:]) < 128:
             break
         planes = bin_2x2(planes)

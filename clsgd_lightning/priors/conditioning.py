@@ -24,8 +24,8 @@ _PARTICLES_AT_ONCE = 4096  # for each thread
 _FOR_A_DRAWN_ROW = 16  # particles; fewer would repeat rows
 _FEWEST_FOR_DRAWING = 32_768
 _MOST_FOR_DRAWING = 131_072
-_LEAST_LIKELIHOOD = 1e-12  # of a cell, against the likeliest
-_BEYOND_NOISE = 4.0  # in σ
+_UNEXPLAINED = 1e-3  # the share of the values that may lie anywhere
+_NARROWEST = 0.01  # in σ: the width that a bin of one value is given
 _ROWS_WORTH_A_LOOP = 2048
 _IMPOSSIBLE = 1e-7
 
@@ -88,6 +88,14 @@ def _seen(column: Column, values: np.ndarray, sigma: float, fills: bool) -> tupl
     return likelihoods, means
 
 
+def _in_bins(lows: np.ndarray, highs: np.ndarray, values: np.ndarray, sigma: float) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the density (bins, n) of a noisy value that is uniform in a bin, and how far its mean there lies."""
+    margins = np.maximum(0, _NARROWEST * sigma - (highs - lows)) / 2
+    ends = torch.from_numpy(np.stack([lows - margins - values, highs + margins - values]) / sigma)
+    masses, heights = (x.diff(dim=0)[0].numpy() for x in (torch.special.ndtr(ends), ends.square().div(-2).exp()))
+    return masses / (highs - lows + 2 * margins), -sigma / math.sqrt(2 * math.pi) * heights / masses.clip(1e-12)
+
+
 def _seen_values(column: Column, values: np.ndarray, sigma: float) -> tuple[np.ndarray, np.ndarray]:
     if not column.counts[:-1].any():
         return np.ones((len(column.shares), len(values))), np.broadcast_to(values, (len(column.shares), len(values)))
@@ -95,20 +103,17 @@ def _seen_values(column: Column, values: np.ndarray, sigma: float) -> tuple[np.n
     centres = ((column.lows + column.highs) / 2)[:-1, None]
     members = np.eye(len(column.shares))[column.cell_of_bin[:-1]].T * shares
     low, high = column.range
-    beyond = np.abs(values - values.clip(low, high))
-    if sigma:
-        is_new = beyond > _BEYOND_NOISE * sigma  # a value that the table never had: it stays, and tells nothing
-        is_known = np.isfinite(values) & ~is_new
-        variances = ((column.highs - column.lows) ** 2 / 12)[:-1, None]
-        offsets = np.where(is_known, values - centres, 0.0)
-        exponents = -(offsets**2 / (variances + sigma**2) + np.log(variances + sigma**2)) / 2 * is_known
-        exponents = np.where(shares[:, None] > 0, exponents, -np.inf)
-        of_bins = np.exp(exponents - exponents.max(axis=0)) + _LEAST_LIKELIHOOD
-        means = centres + offsets * variances / (variances + sigma**2)
-        means = means.clip(column.lows[:-1, None], column.highs[:-1, None])
-        likelihoods = members @ of_bins
-        return likelihoods, np.where(is_new, values, members @ (of_bins * means) / likelihoods.clip(1e-300))
     has_values = members.sum(axis=1, keepdims=True) > 0
+    if sigma:
+        is_known = np.isfinite(values)
+        densities, moves = _in_bins(
+            column.lows[:-1, None], column.highs[:-1, None], np.where(is_known, values, low), sigma
+        )
+        # A histogram is not exact. A value that none of its bins explains tells nothing, and stays.
+        likelihoods = members @ (densities * is_known) + _UNEXPLAINED / (high - low + sigma)
+        means = np.where(is_known, values + members @ (densities * moves) / likelihoods, members @ centres)
+        return has_values * likelihoods / likelihoods.max(axis=0), means
+    beyond = np.abs(values - values.clip(low, high))
     own = np.arange(len(members))[:, None] == column.cells_of(values)
     is_familiar = (own & has_values).any(axis=0) & (beyond <= 0.1 * (high - low))
     return np.where(is_familiar, own, has_values), np.broadcast_to(members @ centres, own.shape)

@@ -101,9 +101,13 @@ def _taps(block: np.ndarray, survey: Survey, keep: float, rng: np.random.Generat
 
 def _with_white_noise_in_colour(planes: np.ndarray) -> tuple[np.ndarray, float]:
     """Each colour is stabilised and brought to the level of the green, and the opponent planes are formed anew."""
-    colours = [with_white_noise(colour[None]) for colour in np.moveaxis(as_colours(planes), 2, 0)]
+    rgb = np.moveaxis(as_colours(planes), 2, 0)[:, None]
+    smallest = min(with_white_noise(colour)[0].shape[1] for colour in rgb)
+    while rgb.shape[2] > smallest:  # all are binned as often as the one whose noise is most correlated
+        rgb = bin_2x2(rgb)
+    colours = [with_white_noise(colour, most_binnings=0) for colour in rgb]
     level = colours[1][1]
-    if len({colour.shape for colour, _ in colours}) > 1 or not all(own for _, own in colours):
+    if not all(own for _, own in colours):
         return planes, 0.0  # which leaves the image out
     return np.tensordot(colour_basis(3), [colour[0] * (level / own) for colour, own in colours], 1), level
 
@@ -238,7 +242,7 @@ class ImageDataset(FileDataset):
                 )
                 raise UserError(
                     f"{source if isinstance(source, Path) else 'An image'} is {next(sizes)}, smaller than a "
-                    f"{next(sizes)} patch. Remove it, or lower dataset.patch_size."
+                    f"{next(sizes)} patch. Remove it, or lower dataset.patch_size. For a table, add dataset=array."
                 )
             counts.append(
                 math.prod(length - side + 1 for length, side in zip(block.shape, patch, strict=True))

@@ -145,6 +145,14 @@ def test_a_stack_beats_richardson_lucy_and_keeps_its_flux_and_metadata(kind, cls
     assert psnr(scene, result) > peer + 1 and result.mean() == pytest.approx(observed.mean(), rel=0.005)
 
 
+def test_light_beyond_the_type_of_a_file_is_written_as_floats(clsgd):
+    _, observed, psf = stack("beads")
+    tifffile.imwrite("stack.tif", np.uint8(observed * 250 / observed.max()), photometric="minisblack")
+    np.save("psf.npy", psf)
+    clsgd("restore", "stack.tif", "-o", "out.tif", "--blur", "psf.npy", "--fast")
+    assert tifffile.imread("out.tif").max() > 300
+
+
 def test_blocks_leave_no_seam_and_a_wrong_psf_or_an_overflow_is_named(monkeypatch):
     scene, observed, psf = stack("beads")
     whole = restore(np.float32(observed), blur=psf, quality="fast")

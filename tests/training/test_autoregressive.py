@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from conftest import FIXTURES
+from conftest import FIXTURES, untrained_prior
 from pytorch_lightning import Callback
 
 from clsgd_lightning import (
@@ -21,6 +21,7 @@ from clsgd_lightning import (
     load_prior,
     load_sketch,
     merge,
+    save_prior,
     sketch_dataset,
     train,
 )
@@ -124,6 +125,24 @@ def test_denoising_filling_and_given_columns_follow_the_exact_posterior(small):
     assert np.abs(filled - given @ rows / given.sum()).max() < 0.65 and not (filled % 1).any()
     with pytest.raises(UserError, match="no such value"):
         prior.sample(5, given={2: 40})
+
+
+@pytest.mark.parametrize("sigma", [0.01, 1, 10, 300, 30_000])
+def test_noise_far_finer_than_a_bin_does_not_grow(sigma, rng):
+    rows = np.c_[rng.lognormal(10.5, 0.5, 6000).round(), rng.integers(18, 70, 6000)]
+    prior, clean = untrained_prior(rows[:5000]), rows[5000:]
+    noisy = rng.normal(clean, [sigma, 0])
+    assert np.std(denoise_points(noisy, prior, [sigma, 0]) - clean) < 1.05 * np.std(noisy - clean)
+
+
+def test_a_text_table_keeps_its_words_in_parquet(clsgd, rng):
+    real = people(600, rng)
+    real.to_csv("in.csv", index=False)
+    save_prior(untrained_prior("in.csv"), "prior.safetensors")
+    clsgd("denoise", "in.csv", "-o", "out.parquet", "--prior", "prior.safetensors", "--sigma", "wage=300")
+    result = pd.read_parquet("out.parquet")
+    assert list(result) == list(real) and result["city"].tolist() == real["city"].tolist()
+    assert result["wage"].isna().equals(real["wage"].isna()) and 0 < (result["wage"] - real["wage"]).std() < 300
 
 
 def people(count, rng):

@@ -81,7 +81,7 @@ class Change:
         if isinstance(table, FrameTable) and table.is_array:
             write_table(path, self.frame_with(after).astype(float))
         elif suffix == ".npy" or (suffix == ".parquet" and isinstance(table, TextTable)):
-            lost = self._write_numbers(path, after)
+            lost = self._write_columns(path, after)
             return [f"{path} does not keep the input's {', '.join(lost)}."] if lost else []
         elif isinstance(table, TextTable):
             self._write_text(path, table, after)
@@ -93,16 +93,21 @@ class Change:
             write_text(path, [header, [texts_of(column.combine_chunks()) for column in frame.columns]])
         return []
 
-    def _write_numbers(self, path: Path, after: np.ndarray) -> list[str]:
-        """Writes the columns of numbers alone, in the table's order. Returns what is lost."""
+    def _write_columns(self, path: Path, after: np.ndarray) -> list[str]:
+        """Writes the columns of numbers, and in Parquet the others as text. Returns what is lost."""
         table = self.table
         columns = zip(self.places, self.fields, after.T, strict=True)
         numbers = {place: values for place, field, values in columns if place is not None and field.type == "number"}
-        places = sorted(numbers)
-        names = [table.labels[place] for place in places] if table.is_named else []
-        write_table(path, np.stack([numbers[place] for place in places], axis=1), names)
-        losses = {"names": path.suffix.lower() == ".npy" and table.is_named}
-        losses["other columns"] = len(places) < len(table.labels)
+        losses = {}
+        if path.suffix.lower() == ".npy":
+            write_table(path, np.stack([numbers[place] for place in sorted(numbers)], axis=1))
+            losses = {"names": table.is_named, "other columns": len(numbers) < len(table.labels)}
+        else:
+            texts = [pa.concat_arrays(parts) for parts in zip(*table.blocks(), strict=True)]
+            cells = dict(enumerate(texts))
+            cells |= {place: pc.coalesce(new, texts[place]) for place, new in self._new_cells(after, texts).items()}
+            cells |= {place: pa.array(values, from_pandas=True) for place, values in numbers.items()}
+            write_parquet(path, iter([pa.table(list(cells.values()), table.labels)]))
         if isinstance(table, TextTable):
             below = sum((records.lines >= table.dialect.first_line).sum() for records in table.all_records())
             losses |= {"title": table.dialect.has_title, "units": len(table.dialect.heading) > 1}
