@@ -30,13 +30,14 @@ def _peaks(spectra: np.ndarray) -> np.ndarray:
     powers = np.abs(spectra) ** 2 * _IS_FINE
     highest, totals = powers.max(axis=(1, 2)), powers.sum(axis=(1, 2))
     flags = np.zeros(powers.shape, bool)
-    for index in np.flatnonzero(highest > 0.1 * _IN_THE_PEAKS * totals):
+    rows, columns = np.divmod(powers.reshape(len(powers), -1).argmax(axis=1), powers.shape[2])
+    places = np.rint([fftfreq(_SIDE)[rows] * _HOP, columns / 2]).astype(int)
+    halfway = np.abs(spectra[np.arange(len(spectra)), *places]) ** 2  # where an edge has more
+    for index in np.flatnonzero(highest > np.maximum(0.1 * _IN_THE_PEAKS * totals, 4 * halfway)):
         tile = powers[index]
-        ring = np.sort(tile[(_RINGS.flat[tile.argmax()] == _RINGS) & _IS_FINE])
+        ring = np.sort(tile[(_RINGS[rows[index], columns[index]] == _RINGS) & _IS_FINE])
         usual = ring[len(ring) * 3 // 5]
-        row, column = np.unravel_index(tile.argmax(), tile.shape)
-        halfway = spectra[index, round(fftfreq(_SIDE)[row] * _HOP), round(column / 2)]  # where an edge has more
-        if highest[index] > max(_PEAK * usual, 4 * abs(halfway) ** 2):
+        if highest[index] > _PEAK * usual:
             near = maximum_filter(tile > 0.5 * highest[index], 5, mode=("wrap", "nearest")) & (tile > _SKIRT * usual)
             flags[index] = near & (tile[near].sum() > _IN_THE_PEAKS * totals[index])
     return flags

@@ -144,7 +144,7 @@ def is_like_print(plane: np.ndarray) -> bool:
         return False
     pixels = product(coefficients[0], patch_basis(BLOCK_SIDE).numpy())
     deviations = pixels.std(axis=1)
-    is_inked = (pixels**3).mean(axis=1) / deviations**3 < _LOPSIDED
+    is_inked = (pixels**2 * pixels).mean(axis=1) / deviations**3 < _LOPSIDED
     is_strong = deviations > 0.5 * np.quantile(deviations, 0.9)
     share = (is_inked & is_strong).mean()
     darkens = np.corrcoef(means[0], deviations)[0, 1] < -0.5  # unless all blocks hold ink

@@ -20,6 +20,7 @@ from clsgd_lightning.formats.fields import OTHER
 from clsgd_lightning.sketching.tables.columns import Column
 
 _PARTICLES = 256  # for each row; twice as many gain under 0.1 dB
+_FOR_AN_UNKNOWN = 64  # particles for each noisy cell of a row. A gap may be in any of its cells, and takes all
 _PARTICLES_AT_ONCE = 4096  # for each thread
 _FOR_A_DRAWN_ROW = 16  # particles; fewer would repeat rows
 _FEWEST_FOR_DRAWING = 32_768
@@ -70,9 +71,11 @@ def _sweep(prior: Any, likelihoods: Sequence[Tensor], particles: int, generator:
             inputs[:earlier] = inputs[:earlier].index_select(1, parents)
             cells, cumulative = cells.index_select(1, parents), cumulative.index_select(1, parents)
             weights = torch.where(is_uneven, 1 / particles, weights)
-        # A level for each particle, or those with one parent would all take the same cell.
-        levels = torch.rand(count * particles, generator=generator).to(device)
-        cells[place] = cells_at(cumulative, levels)
+        # A level for each particle, evenly spread, or those with one parent would crowd into the same cells.
+        levels = (
+            torch.randperm(particles, generator=generator) + torch.rand(count, 1, generator=generator)
+        ) / particles
+        cells[place] = cells_at(cumulative, levels.flatten().to(device))
         prior.enter(inputs, place, cells[place])
     return cells.view(-1, count, particles).cpu(), weights.cpu(), evidence.cpu()
 
@@ -123,13 +126,15 @@ def _seen_values(column: Column, values: np.ndarray, sigma: float) -> tuple[np.n
 def posterior_rows(prior: Any, points: np.ndarray, sigmas: np.ndarray, fills: bool) -> np.ndarray:
     """For rows (n, d) with noise σ (d,): the mean of each noisy or missing number, and a missing word's mode."""
     result = points.astype(np.float64)
-    count = at_once(_PARTICLES_AT_ONCE // _PARTICLES, prior.device)
+    unknowns = (np.isnan(result) | (sigmas > 0)).sum(axis=1).max(initial=1)
+    particles = _PARTICLES if fills else int(min(_PARTICLES, _FOR_AN_UNKNOWN * unknowns))
+    count = at_once(_PARTICLES_AT_ONCE // particles, prior.device)
     others = [field.words.index(OTHER) if OTHER in field.words else None for field in prior.layout.fields]
 
     def restore(start: int) -> None:
         rows, generator = result[start : start + count], torch.Generator().manual_seed(start)
         seen = [_seen(*arguments, fills) for arguments in zip(prior.columns, rows.T, sigmas, strict=True)]
-        cells, weights, _ = _sweep(prior, [torch.from_numpy(x).float() for x, _ in seen], _PARTICLES, generator)
+        cells, weights, _ = _sweep(prior, [torch.from_numpy(x).float() for x, _ in seen], particles, generator)
         for place, (column, (_, means)) in enumerate(zip(prior.columns, seen, strict=True)):
             chances = torch.zeros(len(rows), len(means)).scatter_add_(1, cells[place], weights).double().numpy()
             chances /= chances.sum(axis=1, keepdims=True)

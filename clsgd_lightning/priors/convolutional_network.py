@@ -37,7 +37,7 @@ class _ThroughSilu(torch.autograd.Function):
 
 def _laid_out(hidden: Tensor, dtype: torch.dtype) -> Tensor:
     """With the channels last, torch's CPU kernel for bfloat16 gives dilated filters a gradient of NaN."""
-    is_risky = hidden.is_cpu and hidden.dtype != dtype
+    is_risky = hidden.is_cpu and hidden.dtype != dtype and torch.is_grad_enabled()
     return hidden.contiguous(memory_format=torch.contiguous_format if is_risky else torch.channels_last)
 
 
@@ -144,7 +144,9 @@ class ConvolutionalNetwork(nn.Module):
         every_shift = told @ torch.cat(list(self.shifts))[..., 0].T
         shifts = every_shift[..., None, None].split([len(shift) for shift in self.shifts], dim=1)
         scaled = pad(noisy / self._unit(sigma), self._margins(), "replicate")
-        hidden = _laid_out(conv2d(scaled, self._first_filters(), self.filters.bias), noisy.dtype)
+        with torch.autocast(noisy.device.type, enabled=False):  # in 16 bits, a bright level would swallow faint noise
+            hidden = conv2d(scaled, self._first_filters(), self.filters.bias)
+        hidden = _laid_out(hidden.to(every_shift.dtype), noisy.dtype)
         for layer, shift in zip([*self.layers, self.head], shifts, strict=True):
             argument = hidden + shift
             if kept is not None:

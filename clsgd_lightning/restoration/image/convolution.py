@@ -13,6 +13,7 @@ from clsgd_lightning.compute.threads import on_threads
 from clsgd_lightning.noise.power_spectrum import NoisePowerSpectrum
 from clsgd_lightning.priors.convolutional import ConvolutionalPrior
 from clsgd_lightning.priors.gauge import Traits
+from clsgd_lightning.priors.network_prior import fast_dtype
 from clsgd_lightning.restoration.vectors import gain_into_range
 
 _SIDE = 176  # of a tile on the CPU; larger ones waste less on their margins, and leave the cache
@@ -43,9 +44,16 @@ def _variational_change(
 
 @torch.no_grad()
 def joint_pass(
-    planes: Tensor, prior: ConvolutionalPrior, spectra: Sequence[NoisePowerSpectrum], progress: Progress | None = None
+    planes: Tensor,
+    prior: ConvolutionalPrior,
+    spectra: Sequence[NoisePowerSpectrum],
+    progress: Progress | None = None,
+    may_round: bool = False,
 ) -> Tensor:
-    """Planes (C, Z, H, W), each slice on its own. A prior of colours takes one plane as an image without any."""
+    """Planes (C, Z, H, W), each slice on its own. A prior of colours takes one plane as an image without any.
+
+    If it `may_round`, it takes half the time in bfloat16, which moves the result by a hundredth of σ or so.
+    """
     sigmas = [noise.sigma if prior.gauge else noise.peak for noise in spectra]
     gain = gain_into_range(prior, sigmas[0] or max(sigmas))
     strength = prior.estimator.strength(gain * sigmas[0] or 1.0)
@@ -59,12 +67,14 @@ def joint_pass(
     tiles = overlapping_tiles(cuts, prior.reach)
     result = torch.empty_like(planes)
     estimator = _variational_change if prior.estimator.method == "variational" else _posterior_change
+    is_in_bfloat16 = may_round and prior.is_explicit and fast_dtype(planes.device) == torch.bfloat16
 
     @torch.no_grad()  # which holds for one thread
     def fill(job: tuple[int, Tile]) -> None:
         index, tile = job
         noisy = pad(gain * planes[:, index][:, *tile.wide], (0, 0, 0, 0, 0, absent))
-        change = estimator(prior, noisy[None], told, traits, strength)[0][: len(planes), *tile.inner] / gain
+        with torch.autocast(planes.device.type, torch.bfloat16, enabled=is_in_bfloat16):
+            change = estimator(prior, noisy[None], told, traits, strength)[0][: len(planes), *tile.inner] / gain
         change = change.nan_to_num().clamp(-limits, limits)
         result[:, index][:, *tile.kept] = planes[:, index][:, *tile.kept] + change
         if progress:

@@ -94,4 +94,4 @@ def misfit_of(change: Tensor, noise: NoisePowerSpectrum) -> float:
     if len(values) < 2000 or not noise.sigma:
         return 0.0
     values = ((values - values.mean()) / (values.std() or 1.0)).clip(-4, 4)
-    return abs(float((values**3).mean()))
+    return abs(float((values**2 * values).mean()))

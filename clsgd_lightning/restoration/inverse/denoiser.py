@@ -19,13 +19,13 @@ class PlaneDenoiser:
     """(x, σ) → x − σ²∇R(x, σ), for planes (…, H, W) that span about [0, 1], real or complex.
 
     A `prior` of None takes the packaged networks. `quality` sets how much a prior of patches overlaps them.
-    Three planes (…, 3, H, W) are red, green and blue.
+    Three planes (…, 3, H, W) are red, green and blue. For `may_round`, see `joint_pass`.
     """
 
-    def __init__(self, prior: Prior | None, quality: str = "default") -> None:
+    def __init__(self, prior: Prior | None, quality: str = "default", may_round: bool = False) -> None:
         if prior is not None:
             require_planar(prior)
-        self.prior, self.quality = prior, quality_named(quality)
+        self.prior, self.quality, self.may_round = prior, quality_named(quality), may_round
 
     def __call__(self, x: Tensor, sigma: float, shift: int = 0) -> Tensor:
         """A solver gives each step another `shift`, so that no grid of patches or of pooled pixels stays in place."""
@@ -56,5 +56,6 @@ class PlaneDenoiser:
         # The packaged networks know no direction, so turning the image evens out their errors. Print has one.
         turns = (shift + shift // 4) % 4 if self.prior is None else 0
         moved = pad(planes.rot90(turns, (2, 3)), (left, 0, top, 0), "replicate").contiguous()
-        estimate = joint_pass(moved.view(together, -1, *moved.shape[2:]), prior, [noise] * together)
+        stacked = moved.view(together, -1, *moved.shape[2:])
+        estimate = joint_pass(stacked, prior, [noise] * together, may_round=self.may_round)
         return estimate.view_as(moved)[..., top:, left:].rot90(-turns, (2, 3))

@@ -42,7 +42,7 @@ class Member(NamedTuple):
             if progress:
                 progress(1)
             return problem.guess
-        return solve(problem, PlaneDenoiser(self.prior), steps, self.schedule, seed, progress)
+        return solve(problem, PlaneDenoiser(self.prior, may_round=True), steps, self.schedule, seed, progress)
 
 
 def _lead(prior: Prior) -> float:

@@ -57,7 +57,10 @@ def is_like_pulses(removed: np.ndarray, noisy: np.ndarray) -> bool:
     values = removed[:: max(1, len(removed) >> 14)].astype(np.float64)
     values = (values - values.mean()) / (values.std() or 1.0)
     chance = 3 * math.sqrt(6 / len(values))
-    return bool(abs(np.mean(values**3)) > max(_LOPSIDED, chance) or np.mean(values**4) - 3 > max(_HEAVY, 3 * chance))
+    return bool(
+        abs(np.mean(values**2 * values)) > max(_LOPSIDED, chance)
+        or np.mean(np.square(values**2)) - 3 > max(_HEAVY, 3 * chance)
+    )
 
 
 def noise_in(removed: np.ndarray, noisy: np.ndarray, known: np.ndarray) -> np.ndarray:
