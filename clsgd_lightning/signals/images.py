@@ -24,15 +24,7 @@ from clsgd_lightning.noise.collection import evenly, with_white_noise
 from clsgd_lightning.noise.model import colour_basis
 from clsgd_lightning.noise.patterns import is_line_art
 from clsgd_lightning.noise.stabilisation import filled
-from clsgd_lightning.signals.dataset import (
-    Example,
-    Split,
-    Survey,
-    digest_of,
-    sample_positions,
-    seeded,
-    typical_noise,
-)
+from clsgd_lightning.signals.dataset import Example, Split, Survey, digest_of, sample_positions, seeded, typical_noise
 from clsgd_lightning.signals.file_dataset import HELD_OUT_FILES, FileDataset, sources_in
 from clsgd_lightning.signals.kind import kind_of
 from clsgd_lightning.signals.layout import Layout

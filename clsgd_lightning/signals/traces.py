@@ -24,14 +24,7 @@ from clsgd_lightning.formats.traces.measurements import measurements_among, with
 from clsgd_lightning.formats.traces.recording import read_recording
 from clsgd_lightning.noise.collection import evenly
 from clsgd_lightning.noise.traces import contrast_of_trace, noise_of_trace
-from clsgd_lightning.signals.dataset import (
-    Example,
-    SkippedDataWarning,
-    Split,
-    Survey,
-    digest_of,
-    seeded,
-)
+from clsgd_lightning.signals.dataset import Example, SkippedDataWarning, Split, Survey, digest_of, seeded
 from clsgd_lightning.signals.file_dataset import HELD_OUT_FILES, FileDataset, sources_in
 from clsgd_lightning.signals.layout import Layout
 from clsgd_lightning.signals.planes import Source

@@ -11,12 +11,7 @@ from scipy.ndimage import convolve, gaussian_filter
 from skimage.restoration import inpaint_biharmonic, wiener
 
 from clsgd_lightning import load_prior, restore
-from clsgd_lightning.restoration.inverse.operators import (
-    Convolution,
-    Masking,
-    downscale_operator,
-    gaussian_kernel,
-)
+from clsgd_lightning.restoration.inverse.operators import Convolution, Masking, downscale_operator, gaussian_kernel
 
 
 def planes(image):

@@ -52,7 +52,7 @@ def joint_pass(
 ) -> Tensor:
     """Planes (C, Z, H, W), each slice on its own. A prior of colours takes one plane as an image without any.
 
-    If it `may_round`, it takes half the time in bfloat16, which moves the result by a hundredth of σ or so.
+    If it `may_round`, a CPU that has bfloat16 takes half the time in it, which moves the result by a hundredth of σ or so.
     """
     sigmas = [noise.sigma if prior.gauge else noise.peak for noise in spectra]
     gain = gain_into_range(prior, sigmas[0] or max(sigmas))
@@ -67,13 +67,13 @@ def joint_pass(
     tiles = overlapping_tiles(cuts, prior.reach)
     result = torch.empty_like(planes)
     estimator = _variational_change if prior.estimator.method == "variational" else _posterior_change
-    is_in_bfloat16 = may_round and prior.is_explicit and fast_dtype(planes.device) == torch.bfloat16
+    is_in_bfloat16 = may_round and prior.is_explicit and planes.is_cpu and fast_dtype(planes.device) == torch.bfloat16
 
     @torch.no_grad()  # which holds for one thread
     def fill(job: tuple[int, Tile]) -> None:
         index, tile = job
         noisy = pad(gain * planes[:, index][:, *tile.wide], (0, 0, 0, 0, 0, absent))
-        with torch.autocast(planes.device.type, torch.bfloat16, enabled=is_in_bfloat16):
+        with torch.autocast("cpu", torch.bfloat16, enabled=is_in_bfloat16):
             change = estimator(prior, noisy[None], told, traits, strength)[0][: len(planes), *tile.inner] / gain
         change = change.nan_to_num().clamp(-limits, limits)
         result[:, index][:, *tile.kept] = planes[:, index][:, *tile.kept] + change

@@ -16,11 +16,7 @@ from clsgd_lightning.priors.file import default_prior, is_packaged
 from clsgd_lightning.restoration.inverse.checks import Findings, is_misfit, likelier_kernel, most_ringing, ringing
 from clsgd_lightning.restoration.inverse.denoiser import PlaneDenoiser
 from clsgd_lightning.restoration.inverse.ensemble import restored
-from clsgd_lightning.restoration.inverse.evidence import (
-    Periodogram,
-    ShotNoise,
-    busiest_crop,
-)
+from clsgd_lightning.restoration.inverse.evidence import Periodogram, ShotNoise, busiest_crop
 from clsgd_lightning.restoration.inverse.operators import Convolution, Degradation, Masking
 from clsgd_lightning.restoration.inverse.solver import Counts, Problem, solve
 from clsgd_lightning.restoration.options import Options

@@ -22,10 +22,7 @@ from clsgd_lightning.restoration.inverse.checks import Findings
 from clsgd_lightning.restoration.inverse.kernels import mended_kernel
 from clsgd_lightning.restoration.inverse.masks import mended_mask
 from clsgd_lightning.restoration.inverse.measured import restore_measured
-from clsgd_lightning.restoration.inverse.operators import (
-    operator_for,
-    require_one_degradation,
-)
+from clsgd_lightning.restoration.inverse.operators import operator_for, require_one_degradation
 from clsgd_lightning.restoration.inverse.pixels import enlarged, restore_pixels
 from clsgd_lightning.restoration.inverse.volumes import deconvolve_picture, overflows
 from clsgd_lightning.restoration.noise_choice import Noise

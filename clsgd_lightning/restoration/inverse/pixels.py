@@ -18,11 +18,7 @@ from clsgd_lightning.priors.regularizer import require_planar
 from clsgd_lightning.restoration.image.channels import remove_noise
 from clsgd_lightning.restoration.image.preparation import prepare
 from clsgd_lightning.restoration.inverse.channels import CHECKED_SIDE, LEAST_SIGMA, Channels, Task, restored_channels
-from clsgd_lightning.restoration.inverse.evidence import (
-    busiest_crop,
-    noise_under_blur,
-    shot_noise_of,
-)
+from clsgd_lightning.restoration.inverse.evidence import busiest_crop, noise_under_blur, shot_noise_of
 from clsgd_lightning.restoration.inverse.operators import Convolution, Degradation, Masking
 from clsgd_lightning.restoration.noise_choice import fitting_map, noise_of
 from clsgd_lightning.restoration.options import Options
