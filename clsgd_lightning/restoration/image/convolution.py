@@ -52,7 +52,7 @@ def joint_pass(
 ) -> Tensor:
     """Planes (C, Z, H, W), each slice on its own. A prior of colours takes one plane as an image without any.
 
-    If it `may_round`, a CPU that has bfloat16 takes half the time in it, which moves the result by a hundredth of σ or so.
+    If it `may_round`, a CPU that has bfloat16 takes half the time in it, which moves the result by about σ/100.
     """
     sigmas = [noise.sigma if prior.gauge else noise.peak for noise in spectra]
     gain = gain_into_range(prior, sigmas[0] or max(sigmas))
