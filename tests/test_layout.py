@@ -55,3 +55,13 @@ def test_no_modules_import_each_other():
     graph = {name: imports_of(source) for name, source in SOURCES.items()}
     assert "sketching.sketch" in graph["sketching.streaming"]
     TopologicalSorter(graph).prepare()  # raises CycleError, with the cycle
+
+
+@pytest.mark.slow
+def test_denoising_an_image_loads_no_library_of_tables_or_of_training():
+    program = (
+        "import sys, numpy; from clsgd_lightning.cli.main import main; numpy.save('in.npy', numpy.random.rand(40, 40));"
+        "main(['denoise', 'in.npy', '-o', 'out.npy']); print(*sys.modules)"
+    )
+    loaded = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout.split()
+    assert "torch" in loaded and not {"pyarrow", "pandas", "sklearn", "pytorch_lightning"} & set(loaded)

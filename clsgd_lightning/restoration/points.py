@@ -12,7 +12,6 @@ import torch
 
 from clsgd_lightning.compute.transfers import at_once
 from clsgd_lightning.errors import DoubtfulResultWarning, UserError, require_positive
-from clsgd_lightning.formats.tables.reading import places_of
 from clsgd_lightning.priors.drawing import with_derived_gaps
 from clsgd_lightning.priors.em import averaged, fitted
 from clsgd_lightning.priors.mixture import MixturePrior
@@ -52,6 +51,8 @@ def checked_sigma(sigma: Any, layout: Layout, name: str = "sigma") -> Any:
     numeric = [index for index in range(layout.size) if index not in _exact_places(layout)]
     places: Sequence[int] = numeric if len(sigma) == len(numeric) else range(layout.size)
     if hasattr(sigma, "items"):
+        from clsgd_lightning.formats.tables.reading import places_of  # with Arrow, which images do not need
+
         named: Mapping[Any, Any] = dict(sigma.items())
         labels = layout.columns or [str(index) for index in range(layout.size)]
         if unknown := [key for key in named if str(key).casefold() not in map(str.casefold, labels)]:

@@ -9,8 +9,8 @@ import numpy as np
 
 from clsgd_lightning.errors import UserError
 from clsgd_lightning.formats.atomic import atomic_path
-from clsgd_lightning.formats.folders import LOWEST_SOUND_RATE, SOUND_SUFFIXES
-from clsgd_lightning.formats.traces import edf, text
+from clsgd_lightning.formats.folders import LOWEST_SOUND_RATE, SOUND_SUFFIXES, TRACE_SUFFIXES
+from clsgd_lightning.formats.traces import edf
 from clsgd_lightning.formats.traces.channel import TRACE_AXES, Recording, channels_of
 from clsgd_lightning.formats.traces.columns import traces_among
 from clsgd_lightning.formats.traces.measurements import measurements_among
@@ -79,7 +79,9 @@ def read_recording(
         raise UserError(f"The axes of the traces in {path} are T, TC or CT, not {axes}.")
     if suffix == ".npy":
         recording = _read_array(path, axes, is_certain, columns)
-    elif suffix in text.SUFFIXES:
+    elif suffix in TRACE_SUFFIXES and suffix not in edf.SUFFIXES:
+        from clsgd_lightning.formats.traces import text  # with Arrow, which sounds and arrays do not need
+
         if axes and axes.upper() == "CT":
             raise UserError(f"{path} must have a row for each sample. Transpose it, or save it as .npy.")
         recording = text.read(path, is_certain, decimal, header, encoding, columns)

@@ -19,7 +19,6 @@ from clsgd_lightning.formats.traces.columns import is_even, is_named_time, trace
 from clsgd_lightning.formats.traces.measurements import is_measured
 from clsgd_lightning.formats.traces.order import grouping
 
-SUFFIXES = (".csv", ".tsv", ".txt")
 _GAP = r"(?i)^(|-+|nan|null|none|#?n/?a|[-+]?inf(inity)?)$"
 _DIGITS_BELOW_THE_STEPS = 3  # beyond those of the usual step between two samples
 

@@ -68,8 +68,8 @@ def _candidates(change: Tensor, noisy: Tensor) -> tuple[Tensor, int]:
     ground = (levels * sum(bell.phases[0]) ** 2).masked_fill(~is_flat, torch.nan).numpy()
     matched -= ground.repeat(_BLOCK // 2, 0).repeat(_BLOCK // 2, 1)[: halves[0], : halves[1]]
     peaks, pits = np.count_nonzero(matched > _LOWEST), np.count_nonzero(matched < -_LOWEST)
-    # With no more peaks than pits, only a sure spot can count, and the others would take time.
-    least = _NOTICED if peaks > pits + 2 * math.sqrt(pits) else _SURE - 1.3
+    # With hardly more peaks than pits, only a sure spot can count, and the others would take time.
+    least = _NOTICED if peaks > 1.5 * pits + 2 * math.sqrt(pits) else _SURE - 1.3
     own = torch.from_numpy(np.stack(np.divmod(np.flatnonzero(matched > least), halves[1]), axis=1))
     heights = torch.from_numpy(matched)
     is_top = heights[*own.T] >= heights[_squares(own, 1, heights.shape)].nan_to_num().amax(dim=(1, 2))
