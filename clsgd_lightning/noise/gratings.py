@@ -55,16 +55,24 @@ def _share_of_gratings(plane: np.ndarray) -> float:
 
 def _at_gratings(plane: np.ndarray, guide: np.ndarray) -> np.ndarray:
     """Returns what a plane has at the places and the frequencies of the gratings in a guide."""
-    margins = [(_HOP, _HOP + -length % _HOP) for length in plane.shape]
-    padded = [np.pad(np.float32(x), margins) for x in (plane - plane.mean(), guide - guide.mean())]
-    total = np.zeros_like(padded[0])
+    height, width = plane.shape
+    total = np.zeros([_SIDE + length + -length % _HOP for length in plane.shape], np.float32)
+    means = plane.mean(), guide.mean()
+
+    def tiles_of(values: np.ndarray, mean: float, top: int) -> np.ndarray:
+        """One row of them, since a copy of a large plane would take much memory."""
+        band = np.zeros_like(total[:_SIDE])
+        first, last = max(0, top - _HOP), min(height, top + _HOP)
+        band[first + _HOP - top : last + _HOP - top, _HOP : _HOP + width] = values[first:last] - mean
+        return sliding_window_view(band, (_SIDE, _SIDE))[0, ::_HOP]
+
     for top in range(0, len(total) - _HOP, _HOP):
-        own, guiding = (sliding_window_view(x[top : top + _SIDE], (_SIDE, _SIDE))[0, ::_HOP] for x in padded)
+        own, guiding = tiles_of(plane, means[0], top), tiles_of(guide, means[1], top)
         flags = _peaks(_spectra(guiding))
         for index in np.flatnonzero(flags.any(axis=(1, 2))):
             part = irfft2(_spectra(own[index]) * flags[index]) * _WINDOW
             total[top : top + _SIDE, index * _HOP : index * _HOP + _SIDE] += part
-    return total[_HOP:, _HOP:][: plane.shape[0], : plane.shape[1]]
+    return total[_HOP:, _HOP:][:height, :width]
 
 
 def without_gratings(pixels: np.ndarray, invalid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -5,6 +5,7 @@ defaults:
   - override /recipe: warm_start
 dataset:
   noise_sigma: auto
+  patch_size: 4  # noise leaves too little to learn larger ones from
   patches: 600000
   scales: 4
 sketch:
