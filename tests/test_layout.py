@@ -38,13 +38,18 @@ def test_every_module_imports_only_from_those_before_it():
         assert layer in ("runs", "cli") or not knows_hydra, source
 
 
+def modules_loaded_by(program):
+    command = [sys.executable, "-c", f"{program}; import sys; print(*sys.modules)"]
+    return subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()
+
+
 @pytest.mark.slow
 def test_signals_and_the_estimators_load_no_table_reader_and_no_denoiser():
     program = (
-        "import sys, torch; from clsgd_lightning.training import *; from clsgd_lightning import Sketch;"
-        "SketchDataModule(Sketch.of(torch.randn(9, 2), torch.randn(9, 2))).batch(0); print(*sys.modules)"
+        "import torch; from clsgd_lightning.training import *; from clsgd_lightning import Sketch;"
+        "SketchDataModule(Sketch.of(torch.randn(9, 2), torch.randn(9, 2))).batch(0)"
     )
-    loaded = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout.split()
+    loaded = modules_loaded_by(program)
     assert "clsgd_lightning.training.estimators" in loaded
     assert not [
         name for name in loaded if name.startswith(("clsgd_lightning.restoration", "clsgd_lightning.formats.tables"))
@@ -60,8 +65,8 @@ def test_no_modules_import_each_other():
 @pytest.mark.slow
 def test_denoising_an_image_loads_no_library_of_tables_or_of_training():
     program = (
-        "import sys, numpy; from clsgd_lightning.cli.main import main; numpy.save('in.npy', numpy.random.rand(40, 40));"
-        "main(['denoise', 'in.npy', '-o', 'out.npy']); print(*sys.modules)"
+        "import numpy; from clsgd_lightning.cli.main import main; numpy.save('in.npy', numpy.random.rand(40, 40));"
+        "main(['denoise', 'in.npy', '-o', 'out.npy'])"
     )
-    loaded = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout.split()
+    loaded = modules_loaded_by(program)
     assert "torch" in loaded and not {"pyarrow", "pandas", "sklearn", "pytorch_lightning"} & set(loaded)

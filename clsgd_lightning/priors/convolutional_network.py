@@ -146,7 +146,7 @@ class ConvolutionalNetwork(nn.Module):
         scaled = pad(noisy / self._unit(sigma), self._margins(), "replicate")
         with torch.autocast(noisy.device.type, enabled=False):  # in 16 bits, a bright level would swallow faint noise
             hidden = conv2d(scaled, self._first_filters(), self.filters.bias)
-        hidden = _laid_out(hidden.to(every_shift.dtype), noisy.dtype)
+        hidden = _laid_out(hidden.to(every_shift.dtype), noisy.dtype)  # the shifts have autocast's precision
         for layer, shift in zip([*self.layers, self.head], shifts, strict=True):
             argument = hidden + shift
             if kept is not None:

@@ -94,10 +94,13 @@ def _taps(block: np.ndarray, survey: Survey, keep: float, rng: np.random.Generat
 def _with_white_noise_in_colour(planes: np.ndarray) -> tuple[np.ndarray, float]:
     """Each colour is stabilised and brought to the level of the green, and the opponent planes are formed anew."""
     rgb = np.moveaxis(as_colours(planes), 2, 0)[:, None]
-    smallest = min(with_white_noise(colour)[0].shape[1] for colour in rgb)
+    colours = [with_white_noise(colour) for colour in rgb]
+    smallest = min(colour.shape[1] for colour, _ in colours)
     while rgb.shape[2] > smallest:  # all are binned as often as the one whose noise is most correlated
         rgb = bin_2x2(rgb)
-    colours = [with_white_noise(colour, most_binnings=0) for colour in rgb]
+    for index, binned in enumerate(rgb):
+        if colours[index][0].shape != binned.shape:
+            colours[index] = with_white_noise(binned, most_binnings=0)
     level = colours[1][1]
     if not all(own for _, own in colours):
         return planes, 0.0  # which leaves the image out

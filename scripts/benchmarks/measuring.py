@@ -72,6 +72,14 @@ def train(directory, *overrides, **environment):
     return json.loads(path.read_text()) | (json.loads(cost.read_text()) if cost.exists() else {})
 
 
+def train_on(data, output, name, *settings):
+    """The directory and the metrics of a run on one of the benchmark's datasets. Scripts share these runs."""
+    directory = output / "_".join([name, *settings]).replace("=", "-")
+    kind = ["dataset=traces"] if name == "ecg" else []
+    source = f"dataset.path={data / name / 'train'}"
+    return directory, train(directory, *kind, source, f"sketch.cache={directory}", *settings)
+
+
 def spread(values, digits=2):
     """Mean ± standard deviation."""
     deviation = f" ± {np.std(values, ddof=1):.{digits}f}" if len(values) > 1 else ""

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
-from measuring import CLSGD, best_times, hardware, markdown, publish, run_measured, train
+from measuring import CLSGD, best_times, hardware, markdown, publish, run_measured, train_on
 from PIL import Image
 from scipy.ndimage import gaussian_filter
 from scipy.signal import find_peaks
@@ -29,17 +29,10 @@ RECORDINGS = ("eeg_ec", "ppg", "resp", "acc", "rentals")
 IMAGES = ("print", "histology", "handwriting")
 
 
-def run(name, *settings):
-    """The run's directory, and its metrics."""
-    directory = options.output / "_".join([name, *settings]).replace("=", "-")
-    kind = ["dataset=traces"] if name == "ecg" else []
-    source = f"dataset.path={options.data / name / 'train'}"
-    return directory, train(directory, *kind, source, f"sketch.cache={directory}", *settings)
-
-
 @cache
 def learned(name, *settings):
-    return load_prior(run(name, *settings)[0] / "prior.safetensors")
+    directory, _ = train_on(options.data, options.output, name, *settings)
+    return load_prior(directory / "prior.safetensors")
 
 
 def alone(prior):
@@ -180,7 +173,7 @@ def recipes_table():
     times = best_times({name: partial(denoise, large, prior, SIGMA) for name, prior in priors.items()})
     rows = []
     for name, settings in runs.items():
-        metrics = run("print", *settings)[1]
+        metrics = train_on(options.data, options.output, "print", *settings)[1]
         rows.append(
             [
                 name if settings else f"none, which is `{metrics['settings']['recipe']}`",

@@ -35,7 +35,8 @@ def runs(experiment, algorithm, *overrides, seeds=None, name=None):
 def cell(results, read, digits=2):
     finished = [read(run) for run in results if run["status"] not in ("collapsed", "recovered")]
     collapsed = len(results) - len(finished)
-    return " ".join(([spread(finished, digits)] if finished else []) + [f"({collapsed} collapsed)"] * bool(collapsed))
+    scores = spread(finished, digits) if finished else ""
+    return f"{scores} ({collapsed} collapsed)".lstrip() if collapsed else scores
 
 
 def figure(results, key, index=0):

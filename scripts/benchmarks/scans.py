@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 import torch
 from matplotlib.figure import Figure
-from measuring import hardware, markdown, publish, train
+from measuring import hardware, markdown, publish, train_on
 from PIL import Image
 from scipy.ndimage import uniform_filter
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, cg
@@ -89,8 +89,7 @@ def cases(name, part, task, count=4):
 
 @cache
 def learned(name, *settings):
-    directory = options.output / "_".join([name, *settings]).replace("=", "-")
-    train(directory, f"dataset.path={options.data / name / 'train'}", f"sketch.cache={directory}", *settings)
+    directory, _ = train_on(options.data, options.output, name, *settings)
     return load_prior(directory / "prior.safetensors")
 
 

@@ -104,8 +104,9 @@ class Change:
             losses = {"names": table.is_named, "other columns": len(numbers) < len(table.labels)}
         else:
             texts = [pa.concat_arrays(parts) for parts in zip(*table.blocks(), strict=True)]
-            cells = dict(enumerate(texts))
-            cells |= {place: pc.coalesce(new, texts[place]) for place, new in self._new_cells(after, texts).items()}
+            is_number = [place in numbers for place in self.places]
+            filled = self._new_cells(np.where(is_number, self.before, after), texts)  # numbers need no text
+            cells = dict(enumerate(texts)) | {place: pc.coalesce(new, texts[place]) for place, new in filled.items()}
             cells |= {place: pa.array(values, from_pandas=True) for place, values in numbers.items()}
             write_parquet(path, iter([pa.table(list(cells.values()), table.labels)]))
         if isinstance(table, TextTable):

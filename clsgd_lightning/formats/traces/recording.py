@@ -79,16 +79,16 @@ def read_recording(
         raise UserError(f"The axes of the traces in {path} are T, TC or CT, not {axes}.")
     if suffix == ".npy":
         recording = _read_array(path, axes, is_certain, columns)
-    elif suffix in TRACE_SUFFIXES and suffix not in edf.SUFFIXES:
+    elif suffix in (*SOUND_SUFFIXES, *edf.SUFFIXES):
+        whole = edf.read(path) if suffix in edf.SUFFIXES else _read_sound(path)
+        names = [channel.name for channel in whole.channels]
+        recording = replace(whole, channels=measurements_among(whole.channels, columns), names=names)
+    elif suffix in TRACE_SUFFIXES:
         from clsgd_lightning.formats.traces import text  # with Arrow, which sounds and arrays do not need
 
         if axes and axes.upper() == "CT":
             raise UserError(f"{path} must have a row for each sample. Transpose it, or save it as .npy.")
         recording = text.read(path, is_certain, decimal, header, encoding, columns)
-    elif suffix in (*SOUND_SUFFIXES, *edf.SUFFIXES):
-        whole = edf.read(path) if suffix in edf.SUFFIXES else _read_sound(path)
-        names = [channel.name for channel in whole.channels]
-        recording = replace(whole, channels=measurements_among(whole.channels, columns), names=names)
     else:
         raise UserError(f"{path} holds no traces. They are read from .npy, .csv, .tsv, .txt, .edf and .bdf.")
     if not recording.channels:

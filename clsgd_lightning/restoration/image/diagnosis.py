@@ -83,6 +83,14 @@ def _without_defects(image: PreparedImage, slices: int, colour: bool) -> tuple[n
     return pixels, tuple(found.values())
 
 
+def _bounded(model: NoiseModel, image: PreparedImage, measured: PreparedImage, is_jpeg: bool) -> NoiseModel:
+    """Returns the model within the quiet steps of the image, and of what is `measured`, which has no gratings."""
+    model = within_quiet_steps(model, image.pixels, image.invalid, is_jpeg)
+    if measured.pixels is image.pixels:
+        return model
+    return within_quiet_steps(model, measured.pixels, measured.invalid, is_jpeg)
+
+
 def _doubts_about(removal: Removal, model: NoiseModel, options: Options) -> tuple[str, ...]:
     if all(spectrum.is_white for spectrum in model.spectra):  # photons and speckle are lopsided by nature
         is_lopsided = model.level_functions[0].is_constant and removal.misfit > _LOPSIDED
@@ -210,10 +218,9 @@ def _denoise(
     elif is_blind and len(slices) == 1:
         model, prior = for_print(measured, model, usable_prior(1, prior, model))
     if is_blind:
-        for own in (image,) if measured.pixels is image.pixels else (image, measured):
-            is_usual = model is usual_model
-            usual_model = within_quiet_steps(usual_model, own.pixels, own.invalid, is_jpeg=False)
-            model = usual_model if is_usual else within_quiet_steps(model, own.pixels, own.invalid, bool(prior.jpeg))
+        is_usual = model is usual_model
+        usual_model = _bounded(usual_model, image, measured, is_jpeg=False)
+        model = usual_model if is_usual else _bounded(model, image, measured, bool(prior.jpeg))
     artefacts = ("JPEG's artefacts",) if prior.jpeg else ()
 
     doubts: tuple[str, ...] = ()

@@ -50,17 +50,19 @@ def _signal_in(removed: np.ndarray, noisy: np.ndarray, known: np.ndarray, view: 
 def is_like_pulses(removed: np.ndarray, noisy: np.ndarray) -> bool:
     """Dense pulses and brief bursts have the flat spectrum of noise, but are far more lopsided or heavy-tailed.
 
-    They do no harm if σ was measured between them. The quiet steps then show it, and the spectrum's floor is higher.
+    They do no harm if σ was measured between them.
     """
-    if abs(between_events(noisy, 1, 0.03)[0] ** 0.5 - 1) < _AGREES and floor_between_lines(noisy) > _CLEAR:
-        return False
     values = removed[:: max(1, len(removed) >> 14)].astype(np.float64)
     values = (values - values.mean()) / (values.std() or 1.0)
-    chance = 3 * math.sqrt(6 / len(values))
-    return bool(
-        abs(np.mean(values**2 * values)) > max(_LOPSIDED, chance)
-        or np.mean(np.square(values**2)) - 3 > max(_HEAVY, 3 * chance)
-    )
+    squares, chance = values**2, 3 * math.sqrt(6 / len(values))
+    is_lopsided = abs(np.mean(squares * values)) > max(_LOPSIDED, chance)
+    is_heavy = np.mean(squares**2) - 3 > max(_HEAVY, 3 * chance)
+    return bool(is_lopsided or is_heavy) and not _was_measured_between_pulses(noisy)
+
+
+def _was_measured_between_pulses(noisy: np.ndarray) -> bool:
+    """Whether the quiet steps show σ = 1, and the spectrum's floor is higher."""
+    return abs(between_events(noisy, 1, 0.03)[0] ** 0.5 - 1) < _AGREES and floor_between_lines(noisy) > _CLEAR
 
 
 def noise_in(removed: np.ndarray, noisy: np.ndarray, known: np.ndarray) -> np.ndarray:
